@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
+from types import MemberDescriptorType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +17,7 @@ class Hypothesis(ABC):
     """A null model and an observed value.
 
     Constructors check their arguments and do little else. What is derived from them is cached on first use and
-    left out of pickles, so a hypothesis is cheap to send to a worker.
+    left out of pickles, so a hypothesis is cheap to send to a worker. A subclass's own attributes go with it.
     """
 
     # The attributes that define the hypothesis. Each is an array, a number, text, a tuple or a function.
@@ -79,8 +81,25 @@ class Hypothesis(ABC):
         """The parts of the tail, for a hypothesis that escalates to splitting."""
         raise NotImplementedError
 
+    def _own_attributes(self) -> dict[str, Any]:
+        """What a subclass or its user has set beside the definition, slots included. Cached properties are derived."""
+        state: Any = object.__getstate__(self)
+        held = {**(state[0] or {}), **state[1]} if isinstance(state, tuple) else state or {}
+        return {
+            name: value
+            for name, value in held.items()
+            if name not in self._DEFINITION and not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._DEFINITION}
+        return {name: getattr(self, name) for name in self._DEFINITION} | self._own_attributes()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            if isinstance(getattr(type(self), name, None), MemberDescriptorType):
+                object.__setattr__(self, name, value)
+            else:
+                self.__dict__[name] = value
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of size {self.size}>"
