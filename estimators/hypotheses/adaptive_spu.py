@@ -14,7 +14,7 @@ from deeptail.estimators.factors import correlation_factor
 from deeptail.estimators.hypotheses import checks
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.spu.statistics import block_size, multiplicity_of, statistics_of
-from deeptail.estimators.tallies.spu import POWERS, SpuCounts
+from deeptail.estimators.tallies.spu import POWERS, SpuCounts, observed_columns
 
 # Plain draws are compared among themselves in groups that end at this many hits, which bounds the memory.
 GROUP_HITS = 8192
@@ -24,7 +24,8 @@ class AdaptiveSPU(Hypothesis):
     """The chance that z ~ N(0, ld) has, at some power, a p-value as small as the smallest that is observed.
 
     The statistic of power γ is |Σ z_i^γ|, and that of infinity the largest |z_i|. `powers` are any of 1 to 8 and
-    infinity. `ld` is a correlation matrix, and may be singular. The `statistic` that results show is Σ z_i².
+    infinity. `ld` is a correlation matrix, and may be singular. Results show the statistic of the power that wins.
+    Only draws can tell which that is, so the attribute `statistic` is that of power 2, or else of the lowest power.
     """
 
     _DEFINITION = ("z", "ld", "powers")
@@ -60,7 +61,8 @@ class AdaptiveSPU(Hypothesis):
 
     @property
     def statistic(self) -> float:
-        return float(self.z @ self.z)
+        power = 2 if 2 in self.powers else self.powers[0]
+        return float(np.abs(self.z).max() if power == math.inf else abs(np.sum(self.z**power)))
 
     @property
     def size(self) -> int:
@@ -136,7 +138,7 @@ class AdaptiveSPU(Hypothesis):
     def _simulate_group(self, most: int, rng: np.random.Generator) -> SpuCounts:
         from deeptail.estimators.kernels.random import normals
 
-        columns = {f"hits_{power}": math.inf for power in POWERS}
+        columns = {f"hits_{power}": math.inf for power in POWERS} | observed_columns(self._live_powers, self._observed)
         if self._certain_log_p is not None:
             return SpuCounts.of(draws=most, samples=most, weight=1, multiplicity=1, **(columns | {"hits_1": most}))
         factor, block = self._factor.astype(np.float32), block_size(self.size)

@@ -8,7 +8,7 @@ import numpy as np
 from deeptail.estimators.hypotheses.adaptive_spu import AdaptiveSPU
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import Cost, Estimator
-from deeptail.estimators.tallies.spu import SpuWeights
+from deeptail.estimators.tallies.spu import SpuWeights, observed_columns
 
 # A larger batch is run in parts, each with its own pilots, which bounds the memory.
 LARGEST_PART = 1 << 17
@@ -41,7 +41,8 @@ class Importance(Estimator):
 
         assert isinstance(hypothesis, AdaptiveSPU)
         sampler = Sampler(hypothesis._factor, hypothesis._live_powers, hypothesis._observed, np.abs(hypothesis.z).max())
-        tally, parts = SpuWeights.empty(), math.ceil(samples / LARGEST_PART)
+        tally = SpuWeights.of(**observed_columns(hypothesis._live_powers, hypothesis._observed))
+        parts = math.ceil(samples / LARGEST_PART)
         for part in range(parts):
             tally.merge(sampler.run(samples // parts + (part < samples % parts), rng))
         return tally

@@ -12,6 +12,7 @@ from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import Cost, Estimator
 from deeptail.estimators.tallies.published import ImpWeights
 from deeptail.estimators.tallies.simple import log_moments
+from deeptail.estimators.tallies.spu import observed_columns
 
 SHIFTS = ("equal", "ld")
 SMALLEST = 10_000
@@ -50,7 +51,8 @@ class ImpFixed(Estimator):
         from deeptail.estimators.published.spu_mixture import SpuMixture, joined
 
         assert isinstance(hypothesis, AdaptiveSPU)
-        mixture, tally = SpuMixture(hypothesis, self.shift == "equal"), ImpWeights.empty()
+        mixture = SpuMixture(hypothesis, self.shift == "equal")
+        tally = ImpWeights.of(**observed_columns(mixture.powers, mixture.observed))
         for part in _divided(samples, math.ceil(samples / LARGEST_PART)):
             shares, stages = np.ones(len(mixture.powers)), []
             for count in _divided(part, min(self.stages, part)):

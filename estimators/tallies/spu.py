@@ -7,6 +7,7 @@ taking it within each batch would bias p downwards.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -29,17 +30,27 @@ def elasticity(p_min: np.ndarray, multiplicity: np.ndarray) -> np.ndarray:
     return np.log1p(-p) / np.log1p(-p_min) * (1 - p) / (1 - p_min) * p_min / p
 
 
+def observed_columns(powers: Sequence[float], observed: np.ndarray) -> dict[str, float]:
+    return {f"observed_{power}": value for power, value in zip(powers, observed.tolist(), strict=True)}
+
+
 class _SpuTally(Tally):
+    """Each power's observed value is kept too, since only the merged draws tell which power wins."""
+
+    MAXIMA = _each_power("observed")
+
     def _by_power(self, prefix: str) -> np.ndarray:
         first = self.columns[f"{prefix}_1"]
         return self.values[:, first : first + len(POWERS)]
 
-    @staticmethod
     def _details(
-        log_p: np.ndarray, se: np.ndarray, used: np.ndarray, multiplicity: np.ndarray
+        self, log_p: np.ndarray, se: np.ndarray, used: np.ndarray, multiplicity: np.ndarray
     ) -> dict[str, np.ndarray]:
+        best = np.where(used, log_p, np.inf).argmin(axis=1)
+        statistic = self._by_power("observed")[np.arange(len(self)), best]
         details = {
-            "best_power": np.array(POWERS)[np.where(used, log_p, np.inf).argmin(axis=1)],
+            "best_power": np.array(POWERS)[best],
+            "statistic": np.where(statistic > -np.inf, statistic, np.nan),
             "multiplicity": multiplicity,
         }
         for i, power in enumerate(POWERS):
@@ -76,7 +87,7 @@ class SpuWeights(_SpuTally):
     kind = "spu_weights"
     SUMS = (*Tally.SUMS, *_MULTIPLICITY, "effective", *_each_power("samples"))
     LOG_SUMS = (*_each_power("log_sum"), *_each_power("log_sum_squares"))
-    MAXIMA = (*_each_power("log_largest"), *_each_power("log_exact"))
+    MAXIMA = (*_each_power("log_largest"), *_each_power("log_exact"), *_SpuTally.MAXIMA)
 
     def summary(self) -> Summary:
         rows, log_sum, exact = np.arange(len(self)), self._by_power("log_sum"), self._by_power("log_exact")

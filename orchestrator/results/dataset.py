@@ -15,6 +15,7 @@ from deeptail.results.variables import HYPOTHESIS, VARIABLES, Variable
 
 _LN10 = math.log(10)
 _COLUMN = "column_"
+_SUM_OF_SQUARES = "the statistic is that of power 2, since the release that drew this row kept no other"
 _STATUSES = {WAITING: "pending", UNRELIABLE: "unreliable", SKIPPED: "skipped", FAILED: "failed"}
 
 
@@ -55,7 +56,12 @@ def build_dataset(
         "rejection_probability": decisions.rejection_probability,
         "settled": decisions.settled,
     }
-    values |= _details(ledger, estimated)
+    details = _details(ledger, estimated)
+    if (winning := details.pop("statistic", None)) is not None:
+        values["statistic"] = np.where(np.isnan(winning), values["statistic"], winning)
+        unknown = np.isnan(winning) & np.isfinite(details["best_power"]) & (details["best_power"] != 2)
+        values["note"] = _joined(values["note"], np.where(unknown & (values["statistic"] != 0), _SUM_OF_SQUARES, ""))
+    values |= details
     values |= {name.removeprefix(_COLUMN): array for name, array in inputs.items() if name.startswith(_COLUMN)}
     declared = {name: VARIABLES[name] for name in VARIABLES if name in values}
     declared |= {name: Variable(HYPOTHESIS, name) for name in values if name not in VARIABLES}

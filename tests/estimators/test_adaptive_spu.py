@@ -85,3 +85,16 @@ def test_a_correlation_matrix_rounded_to_three_digits_is_accepted():
     ld = realistic_ld(np.random.default_rng(3), 40)
     rounded, whole = (dt.estimate(dt.AdaptiveSPU(6 * ld[5], matrix), precision=0.03) for matrix in (ld.round(3), ld))
     assert abs(rounded.log10_p - whole.log10_p) < 4 * math.hypot(rounded.log10_p_se, whole.log10_p_se)
+
+
+@pytest.mark.parametrize("estimator", ["mc", "imp", "imp-fixed"])
+@pytest.mark.parametrize(("z", "winner", "statistic"), [([1.0] * 9, 1, 9.0), ([-3.5] + [0.0] * 8, math.inf, 3.5)])
+def test_the_statistic_is_that_of_the_winning_power(estimator, z, winner, statistic):
+    hypothesis = dt.AdaptiveSPU(z, np.eye(9), powers=(1, math.inf))
+    details = dt.estimate(hypothesis, estimator=estimator).details
+    assert (details["best_power"], details["statistic"]) == (winner, statistic)
+
+
+def test_before_any_draw_the_statistic_is_that_of_a_power_that_is_tested():
+    statistics = [dt.AdaptiveSPU([1, -3], np.eye(2), powers).statistic for powers in ((1, 2), (3, 4), (math.inf,))]
+    assert statistics == [10, 26, 3]
