@@ -42,6 +42,7 @@ def _max_variants(default: int) -> Decorator:
 _expression = _option("--expression", "FILE", "A table of genes by samples, or a GCT file.", required=True)
 _powers = _option("--powers", "A,B", "The powers of aSPU, from 1 to 8 and inf.", "1,2,4,8,inf")
 _alternative = _choice("--alternative", "two-sided greater less", "Greater: higher in the cases, or atop the ranks.")
+_chr_set = _option("--chr-set", "N", "The species' autosomes, after which X, Y, XY and MT are numbered.", type=int)
 _sets_format = _choice("--sets-format", "gmt setid plink annot", "The layout of --sets.", guessed=True)
 _variant_groups = _all(
     _option("--genes", "FILE", "Gene locations: MAGMA gene.loc, PLINK glist, BED, GTF or GFF3."),
@@ -144,6 +145,7 @@ def genes(**flags: Any) -> None:
 @_option("--maf", "X", "The least minor allele frequency.", 0.0)
 @_option("--max-maf", "X", "The greatest minor allele frequency.", 0.5)
 @_option("--mac", "N", "The least minor allele count.", 0.0)
+@_chr_set
 @_max_variants(10_000)
 @_limits
 @run_options()

@@ -10,7 +10,6 @@ from scipy import special
 from deeptail.scans.common import FileScan, Reading, listed
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.samples import Column, Samples, SampleTable
-from deeptail.storage.readers.tables import plain_name
 from deeptail.storage.readers.wording import counted, examples, quoted, reasons
 
 _CASE_LABELS = {"case", "cases", "yes", "y", "true", "affected", "disease"}
@@ -26,15 +25,18 @@ class NullModel:
     variances: np.ndarray  # 1 for a quantitative trait, whose residual is scaled to match
     basis: np.ndarray
     binary: bool
-    covariates: list[str]
+    design: np.ndarray  # an orthonormal basis of the intercept and the covariates
+    covariates: dict[str, np.ndarray]
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"chosen": self.chosen, "residual": self.residual, "variances": self.variances, "basis": self.basis}
 
-    def adjusts_for(self, values: np.ndarray) -> bool:
-        """Whether the covariates hold nearly all of the variation in `values`."""
-        centred = values - np.average(values, weights=self.variances)
-        return bool(np.sum((centred @ self.basis) ** 2) >= 0.9 * (centred**2 @ self.variances))
+    def adjusts_for(self, values: np.ndarray, among: np.ndarray) -> bool:
+        """Whether the covariates hold nearly all of the variation in `values`, `among` some of the samples."""
+        design, values = self.design[among], values[among].astype(float)
+        coefficients, _, rank, _ = np.linalg.lstsq(design, values, rcond=1e-7)
+        left = np.sum((values - design @ coefficients) ** 2)
+        return bool(len(values) > rank and left / (len(values) - rank) < 0.1 * values.var(ddof=1))
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -73,7 +75,7 @@ class TraitScan(FileScan):
                 f"having dropped {reasons(dropped)}; check the trait and the covariates"
             )
         y = self._response(trait.name, trait.values[chosen], binary, log)
-        design, used = _design(covariates, chosen, log)
+        design = _design(covariates, chosen, log)
         if len(y) < design.shape[1] + 2:
             raise InputError(f"{trait.source}: {len(y)} samples are too few for these covariates; use fewer covariates")
         fitted = _logistic(y, design) if binary else _linear(y, design)
@@ -91,7 +93,7 @@ class TraitScan(FileScan):
             trait_type="binary" if binary else "quantitative",
             covariates=[column.name.casefold() for column in covariates],
         )
-        return NullModel(chosen, *fitted, binary, used)
+        return NullModel(chosen, *fitted, binary, design, {c.name: c.values[chosen] for c in covariates})
 
     def _read_columns(self, samples: Samples, log: Reading) -> tuple[Column, list[Column]]:
         names, categorical = listed(self.covariates), listed(self.categorical)
@@ -163,8 +165,8 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
     return special.ndtri((ranks - 3 / 8) / (len(values) + 1 / 4))
 
 
-def _design(covariates: list[Column], chosen: np.ndarray, log: Reading) -> tuple[np.ndarray, list[str]]:
-    """An orthonormal basis of the intercept and the covariates, and the names of the covariates."""
+def _design(covariates: list[Column], chosen: np.ndarray, log: Reading) -> np.ndarray:
+    """An orthonormal basis of the intercept and the covariates."""
     count = int(chosen.sum())
     terms: list[tuple[str, np.ndarray]] = []
     described = []
@@ -198,7 +200,7 @@ def _design(covariates: list[Column], chosen: np.ndarray, log: Reading) -> tuple
     log(f"Covariates: {', '.join(described) or 'none'}")
     if redundant:
         log(f"  dropped as redundant: {', '.join(redundant)}")
-    return np.ascontiguousarray(basis[:rank].T), [plain_name(column.name) for column in covariates]
+    return np.ascontiguousarray(basis[:rank].T)
 
 
 def _linear(y: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:

@@ -14,8 +14,9 @@ from deeptail.estimators.hypotheses.quadratic_form import QuadraticForm
 from deeptail.scans import reliability
 from deeptail.scans.base import Loaded, Study
 from deeptail.scans.common import DEFAULT_POWERS, Reading, by_name, spectrum_cost, spelled_powers, without_rounding
-from deeptail.scans.null_model import NullModel, TraitScan
+from deeptail.scans.null_model import TraitScan
 from deeptail.scans.scores import SPARSE_BELOW, Scorer
+from deeptail.scans.sex import skip_unless_adjusted_for_sex
 from deeptail.scans.variant_sets import (
     ByGene,
     BySet,
@@ -28,6 +29,7 @@ from deeptail.scans.variant_sets import (
 )
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.bed import Genotypes
+from deeptail.storage.readers.genome import MAX_NUMBER
 from deeptail.storage.readers.plink import Panel, read_panel
 from deeptail.storage.readers.samples import Samples, read_listed
 
@@ -57,6 +59,7 @@ class Regions(TraitScan):
     genes_format: str | None = None
     sets_format: str | None = None
     max_variants: int = 10_000
+    chr_set: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,6 +72,7 @@ class Regions(TraitScan):
         self._check_range("max_maf", self.maf, 0.5)
         self._check_range("mac", 0)
         self._check_range("max_variants", 1, whole=True)
+        self._check_range("chr_set", 1, MAX_NUMBER, whole=True, optional=True)
         if self.window and self.genes is None:
             raise InputError("--window: it widens the genes of --genes, and applies to nothing else; leave it out")
         self._powers = spelled_powers(self.powers) if self.test == "aspu" else []
@@ -77,7 +81,7 @@ class Regions(TraitScan):
         weights = "standardised" if self.test == "aspu" else self.weights
         if weights != self.weights:
             log("warning: --weights has no effect, because aSPU standardises every score")
-        panel = read_panel(self.bfile, "bfile", log.limits)
+        panel = read_panel(self.bfile, "bfile", log.limits, self.chr_set)
         log(f"Genotypes {panel.source}: {panel.describe()}")
         samples = Samples(f"{panel.source}.fam", panel.people.ids, panel.people.families)
         allowed = np.ones(len(samples.ids), bool)
@@ -91,10 +95,7 @@ class Regions(TraitScan):
         selection = select_variants(
             panel, np.arange(len(panel)), grouping, model.chosen, filters, self.max_variants, log
         )
-        on_x = selection.holds(selection.shared["variant_on_x"])
-        if on_x.any() and not _adjusts_for_sex(model, panel.people.sex[model.chosen]):
-            log("warning: X is skipped, because sex is not among the covariates; add it to --covariates")
-            selection.skip(on_x, "X needs sex as a covariate")
+        skip_unless_adjusted_for_sex(selection, panel, model, log)
         selection.report("region", grouping.source, log)
         log.source("bfile", panel.source, panel.places[selection.rows], selection.shared["variant_counts"])
         keywords = "test", "window", "window_snps", "maf", "max_maf", "mac", "max_variants"
@@ -108,13 +109,6 @@ class Regions(TraitScan):
         if self.sets is not None:
             return BySet(self.sets, self.sets_format, panel, log)
         return ByGene(self.genes, self.genes_format, self.window, panel, log)
-
-
-def _adjusts_for_sex(model: NullModel, sex: np.ndarray) -> bool:
-    if sex.all() and np.ptp(sex) == 0:
-        return True
-    known = np.ptp(sex) > 0 and model.adjusts_for((sex == 1).astype(float))
-    return known or any("sex" in name or name in ("gender", "male", "female") for name in model.covariates)
 
 
 def _costs(selection: Selection, people: int) -> np.ndarray:

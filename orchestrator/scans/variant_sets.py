@@ -12,7 +12,7 @@ import pyarrow as pa
 from deeptail.scans.base import Study
 from deeptail.scans.common import Reading, unique_names
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers import genome
+from deeptail.storage.readers import genome, species
 from deeptail.storage.readers.bed import Genotypes
 from deeptail.storage.readers.genes import read_genes
 from deeptail.storage.readers.keys import text_keys
@@ -66,16 +66,14 @@ def _groups(names: Any, chromosomes: Any, starts: Any, stops: Any, first: Any, l
 
 class ByGene(Grouping):
     def __init__(self, source: Any, file_format: str | None, window_kb: float, panel: Panel, log: Reading) -> None:
-        self._genes = genes = read_genes(source, log.limits, log, file_format=file_format)
+        self._genes = genes = read_genes(source, log.limits, log, file_format=file_format, panel=panel)
         self._panel, self.source = panel, genes.source
         symbols = [] if genes.symbols is None else [genes.symbols]
         log.source("genes", source, genes.names, genes.chromosomes, genes.starts, genes.stops, *symbols)
-        codes = {label: genome.chromosome_code(label) for label in set(genes.chromosomes)}
-        self._codes = np.array([codes[label] for label in genes.chromosomes])
         window = round(1000 * window_kb)
-        self._low = genome.places(self._codes, np.maximum(genes.starts - window, 1))
+        self._low = genome.places(genes.codes, np.maximum(genes.starts - window, 1))
         # A gene on no chromosome has the place 0, as have unplaced variants, and must not take them.
-        self._high = genome.places(self._codes, genes.stops + window)
+        self._high = genome.places(genes.codes, genes.stops + window)
         self._low[self._low == 0] = 1
         self._high = np.maximum(self._high, self._low - 1)
 
@@ -89,7 +87,7 @@ class ByGene(Grouping):
         genes, places = self._genes, self._panel.places[rows]
         first, last = np.searchsorted(places, self._low), np.searchsorted(places, self._high, "right")
         groups = _groups(genes.names, genes.chromosomes, genes.starts, genes.stops, first, last)
-        codes = np.where(self._codes == genome.PSEUDOAUTOSOMAL, genome.X, self._codes)
+        codes = np.where(genes.codes == genome.PSEUDOAUTOSOMAL, genome.X, genes.codes)
         groups["skip"][~np.isin(codes, np.unique(genome.chromosome_of(self._panel.places)))] = _NO_CHROMOSOME
         groups["skip"][np.isin(codes, _NOT_TESTED)] = _ON_Y_OR_MT
         if genes.symbols is not None:
@@ -201,6 +199,8 @@ def select_variants(
     panel: Panel, rows: np.ndarray, grouping: Grouping, chosen: np.ndarray, filters: Filters, limit: int, log: Reading
 ) -> Selection:
     """Filter the panel's ascending `rows` by their frequency in the `chosen` people, and group them."""
+    if panel.spellings.doubt:
+        log(f"warning: {panel.spellings.doubt}, and these calls count as missing; if it is not X, {species.REMEDY}")
     offered = len(rows)
     rows = rows[grouping.covers(rows)]
     dropped = {"in no group": offered - len(rows)}
@@ -224,7 +224,7 @@ def select_variants(
     if not keep.any():
         raise InputError(
             f"{grouping.source}: no variant of {panel.source}.bim is left, having dropped {reasons(dropped)}; "
-            "check the genome build, the chromosome names and the filters"
+            "check the genome build, the chromosome names (for other species than humans, --chr-set) and the filters"
         )
     order = np.flatnonzero(keep)[np.argsort(panel.places[rows[keep]], kind="stable")]
     flipped = ((first > second) | ((first == second) & ~panel.first_sorts_first[rows]))[order]

@@ -22,9 +22,11 @@ ReadBytes = Callable[[int, int], np.ndarray]
 _MAGIC = b"\x6c\x1b\x01"
 _LOW_BITS = np.uint64(0x5555555555555555)
 _COUNTING_BYTES = 1 << 19
+_CHECKED_VARIANTS, _CHECKED_BYTES = 1000, 64
 
 # For each byte, its four people's copies of the first allele; MISSING for no call.
 MISSING = 3
+_ZEROS = 2  # the call that the bits 00 stand for
 _CALLS = np.array([2, MISSING, 1, 0], np.uint8)[(np.arange(256)[:, None] >> np.arange(0, 8, 2)) & 3]
 _CALL_WORDS = np.ascontiguousarray(_CALLS).view(np.uint32).ravel()
 
@@ -39,10 +41,49 @@ def check_bed(path: str, people: int, variants: int) -> None:
     if start != _MAGIC:
         raise InputError(f"{path}: this is not a PLINK 1 .bed file in variant order; write it again with --make-bed")
     if size != (expected := 3 + variants * row_bytes(people)):
+        fitting, rest = divmod(size - 3, row_bytes(people))
+        fits = "" if rest else f" (it would fit a .bim file of {fitting:,} lines)"
         raise InputError(
-            f"{path}: it has {size:,} bytes where {variants:,} variants of {people:,} people take {expected:,}; "
+            f"{path}: it has {size:,} bytes where {variants:,} variants of {people:,} people take {expected:,}{fits}; "
             "one of the .bed, .bim and .fam files is cut short or from another set, so copy all three again"
         )
+
+
+def check_people(prefix: str, people: int, variants: int) -> None:
+    """Refuse a .fam file that is up to three lines off, which the size of the .bed file may not show.
+
+    The places after the last person in a row's last byte are padding, all zeros. So calls there belong to somebody whom
+    the .fam file lacks, and a last person who is all zeros, unlike anybody else, is padding.
+    """
+    rows = spread(np.arange(variants), _CHECKED_VARIANTS)
+    with Genotypes([prefix + ".bed"], [variants], np.zeros(people, bool)) as genotypes:
+        start = max(genotypes.width - _CHECKED_BYTES, 0)
+        calls = unpack(genotypes.read(rows, np.zeros(len(rows), bool), start))
+    listed, padding = np.hsplit(calls, [people - 4 * start])
+    remedy = "so people would get the genotypes of others; use the .fam file that was written with the .bed file"
+    if (padding != _ZEROS).any():
+        # Some programs pad with another code, which then fills the padding as it fills no person.
+        filler = padding[0, 0]
+        if (padding != filler).any() or (filler != MISSING and (listed == filler).mean(axis=0).max() > 0.9):
+            lacking = np.flatnonzero((padding != _ZEROS).any(axis=0))[-1] + 1
+            raise InputError(
+                f"{prefix}.fam: it lists {people:,} people, but {prefix}.bed holds calls for {people + lacking:,}, "
+                f"{remedy}"
+            )
+        return
+    others = np.count_nonzero(listed != _ZEROS, axis=0)
+    real = np.trim_zeros(others, "b")
+    blank = len(others) - len(real)
+    if 0 < blank <= (people - 1) % 4 and np.quantile(real, 0.02) >= max(5, np.mean(real) / 3):
+        raise InputError(
+            f"{prefix}.fam: it lists {people:,} people, but {prefix}.bed holds calls for {people - blank:,}, {remedy} "
+            "(or, if the last sample does have two copies of every first allele, put another last)"
+        )
+
+
+def spread(rows: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of the rows, at even steps."""
+    return rows[:: max(-(-len(rows) // count), 1)]
 
 
 def packed_mask(chosen: np.ndarray) -> np.ndarray:

@@ -2,16 +2,19 @@
 
 import os
 import re
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers import genome
-from deeptail.storage.readers.cells import Rows, is_missing, is_number
+from deeptail.storage.readers import genome, species
+from deeptail.storage.readers.cells import Rows, flags, is_missing, is_number
+from deeptail.storage.readers.plink import Panel
 from deeptail.storage.readers.tables import Table, is_path, open_table, plain_name
 from deeptail.storage.readers.text import Limits
 from deeptail.storage.readers.wording import Say, counted, quoted
@@ -43,6 +46,9 @@ _HEADERS = {
     "symbol": "symbol gene_name gene_symbol hgnc_symbol external_gene_name",
 }
 _ATTRIBUTE = re.compile(r'([^\s;="]+)[ =]"?([^";]*)')
+# Such as Ensembl's ncRNA_gene. Its older files give some genes the type of their transcripts, and only the ID tells.
+_GENE_TYPE = r"^(.*_)?(pseudo)?gene$"
+_GENE_ID = r"(^|;) *ID=gene[:-]"
 
 
 @dataclass
@@ -55,24 +61,41 @@ class GeneList:
     starts: np.ndarray
     stops: np.ndarray
     symbols: np.ndarray | None
+    codes: np.ndarray  # of the chromosomes
 
 
-def read_genes(source: Any, limits: Limits, say: Say, *, file_format: str | None = None) -> GeneList:
+def read_genes(
+    source: Any, limits: Limits, say: Say, *, file_format: str | None = None, panel: Panel | None = None
+) -> GeneList:
+    """Chromosomes are numbered as in the `panel`, and without one as in humans."""
     if file_format is not None and file_format not in GENE_FORMATS:
         raise InputError(f"--genes-format: {quoted(file_format)} is unknown; use one of {', '.join(GENE_FORMATS)}")
     table = open_table(source, "genes", limits, is_header=_is_header, is_row=_is_row, comments=True)
     layout, assumed = _choose_format(table, os.path.basename(source).lower() if is_path(source) else "", file_format)
+    aliases: dict[str, str] = {}
+    kinds: Counter[str] = Counter()
     if layout is GENE_FORMATS["gtf"]:
-        pieces = table.map(_annotated_genes, [0, 2, 3, 4, 8])
+        annotations = table.map(_annotation, [0, 2, 3, 4, 8])
+        pieces = [one.genes for one in annotations]
+        aliases = {accession: name for one in annotations for accession, name in one.aliases.items()}
+        kinds = sum((one.kinds for one in annotations), kinds)
     else:
         columns = [column for column in layout[1:6] if column is not None and column < len(table.columns)]
         pieces = table.map(lambda rows: _listed_genes(rows, layout), columns)
     records = [record for piece in pieces for record in piece]
     if not records:
         raise table.error("no row has the type 'gene'; give an annotation with gene rows, or a BED file")
+    labels, codes = _numbered(table.source, records, aliases, panel)
+    records = [
+        (name or f"{labels[text]}:{start}-{stop}", labels[text], start, stop, symbol)
+        for name, text, start, stop, symbol in records
+    ]
     distinct = sorted({record[:4]: record for record in sorted(records, reverse=True)}.values())
     repeats = f", {len(records) - len(distinct):,} repeated rows dropped" if len(distinct) < len(records) else ""
     say(f"Genes {table.source}: {layout.title}{assumed}, {table.form}; {counted(len(distinct), 'gene')}{repeats}")
+    if others := kinds.pop("", 0):
+        taken = ", ".join(f"{count:,} {quoted(kind)}" for kind, count in sorted(kinds.items()))
+        say(f"  rows taken: {taken}; passed over: {others:,} of other types, such as transcripts and exons")
     names, chromosomes, starts, stops, symbols = zip(*distinct, strict=True)
     return GeneList(
         table.source,
@@ -81,7 +104,26 @@ def read_genes(source: Any, limits: Limits, say: Say, *, file_format: str | None
         np.array(starts, np.int64),
         np.array(stops, np.int64),
         np.array(symbols, object) if any(symbols) else None,
+        np.array([codes[label] for label in chromosomes]),
     )
+
+
+def _numbered(
+    source: str, records: list[tuple[Any, ...]], aliases: dict[str, str], panel: Panel | None
+) -> tuple[dict[str, str], dict[str, int]]:
+    """The label for each spelling of a chromosome, and the code for each label."""
+    theirs = set(panel.spellings.names) if panel else set()
+    names = {
+        text: text if genome.chromosome_name(text) in theirs else aliases.get(text, text)
+        for text in {record[1] for record in records}
+    }
+    numbering = genome.HUMAN
+    if panel:
+        own = species.Spellings.of(pa.chunked_array([[names[record[1]] for record in records]]).dictionary_encode())
+        starts = np.array([record[2] for record in records])
+        numbering = species.numbering_beside(source, own, starts, panel.spellings, panel.numbering)
+    labels = {text: numbering.label(name) for text, name in names.items()}
+    return labels, {labels[text]: numbering.code(name) for text, name in names.items()}
 
 
 def _is_header(fields: list[str]) -> bool:
@@ -159,34 +201,50 @@ def _span(rows: Rows, layout: GeneFormat) -> tuple[list[str], list[int], list[in
     starts, stops = rows.counts(layout.start), rows.counts(layout.stop)
     rows.refuse(~(starts >= 0), layout.start, "is not a start; mend or remove the row")
     rows.refuse(~(stops >= starts), layout.stop, "is not a stop at or after the start; mend or remove the row")
-    chromosomes = rows.names_in(layout.chromosome)
-    labels = {text: genome.chromosome_label(text) for text in set(chromosomes)}
     starts = starts.astype(np.int64) + layout.zero_based
-    return [labels[text] for text in chromosomes], starts.tolist(), stops.astype(np.int64).tolist()
+    return list(rows.names_in(layout.chromosome)), starts.tolist(), stops.astype(np.int64).tolist()
 
 
 def _listed_genes(rows: Rows, layout: GeneFormat) -> list[tuple[Any, ...]]:
     rows.refuse_totals(min(rows.cells))
     span = _span(rows, layout)
     names = list(rows.ids(layout.name)) if layout.name in rows.cells else [""] * len(rows)
-    names = [
-        f"{chromosome}:{start}-{stop}" if name in ("", ".") else name
-        for name, chromosome, start, stop in zip(names, *span, strict=True)
-    ]
+    names = ["" if name == "." else name for name in names]
     has_symbols = layout.symbol is not None and layout.symbol in rows.cells
     symbols = list(rows.strings(layout.symbol or 0)) if has_symbols else [""] * len(rows)
     return list(zip(names, *span, ["" if is_missing(symbol) else symbol for symbol in symbols], strict=True))
 
 
-def _annotated_genes(rows: Rows) -> list[tuple[Any, ...]]:
-    rows = rows.where(pc.equal(pc.ascii_lower(rows.text(2)), "gene").to_numpy(zero_copy_only=False))
+class _Annotation(NamedTuple):
+    genes: list[tuple[Any, ...]]
+    aliases: dict[str, str]  # the chromosome that each of NCBI's accessions stands for
+    kinds: Counter[str]  # the rows of each type of gene, and under "" the others
+
+
+def _attributes(text: str) -> dict[str, str]:
+    return {key: unquote(value.strip()) for key, value in _ATTRIBUTE.findall(text)}
+
+
+def _annotation(rows: Rows) -> _Annotation:
+    types, texts = pc.ascii_lower(rows.text(2)), rows.text(8)
+    aliases = {}
+    regions = rows.where(flags(pc.equal(types, "region")))
+    for accession, attributes in zip(regions.strings(0), map(_attributes, regions.strings(8)), strict=True):
+        # A scaffold also names the chromosome that it belongs to, but has positions of its own.
+        if attributes.get("genome") == "chromosome" and "chromosome" in attributes:
+            aliases[accession] = attributes["chromosome"]
+        elif attributes.get("genome") == "mitochondrion":
+            aliases[accession] = "MT"
+    is_gene = flags(pc.match_substring_regex(types, _GENE_TYPE)) | flags(pc.match_substring_regex(texts, _GENE_ID))
+    is_part = flags(pc.match_substring_regex(texts, "(^|;) *Parent=")) & flags(pc.not_equal(types, "gene"))
+    genes = rows.where(is_gene & ~is_part)
     names, symbols = [], []
-    for row, text in enumerate(rows.strings(8)):
-        attributes = {key: unquote(value.strip()) for key, value in _ATTRIBUTE.findall(text)}
+    for row, attributes in enumerate(map(_attributes, genes.strings(8))):
         symbol = attributes.get("gene_name") or attributes.get("Name") or attributes.get("gene", "")
-        name = attributes.get("gene_id") or attributes.get("ID", "").removeprefix("gene:") or symbol
+        name = attributes.get("gene_id") or re.sub("^gene[:-]", "", attributes.get("ID", "")) or symbol
         if not name:
-            raise rows.error(row, "the gene has no gene_id, ID or Name; mend or remove the row")
+            raise genes.error(row, "the gene has no gene_id, ID or Name; mend or remove the row")
         names.append(name)
         symbols.append(symbol)
-    return list(zip(names, *_span(rows, GENE_FORMATS["gtf"]), symbols, strict=True)) if names else []
+    records = list(zip(names, *_span(genes, GENE_FORMATS["gtf"]), symbols, strict=True)) if names else []
+    return _Annotation(records, aliases, Counter(genes.strings(2)) + Counter({"": len(rows) - len(genes)}))

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,9 +14,18 @@ from deeptail.storage.readers.cells import is_missing
 from deeptail.storage.readers.keys import text_buffers, text_keys
 
 UNPLACED, X, Y, PSEUDOAUTOSOMAL, MT = 0, 23, 24, 25, 26
+HUMAN_AUTOSOMES, MAX_NUMBER = 22, 999
 _CODES = {"X": X, "Y": Y, "XY": PSEUDOAUTOSOMAL, "PAR1": PSEUDOAUTOSOMAL, "PAR2": PSEUDOAUTOSOMAL, "M": MT, "MT": MT}
 _LABELS = {X: "X", Y: "Y", PSEUDOAUTOSOMAL: "X", MT: "MT"}
-_FIRST_CONTIG = 1000
+# NCBI's accessions for the chromosomes of humans and mice, which are the same in every build.
+_REFSEQ = {
+    f"NC_{first + i:06}": name
+    for first, autosomes in ((1, HUMAN_AUTOSOMES), (67, 19))
+    for i, name in enumerate([*map(str, range(1, autosomes + 1)), "X", "Y"])
+} | dict.fromkeys(["NC_012920", "NC_001807", "NC_005089"], "MT")
+_FIRST_CONTIG, _CONTIGS = MAX_NUMBER + 1, 1 << 26
+# Added to the autosomes 23 to 26 of other species, whose own numbers are the codes of X, Y, XY and MT.
+_DISPLACED = _FIRST_CONTIG + _CONTIGS
 _POSITION_BITS = 36
 
 # An allele of one letter is that letter's code, and a longer one is a hash above these.
@@ -26,33 +37,62 @@ _COMPLEMENTS = np.full(257, 2, np.uint32)  # 2 is no allele's code
 _COMPLEMENTS[[NO_ALLELE, *b"ACGT"]] = [NO_ALLELE, *b"TGCA"]
 
 
-def chromosome_code(label: str) -> int:
-    """``chr1``, ``1`` and ``01`` are 1, X is 23, and any other contig has a number of its own."""
-    label = unicodedata.normalize("NFKC", label).strip().upper().removeprefix("CHR")
-    if re.fullmatch(r"[0-9]{1,3}(\.[0-9]+)?(E\+?0*[0-2])?", label) and float(label).is_integer():
-        label = str(int(float(label)))
-    if refseq := re.fullmatch(r"NC_0000([01][0-9]|2[0-4])\.[0-9]+", label):
-        label = refseq[1]
-    if label.isascii() and label.isdigit() and len(label) <= 3:
-        return int(label)
-    if is_missing(label) or label == "-9":
-        return UNPLACED
-    return _CODES.get(label) or _FIRST_CONTIG + zlib.crc32(label.encode()) % (1 << 26)
+def chromosome_name(text: str) -> int | str:
+    """What a spelling says in any species: ``chr1``, ``01`` and ``NC_000001.11`` are 1, and ``chrx`` is ``X``."""
+    name = unicodedata.normalize("NFKC", text).strip().upper().removeprefix("CHR")
+    name = _REFSEQ.get(name.partition(".")[0], name)
+    if re.fullmatch(r"[0-9]{1,3}(\.[0-9]+)?(E\+?0*[0-2])?", name) and float(name).is_integer():
+        return int(float(name)) if float(name) <= MAX_NUMBER else str(int(float(name)))
+    return UNPLACED if is_missing(name) or name == "-9" else name
 
 
-def chromosome_label(text: str) -> str:
-    code = chromosome_code(text)
-    return text if code >= _FIRST_CONTIG else _LABELS.get(code, str(code))
+@dataclass(frozen=True)
+class Numbering:
+    """What the numbers of chromosomes mean. The codes `X`, `Y`, `PSEUDOAUTOSOMAL` and `MT` hold in any species."""
+
+    autosomes: int = HUMAN_AUTOSOMES
+    after: tuple[int, ...] = (X, Y, PSEUDOAUTOSOMAL, MT)  # what the numbers after the last autosome stand for
+    contigs: Mapping[int, str] = field(default_factory=dict)  # the codes that a panel's scaffolds have taken
+
+    @property
+    def is_human(self) -> bool:
+        return self.autosomes == HUMAN_AUTOSOMES
+
+    def code(self, text: str) -> int:
+        name = chromosome_name(text)
+        if isinstance(name, int):
+            if 0 < name - self.autosomes <= len(self.after):
+                return self.after[name - self.autosomes - 1]
+            return name + _DISPLACED * (name in _LABELS)
+        if name in _CODES:
+            return _CODES[name]
+        # Among the ten thousand scaffolds of a draft genome, two are likely to share a hash.
+        code = zlib.crc32(name.encode())
+        while self.contigs.get(_FIRST_CONTIG + code % _CONTIGS, name) != name:
+            code += 1
+        return _FIRST_CONTIG + code % _CONTIGS
+
+    def label(self, text: str) -> str:
+        """The name that results show."""
+        code = self.code(text)
+        return text if _FIRST_CONTIG <= code < _DISPLACED else _LABELS.get(code, str(code % _DISPLACED))
+
+    def codes(self, cells: pa.Array) -> np.ndarray:
+        encoded = cells.dictionary_encode()
+        return np.array(list(map(self.code, encoded.dictionary.to_pylist())), np.int32)[encoded.indices.to_numpy()]
+
+    def with_contigs(self, texts: Iterable[str]) -> "Numbering":
+        """The numbering in which no other name shares a code with one of these."""
+        contigs = dict(self.contigs)
+        numbering = replace(self, contigs=contigs)
+        for name in sorted({name for name in map(chromosome_name, texts) if isinstance(name, str)} - _CODES.keys()):
+            contigs[numbering.code(name)] = name
+        return numbering
 
 
-def chromosome_codes(cells: pa.Array, labels: dict[int, str] | None = None) -> np.ndarray:
-    """The code of each cell. `labels` gains the label of each code."""
-    encoded = cells.dictionary_encode()
-    texts = encoded.dictionary.to_pylist()
-    codes = [chromosome_code(text) for text in texts]
-    if labels is not None:
-        labels.update(zip(codes, map(chromosome_label, texts), strict=True))
-    return np.array(codes, np.int32)[encoded.indices.to_numpy()]
+HUMAN = Numbering()
+ALL_AUTOSOMES = Numbering(MAX_NUMBER)
+chromosome_code, chromosome_label, chromosome_codes = HUMAN.code, HUMAN.label, HUMAN.codes
 
 
 def places(chromosomes: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -62,8 +62,8 @@ def sumstats(path):
 
 
 def bim(path):
-    ids, _, _, places, first, *_ = map(np.concatenate, zip(*plink._read_bim(path, LIMITS, {}), strict=True))
-    return list(ids), list(places % 2**36), list(first)
+    ids, _, _, positions, first, *_ = map(np.concatenate, zip(*plink._read_bim(path, LIMITS), strict=True))
+    return list(ids), list(positions.clip(0)), list(first)
 
 
 def fam(path):
