@@ -7,10 +7,12 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from deeptail.driver.cluster import ClientCluster, Cluster, LocalCluster
+from deeptail.driver.memory import shortage
 from deeptail.driver.progress import Listener
 from deeptail.driver.signals import RESUMABLE, Stop, Stopped
 from deeptail.settings import duration, whole_number
 from deeptail.storage.errors import InputError
+from deeptail.storage.paths import require_local
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -68,6 +70,7 @@ def run(
 
     Raises:
         ValueError: An input or setting cannot be used, or `out` holds another run.
+        MemoryError: The driver ran out of memory.
         KeyboardInterrupt: After Ctrl-C, once the run is saved.
         SystemExit: With status 75 after SIGTERM, SIGHUP or SIGUSR1, once the run is saved.
     """
@@ -95,15 +98,16 @@ def run(
             )
     except Stopped:
         pass
+    except Exception as error:
+        if line := shortage(error):
+            raise MemoryError(line) from error
+        raise
     if stop.signal is not None:
         raise KeyboardInterrupt if stop.signal == signal.SIGINT else SystemExit(RESUMABLE)
     if dataset.attrs["provisional"]:
         remedy = "" if out is None else "; call run again with the same out to go on"
         listener.warn(f"the run {dataset.attrs['stopped']}, so its results are provisional{remedy}")
-    if len(failed := dataset["note"][dataset["status"] == "failed"]):
-        listener.warn(
-            f"{len(failed):,} of the hypotheses failed, such as {failed['hypothesis'][0].item()!r}: {failed[0].item()}"
-        )
+    listener.catch_up(dataset.attrs["warnings"])
     return dataset
 
 
@@ -120,6 +124,7 @@ def open_results(out: str | os.PathLike[str]) -> "xr.Dataset":
 def _check_path(out: Any) -> None:
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise InputError(f"out is {out!r}; give the path of a folder")
+    require_local(out)
 
 
 def _cluster(workers: int | None, client: "Client | None", for_scan: bool) -> Cluster:

@@ -39,9 +39,7 @@ def staged(target: Path, *, replace: bool = True) -> Iterator[Path]:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "free some space" if full else "mend that"
         cause = os.strerror(error.errno) if error.errno else str(error)
-        raise WriteError(
-            f"{target}: cannot be written ({cause}); what was saved before is whole, so {remedy} and run again"
-        ) from error
+        raise WriteError(f"{target}: cannot be written ({cause}); {remedy} and run again") from error
     except BaseException:
         remove(draft)
         raise

@@ -40,6 +40,8 @@ def read_results(folder: RunFolder) -> xr.Dataset:
             if _identity(folder.results) == before:
                 return dataset
             cause = "it keeps changing"
+        except MemoryError:
+            raise
         except Exception as error:
             cause = str(error).partition("\n")[0]
         if pause:

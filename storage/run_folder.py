@@ -151,7 +151,13 @@ class RunFolder:
             raise WriteError(f"{self.checkpoints}: another process is writing checkpoints here; run only one at a time")
         with contextlib.suppress(OSError):  # then writing fails, with the reason
             self.checkpoints.mkdir()
-        write_sealed(self._checkpoint(self._newest + 1), arrays, {"format": FORMAT, **attributes})
+        try:
+            write_sealed(self._checkpoint(self._newest + 1), arrays, {"format": FORMAT, **attributes})
+        except WriteError as error:
+            outlook = (
+                "goes on from the last checkpoint" if self._whole else "starts over, as there is no checkpoint yet"
+            )
+            raise WriteError(f"{error}, which {outlook}") from error
         for number in numbers:
             if number != self._whole:
                 discard(self._checkpoint(number))

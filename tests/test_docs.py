@@ -19,6 +19,7 @@ import matplotlib
 import pytest
 from click.testing import CliRunner
 
+import deeptail as dt
 from deeptail.cli import main
 from deeptail.driver.cluster import ClientCluster
 from tests.example_study import write_example_study
@@ -139,11 +140,25 @@ def test_the_examples_run(page):
     run_examples(page)
 
 
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+@pytest.mark.usefixtures("in_study")
+def test_the_r_example_selects_the_discoveries():
+    observed = {"007": 90, "it's #1": 80, 'a "b"': 70, "deep": 9000, "null": 1, "T": 0.1}
+    dt.run({name: dt.QuadraticForm([1], value) for name, value in observed.items()}, out="run")
+    (code,) = (block.code for block in blocks((ROOT / "docs/results.md").read_text()) if block.language == "r")
+    code += "stopifnot(sum(results$rejected_bh == TRUE) == 4, discoveries$settled_bh, discoveries$log10_p[1] < -1900)\n"
+    code += "writeLines(discoveries$hypothesis)\n"
+    Path("example.R").write_text(code)
+    done = subprocess.run(["Rscript", "example.R"], capture_output=True, text=True, check=False)
+    assert (done.stderr, done.stdout.splitlines()) == ("", ["deep", "007", "it's #1", 'a "b"'])
+
+
 @each_page
 def test_no_example_escapes_the_tests(page):
     text = page.read_text()
     found = list(blocks(text))
-    assert [block[:2] for block in found if block.language not in {"sh", "python", *_NOT_CODE}] == []
+    known = {"sh", "python", *_NOT_CODE}
+    assert [block[:2] for block in found if block.language not in known and not block.tested_in] == []
     assert "```" not in prose(page), "a fence is not closed"
     assert [mark for mark in re.findall(_MARK, text) if not is_test(mark)] == []
     assert text.count("<!-- tested in") == sum(bool(block.tested_in) for block in found), "a mark precedes no block"

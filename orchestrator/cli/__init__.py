@@ -11,6 +11,7 @@ from deeptail.cli import clusters, folders, scans
 from deeptail.cli.report import report
 from deeptail.cli.runs import EXIT_STATUS
 from deeptail.driver.cluster import ClusterError
+from deeptail.driver.memory import shortage
 from deeptail.estimators.errors import ArgumentError
 from deeptail.storage.durable import WriteError
 from deeptail.storage.errors import InputError
@@ -40,10 +41,15 @@ class _Main(click.Group):
         except click.UsageError as error:
             message = " ".join(error.format_message().split())
             raise _OneLine(f"{message} See `{(error.ctx or ctx).command_path} --help`.", 2) from None
-        except (InputError, ArgumentError) as error:
-            raise _OneLine(str(error), 2) from None
-        except (WriteError, ClusterError) as error:
-            raise _OneLine(str(error), 1) from None
+        except Exception as error:
+            # A reader that is refused memory may take its file for damaged.
+            if line := shortage(error):
+                raise _OneLine(f"{line}. The same command then goes on from any checkpoint", 1) from None
+            if isinstance(error, InputError | ArgumentError):
+                raise _OneLine(str(error), 2) from None
+            if isinstance(error, WriteError | ClusterError):
+                raise _OneLine(str(error), 1) from None
+            raise
         ctx.exit(ctx.meta.get(EXIT_STATUS, 0))
 
 

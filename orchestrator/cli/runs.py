@@ -13,6 +13,7 @@ from deeptail.driver.cluster import Cluster, LocalCluster, RemoteCluster
 from deeptail.driver.signals import RESUMABLE, Stop, Stopped
 from deeptail.settings import Settings, duration, whole_number
 from deeptail.storage.errors import InputError
+from deeptail.storage.paths import require_local
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,7 +30,14 @@ _SESSION = "deeptail.session"
 _FAILED_ROWS = 3
 _SLURM_FLAGS = ("queue", "account", "cores", "memory", "walltime", "jobs", "host")
 
-FOLDER = click.Path(path_type=Path, readable=False)
+
+class _LocalPath(click.Path):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        require_local(value)
+        return super().convert(value, param, ctx)
+
+
+FOLDER = _LocalPath(path_type=Path, readable=False)
 
 _SETTINGS = {
     "procedures": ("--procedure", "A,B", "bonferroni, sidak, holm, hochberg, simes, bh or by."),

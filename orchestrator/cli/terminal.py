@@ -22,12 +22,13 @@ class Terminal(Listener):
     """Lines go to standard output, and warnings and progress to standard error. `quiet` leaves only warnings."""
 
     def __init__(self, quiet: bool = False) -> None:
+        super().__init__()
         self._quiet = quiet
         self._began = self._logged = time.monotonic()
         self._phase = ""
         self._live: Any = None
 
-    def say(self, line: str) -> None:
+    def _show(self, line: str) -> None:
         self.close()
         if line.startswith(WARNING) or not self._quiet:
             _echo(printable(line), err=line.startswith(WARNING))
@@ -65,7 +66,7 @@ class Terminal(Listener):
         self._live.update(Group(Text(str(progress)), ProgressBar(1, progress.done, width=60)), refresh=True)
 
     def summarise(self, dataset: "xr.Dataset", out: Path, *, timed: bool = True) -> None:
-        """End with the best rows, the discoveries and the unsettled decisions."""
+        """End with the best rows, the discoveries, the unsettled decisions and the warnings not yet given."""
         import numpy as np
 
         status = dataset["status"].values
@@ -91,11 +92,7 @@ class Terminal(Listener):
         self.say(f"{'provisional results' if dataset.attrs['provisional'] else 'results'}: {out / 'results.tsv'}")
         if (out / "report.html").exists():
             self.say(f"report: {out / 'report.html'}")
-        if len(failed := np.flatnonzero(status == "failed")):
-            self.warn(
-                f"{counted(len(failed), 'hypothesis', 'hypotheses')} failed, and resuming tries again; the first is "
-                f"{dataset['hypothesis'].values[failed[0]]}: {dataset['note'].values[failed[0]]}"
-            )
+        self.catch_up(dataset.attrs["warnings"])
 
 
 def _top_rows(dataset: "xr.Dataset") -> list[str]:

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,48 +17,97 @@ from deeptail.storage.fingerprint import file_fingerprint
 
 File = dict[str, Any]  # "path" and "fingerprint"
 
+# Costs and packing are a model's, and no input.
+_MODELLED = {"cost", "locality"}
+# Relative rounding: of what is read from a file, and of what is fitted to inputs that are known to be the same.
+_READ, _FITTED = 1e-12, 1e-7
 
-def input_conflicts(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], study: Study) -> list[str]:
-    """How `study` differs from the one in a run folder, whose ``inputs.zarr`` has `header` and `arrays`."""
+
+@dataclass
+class Differences:
+    conflicts: list[str] = field(default_factory=list)  # these make it another run
+    warnings: list[str] = field(default_factory=list)  # with these it goes on as it began
+    in_content: bool = False  # the conflicts are in what was read from the files
+
+
+def compare_inputs(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], study: Study) -> Differences:
+    """How `study` differs from the one in a run folder, whose ``inputs.zarr`` has `header` and `arrays`.
+
+    Settings and arrays that the stored run lacks came with a later release, and are no conflict.
+    """
     if header["scan"] != study.kind:
-        return [f"the scan was {header['scan']} and is now {study.kind}"]
+        return Differences([f"the scan was {header['scan']} and is now {study.kind}"])
     old, new = header["study"], json.loads(json.dumps(study.attributes, default=lambda item: item.tolist()))
     # Other options change what is read from the same files, which then are not to blame.
     if conflicts := [
-        f"{name} was {shown(old['settings'].get(name))} and is now {shown(new['settings'].get(name))}"
-        for name in {**old["settings"], **new["settings"]}
-        if old["settings"].get(name) != new["settings"].get(name)
+        f"{name} was {shown(value)} and is now {shown(new['settings'].get(name))}"
+        for name, value in old["settings"].items()
+        if value != new["settings"].get(name)
     ]:
-        return conflicts
+        return Differences(conflicts)
     if isinstance(study, MappingStudy):
-        return _name_conflicts(arrays, study) or _definition_conflicts(arrays, study)
-    for keyword in {**old["sources"], **new["sources"]}:
-        before, now = old["sources"].get(keyword), new["sources"].get(keyword)
-        if before is None or now is None:
-            conflicts.append(f"{keyword} was {'not ' * (before is None)}given and now is{' not' * (now is None)}")
-        elif before["fingerprint"] != now["fingerprint"]:
-            conflicts.append(f"{keyword}{f' ({path})' if (path := now['path']) else ''} has other content")
+        return _compare_mappings(arrays, study)
+    if conflicts := _genotype_conflicts(old["genotypes"], new["genotypes"]):
+        return Differences(conflicts)
+    found = _compare_content(old["sources"], new["sources"], arrays, study)
+    found.warnings += [
+        f"the run began without the setting {name}, which is now {shown(value)}, and goes on without it"
+        for name, value in new["settings"].items()
+        if value and name not in old["settings"]
+    ]
+    return found
+
+
+def _genotype_conflicts(old: list[File], new: list[File]) -> list[str]:
+    if len(old) != len(new):
+        return [f"there were {len(old)} genotype files and now are {len(new)}"]
+    # In order, since variants are numbered through the files.
+    pairs = zip(old, new, strict=True)
+    return [f"{now['path']} has other content" for before, now in pairs if before["fingerprint"] != now["fingerprint"]]
+
+
+def _compare_content(
+    old: Mapping[str, File], new: Mapping[str, File], arrays: Mapping[str, np.ndarray], study: Study
+) -> Differences:
+    """The arrays say whether the same is tested. The sources' fingerprints say which file is to blame."""
+    if keywords := sorted(old.keys() ^ new.keys()):
+        return Differences(
+            [f"{key} was {'given and now is not' if key in old else 'not given and now is'}" for key in keywords]
+        )
+    changed = [
+        f"{keyword}{f' ({path})' if (path := now['path']) else ''} has other content"
+        for keyword, now in new.items()
+        if now["fingerprint"] != old[keyword]["fingerprint"]
+    ]
     # A requeued job may land on another kind of processor, which rounds what is read from the same file otherwise.
-    if conflicts and old["sources"].keys() == new["sources"].keys() and _same_but_for_rounding(arrays, study.arrays):
-        conflicts = []
-    known = {file["fingerprint"] for file in old["genotypes"]}
-    conflicts += [f"{file['path']} has other content" for file in new["genotypes"] if file["fingerprint"] not in known]
-    if len(old["genotypes"]) != len(new["genotypes"]):
-        conflicts.append(f"there were {len(old['genotypes'])} genotype files and now are {len(new['genotypes'])}")
-    return conflicts or _name_conflicts(arrays, study)
+    others = _other_arrays(arrays, study.arrays, _READ if changed else _FITTED)
+    if changed:
+        return Differences(changed, in_content=True) if others or arrays.keys() - study.arrays.keys() else Differences()
+    if others and study.attributes["genotypes"]:
+        # No fingerprint covers the IDs, alleles and sexes beside the genotypes.
+        path = Path(study.attributes["genotypes"][0]["path"])
+        files = f"the variants or people listed beside {path}, as in its .bim and .fam,"
+        return Differences([f"{files} give other hypotheses (they differ in {', '.join(others)})"], in_content=True)
+    if any(not name.startswith("column_") for name in others):
+        warning = (
+            "the inputs are the same, but this release makes other hypotheses of them than the one that began the "
+            "run. The run goes on with the old ones; give a new output folder to get the corrected ones"
+        )
+        return Differences(warnings=[warning])
+    return Differences()
 
 
-def _same_but_for_rounding(old: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray]) -> bool:
-    def same(before: np.ndarray, now: np.ndarray) -> bool:
+def _other_arrays(old: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray], rounding: float) -> list[str]:
+    def same(name: str, before: np.ndarray, now: np.ndarray) -> bool:
+        if name == "skip":  # a reason may be reworded
+            before, now = before == "", now == ""
         if before.shape != now.shape or not before.dtype.kind == now.dtype.kind == "f":
             return np.array_equal(before, now)
         # Values near zero carry the rounding of the larger ones that they were computed from.
         scale = np.abs(before).mean(where=np.isfinite(before)) if np.isfinite(before).any() else 0.0
-        return np.allclose(before, now, rtol=1e-12, atol=1e-14 * scale, equal_nan=True)
+        return np.allclose(before, now, rtol=rounding, atol=rounding / 100 * scale, equal_nan=True)
 
-    # Costs and packing are a model's, and no input.
-    names = old.keys() - {"cost", "locality"}
-    return names <= new.keys() and all(same(old[name], new[name]) for name in names)
+    return [name for name in sorted((old.keys() & new.keys()) - _MODELLED) if not same(name, old[name], new[name])]
 
 
 def _name_conflicts(arrays: Mapping[str, np.ndarray], study: Study) -> list[str]:
@@ -67,10 +117,20 @@ def _name_conflicts(arrays: Mapping[str, np.ndarray], study: Study) -> list[str]
     return [f"{_some(sorted(names))} {verb}" for names, verb in ((new - old, "came"), (old - new, "went")) if names]
 
 
-def _definition_conflicts(arrays: Mapping[str, np.ndarray], study: Study) -> list[str]:
-    changed = arrays["name"][arrays["fingerprint"] != study.arrays["fingerprint"]]
-    hint = " (a run that is given version= from its start ignores edits to functions)"
-    return [f"{_some(changed)} changed in data or code{hint}"] if len(changed) else []
+def _compare_mappings(arrays: Mapping[str, np.ndarray], study: MappingStudy) -> Differences:
+    if conflicts := _name_conflicts(arrays, study):
+        return Differences(conflicts)
+    differs = [arrays[name] != study.arrays[name] for name in ("fingerprint", "code_fingerprint") if name in arrays]
+    if len(changed := arrays["name"][np.any(differs, axis=0)]):
+        hint = "a run that is given version= from its start ignores edits to functions"
+        return Differences([f"{_some(changed)} changed in data or code ({hint})"])
+    if "code_fingerprint" not in arrays and study.reaches_further:
+        warning = (
+            "the run began under a release that neither checked installed code nor sent a subclass's own attributes "
+            "to the workers. If that code has changed since, or those attributes matter, start again in a new folder"
+        )
+        return Differences(warnings=[warning])
+    return Differences()
 
 
 def _some(names: Sequence[str] | np.ndarray) -> str:

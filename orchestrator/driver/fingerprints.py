@@ -11,10 +11,12 @@ import site
 import sys
 import sysconfig
 import types
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from deeptail.driver.imported import Modules, imports
 from deeptail.estimators.hypotheses.base import Hypothesis
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(...))
@@ -33,7 +35,10 @@ _CLASS_BOOKKEEPING = {
 
 
 class Fingerprinter:
-    """With a `version`, that text stands for every function of the user's."""
+    """Of a hypothesis's definition. With a `version`, that text stands for every function of the user's.
+
+    Stored runs hold these digests, so they must stay as they are. What they miss goes into `CodeFingerprinter`.
+    """
 
     def __init__(self, version: str | None) -> None:
         self._version = version
@@ -102,8 +107,8 @@ class Fingerprinter:
         if isinstance(value, functools.cached_property):
             return ["property", value.func]
         if isinstance(value, type | types.FunctionType) and _is_installed(value.__module__):
-            # A library's function is known by name, as its version is watched apart. One that it made on request,
-            # as decorators do, also by what it captured.
+            # An installed function is known here by name. One that was made on request, as decorators do, also by
+            # what it captured.
             made = isinstance(value, types.FunctionType) and "<locals>" in value.__code__.co_qualname
             return [value.__module__, value.__qualname__, _captured(value) if made else None]
         if isinstance(value, types.FunctionType):
@@ -111,11 +116,68 @@ class Fingerprinter:
         if isinstance(value, type):
             members = {name: item for name, item in vars(value).items() if name not in _CLASS_BOOKKEEPING}
             return ["class", value.__bases__, members]
+        if isinstance(value, Hypothesis) and type(value).__getstate__ is Hypothesis.__getstate__:
+            return [type(value), (type(value),), {name: getattr(value, name) for name in value._DEFINITION}]
         # Compiled by numba, cached, or a static method.
         if callable(inner := getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)):
             return [inner]
         # NumPy's global generator, which SciPy's distributions hold, is seeded anew in every process.
         return [type(value)] if value is np.random.mtrand._rand else [type(value), *_reduced(value)]
+
+
+class CodeFingerprinter(Fingerprinter):
+    """Of the modules that a hypothesis's functions import, and of a subclass's own code and attributes.
+
+    An installed module is known by its compiled file, not by its live values, among which are caches and counters.
+    """
+
+    def __init__(self, version: str | None) -> None:
+        super().__init__(version)
+        self.reached_further = False  # than the definition and the user's own functions
+        self._modules = Modules()
+        self._imported = functools.cache(self._digest_of_modules)
+
+    def of(self, hypothesis: Hypothesis) -> bytes:
+        """Eight bytes, all zero for a built-in hypothesis that holds only data."""
+        own = hypothesis._own_attributes()
+        self.reached_further |= bool(own)
+        values = own | {name: value for name in hypothesis._DEFINITION if callable(value := getattr(hypothesis, name))}
+        if not type(hypothesis).__module__.startswith("deeptail."):
+            values["__class__"] = type(hypothesis)
+        if self._version is not None:
+            values = {name: value for name, value in values.items() if not callable(value)}
+        if not values:
+            return bytes(8)
+        parts = (self._bytes(name) + self._bytes(values[name]) for name in sorted(values))
+        return hashlib.blake2b(b"".join(parts), digest_size=8).digest()
+
+    def _parts(self, value: Any) -> list[Any]:
+        if isinstance(value, Hypothesis):
+            return [*super()._parts(value), value._own_attributes()]
+        if self._version is not None:
+            return [self._version] if callable(value) or isinstance(value, types.ModuleType) else super()._parts(value)
+        if isinstance(value, type | types.FunctionType) and str(value.__module__).startswith("deeptail."):
+            return [value.__qualname__]  # a later release may move it
+        return [*super()._parts(value), self._imported(frozenset(self._modules_used(value)))]
+
+    def _modules_used(self, value: Any) -> Iterable[str]:
+        """Those whose code the value runs, and which `Fingerprinter` knows by name at most."""
+        if isinstance(value, types.ModuleType):
+            return [value.__name__] * _is_installed(value.__name__)
+        if callable(value) and isinstance(module := getattr(value, "__module__", None), str) and _is_installed(module):
+            return [module]
+        if not isinstance(value, types.FunctionType):
+            return []
+        held = [*_globals_used(value).values(), *_captured(value)]
+        imported = [*imports(value.__code__, value.__globals__.get("__package__"))]
+        packages = [*imported, *(item.__name__ for item in held if isinstance(item, types.ModuleType))]
+        attributes = _names(value.__code__)[1]
+        return [*imported, *(name for package in packages for name in self._modules.below(package, attributes))]
+
+    def _digest_of_modules(self, names: frozenset[str]) -> bytes:
+        found = self._modules.reached_from(names)
+        self.reached_further |= bool(found)
+        return Fingerprinter(None)._bytes(found) if found else b""
 
 
 def _state(array: np.ndarray) -> list[Any]:

@@ -18,6 +18,7 @@ import cloudpickle
 import psutil
 
 from deeptail.driver.loading import WorkerError
+from deeptail.driver.memory import MORE_MEMORY
 from deeptail.driver.pool import exit_when_closed, python_process
 from deeptail.driver.resources import usable_memory
 from deeptail.driver.task import Collector, Reply, answer, unpickled
@@ -25,6 +26,7 @@ from deeptail.ledger import FAILED
 
 # A batch has failed when it has killed this many children that had nothing else to do.
 _DEATHS = 3
+_OUT_OF_MEMORY = "ran out of memory"
 
 
 def run_isolated(pickled: bytes) -> bytes:
@@ -43,7 +45,10 @@ def run_isolated(pickled: bytes) -> bytes:
             return pickle.dumps(f"cannot start a child process (it {cause}); check its memory and its installation")
         if position == 0 and len(task.orders) == 1 and deaths[0] >= _DEATHS:
             collector = Collector()
-            collector.add_without_tally(task.orders[0].item(), FAILED, f"the process that ran it {cause} every time")
+            # SIGKILL is how the system ends a process when memory is short.
+            short = cause == _OUT_OF_MEMORY or f"signal {signal.SIGKILL:d} " in cause
+            note = f"the process that ran it {cause} every time" + f"; {MORE_MEMORY}" * short
+            collector.add_without_tally(task.orders[0].item(), FAILED, note)
             return pickle.dumps(Reply(collector.outcome(), 0.0))
         if position is not None:
             task = dataclasses.replace(task, orders=task.orders[: max(position, 1)])
@@ -83,7 +88,7 @@ def _watch(child: subprocess.Popen[bytes]) -> str:
             if process.memory_info().rss > limit:
                 child.kill()
                 child.wait()
-                return "ran out of memory"
+                return _OUT_OF_MEMORY
 
 
 def _child(folder: Path) -> None:

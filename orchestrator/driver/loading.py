@@ -1,14 +1,14 @@
 """How hypotheses reach a worker: from the run folder for a scan, and with each task for a mapping."""
 
-import os
 import threading
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from deeptail.driver.stamps import Stamp
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.scans.base import Loaded, Study
 from deeptail.storage.errors import InputError
@@ -18,6 +18,10 @@ from deeptail.storage.run_folder import RunFolder
 # What a worker's thread may keep of costly hypotheses, with all that they have derived, for later tasks.
 _KEPT_BYTES = 200 << 20
 _KEPT_COUNT = 64
+# How often a task is begun while a genotype file keeps being touched.
+_ATTEMPTS = 5
+
+T = TypeVar("T")
 
 # A hypothesis's name, and what loading it gave or raised.
 Row = tuple[str, Loaded | BaseException]
@@ -37,6 +41,9 @@ class Sent:
     def rows(self, indices: list[int]) -> Iterator[Row]:
         return ((name, Loaded(hypothesis)) for name, hypothesis in map(self.hypotheses.__getitem__, indices))
 
+    def stamps(self) -> dict[str, Stamp]:
+        return {}
+
 
 @dataclass(frozen=True)
 class Stored:
@@ -47,6 +54,7 @@ class Stored:
     identity: str  # of the run that the folder must hold
     study: type[Study]
     genotypes: list[dict[str, Any]]  # where the files are now
+    checked: dict[str, Stamp]  # the stamps under which the driver found their content right
 
     def rows(self, indices: list[int]) -> Iterator[Row]:
         study = self._open()
@@ -68,11 +76,9 @@ class Stored:
         except OSError as error:
             raise WorkerError(f"cannot read its inputs ({error}); give it the driver's files") from None
         except Exception as error:
-            self._check_genotypes()
             return error
 
     def _open(self) -> Study:
-        self._check_genotypes()
         if _cache.study is None:
             try:
                 arrays, attributes = RunFolder(self.folder).read_inputs()
@@ -85,20 +91,22 @@ class Stored:
             _cache.study = self.study(arrays, {**attributes["study"], "genotypes": self.genotypes})
         return _cache.study
 
-    def _check_genotypes(self) -> None:
-        """A file is checked by content on first use, and again whenever it has been touched since."""
+    def stamps(self) -> dict[str, Stamp]:
+        """Check each file by content on first use, and again whenever it has been touched since."""
+        stamps = {}
         for file in self.genotypes:
             path = file["path"]
             try:
-                status = os.stat(path)
-                stamp = (status.st_size, status.st_mtime_ns)
-                # The driver has checked the file that has its stamp, which spares each worker reading all of it.
-                if stamp not in (_cache.stamps.get(path), tuple(file["stamp"])) or not os.access(path, os.R_OK):
+                stamps[path] = stamp = Stamp.of(path)
+                # The driver's word spares each worker reading all of the file.
+                if stamp not in (_cache.stamps.get(path), self.checked[path]):
+                    stamp.settle()
                     if file_fingerprint(path) != file["fingerprint"]:
                         raise WorkerError(f"finds other content in {path} than the run began with; restore the file")
                     _cache.stamps[path] = stamp
             except (OSError, InputError):
                 raise WorkerError(f"cannot read {path}; put the file on a file system that it shares") from None
+        return stamps
 
 
 Source = Sent | Stored
@@ -110,17 +118,35 @@ class _Cache(threading.local):
 
     token: str = ""
     study: Study | None = None
-    stamps: dict[str, tuple[int, int]] = field(default_factory=dict)
+    stamps: dict[str, Stamp] = field(default_factory=dict)
     kept: OrderedDict[int, tuple[str, Loaded]] = field(default_factory=OrderedDict)
 
 
 _cache = _Cache()
 
 
-def load(source: Source, indices: list[int], keep: bool) -> Iterator[Row]:
-    """The rows at `indices`, in turn. With `keep`, they stay for later tasks as far as memory allows."""
+def guarded(source: Source, work: Callable[[], T]) -> T:
+    """Do work that calls `load`. It counts only if the genotype files were right before it, and untouched since.
+
+    Their content afterwards proves nothing, as a file may have been changed and restored meanwhile.
+    """
     if _cache.token != source.token:
         _cache.token, _cache.study, _cache.stamps, _cache.kept = source.token, None, {}, OrderedDict()
+    for _ in range(_ATTEMPTS):
+        before, touched = source.stamps(), None
+        try:
+            result = work()
+            touched = [path for path, stamp in source.stamps().items() if stamp != before[path]]
+        finally:
+            if touched != []:
+                _cache.kept.clear()
+        if not touched:
+            return result
+    raise WorkerError(f"finds that {touched and touched[0]} keeps changing; resume once nothing writes to it")
+
+
+def load(source: Source, indices: list[int], keep: bool) -> Iterator[Row]:
+    """The rows at `indices`, in turn. With `keep`, they stay for later tasks as far as memory allows."""
     kept = _cache.kept
     found = {index: kept.pop(index) for index in dict.fromkeys(indices) if index in kept}
     while len(kept) > _KEPT_COUNT or sum(_bytes(loaded.hypothesis) for _, loaded in kept.values()) > _KEPT_BYTES:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from deeptail.driver.fingerprints import Fingerprinter
+from deeptail.driver.fingerprints import CodeFingerprinter, Fingerprinter
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import FIRST_DRAWS
 from deeptail.scans.base import Loaded, Study
@@ -22,6 +22,7 @@ class MappingStudy(Study):
 
     kind = "mapping"
 
+    reaches_further: bool  # some hypothesis has imported code or attributes that only ``code_fingerprint`` covers
     _mapping: Mapping[Any, Hypothesis]
     _keys: list[Any]
 
@@ -33,8 +34,8 @@ class MappingStudy(Study):
         names = np.array([_name(key) for key in keys], dtype=object)
         if len(repeated := names[1:][names[1:] == names[:-1]]):
             raise InputError(f"the name {repeated[0]!r} stands twice in hypotheses, once as a number; rename one")
-        fingerprinter = Fingerprinter(version)
-        digests, costs = bytearray(), np.empty(len(keys))
+        fingerprinter, code = Fingerprinter(version), CodeFingerprinter(version)
+        digests, code_digests, costs = bytearray(), bytearray(), np.empty(len(keys))
         for position, key in enumerate(keys):
             hypothesis = mapping[key]
             if not isinstance(hypothesis, Hypothesis):
@@ -44,6 +45,7 @@ class MappingStudy(Study):
                 )
             try:
                 digests += fingerprinter.of(hypothesis)
+                code_digests += code.of(hypothesis)
             except RecursionError:
                 raise InputError(f"hypotheses[{key!r}] is too deeply nested to fingerprint; give version=") from None
             costs[position] = hypothesis._rough_draw_cost
@@ -53,11 +55,12 @@ class MappingStudy(Study):
             "cost": _OVERHEAD + FIRST_DRAWS * costs,
             "locality": np.arange(len(keys)),
             "fingerprint": fingerprints,
+            "code_fingerprint": np.frombuffer(code_digests, "<i8"),
         }
         source = {"path": None, "fingerprint": array_fingerprint(names, fingerprints)}
         attributes = {"settings": {"version": version}, "sources": {"hypotheses": source}, "genotypes": [], "log": []}
         study = cls(arrays, attributes)
-        study._mapping, study._keys = mapping, keys
+        study._mapping, study._keys, study.reaches_further = mapping, keys, code.reached_further
         return study
 
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:

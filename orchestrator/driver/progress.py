@@ -1,6 +1,7 @@
 """What a run tells its user while it works."""
 
 import logging
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from deeptail.storage.escapes import printable
@@ -34,7 +35,21 @@ class Progress(NamedTuple):
 class Listener:
     """Hears a run. This one passes lines on to the ``deeptail`` logger, which by default shows only warnings."""
 
+    def __init__(self) -> None:
+        self._warned: set[str] = set()
+
     def say(self, line: str) -> None:
+        if line.startswith(WARNING):
+            self._warned.add(line)
+        self._show(line)
+
+    def catch_up(self, warnings: Iterable[str]) -> None:
+        """Give those of a run's warnings that this listener has not heard yet."""
+        for warning in warnings:
+            if WARNING + warning not in self._warned:
+                self.warn(warning)
+
+    def _show(self, line: str) -> None:
         if line.startswith(WARNING):
             _logger.warning("deeptail: %s", printable(line))
         else:

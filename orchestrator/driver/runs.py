@@ -17,19 +17,22 @@ import xarray as xr
 from deeptail.allocation.base import Allocator
 from deeptail.allocation.registry import get_allocator
 from deeptail.driver.cluster import Cluster
-from deeptail.driver.continuity import input_conflicts, locate
+from deeptail.driver.continuity import compare_inputs, locate
 from deeptail.driver.dispatch import Dispatcher
 from deeptail.driver.loading import Sent, Source, Stored
 from deeptail.driver.mapping import MappingStudy
 from deeptail.driver.progress import WARNING, Listener, counted
 from deeptail.driver.rounds import Rounds
 from deeptail.driver.signals import Stop, Stopped
+from deeptail.driver.stamps import Stamp, read_steadily
 from deeptail.driver.state import State
 from deeptail.driver.task import Method, Task, describe
 from deeptail.driver.versions import other_versions, versions
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.methods.base import Estimator
 from deeptail.estimators.methods.registry import get_strategy
+from deeptail.report.cautions import cautions
+from deeptail.report.findings import Findings
 from deeptail.results.dataset import build_dataset
 from deeptail.scans.base import Scan, Study
 from deeptail.settings import Settings
@@ -59,6 +62,7 @@ class _Run:
     state: State
     method: Method
     allocator: Allocator
+    stamps: dict[str, Stamp]  # of the genotype files, while their content was checked
     durable: bool = True  # false without an output folder: then the folder only carries the inputs to the workers
 
 
@@ -73,15 +77,19 @@ def start(
             folder.require_usable()
             if folder.holds_run:  # then a second writer hears so before it has read anything
                 exits.enter_context(folder.locked())
-            study = _read(hypotheses, version, session.listener)
+            study, stamps = read_steadily(
+                lambda: _read(hypotheses, version, session.listener),
+                lambda study: _paths(study.attributes["genotypes"]),
+                session.listener.say,
+            )
             allocator.check(settings, len(study.arrays["name"]))
             _refuse_misfit(study, method)
         if not folder.is_locked:
             exits.enter_context(folder.locked())
         if folder.holds_run:
             with session.stop.at_once():
-                run = _rejoin(folder, study, settings, method, allocator, session.listener)
-            return _carry_on(run, settings, session)
+                header, study, state = _rejoin(folder, study, settings, session.listener)
+            return _carry_on(_Run(folder, header, study, state, method, allocator, stamps), settings, session)
         header = {
             "identity": uuid.uuid4().hex,
             "scan": study.kind,
@@ -93,7 +101,7 @@ def start(
         }
         if out is not None or not isinstance(study, MappingStudy):
             folder.write_inputs(study.arrays, header)
-        run = _Run(folder, header, study, State.initial(header), method, allocator, durable=out is not None)
+        run = _Run(folder, header, study, State.initial(header), method, allocator, stamps, durable=out is not None)
         try:
             return _simulate(run, session)
         except Exception:
@@ -119,9 +127,11 @@ def resume(path: Path, changes: Mapping[str, Any], places: Sequence[Path], sessi
             settings, method, allocator = _choose({**state.settings.to_json(), **changes})
             _refuse_conflicts(folder, state.settings.conflicts(settings))
             allocator.check(settings, len(state.ledger))
-            state.genotypes = locate(state.genotypes, state.folder, folder.path, places)
+            state.genotypes, stamps = read_steadily(
+                lambda: locate(state.genotypes, state.folder, folder.path, places), _paths, session.listener.say
+            )
             study = STUDIES[header["scan"]](arrays, {**header["study"], "genotypes": state.genotypes})
-        return _carry_on(_Run(folder, header, study, state, method, allocator), settings, session)
+        return _carry_on(_Run(folder, header, study, state, method, allocator, stamps), settings, session)
 
 
 def decide(path: Path, out: Path, changes: Mapping[str, Any], listener: Listener) -> xr.Dataset:
@@ -200,25 +210,37 @@ def _refuse_misfit(study: Study, method: Method) -> None:
             return
 
 
+def _paths(files: list[dict[str, Any]]) -> list[str]:
+    return [file["path"] for file in files]
+
+
 def _rejoin(
-    folder: RunFolder, study: Study, settings: Settings, method: Method, allocator: Allocator, listener: Listener
-) -> _Run:
+    folder: RunFolder, study: Study, settings: Settings, listener: Listener
+) -> tuple[dict[str, Any], Study, State]:
     arrays, header = folder.read_inputs()
     state = State.load(folder, header, listener.warn)
-    _refuse_conflicts(folder, input_conflicts(header, arrays, study) + state.settings.conflicts(settings))
+    found = compare_inputs(header, arrays, study)
+    hint = (
+        ". If no file has changed, other flags or a later release read it otherwise: a new folder gets the new "
+        f"reading, and `deeptail resume {shlex.quote(str(folder.path))}` goes on with the old one"
+    )
+    _refuse_conflicts(folder, found.conflicts + state.settings.conflicts(settings), hint * found.in_content)
+    for warning in found.warnings:
+        listener.warn(warning)
+        state.remember(warning)
     paths = {file["fingerprint"]: file["path"] for file in study.attributes["genotypes"]}
     state.genotypes = [{**file, "path": paths[file["fingerprint"]]} for file in state.genotypes]
     if not isinstance(study, MappingStudy):
         # Workers read the stored arrays, which another machine may have rounded otherwise.
         study = type(study)(arrays, {**header["study"], "genotypes": state.genotypes})
-    return _Run(folder, header, study, state, method, allocator)
+    return header, study, state
 
 
-def _refuse_conflicts(folder: RunFolder, conflicts: list[str]) -> None:
+def _refuse_conflicts(folder: RunFolder, conflicts: list[str], hint: str = "") -> None:
     if conflicts:
         raise InputError(
             f"{folder.path}: holds another run: {'; '.join(conflicts)}. Use another output folder, "
-            "or the same inputs and settings (a larger budget or a tighter precision or risk extends the run)"
+            f"or the same inputs and settings (a larger budget or a tighter precision or risk extends the run){hint}"
         )
 
 
@@ -267,9 +289,8 @@ class _TaskMaker:
 
     def __init__(self, run: _Run) -> None:
         self._method, self._study = run.method, run.study
-        files = [{**file, "stamp": _stamp(file["path"])} for file in run.state.genotypes]
-        folder = os.path.abspath(run.folder.path)
-        self._stored = Stored(uuid.uuid4().hex, folder, run.state.identity, type(run.study), files)
+        folder, files = os.path.abspath(run.folder.path), run.state.genotypes
+        self._stored = Stored(uuid.uuid4().hex, folder, run.state.identity, type(run.study), files, run.stamps)
 
     def __call__(self, orders: np.ndarray, seconds: float) -> bytes:
         source: Source = self._stored
@@ -288,11 +309,6 @@ class _TaskMaker:
                         "let its function open files and connections itself"
                     ) from None
             raise
-
-
-def _stamp(path: str) -> tuple[int, int]:
-    status = os.stat(path)
-    return status.st_size, status.st_mtime_ns
 
 
 def _results(
@@ -317,7 +333,9 @@ def _results(
         "log": study["log"],
         "warnings": warnings + state.warnings,
     }
-    return build_dataset(arrays, ledger, allocator.decide(ledger, state.settings), attributes)
+    dataset = build_dataset(arrays, ledger, allocator.decide(ledger, state.settings), attributes)
+    dataset.attrs["warnings"] = cautions(Findings(dataset))
+    return dataset
 
 
 def _draw(folder: RunFolder, dataset: xr.Dataset, stop: Stop, listener: Listener) -> None:

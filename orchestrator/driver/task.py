@@ -14,7 +14,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that its threads are limited too)
 from threadpoolctl import ThreadpoolController
 
-from deeptail.driver.loading import Source, WorkerError, load
+from deeptail.driver.loading import Source, WorkerError, guarded, load
+from deeptail.driver.memory import shortage
 from deeptail.estimators.errors import ArgumentError, EstimatorError
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import Cost, Estimator, Route, Strategy
@@ -99,9 +100,10 @@ def run_pickled(task: bytes, isolated: bool) -> bytes:
 def answer(task: bytes, announce: Callable[[int], None]) -> bytes:
     try:
         with _one_blas_thread():
-            return pickle.dumps(run_task(unpickled(task), announce))
-    except WorkerError as error:
-        return pickle.dumps(str(error))
+            opened = unpickled(task)
+            return pickle.dumps(guarded(opened.source, lambda: run_task(opened, announce)))
+    except (WorkerError, MemoryError) as error:
+        return pickle.dumps(shortage(error) or str(error))
 
 
 def unpickled(task: bytes) -> Task:
@@ -189,6 +191,8 @@ def _run_batch(
 
 def describe(error: BaseException) -> str:
     """An error as a row's note."""
+    if line := shortage(error):
+        return line
     text = " ".join(str(error).split()).encode(errors="replace").decode()
     if not isinstance(error, ArgumentError | EstimatorError | InputError):
         text = f"{type(error).__name__}: {text}" if text else type(error).__name__

@@ -17,6 +17,7 @@ from markupsafe import Markup
 
 from deeptail.driver.progress import WARNING, counted, rounded
 from deeptail.report import charts, methods, svg
+from deeptail.report.cautions import cautions
 from deeptail.report.drawing import Chart
 from deeptail.report.findings import Findings
 from deeptail.report.table import build_table
@@ -44,7 +45,6 @@ _STATUSES = {
     "skipped": "nothing to test, and so outside the correction",
     "ok": "with a note",
 }
-_HIGH_INFLATION = 1.5
 
 
 class _Figure(NamedTuple):
@@ -67,7 +67,7 @@ def _render(found: Findings) -> str:
     attributes = found.attributes
     title, uncovered = _SCANS.get(attributes["scan"], _OWN_HYPOTHESES)
     paragraph, works = methods.describe(found)
-    warnings = _warnings(found)
+    warnings = cautions(found)
     script = _asset("report.js")
     settings = {**attributes["scan_settings"], **{name: attributes.get(name) for name in Settings().to_json()}}
     return _template().render(
@@ -122,16 +122,6 @@ def _answers(found: Findings) -> Iterator[dict[str, Any]]:
             "unsettled_discoveries": int((unsettled & rejected).sum()),
             "named": list(zip(found.names(rows), map(chance, chances[rows, index]), strict=True)),
         }
-
-
-def _warnings(found: Findings) -> list[str]:
-    warnings = list(found.attributes["warnings"])
-    if "chromosome" in found and found.inflation > max(_HIGH_INFLATION, found.inflation_by_chance[1]):
-        warnings.append(
-            f"the inflation factor is {found.inflation:,.2f}, so p-values are small all along the genome. A polygenic "
-            "trait does that, but so do related samples, population structure and LD that does not fit the study"
-        )
-    return warnings
 
 
 def _statuses(found: Findings) -> Iterator[dict[str, Any]]:

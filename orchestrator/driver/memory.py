@@ -1,0 +1,34 @@
+"""Recognising that memory ran out, which few libraries call a `MemoryError`."""
+
+import errno
+
+MORE_MEMORY = "ask for more memory, or use fewer workers"
+
+# What the loader, threads, C++ and zstd say when they are refused memory.
+_SIGNS = (
+    "failed to map segment",
+    "cannot allocate memory",
+    "can't start new thread",
+    "failed to launch worker thread",
+    "bad_alloc",
+    "not enough memory",
+)
+
+
+def shortage(error: BaseException) -> str | None:
+    """One line with the remedy, if lack of memory is behind the error."""
+    cause: BaseException | None = error
+    for _ in range(10):
+        if cause is None:
+            break
+        text = " ".join(str(cause).split())
+        if isinstance(cause, MemoryError) and MORE_MEMORY in text:
+            return text
+        if (
+            isinstance(cause, MemoryError)
+            or (isinstance(cause, OSError) and cause.errno == errno.ENOMEM)
+            or (not isinstance(cause, ValueError) and any(sign in text.lower() for sign in _SIGNS))
+        ):
+            return f"ran out of memory{f' ({text[:120]})' if text else ''}; {MORE_MEMORY}"
+        cause = cause.__cause__ or cause.__context__
+    return None

@@ -1,0 +1,48 @@
+"""The warnings of a run. The terminal, the results' attributes and the report all take them from here."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from deeptail.report.findings import Findings
+
+_HIGH_INFLATION = 1.5
+# Notes that cast no doubt on p and its interval.
+_HARMLESS = re.compile(
+    r"([\d,]+ missing values? left out(; |$))?((at the threshold|plain simulation stopped short).*)?"
+)
+
+
+def cautions(found: Findings) -> list[str]:
+    """The warnings that were given on the way, and those that the results themselves call for."""
+    return list(dict.fromkeys([*found.attributes["warnings"], *_of_results(found)]))
+
+
+def _of_results(found: Findings) -> Iterator[str]:
+    if (failed := found.status["failed"]).any():
+        many = "1 hypothesis" if failed.sum() == 1 else f"{failed.sum():,} of the hypotheses"
+        yield f"{many} failed, and resuming tries again; {_example(found, failed)}"
+    if (unreliable := found.status["unreliable"]).any():
+        yield (
+            f"the null model is unreliable for {unreliable.sum():,} of {(~found.status['skipped']).sum():,} tested "
+            f"hypotheses, which count as p = 1 and cannot be discoveries; {_example(found, unreliable)}"
+        )
+    doubted = found.rejected.any(axis=1) & (found["note"] != "")
+    doubted[doubted] = [not _HARMLESS.fullmatch(note) for note in found["note"][doubted]]
+    if doubted.any():
+        yield f"see the note on {doubted.sum():,} of the discoveries; {_example(found, doubted)}"
+    if "chromosome" in found and found.inflation > max(_HIGH_INFLATION, found.inflation_by_chance[1]):
+        yield (
+            f"the inflation factor is {found.inflation:,.2f}, so p-values are small all along the genome. A polygenic "
+            "trait does that, but so do related samples, population structure and LD that does not fit the study"
+        )
+
+
+def _example(found: Findings, among: np.ndarray) -> str:
+    """The best row that has the commonest note."""
+    rows = found.best(among, found.count)
+    notes = found["note"][rows].tolist()
+    ((note, _),) = Counter(notes).most_common(1)
+    return f"for instance {found.names(rows[[notes.index(note)]])[0]}: {note}"
