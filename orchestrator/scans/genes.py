@@ -27,6 +27,7 @@ from deeptail.storage.errors import InputError
 from deeptail.storage.readers.bed import Genotypes, unpack
 from deeptail.storage.readers.matching import Rules, match_to_panel
 from deeptail.storage.readers.plink import read_panel
+from deeptail.storage.readers.signs import check_signs
 from deeptail.storage.readers.sumstats import read_sumstats, z_from_log10_p
 
 _MEDIAN_CHI2 = 0.4549364
@@ -87,8 +88,18 @@ class Genes(FileScan):
         )
         signed = any(power in ("1", "3", "5", "7") for power in self._powers)
         rules = Rules(signed, self.same_alleles, self.match, self.min_info, self.min_n_fraction, self.allow_truncated)
-        stats = read_sumstats(self.sumstats, log.limits, log, dialect=self.dialect, columns=self._columns)
+        stats = read_sumstats(
+            self.sumstats,
+            log.limits,
+            log,
+            dialect=self.dialect,
+            columns=self._columns,
+            signed=signed,
+            same_alleles=self.same_alleles,
+        )
         matched = match_to_panel(stats, panel, rules, log)
+        if signed:
+            check_signs(stats, matched, panel, log)
         del stats
         log(f"  genomic inflation factor {z_from_log10_p(np.median(matched.log10_p)) ** 2 / _MEDIAN_CHI2:.2f}")
 

@@ -4,7 +4,7 @@ A dialect is told by `marks`: the header must hold one name of each group. `colu
 to look for in order. Letter case and punctuation in names do not count.
 """
 
-from collections.abc import Iterable
+from collections.abc import Set
 from typing import NamedTuple
 
 from deeptail.storage.readers.tables import plain_name
@@ -18,6 +18,7 @@ ROLES = {
     "other_allele": "the other allele",
     "ref": "with alt, the pair of alleles of which the effect allele is one",
     "alt": "with ref, the pair of alleles of which the effect allele is one",
+    "alleles": "an ID such as 1:1000:G:A, which ends in the other allele and the effect allele",
     "p": "the p-value",
     "neg_log10_p": "minus log10 of the p-value",
     "log10_p": "log10 of the p-value",
@@ -31,24 +32,28 @@ ROLES = {
     "n_controls": "the number of controls",
     "info": "the imputation quality",
     "test": "the model's term, of which only ADD is kept",
+    "filter": "the verdict of a VCF's filters, of which only PASS is kept",
+    "trait": "no column, but the trait to read where the file holds several",
 }
 # The roles that tell how strong an association is; so does `beta` or `odds_ratio` with `se`.
 STRENGTHS = ("p", "neg_log10_p", "log10_p", "z", "chi2")
+# The roles that tell its direction.
+DIRECTIONS = ("beta", "odds_ratio", "z")
 
 
 class Dialect(NamedTuple):
     name: str
     title: str
-    marks: tuple[str, ...]
+    marks: list[list[str]]
     columns: dict[str, str]
 
-    def fits(self, header: Iterable[str]) -> bool:
-        names = set(map(plain_name, header))
-        return all(any(plain_name(name) in names for name in group.split()) for group in self.marks)
+    def fits(self, names: Set[str]) -> bool:
+        """Whether a header with these plain names is in this dialect."""
+        return all(any(name in names for name in group) for group in self.marks)
 
 
 def _dialect(name: str, title: str, marks: str, **columns: str) -> Dialect:
-    return Dialect(name, title, tuple(marks.split(", ")), columns)
+    return Dialect(name, title, [list(map(plain_name, group.split())) for group in marks.split(", ")], columns)
 
 
 # fmt: off
@@ -98,6 +103,13 @@ DIALECTS = (
     _dialect("ldsc", "ldsc", "SNP, A1, A2, Z, N",
              id="SNP", chromosome="CHR", position="BP POS", effect_allele="A1", other_allele="A2", z="Z", n="N",
              info="INFO"),
+    _dialect("neale", "Neale lab", "variant, ytx n_complete_samples nCompleteSamples, beta tstat",
+             id="rsid variant", id2="variant", alleles="variant", p="pval", beta="beta", se="se", z="tstat",
+             n="n_complete_samples nCompleteSamples", info="info"),
+    # Its columns are those of `GwasVcf`, which unpacks the file's.
+    _dialect("gwas-vcf", "GWAS-VCF", "CHROM, POS, REF, ALT, FILTER, INFO FORMAT",
+             id="ID", id2="RSID", chromosome="CHROM", position="POS", effect_allele="ALT", other_allele="REF",
+             neg_log10_p="LP", beta="ES", se="SE", z="EZ", n="SS", info="SI", filter="FILTER"),
     # Only names that mean the same wherever they are used.
     _dialect("generic", "no known program",
              "SNP rsid rs ID MarkerName MarkerID SNPID variant_id variant BP POS position base_pair_location, "

@@ -33,6 +33,7 @@ class Matched:
     variants: np.ndarray  # rows of the panel, ascending
     log10_p: np.ndarray
     signs: np.ndarray  # of the effect of the panel's first allele; 0 if unknown
+    swapped: np.ndarray  # the file counts the panel's second allele
 
 
 @dataclass
@@ -104,7 +105,23 @@ def match_to_panel(stats: Sumstats, panel: Panel, rules: Rules, say: Say) -> Mat
         packed = np.sort((pairs.variants.astype(np.int64) << 32) | np.arange(len(pairs)))
         order = packed.astype(np.int32)
         pairs = _Pairs(pairs.rows[order], (packed >> 32).astype(np.int32), pairs.relations[order])
-    return Matched(pairs.variants, stats.log10_p[pairs.rows], signs[pairs.rows] * np.sign(pairs.relations))
+    _warn_of_sliver(stats, panel, pairs.variants, dropped, say)
+    aligned = signs[pairs.rows] * np.sign(pairs.relations)
+    return Matched(pairs.variants, stats.log10_p[pairs.rows], aligned, pairs.relations < 0)
+
+
+def _warn_of_sliver(stats: Sumstats, panel: Panel, variants: np.ndarray, dropped: Counter[str], say: Say) -> None:
+    """Imputed results have many times the variants of a panel such as HapMap 3, which is fine if they cover it."""
+    found, offered = len(variants), len(stats.log10_p) - dropped["under --min-info"]
+    if found >= 0.25 * offered:
+        return
+    within_reach = np.count_nonzero(np.isin(panel.chromosomes, np.unique(panel.chromosomes[variants])))
+    if found < 0.5 * within_reach or found < min(0.05 * offered, 100_000):
+        say(
+            f"warning: only {found:,} of {offered:,} rows of {stats.source} match the panel, which has "
+            f"{counted(len(panel), 'variant')}, so genes are tested on a small part of the results; check that the "
+            "two share their IDs, alleles and genome build, or use a denser panel"
+        )
 
 
 def _check_usable(stats: Sumstats, panel: Panel, rules: Rules) -> None:
@@ -114,12 +131,21 @@ def _check_usable(stats: Sumstats, panel: Panel, rules: Rules) -> None:
             "name one, as in --column beta=NAME, or use --test sumsq"
         )
     if rules.signed and stats.effect is None and not rules.same_alleles:
+        if stats.dialect == "plink1-qassoc":
+            raise InputError(
+                f"{stats.source}: a .qassoc file does not name the effect allele, which odd powers of aSPU need; add "
+                "--same-alleles if PLINK ran with --keep-allele-order on the panel's alleles, run it again with "
+                "--linear, or use --test sumsq"
+            )
         raise InputError(
             f"{stats.source}: no column gives the effect allele, which odd powers of aSPU need; name one with "
             "--column effect_allele=NAME, add --same-alleles if effects count the panel's A1, or use --test sumsq"
         )
     if rules.match == "position" and stats.places is None:
-        raise InputError(f"{stats.source}: no column gives positions; name them, or leave out --match position")
+        raise InputError(
+            f"{stats.source}: no column gives positions; name them with --column chromosome=NAME and "
+            "--column position=NAME, or leave out --match position"
+        )
     count, largest = len(stats.log10_p), 10 ** stats.log10_p.max()
     # A handful of strong variants is a whole locus if the panel holds little else, and a list of top hits if not.
     cut = (count >= 200 and largest <= 0.5) or (5 <= count < len(panel) / 2 and largest <= 0.1)

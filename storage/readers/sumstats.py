@@ -16,18 +16,21 @@ from scipy import special
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome
 from deeptail.storage.readers.cells import Rows, flags
-from deeptail.storage.readers.dialects import DIALECTS, ROLES, STRENGTHS, Dialect
+from deeptail.storage.readers.effects import check_scale, other_signs, scale_votes
 from deeptail.storage.readers.keys import text_keys
 from deeptail.storage.readers.plink import by_chromosome
-from deeptail.storage.readers.tables import Table, is_path, open_table, plain_name
+from deeptail.storage.readers.roles import ALLELES_IN_ID, Columns, Request, hint, open_columns
+from deeptail.storage.readers.tables import is_path
 from deeptail.storage.readers.text import Limits
 from deeptail.storage.readers.wording import Say, counted, examples, quoted
 
-_TEXT_ROLES = ("id", "id2", "chromosome", "effect_allele", "other_allele", "ref", "alt", "test")
-_PLACE_IN_ID = r"^(?P<chromosome>(?:chr)?(?:[0-9]{1,2}|X|Y|XY|MT?))[:_](?P<position>[0-9]{1,10})(?:[:_]|$)"
+_ALLELE_ROLES = ("effect_allele", "other_allele", "ref", "alt")
+_TEXT_ROLES = ("id", "id2", "chromosome", *_ALLELE_ROLES, "alleles", "test", "filter")
+_PLACE_IN_ID = r"(?i)^(?P<chromosome>(?:chr)?(?:[0-9]{1,2}|X|Y|Z|W|XY|MT?))[:_-](?P<position>[0-9]{1,10})(?:[:_-]|$)"
 # REGENIE adds to the name, as in ADD-CONDTL. Its interaction tests have several such rows for each variant.
 _ADDITIVE = re.compile(r"ADD(-(?!INT).*)?", re.IGNORECASE)
 _MAX_LOG10_P = 1e7
+_FILTERED = "that fail a filter"
 
 
 @dataclass
@@ -46,6 +49,9 @@ class Sumstats:
     signs: np.ndarray | None  # 0 where the effect is missing or was rounded to 0
     sizes: np.ndarray | None
     info: np.ndarray | None
+    dialect: str
+    alleles_guessed: str  # the column of IDs whose last allele was taken, on nobody's word, for the effect allele
+    witness: str  # where signs are all alike and another column's are not, a sentence that says so
 
 
 def z_from_log10_p(log10_p: np.ndarray) -> np.ndarray:
@@ -54,70 +60,53 @@ def z_from_log10_p(log10_p: np.ndarray) -> np.ndarray:
 
 
 def read_sumstats(
-    source: Any, limits: Limits, say: Say, *, dialect: str | None, columns: Mapping[str, str]
+    source: Any,
+    limits: Limits,
+    say: Say,
+    *,
+    dialect: str | None,
+    columns: Mapping[str, str],
+    signed: bool = True,
+    same_alleles: bool = False,
 ) -> Sumstats:
-    if unknown := set(columns) - set(ROLES):
-        raise InputError(f"--column: {quoted(min(unknown))} is not a role; use one of {', '.join(ROLES)}")
-    dialects = [one for one in DIALECTS if dialect in (None, one.name)]
-    if not dialects:
-        raise InputError(f"--dialect: {quoted(dialect)} is unknown; use one of {', '.join(d.name for d in DIALECTS)}")
-    named = {plain_name(name) for name in columns.values() if name}
-
-    def is_header(fields: list[str]) -> bool:
-        fits = any(one.fits(fields) for one in DIALECTS)
-        return fits or (bool(named) and named <= set(map(plain_name, fields)))
-
+    """`signed` tells that the test needs directions, and `same_alleles` that no effect allele need be guessed."""
+    request = Request(dialect, columns, signed, same_alleles)
     name = str(source) if is_path(source) else "sumstats"
     files = by_chromosome(source) if is_path(source) else [source]
     pieces: list[dict[str, Any]] = []
-    first: dict[str, str] = {}
+    first, witness = None, ""
     for file in files:
-        table = open_table(file, "sumstats", limits, is_header=is_header)
-        chosen = next((one for one in dialects if one.fits(table.columns)), dialects[-1])
-        table.bare_names = chosen.name == "ldsc"
-        roles = _roles(table, chosen, columns)
-        used = {role: table.columns[column] for role, column in roles.items()}
-        if not first:
-            first = used
+        found = open_columns(file, limits, request)
+        table, roles = found.table, found.roles
+        if first is None:
+            first = found
             parts = f"{counted(len(files), 'file')}, " if len(files) > 1 else ""
-            say(f"Summary statistics {name}: {parts}{chosen.title} layout, {table.form}")
-            say("  columns: " + ", ".join(f"{role.replace('_', ' ')} = {column}" for role, column in used.items()))
-        elif used.keys() != first.keys():
+            trait = f", trait {quoted(found.trait)}" if found.trait else ""
+            say(f"Summary statistics {name}: {parts}{found.dialect.title} layout{trait}, {table.form}")
+            say("  columns: " + ", ".join(f"{role.replace('_', ' ')} = {table.columns[roles[role]]}" for role in roles))
+        elif roles.keys() != first.roles.keys() or found.dialect != first.dialect:
             raise table.error(f"its columns differ from those of {files[0]}; write every chromosome in one layout")
         text = [column for role, column in roles.items() if role in _TEXT_ROLES]
-        pieces += table.map(partial(_convert, roles=roles), text, roles.values())
-    return _joined(name, pieces)
+        own = table.map(partial(_convert, columns=found), text, roles.values())
+        check_scale(found, sum((piece["scale"] for piece in own), Counter()), signed)
+        witness = witness or other_signs(found)
+        pieces += own
+    assert first is not None
+    stats = _joined(name, pieces, first, witness)
+    if "alleles" in first.roles and not signed:
+        # Stored runs know such a file by its unsigned z, and the test has no use for more.
+        stats.signs = None
+    return stats
 
 
-def _roles(table: Table, dialect: Dialect, overrides: Mapping[str, str]) -> dict[str, int]:
-    """The column for each role that the file can fill."""
-    chosen = {role: table.require(name, f"--column {role}=") for role, name in overrides.items() if name}
-    guessed = {role: table.find(*names.split()) for role, names in dialect.columns.items() if role not in overrides}
-    if (named := chosen.get("effect_allele")) is not None and named == guessed.get("other_allele"):
-        guessed["other_allele"] = table.find(*dialect.columns["effect_allele"].split())
-    # A column that the user names is not overruled by a guess that serves the same end.
-    for group in (("p", "neg_log10_p", "log10_p"), ("beta", "odds_ratio")):
-        if any(role in chosen for role in group):
-            guessed = {role: column for role, column in guessed.items() if role not in group}
-    found = {role: column for role, column in guessed.items() if column is not None} | chosen
-    found = {role: found[role] for role in ROLES if role in found}
-    if found.get("id2") == found.get("id"):
-        found.pop("id2", None)
-    for pair in (("chromosome", "position"), ("ref", "alt"), ("n_cases", "n_controls")):
-        if not all(role in found for role in pair) or (pair[0] == "ref" and "other_allele" in found):
-            found = {role: column for role, column in found.items() if role not in pair}
-
-    has = f"among {examples(table.columns, 20)}"
-    if "id" not in found and "position" not in found:
-        raise table.error(f"no column holds IDs or positions {has}; name one, as in --column id=NAME")
-    if not any(role in found for role in STRENGTHS) and not ("se" in found and {"beta", "odds_ratio"} & found.keys()):
-        raise table.error(f"no column holds p-values {has}; name one, as in --column p=NAME")
-    return found
-
-
-def _convert(rows: Rows, roles: dict[str, int]) -> dict[str, Any]:
-    piece: dict[str, Any] = {"read": len(rows), "dropped": Counter(), "terms": set()}
-    if "test" in roles:
+def _convert(rows: Rows, columns: Columns) -> dict[str, Any]:
+    roles = columns.roles
+    piece: dict[str, Any] = {"read": len(rows), "dropped": Counter(), "terms": set(), "scale": Counter()}
+    if "filter" in roles:
+        keep = flags(pc.is_in(pc.ascii_upper(rows.text(roles["filter"])), pa.array(["PASS", ".", "", "NA"])))
+        piece["dropped"][_FILTERED] = int((~keep).sum())
+        rows = rows.where(keep)
+    if "test" in roles and len(rows):
         terms = rows.text(roles["test"]).dictionary_encode()
         piece["terms"] = set(names := terms.dictionary.to_pylist())
         additive = np.array([bool(_ADDITIVE.fullmatch(name)) for name in names])
@@ -126,7 +115,13 @@ def _convert(rows: Rows, roles: dict[str, int]) -> dict[str, Any]:
         rows = rows.where(keep)
     if len(rows):
         effects = _effects(rows, roles)
-        log10_p = _log10_p(rows, roles, effects)
+        stated = _stated_log10_p(rows, roles)
+        if columns.dialect.name == "gwas-vcf":
+            # LP is one field of several that a row may leave out, and 999 is how a p-value of 0 is written there.
+            stated = stated if stated is None else np.where(stated == -999, -np.inf, stated)
+        log10_p = _log10_p(rows, roles, effects, stated, fill_gaps=columns.dialect.name == "gwas-vcf")
+        if "beta" in roles and effects is not None:
+            piece["scale"] = _scale(rows, roles, effects, stated)
         keep = ~np.isnan(log10_p)
         piece["dropped"]["without a result"] = int((~keep).sum())
         if not keep.all():
@@ -145,14 +140,25 @@ def _effects(rows: Rows, roles: dict[str, int]) -> np.ndarray | None:
     effects = rows.numbers(roles["beta"]) if "beta" in roles else None
     if "odds_ratio" in roles:
         ratios = rows.numbers(roles["odds_ratio"])
-        rows.refuse(ratios < 0, roles["odds_ratio"], "is negative, so no odds ratio; try --column beta=NAME")
+        remedy = f"if it holds effects, use {hint('beta', rows.names[roles['odds_ratio']])}"
+        rows.refuse(ratios < 0, roles["odds_ratio"], f"is negative, so no odds ratio; {remedy}")
         with np.errstate(divide="ignore"):
             effects = np.log(ratios) if effects is None else np.where(np.isnan(effects), np.log(ratios), effects)
     return effects
 
 
-def _log10_p(rows: Rows, roles: dict[str, int], effects: np.ndarray | None) -> np.ndarray:
-    """From the p-value; where that is 0 from its logarithm, and where there is neither from a test statistic."""
+def _scale(rows: Rows, roles: dict[str, int], effects: np.ndarray, stated: np.ndarray | None) -> Counter[str]:
+    """What these rows say on whether the column of effects holds odds ratios."""
+    if np.count_nonzero(effects < 0) > 0.05 * len(effects):
+        return Counter()
+    z = np.full(len(rows), np.nan) if stated is None else z_from_log10_p(stated)
+    if "z" in roles:
+        z = np.where(np.isfinite(z), z, np.abs(rows.numbers(roles["z"])))
+    return scale_votes(effects, rows.numbers(roles["se"]) if "se" in roles else None, z)
+
+
+def _stated_log10_p(rows: Rows, roles: dict[str, int]) -> np.ndarray | None:
+    """From the p-value, and where that is 0 from its logarithm."""
     logs = None
     if "p" in roles:
         p = rows.numbers(roles["p"])
@@ -162,13 +168,19 @@ def _log10_p(rows: Rows, roles: dict[str, int], effects: np.ndarray | None) -> n
         # Programs that also write a logarithm cut their p-values off near the smallest float.
         if role in roles and (logs is None or not (logs > -300).all()):
             values = sign * rows.numbers(roles[role])
-            remedy = f"if the column has the other sign, use --column {other}={rows.names[roles[role]]}"
+            remedy = f"if the column has the other sign, use {hint(other, rows.names[roles[role]])}"
             rows.refuse(values > 1e-6, roles[role], f"means a p-value above 1; {remedy}")
             values = np.minimum(values, 0)
             logs = values if logs is None else np.where((logs > -300) | ~np.isfinite(values), logs, values)
-    wanted = np.ones(len(rows), bool) if logs is None else logs == -np.inf
-    if logs is None:
-        logs = np.full(len(rows), np.nan)
+    return logs
+
+
+def _log10_p(
+    rows: Rows, roles: dict[str, int], effects: np.ndarray | None, stated: np.ndarray | None, *, fill_gaps: bool
+) -> np.ndarray:
+    """As `stated`, and from a test statistic where that is no column, a p of 0 or, with `fill_gaps`, missing."""
+    logs = np.full(len(rows), np.nan) if stated is None else stated.copy()
+    wanted = ~np.isfinite(logs) if fill_gaps or stated is None else logs == -np.inf
     if wanted.any():
         z = _statistics(rows, roles, effects)[wanted]
         logs[wanted] = np.where(np.isnan(z), logs[wanted], (special.log_ndtr(-z) + math.log(2)) / math.log(10))
@@ -219,9 +231,12 @@ def _variants(rows: Rows, roles: dict[str, int]) -> dict[str, Any]:
         chromosomes = genome.chromosome_codes(rows.text(roles["chromosome"]))
         found["places"] = genome.places(chromosomes, rows.counts(roles["position"]))
     else:
-        found["places"] = _places_in_ids(rows.text(roles["id"]))
-    if "effect_allele" in roles:
-        alleles = {role: genome.allele_codes(rows.text(roles[role])) for role in _TEXT_ROLES[3:7] if role in roles}
+        found["places"] = _places_in_ids(rows.text(roles.get("alleles", roles["id"])))
+    if "alleles" in roles:
+        parts = pc.extract_regex(rows.text(roles["alleles"]), ALLELES_IN_ID)
+        found["other"], found["effect"] = (genome.allele_codes(pc.fill_null(part, "")) for part in parts.flatten())
+    elif "effect_allele" in roles:
+        alleles = {role: genome.allele_codes(rows.text(roles[role])) for role in _ALLELE_ROLES if role in roles}
         found["effect"] = effect = alleles["effect_allele"]
         if "other_allele" in alleles:
             found["other"] = alleles["other_allele"]
@@ -248,7 +263,7 @@ def _listed_ids(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 def _places_in_ids(ids: pa.Array) -> np.ndarray:
     """The positions in IDs such as ``chr1:12345:A:G``."""
     places = np.zeros(len(ids), np.int64)
-    if _holds(ids, b":_"):
+    if _holds(ids, b":_-"):
         parts = pc.extract_regex(ids, _PLACE_IN_ID)
         has = flags(parts.is_valid())
         if has.any():
@@ -257,12 +272,14 @@ def _places_in_ids(ids: pa.Array) -> np.ndarray:
     return places
 
 
-def _joined(source: str, pieces: list[dict[str, Any]]) -> Sumstats:
+def _joined(source: str, pieces: list[dict[str, Any]], columns: Columns, witness: str) -> Sumstats:
     read = sum(piece["read"] for piece in pieces)
     dropped: Counter[str] = sum((piece["dropped"] for piece in pieces), Counter())
     if dropped["for terms other than ADD"] == read:
         terms = examples(sorted(set().union(*(piece["terms"] for piece in pieces))))
         raise InputError(f"{source}: no row is for the term ADD, only for {terms}; to use them all, add --column test=")
+    if dropped[_FILTERED] == read:
+        raise InputError(f"{source}: no row has passed its filters; to use them all, add --column filter=")
     pieces = [piece for piece in pieces if "log10_p" in piece]
     if not pieces:
         raise InputError(f"{source}: none of its {counted(read, 'row')} has a result; check the columns named above")
@@ -277,7 +294,7 @@ def _joined(source: str, pieces: list[dict[str, Any]]) -> Sumstats:
             rows, keys = zip(*(piece[f"{role}_lists"] for piece in pieces), strict=True)
             listed = np.concatenate([part + start for part, start in zip(rows, starts, strict=False)])
             id_keys += [(None, column(role)), (listed, np.concatenate(keys))]
-    signs, places = column("signs"), column("places")
+    signs, places, info = column("signs"), column("places"), column("info")
     if signs is not None and (zeros := np.flatnonzero(np.abs(signs) == 2)).size:
         signs[zeros] = signs[zeros] // 2 if (signs[zeros] < 0).any() else 0
     return Sumstats(
@@ -292,5 +309,8 @@ def _joined(source: str, pieces: list[dict[str, Any]]) -> Sumstats:
         log10_p=column("log10_p"),
         signs=signs,
         sizes=column("sizes"),
-        info=column("info"),
+        info=None if info is None or np.isnan(info).all() else info,
+        dialect=columns.dialect.name,
+        alleles_guessed=columns.table.columns[columns.roles["alleles"]] if columns.alleles_guessed else "",
+        witness=witness,
     )

@@ -1,0 +1,90 @@
+"""What the other columns of summary statistics say of the column that gives the signs."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from deeptail.storage.errors import InputError
+from deeptail.storage.readers.cells import is_number
+from deeptail.storage.readers.dialects import DIRECTIONS
+from deeptail.storage.readers.roles import Columns, hint
+from deeptail.storage.readers.tables import plain_name
+from deeptail.storage.readers.traits import ROLE_OF
+from deeptail.storage.readers.wording import quoted
+
+
+def scale_votes(effects: np.ndarray, se: np.ndarray | None, z: np.ndarray) -> Counter[str]:
+    """Counts the rows that can tell an odds ratio from an effect, and those of them that hold an odds ratio.
+
+    `z` is the size of z that the other columns give, or NaN. An odds ratio shows where its logarithm over `se` is z
+    and it is not itself; without both, by lying near 1 in rows that have no signal, where an effect lies near 0.
+    """
+    se = np.full(len(z), np.nan) if se is None else se
+    with np.errstate(all="ignore"):
+        slack = 0.1 + 0.25 * z
+        as_effect, as_ratio = (np.abs(np.abs(values) / se - z) < slack for values in (effects, np.log(effects)))
+        near_one = (effects > 0.7) & (effects < 1.4)
+        sized_by_se = ~np.isfinite(z) & np.isfinite(effects / se)
+        quiet = ((z < 0.67) & ~as_effect) | sized_by_se
+        marks = {
+            "positive": effects > 0,
+            "below 1": (effects > 0) & (effects < 1),
+            "sized by se": sized_by_se,
+            "compared": as_effect != as_ratio,
+            "ratio by se": as_ratio & ~as_effect,
+            "quiet": quiet,
+            "ratio by size": quiet & near_one & ~(effects / se < 3),
+        }
+    return Counter({name: int(np.count_nonzero(marked)) for name, marked in marks.items()} | {"rows": len(z)})
+
+
+def check_scale(columns: Columns, votes: Counter[str], signed: bool) -> None:
+    """Refuse odds ratios that pass for effects, where that would change a sign or a size."""
+    if votes["compared"] >= 3:
+        are_ratios = votes["ratio by se"] > 0.5 * votes["compared"]
+    else:
+        are_ratios = votes["quiet"] >= 10 and votes["ratio by size"] > 0.75 * votes["quiet"]
+    if are_ratios and (votes["sized by se"] or (signed and votes["below 1"])):
+        name = columns.table.columns[columns.roles["beta"]]
+        raise InputError(
+            f"{columns.table.source}: {votes['positive']:,} of {votes['rows']:,} effects in column {quoted(name)} are "
+            f"positive, and the other columns show that they are odds ratios; use {hint('odds_ratio', name)}"
+        )
+
+
+def other_signs(columns: Columns) -> str:
+    """If the first rows have one sign in the column that is used and both in another, that and the remedy."""
+    table, roles = columns.table, columns.roles
+    used = next((role for role in DIRECTIONS if role in roles), None)
+    if used is None:
+        return ""
+
+    def signs(column: int, role: str) -> Counter[int]:
+        return Counter(_sign(cell, role) for cell in table.values(column))
+
+    own = signs(roles[used], used)
+    if own[1] and own[-1]:
+        return ""
+    for column, name in enumerate(table.columns):
+        role = next((role for role in DIRECTIONS if roles.get(role) == column), None)
+        role = role or ("direction" if plain_name(name) == "direction" else ROLE_OF.get(plain_name(name)))
+        if role and role in (*DIRECTIONS, "direction") and min((other := signs(column, role))[1], other[-1]) >= 2:
+            remedy = "restore them"
+            if role != "direction":
+                unset = [hint(one, "") for one in ("beta", "odds_ratio") if one in roles and role == "z"]
+                remedy = "use " + " ".join([hint(role, name), *unset])
+            return f"column {quoted(name)} has both signs; {remedy}"
+    return ""
+
+
+def _sign(cell: str, role: str) -> int:
+    """0 where the cell does not tell. METAL's direction has a mark for each study."""
+    if role == "direction":
+        return ("+" in cell) - ("-" in cell) if re.fullmatch(r"[-+?0]+", cell) else 0
+    try:
+        value = float(cell.replace(",", ".")) if is_number(cell) else np.nan
+    except ValueError:
+        return 0
+    middle = 1 if role == "odds_ratio" else 0
+    return (value > middle) - (value < middle)
