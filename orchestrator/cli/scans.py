@@ -119,6 +119,7 @@ def demo(genes: int, **flags: Any) -> None:
 @_choice("--match", "auto id position", "How rows find their variant. Auto: by ID, and else by position.")
 @_switch("--same-alleles", "The file names no alleles, and its effects count the panel's A1.")
 @_switch("--allow-truncated", "Go on although the file holds only small p-values.")
+@_chr_set
 @_max_variants(30_000)
 @_limits
 @run_options()

@@ -25,6 +25,7 @@ from deeptail.scans.linkage import contradiction, correlations
 from deeptail.scans.variant_sets import ByGene, BySet, Filters, GenotypeStudy, look_up, select_variants
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.bed import Genotypes, unpack
+from deeptail.storage.readers.genome import MAX_NUMBER
 from deeptail.storage.readers.matching import Rules, match_to_panel
 from deeptail.storage.readers.plink import read_panel
 from deeptail.storage.readers.signs import check_signs
@@ -59,6 +60,7 @@ class Genes(FileScan):
     genes_format: str | None = None
     sets_format: str | None = None
     max_variants: int = 30_000
+    chr_set: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -70,13 +72,14 @@ class Genes(FileScan):
         self._check_range("min_info", 0, 1)
         self._check_range("min_n_fraction", 0, 1)
         self._check_range("max_variants", 1, whole=True)
+        self._check_range("chr_set", 1, MAX_NUMBER, whole=True, optional=True)
         if self.window and self.genes is None:
             raise InputError("--window: it widens the genes of --genes, and sets have no edges; leave it out")
         self._powers = spelled_powers(self.powers) if self.test == "aspu" else []
         self._columns = _column_names(self.column)
 
     def _read(self, log: Reading) -> Study:
-        panel = read_panel(self.ld_ref, "ld_ref", log.limits)
+        panel = read_panel(self.ld_ref, "ld_ref", log.limits, self.chr_set)
         log(f"Reference panel {panel.source}: {panel.describe()}")
         people = len(panel.people.ids)
         if people < 100:
@@ -96,6 +99,7 @@ class Genes(FileScan):
             columns=self._columns,
             signed=signed,
             same_alleles=self.same_alleles,
+            numbering=panel.numbering,
         )
         matched = match_to_panel(stats, panel, rules, log)
         if signed:
@@ -127,7 +131,12 @@ def _column_names(given: Any) -> dict[str, str]:
     pairs = [str(text).partition("=") for text in ([given] if isinstance(given, str) else given or ())]
     if wrong := [role for role, equals, _ in pairs if not equals]:
         raise InputError(f"--column: {wrong[0]!r} names no role; write ROLE=NAME, as in p=P_LINREG")
-    return {role.strip().lower().replace("-", "_"): name.strip() for role, _, name in pairs}
+    names: dict[str, str] = {}
+    for spelled, _, name in pairs:
+        role = spelled.strip().lower().replace("-", "_")
+        if names.setdefault(role, name.strip()) != name.strip():
+            raise InputError(f"--column: {role} is given as both {names[role]!r} and {name.strip()!r}; give it once")
+    return names
 
 
 class GenesStudy(GenotypeStudy):

@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,8 @@ _PLACE_IN_ID = r"(?i)^(?P<chromosome>(?:chr)?(?:[0-9]{1,2}|X|Y|Z|W|XY|MT?))[:_-]
 # REGENIE adds to the name, as in ADD-CONDTL. Its interaction tests have several such rows for each variant.
 _ADDITIVE = re.compile(r"ADD(-(?!INT).*)?", re.IGNORECASE)
 _MAX_LOG10_P = 1e7
+# GWAS-SSF has no number for XY, so its MT is 25. Files that were converted from PLINK's may still have 26.
+_AFTER_AUTOSOMES_IN_SSF = (genome.X, genome.Y, genome.MT, genome.MT)
 _FILTERED = "that fail a filter"
 
 
@@ -68,8 +70,12 @@ def read_sumstats(
     columns: Mapping[str, str],
     signed: bool = True,
     same_alleles: bool = False,
+    numbering: genome.Numbering = genome.HUMAN,
 ) -> Sumstats:
-    """`signed` tells that the test needs directions, and `same_alleles` that no effect allele need be guessed."""
+    """`signed` tells that the test needs directions, and `same_alleles` that no effect allele need be guessed.
+
+    Chromosomes are read by the panel's `numbering`.
+    """
     request = Request(dialect, columns, signed, same_alleles)
     name = str(source) if is_path(source) else "sumstats"
     files = by_chromosome(source) if is_path(source) else [source]
@@ -86,8 +92,10 @@ def read_sumstats(
             say("  columns: " + ", ".join(f"{role.replace('_', ' ')} = {table.columns[roles[role]]}" for role in roles))
         elif roles.keys() != first.roles.keys() or found.dialect != first.dialect:
             raise table.error(f"its columns differ from those of {files[0]}; write every chromosome in one layout")
+        if found.dialect.name.startswith("gwas-ssf") and numbering.is_human:
+            numbering = replace(numbering, after=_AFTER_AUTOSOMES_IN_SSF)
         text = [column for role, column in roles.items() if role in _TEXT_ROLES]
-        own = table.map(partial(_convert, columns=found), text, roles.values())
+        own = table.map(partial(_convert, columns=found, numbering=numbering), text, roles.values())
         check_scale(found, sum((piece["scale"] for piece in own), Counter()), signed)
         witness = witness or other_signs(found)
         pieces += own
@@ -99,7 +107,7 @@ def read_sumstats(
     return stats
 
 
-def _convert(rows: Rows, columns: Columns) -> dict[str, Any]:
+def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering) -> dict[str, Any]:
     roles = columns.roles
     piece: dict[str, Any] = {"read": len(rows), "dropped": Counter(), "terms": set(), "scale": Counter()}
     if "filter" in roles:
@@ -127,7 +135,7 @@ def _convert(rows: Rows, columns: Columns) -> dict[str, Any]:
         if not keep.all():
             rows, log10_p, effects = rows.where(keep), log10_p[keep], None if effects is None else effects[keep]
         if len(rows):
-            piece |= {"log10_p": log10_p, **_variants(rows, roles), **_signs(rows, roles, effects)}
+            piece |= {"log10_p": log10_p, **_variants(rows, roles, numbering), **_signs(rows, roles, effects)}
             if "n" in roles or "n_cases" in roles:
                 parts = ["n"] if "n" in roles else ["n_cases", "n_controls"]
                 piece["sizes"] = np.sum([rows.counts(roles[r], whole=False) for r in parts], axis=0, dtype=np.float32)
@@ -220,7 +228,7 @@ def _signs(rows: Rows, roles: dict[str, int], effects: np.ndarray | None) -> dic
     return {"signs": signs}
 
 
-def _variants(rows: Rows, roles: dict[str, int]) -> dict[str, Any]:
+def _variants(rows: Rows, roles: dict[str, int], numbering: genome.Numbering) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for role in ("id", "id2"):
         if role in roles:
@@ -228,10 +236,10 @@ def _variants(rows: Rows, roles: dict[str, int]) -> dict[str, Any]:
             found[role], found[f"{role}_lists"] = text_keys(ids), _listed_ids(ids)
             found.setdefault("examples", ids[:3].to_pylist())
     if "position" in roles:
-        chromosomes = genome.chromosome_codes(rows.text(roles["chromosome"]))
+        chromosomes = numbering.codes(rows.text(roles["chromosome"]))
         found["places"] = genome.places(chromosomes, rows.counts(roles["position"]))
     else:
-        found["places"] = _places_in_ids(rows.text(roles.get("alleles", roles["id"])))
+        found["places"] = _places_in_ids(rows.text(roles.get("alleles", roles["id"])), numbering)
     if "alleles" in roles:
         parts = pc.extract_regex(rows.text(roles["alleles"]), ALLELES_IN_ID)
         found["other"], found["effect"] = (genome.allele_codes(pc.fill_null(part, "")) for part in parts.flatten())
@@ -260,7 +268,7 @@ def _listed_ids(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return rows[pc.list_parent_indices(lists).to_numpy()].astype(np.int32), text_keys(lists.flatten())
 
 
-def _places_in_ids(ids: pa.Array) -> np.ndarray:
+def _places_in_ids(ids: pa.Array, numbering: genome.Numbering) -> np.ndarray:
     """The positions in IDs such as ``chr1:12345:A:G``."""
     places = np.zeros(len(ids), np.int64)
     if _holds(ids, b":_-"):
@@ -268,7 +276,7 @@ def _places_in_ids(ids: pa.Array) -> np.ndarray:
         has = flags(parts.is_valid())
         if has.any():
             chromosome, position = parts.filter(has).flatten()
-            places[has] = genome.places(genome.chromosome_codes(chromosome), position.cast(pa.int64()).to_numpy())
+            places[has] = genome.places(numbering.codes(chromosome), position.cast(pa.int64()).to_numpy())
     return places
 
 

@@ -167,6 +167,31 @@ def test_genes_on_absent_chromosomes_on_y_and_over_the_limit_are_skipped_and_cou
     assert "2: the genotypes lack this chromosome" in built.log
 
 
+@pytest.mark.parametrize("layout", ["ssf.log", "ssf.hm"])
+def test_25_is_mt_in_gwas_ssf_and_xy_in_plinks_files(tmp_path, layout):
+    dosages = linked_dosages(np.random.default_rng(0), 100, 4)
+    variants = write_panel(tmp_path / "p", dosages, chromosome=["1", "1", "X", "X"], bp_position=[1000, 2000] * 2)
+    variants = variants.assign(id=".", chromosome=["1", "1", "23", "25"], z=[0.1, 1, 2, 3])
+    header, *rows = in_layout(variants.assign(position=variants["position"] - 1000 * (layout == "ssf.hm")), layout)
+    ssf = pd.DataFrame(rows, columns=header).assign(hm_rsid=".", hm_variant_id=".")
+    options = {"ld_ref": tmp_path / "p", "sets": {"g": ["rs2", "rs3"]}, "test": "sumsq"}
+    assert loaded(dt.scans.Genes(sumstats=ssf, **options))["g"].hypothesis.observed == pytest.approx(4)
+    assert loaded(dt.scans.Genes(sumstats=sumstats(variants), **options))["g"].hypothesis.observed == pytest.approx(13)
+
+
+@pytest.mark.parametrize("layout", ["ssf.log", "fastgwa", "metal.places"])
+@pytest.mark.parametrize("chr_set", [None, 29])
+def test_the_autosomes_of_cattle_match_by_position(tmp_path, layout, chr_set):
+    chromosomes = list(map(str, range(22, 30)))
+    dosages = linked_dosages(np.random.default_rng(0), 100, 8)
+    variants = write_panel(tmp_path / "p", dosages, chromosome=chromosomes, bp_position=[1000] * 8)
+    header, *rows = in_layout(variants.assign(id=".", z=np.arange(8) + 0.5), layout)
+    genes = pd.DataFrame({"gene": [f"G{one}" for one in chromosomes], "chr": chromosomes, "start": 1, "stop": 2000})
+    options = {"ld_ref": tmp_path / "p", "genes": genes, "test": "sumsq", "chr_set": chr_set}
+    found = loaded(dt.scans.Genes(sumstats=pd.DataFrame(rows, columns=header), **options))
+    assert [row.hypothesis.observed for row in found.values()] == pytest.approx((np.arange(8) + 0.5) ** 2)
+
+
 def test_a_name_that_repeats_gains_its_place(study):
     genes = study.genes.assign(gene=["A", "B", "B", "C", "C", "C"])
     genes.loc[5, "start"] = 41_000
@@ -211,6 +236,7 @@ def test_a_gene_of_5000_variants_has_the_p_of_its_plain_simulation(tmp_path):
         ({"maf": math.nan}, "--maf: nan cannot be used"),
         ({"powers": "1,9"}, "--powers"),
         ({"column": ["p"]}, "ROLE=NAME"),
+        ({"column": ["p=P", "P=SE"]}, "p is given as both 'P' and 'SE'"),
         ({"column": {"pvalue": "P"}}, "'pvalue' is not a role"),
         ({"dialect": "plink3"}, "--dialect: 'plink3' is unknown"),
         ({"ld_ref": np.ones((3, 3))}, "genotypes stay in their files"),
