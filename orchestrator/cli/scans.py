@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 import deeptail
+from deeptail.cli.repeats import settle_repeats
 from deeptail.cli.runs import Decorator, run_options, run_scan
 from deeptail.cli.terminal import Terminal
 
@@ -43,16 +44,18 @@ _expression = _option("--expression", "FILE", "A table of genes by samples, or a
 _powers = _option("--powers", "A,B", "The powers of aSPU, from 1 to 8 and inf.", "1,2,4,8,inf")
 _alternative = _choice("--alternative", "two-sided greater less", "Greater: higher in the cases, or atop the ranks.")
 _chr_set = _option("--chr-set", "N", "The species' autosomes, after which X, Y, XY and MT are numbered.", type=int)
-_sets_format = _choice("--sets-format", "gmt setid plink annot", "The layout of --sets.", guessed=True)
+_sets_format = _choice(
+    "--sets-format", "gmt gmx setid plink annot regenie saige", "The layout of --sets.", guessed=True
+)
 _variant_groups = _all(
     _option("--genes", "FILE", "Gene locations: MAGMA gene.loc, PLINK glist, BED, GTF or GFF3."),
     _choice("--genes-format", "magma glist bed gtf", "The layout of --genes.", guessed=True),
     _option("--window", "KB", "Widen each gene by this much on both sides.", 0.0),
-    _option("--sets", "FILE", "Sets of variant IDs: SetID, PLINK .set, MAGMA .genes.annot or GMT."),
+    _option("--sets", "FILE", "Sets of variant IDs: SetID, GMT, or a file of PLINK, MAGMA, REGENIE or SAIGE."),
     _sets_format,
 )
 _gene_sets = _all(
-    _option("--sets", "FILE", "Sets of genes: GMT, or two columns of set and gene.", required=True),
+    _option("--sets", "FILE", "Sets of genes: GMT, GMX, or two columns of set and gene.", required=True),
     _sets_format,
     _option("--min-size", "N", "Skip sets with fewer matched genes.", 15),
     _option("--max-size", "N", "Skip sets with more matched genes.", 500),
@@ -215,3 +218,5 @@ def gsea(**flags: Any) -> None:
 
 
 COMMANDS = [demo, genes, regions, sets, compare, gsea]
+for _command in COMMANDS:
+    settle_repeats(_command)

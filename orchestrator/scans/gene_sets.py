@@ -1,6 +1,7 @@
 """Matching sets of genes to the rows of an expression table or a ranked list."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,10 +31,14 @@ class GeneSetScan(FileScan):
         self, genes: np.ndarray, source: str, log: Reading, *, whole_allowed: bool = True
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The arrays with an entry for each set, and the indices into `genes` that their member ranges point to."""
-        sets = read_sets(self.sets, log.limits, log, file_format=self.sets_format)
         rows = defaultdict(list)
         for row, gene in enumerate(genes):
             rows[gene].append(row)
+
+        def known(names: Sequence[str]) -> np.ndarray:
+            return np.array([name in rows for name in names], bool)
+
+        sets = read_sets(self.sets, log.limits, log, file_format=self.sets_format, known=known)
         named = set().union(*(one.members for one in sets.sets))
         report_overlap(sets, named, len(named & rows.keys()), genes, source, log)
         members = [sorted(row for gene in one.members for row in rows.get(gene, ())) for one in sets.sets]

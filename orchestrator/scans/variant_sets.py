@@ -97,7 +97,7 @@ class ByGene(Grouping):
 
 class BySet(Grouping):
     def __init__(self, source: Any, file_format: str | None, panel: Panel, log: Reading) -> None:
-        sets = read_sets(source, log.limits, log, file_format=file_format)
+        sets = read_sets(source, log.limits, log, file_format=file_format, known=panel.has, numbering=panel.numbering)
         self._sets, self._panel, self.source = sets.sets, panel, sets.source
         names = [member for one in self._sets for member in one.members]
         sizes = np.array([len(one.members) for one in self._sets])

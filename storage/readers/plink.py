@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -54,6 +55,11 @@ class Panel:
     @cached_property
     def by_id(self) -> KeyIndex:
         return KeyIndex(self.id_keys)
+
+    def has(self, ids: Sequence[str]) -> np.ndarray:
+        found = np.zeros(len(ids), bool)
+        found[self.by_id.pairs(text_keys(pa.array(ids, pa.string())))[0]] = True
+        return found
 
     def describe(self) -> str:
         files = f" in {len(self.beds)} filesets" if len(self.beds) > 1 else ""

@@ -1,30 +1,23 @@
-"""Named sets of variants or genes: GMT, SKAT's SetID, PLINK's .set and MAGMA's .genes.annot."""
+"""Named sets of variants or genes: telling a file's layout, and reading it so that no known member is lost."""
 
 import os
 import re
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers import genome
-from deeptail.storage.readers.cells import plain_id
-from deeptail.storage.readers.layout import filled, split
-from deeptail.storage.readers.tables import Table, is_path, open_table, plain_name, top_lines
-from deeptail.storage.readers.text import Limits, read_lines
+from deeptail.storage.readers import genome, set_formats
+from deeptail.storage.readers.set_formats import LOCATION, NamedSet, SetFile, named, named_pair, paired
+from deeptail.storage.readers.set_lines import NO_DESCRIPTION, Known, Line, SetLines, words
+from deeptail.storage.readers.tables import is_path, open_table, top_lines
+from deeptail.storage.readers.text import Limits
 from deeptail.storage.readers.wording import Say, counted, examples, quoted
 
-_LOCATION = re.compile(r"(\w+):([0-9]{1,11}):([0-9]{1,11})")
-# In order of preference, since a gene may be the set or the member.
-_SET_HEADERS = ("set", "setid", "setname", "geneset", "gsname", "pathway", "term", "group", "gene", "geneid")
-_MEMBER_HEADERS = ("snp", "snpid", "rsid", "variant", "variantid", "member", "genesymbol", "gene", "geneid", "id")
-
-
-class NamedSet(NamedTuple):
-    name: str
-    members: tuple[str, ...]  # distinct and sorted
-    location: tuple[str, int, int] | None = None  # chromosome, start and stop
+_SAMPLE_LINES = 200
+_JOINERS = re.compile(r"[\s,;|]")
 
 
 class SetList(NamedTuple):
@@ -32,155 +25,141 @@ class SetList(NamedTuple):
     sets: list[NamedSet]  # distinct and sorted, though a name may repeat
 
 
-def _named(name: object, members: Iterable[object], location: tuple[str, int, int] | None = None) -> NamedSet:
-    return NamedSet(str(name), tuple(sorted({plain_id(str(member)) for member in members} - {""})), location)
-
-
-def _ragged(path: str, limits: Limits) -> Iterator[tuple[int, list[str]]]:
-    """The fields of each line, from the first that has several on."""
-    top = [line for _, line in top_lines(path, limits) if not line.startswith("#")]
-    # Names and descriptions hold spaces and commas, so the separator is the first that most lines have twice.
-    separator = next((mark for mark in "\t;," if 2 * sum(line.count(mark) > 1 for line in top) >= len(top)), " ")
-    separator = "\t" if 2 * sum("\t" in line for line in top) > len(top) else separator
-    started = False
-    for number, line in read_lines(path, limits):
-        fields = filled(split(line, separator))
-        started = started or (len(fields) > 1 and not fields[0].startswith("#"))
-        if started and fields and not fields[0].startswith("#"):
-            if not fields[0]:
-                raise InputError(f"{path}, line {number}: the set has no name; give it one, or remove the line")
-            yield number, fields
-
-
-def _read_gmt(path: str, limits: Limits) -> Iterator[NamedSet]:
-    for _, fields in _ragged(path, limits):
-        yield _named(fields[0], fields[2:])
-
-
-def _read_annot(path: str, limits: Limits) -> Iterator[NamedSet]:
-    started = False
-    for number, fields in _ragged(path, limits):
-        fields = " ".join(fields).split()
-        if match := _LOCATION.fullmatch(fields[1] if len(fields) > 1 else ""):
-            started = True
-            location = genome.chromosome_label(match[1]), int(match[2]), int(match[3])
-            yield _named(fields[0], (name for name in fields[2:] if name != "NA"), location)
-        elif started:
-            raise InputError(f"{path}, line {number}: the second field is not chromosome:start:stop; mend the line")
-
-
-def _words(line: str) -> list[str]:
-    return line.replace('"', "").rstrip(",; \t").split()
-
-
-def _read_plink_set(path: str, limits: Limits) -> Iterator[NamedSet]:
-    words: list[str] = []
-    start = 0
-    top = [len(_words(line)) for _, line in top_lines(path, limits)]
-    # PLINK writes one word to a line, and then a line of several before the first set is a title.
-    titles = 2 * top.count(1) > len(top)
-    for number, line in read_lines(path, limits):
-        if line.startswith("#") or (titles and not start and len(_words(line)) > 1):
-            continue
-        for word in _words(line):
-            if word.upper() != "END":
-                start = start if words else number
-                words.append(word)
-            elif words:
-                yield _named(words[0], words[1:])
-                words = []
-            else:
-                raise InputError(f"{path}, line {number}: END comes before a set's name; remove it")
-    if words:
-        raise InputError(f"{path}, line {start}: the set {quoted(words[0])} has no END, so the file may be cut short")
-
-
-def _named_pair(header: list[str]) -> list[int]:
-    """The columns of the set and of the member, if the header names both."""
-    names = list(map(plain_name, header))
-    owner = next((name for name in _SET_HEADERS if name in names), None)
-    member = next((name for name in _MEMBER_HEADERS if name in names and name != owner), None)
-    return [names.index(owner), names.index(member)] if owner and member else []
-
-
-def _read_setid(path: str, limits: Limits) -> Iterator[NamedSet]:
-    def is_header(fields: list[str]) -> bool:
-        return bool(_named_pair(fields)) or [field for field in fields if field] == ["V1", "V2"]
-
-    table = open_table(path, "sets", limits, is_header=is_header, is_row=lambda fields: len(filled(fields)) == 2)
-    return _paired(table)
-
-
-def _paired(table: Table) -> Iterator[NamedSet]:
-    columns = table.used_columns
-    columns = columns[1:] if len(columns) == 3 and table.starts_with_row_numbers else columns
-    columns = _named_pair(table.columns) or columns
-    if len(columns) != 2:
-        raise table.error(
-            f"there are {len(columns)} columns where a set and a member are expected; give two columns, "
-            "head two of them set and member, or name the layout with --sets-format"
-        )
-    rows = table.read(columns)
-    members = defaultdict(list)
-    for name, member in zip(rows.names_in(columns[0]), rows.strings(columns[1]), strict=True):
-        members[name].append(member)
-    return (_named(name, names) for name, names in members.items())
-
-
 class SetFormat(NamedTuple):
     title: str
-    suffix: str
-    read: Callable[[str, Limits], Iterator[NamedSet]]
+    read: Callable[[SetFile], Iterator[NamedSet]]
 
 
 SET_FORMATS = {
-    "gmt": SetFormat("GMT", "gmt", _read_gmt),
-    "setid": SetFormat("one set and one member a line", "setid", _read_setid),
-    "plink": SetFormat("PLINK .set", "set", _read_plink_set),
-    "annot": SetFormat("MAGMA .genes.annot", "annot", _read_annot),
+    "gmt": SetFormat("GMT", set_formats.read_gmt),
+    "gmx": SetFormat("GMX", set_formats.read_gmx),
+    "setid": SetFormat("one set and one member a line", set_formats.read_setid),
+    "plink": SetFormat("PLINK .set", set_formats.read_plink_set),
+    "annot": SetFormat("MAGMA .genes.annot", set_formats.read_annot),
+    "regenie": SetFormat("REGENIE set list", set_formats.read_regenie),
+    "saige": SetFormat("SAIGE group file", set_formats.read_saige),
 }
 
 
-def _guess_format(path: str, limits: Limits) -> str:
-    lines = [line for _, line in top_lines(path, limits) if not line.startswith("#")]
-    fields = [filled(re.split(r'[\s,;"]+', line.strip(' \t"'))) for line in lines]
-    if not lines:
+def _guess_format(path: str, limits: Limits, known: Known) -> str:
+    top = [words(text) for _, text in top_lines(path, limits) if not text.startswith("#")]
+    content = SetLines(path, limits, known, _SAMPLE_LINES)
+    lines, suffixes = content.lines, os.path.basename(path).lower().split(".")[1:]
+    if not top and not lines:
         raise InputError(f"{path}, line 1: the file holds only comments; check that it was written completely")
-    if 2 * sum(len(row) > 1 and bool(_LOCATION.fullmatch(row[1])) for row in fields) >= len(fields):
+
+    def most(test: Callable[[Line], object]) -> bool:
+        return bool(lines) and 2 * sum(bool(test(line)) for line in lines) >= len(lines)
+
+    if most(lambda line: LOCATION.fullmatch("".join(words(" ".join(line.fields))[1:2]))):
         return "annot"
-    if any(row[-1:] == ["END"] for row in fields) or all(len(row) == 1 for row in fields):
+    if most(set_formats.saige_fields):
+        return "saige"
+    if "gmx" in suffixes:
+        return "gmx"
+    if any(row[-1:] == ["END"] for row in top) or (top and "set" in suffixes and len(top[-1]) == 1):
         return "plink"
-    suffixes = os.path.basename(path).lower().split(".")[1:]
-    for key in ("gmt", "setid"):
-        if SET_FORMATS[key].suffix in suffixes:
-            return key
-    separator = next((mark for mark in "\t;," if 2 * sum(mark in line for line in lines) > len(lines)), " ")
-    rows = [filled(split(line, separator)) for line in lines]
-    if any(_named_pair(row) and len(row) >= max(map(len, rows)) - 1 for row in rows[:5]):
+    if not lines:
+        return "gmx" if len(top) > 2 and NO_DESCRIPTION.fullmatch("".join(top[1])) else "plink"
+    if most(lambda line: _is_regenie(line, known)) and not _has_positions_for_members(lines, known):
+        return "regenie"
+    rows = [line.fields for line in lines]
+    if _runs_down(rows, known):
+        return "gmx"
+    if "gmt" in suffixes and any(len(row) > 2 for row in rows):
+        return "gmt"
+    if any(named_pair(row) and len(row) >= max(map(len, rows)) - 1 for row in rows[:5]):
         return "setid"
+    several = [name for row in rows for name in words(" ".join(row[1:]))[1:]]
+    if len({row[0] for row in rows}) == len(rows) and known(several).any():
+        numbered = rows[0][:1] == [""] or all(row[0] == str(i) for i, row in enumerate(rows[1:], 1))
+        return "setid" if numbered and {len(row) for row in rows[1:]} == {3} and len(rows) > 2 else "gmt"
     numbered = rows[0][:1] == [""] or (len(rows[0]) == 2 and all(row[0].isdigit() for row in rows[1:]))
-    return "setid" if 2 * sum(len(row) == 2 + numbered for row in rows) >= len(rows) else "gmt"
+    return "setid" if "setid" in suffixes or most(lambda line: len(line.fields) == 2 + numbered) else "gmt"
 
 
-def read_sets(source: Any, limits: Limits, say: Say, *, file_format: str | None = None) -> SetList:
+def _is_regenie(line: Line, known: Known) -> bool:
+    if not (fields := set_formats.regenie_fields(line)):
+        return False
+    # A GMT's description and first gene can be numbers too, but then the genes have no separator of their own.
+    is_joined = len(fields) > 4 and ",".join(fields[3:]) in line.text and ",".join(fields[2:4]) not in line.text
+    is_placed = genome.chromosome_code(fields[1]) <= genome.MAX_NUMBER and not fields[3].isdigit()
+    return is_joined or (is_placed and fields[2][:1].isdigit()) or (len(fields) == 4 and known(fields[3:])[0])
+
+
+def _has_positions_for_members(lines: list[Line], known: Known) -> bool:
+    """Whether what would be positions are members. Variants named by their position come again among the variants."""
+    rows = [fields for fields in map(set_formats.regenie_fields, lines) if fields and fields[2] not in fields[3:]]
+    return 2 * known([fields[2] for fields in rows]).sum() > len(lines)
+
+
+def _runs_down(rows: list[list[str]], known: Known) -> bool:
+    """Whether each column is a set, under a line of names and mostly one of descriptions."""
+    names, below = rows[0], rows[2:]
+    if not below or "" in names or max(map(len, rows)) > len(names):
+        return False
+    columns = [[row[i] for row in below if i < len(row) and row[i] not in ("", "NA")] for i in range(len(names))]
+    if any(len(set(column)) < 0.9 * len(column) for column in columns[:2]):
+        return False
+    if all(map(NO_DESCRIPTION.fullmatch, rows[1])):
+        return True
+    # Sets may be named after genes, but then their descriptions are not.
+    has_heading = not known(names).any() or not known(rows[1]).any()
+    has_members = all(known([*column, *rows[1][i : i + 1]]).any() for i, column in enumerate(columns[:2]))
+    return has_heading and has_members and not named_pair(names)
+
+
+def _unpacked(sets: list[NamedSet], known: Known, notes: list[str]) -> list[NamedSet]:
+    """Split the fields that are no member but list some, as ``rs1,rs2`` in a file of tabs."""
+    doubtful = sorted(filter(_JOINERS.search, {member for one in sets for member in one.members}))
+    pieces = {text: words(text.replace("|", " ").replace("///", " ")) for text in doubtful}
+    names = sorted({*doubtful, *(piece for found in pieces.values() for piece in found)})
+    present = {name for name, found in zip(names, known(names), strict=True) if found}
+    lists = {text: found for text, found in pieces.items() if text not in present and present.intersection(found)}
+    if not lists:
+        return sets
+    notes.append(f"  split {counted(len(lists), 'field')} that list several members, such as {examples(lists, 1)}")
+    return [named(one.name, (part for m in one.members for part in lists.get(m, [m])), one.location) for one in sets]
+
+
+def _none_known(names: Sequence[str]) -> np.ndarray:
+    return np.zeros(len(names), bool)
+
+
+def read_sets(
+    source: Any,
+    limits: Limits,
+    say: Say,
+    *,
+    file_format: str | None = None,
+    known: Known = _none_known,
+    numbering: genome.Numbering = genome.HUMAN,
+) -> SetList:
     """From a file, a mapping from name to members, or a DataFrame of sets and members."""
     if file_format is not None and file_format not in SET_FORMATS:
         raise InputError(f"--sets-format: {quoted(file_format)} is unknown; use one of {', '.join(SET_FORMATS)}")
     name = os.fspath(source) if is_path(source) else "sets"
+    notes: list[str] = []
     if is_path(source):
-        layout = SET_FORMATS[file_format or _guess_format(name, limits)]
-        title, sets = layout.title, list(layout.read(name, limits))
+        layout = SET_FORMATS[file_format or _guess_format(name, limits, known)]
+        title, sets = layout.title, list(layout.read(SetFile(name, limits, known, file_format is not None, notes)))
     elif isinstance(source, Mapping):
         if bad := [key for key, value in source.items() if isinstance(value, str) or not isinstance(value, Iterable)]:
             raise InputError(f"sets: the members of {quoted(bad[0])} are not a list; give a list of names")
-        title, sets = "a mapping", [_named(key, members) for key, members in source.items()]
+        title, sets = "a mapping", [named(key, members) for key, members in source.items()]
     else:
-        title, sets = "a DataFrame", list(_paired(open_table(source, "sets", limits)))
+        title, sets = "a DataFrame", list(paired(open_table(source, "sets", limits)))
     if not any(one.members for one in sets):
         where = f"{name}, line 1" if is_path(source) else name
         raise InputError(f"{where}: read as {title}, no set has a member; name the layout with --sets-format")
-    distinct = sorted(set(sets), key=lambda one: (one.name, one.location or (), one.members))
+    labelled = {
+        one._replace(location=(numbering.label(one.location[0]), *one.location[1:])) if one.location else one
+        for one in _unpacked(sets, known, notes)
+    }
+    distinct = sorted(labelled, key=lambda one: (one.name, one.location or (), one.members))
     say(f"Sets {name}: {title}; {counted(len(distinct), 'set')}")
+    for note in notes:
+        say(note)
     return SetList(name, distinct)
 
 

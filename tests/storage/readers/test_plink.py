@@ -58,3 +58,29 @@ def test_a_pgen_file_gets_its_remedy(tmp_path):
     (tmp_path / "p.pgen").touch()
     with pytest.raises(InputError, match="plink2 --make-bed"):
         read_panel(tmp_path / "p", "bfile", Limits())
+
+
+@given(people=st.integers(8, 400), change=st.sampled_from([-3, -2, -1, 1, 2, 3]), rare=st.booleans())
+def test_a_fam_that_is_a_few_lines_off_is_refused_and_the_right_one_is_not(tmp_path_factory, people, change, rare):
+    prefix, rng = tmp_path_factory.mktemp("fam") / "p", np.random.default_rng(people)
+    write_panel(prefix, rng.binomial(2, rng.uniform(0, 0.01 if rare else 1, 40), (people, 40)))
+    assert len(read_panel(prefix, "bfile", Limits()).people.ids) == people
+    prefix.with_suffix(".fam").write_text("".join(f"f{i} p{i} 0 0 0 -9\n" for i in range(people + change)))
+    with pytest.raises(InputError, match=f"holds calls for {people},|cut short or from another set"):
+        read_panel(prefix, "bfile", Limits())
+
+
+@pytest.mark.parametrize("filler", [0b01010100, 0b11111100])
+def test_padding_with_another_code_is_no_person(tmp_path, filler):
+    write_panel(tmp_path / "p", np.random.default_rng(0).integers(0, 3, (5, 40)))
+    data = np.fromfile(tmp_path / "p.bed", np.uint8)
+    data[4::2] |= filler
+    data.tofile(tmp_path / "p.bed")
+    assert len(read_panel(tmp_path / "p", "bfile", Limits())) == 40
+
+
+def test_a_last_person_without_rare_second_alleles_is_no_padding(tmp_path):
+    dosages = 2 - np.random.default_rng(0).binomial(2, 0.01, (102, 100))
+    dosages[-1] = 2
+    write_panel(tmp_path / "p", dosages)
+    assert len(read_panel(tmp_path / "p", "bfile", Limits()).people.ids) == 102

@@ -1,0 +1,131 @@
+"""The lines of a set file as fields. Which names are members is known, and that settles what the shape leaves open."""
+
+import csv
+import re
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from deeptail.storage.readers.cells import plain_id
+from deeptail.storage.readers.layout import filled
+from deeptail.storage.readers.text import Limits, read_lines
+
+# Marks the names that the genotypes, the expression table or the ranks have.
+Known = Callable[[Sequence[str]], np.ndarray]
+
+NO_DESCRIPTION = re.compile(r"na|n/a|null|none|https?:.*", re.IGNORECASE)
+_JOINED_MEMBERS = re.compile(r"[^\s,]+ +([^\s,]+ +[0-9.e+]+ +)?([^\s,]+),\S+")
+_WORD = re.compile(r'[^\s,;"]+')
+_SAMPLE_LINES = 200
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+    fields: list[str]
+
+
+def words(text: str) -> list[str]:
+    """The pieces of a text under any separator."""
+    return _WORD.findall(text)
+
+
+def split_fields(text: str, separator: str) -> list[str]:
+    """A quote that is not closed is passed over, and takes no field with it."""
+    if separator == " ":
+        text = " ".join(text.split())
+    fields = text.split(separator)
+    if '"' in text:
+        # No name holds a tab, so there quotes never span fields.
+        pieces = fields if separator == "\t" else [text]
+        fields = [field for piece in pieces for field in _unquoted(piece, separator)]
+    return filled([field.strip(" \t") for field in fields])
+
+
+def _unquoted(text: str, separator: str) -> list[str]:
+    try:
+        if text.count('"') % 2 == 0:
+            return next(csv.reader([text], delimiter=separator, skipinitialspace=separator != " ")) or [""]
+    except csv.Error:
+        pass
+    return [field.strip().strip('"') for field in text.split(separator)]
+
+
+def _separator(texts: Sequence[str], known: Known) -> str:
+    texts = [re.sub(r'"[^"\t]*"', "_", text) for text in texts]
+    texts = [text for text in texts if re.search(r"[\s,;]", text)]
+    texts = [text for text in texts if not text.startswith("#")] or texts
+    if 2 * sum("\t" in text for text in texts) > len(texts):
+        return "\t"
+    # Blanks part the fields, and commas only the members, if a member comes before the first comma.
+    around = [match.groups() for text in texts if (match := _JOINED_MEMBERS.fullmatch(text.strip()))]
+    if 2 * sum(bool(place or known([first]).any()) for place, first in around) > sum("," in text for text in texts):
+        return " "
+    # Names and descriptions hold spaces and commas, so the separator is the first that most lines have twice.
+    for least in (2, 1):
+        for mark in "\t;,":
+            if 2 * sum(text.count(mark) >= least for text in texts) >= len(texts) + 2 - least:
+                return mark
+    return " "
+
+
+class SetLines:
+    """The lines that hold sets, from the first that has several fields on."""
+
+    def __init__(self, path: str, limits: Limits, known: Known, most: int | None = None) -> None:
+        self.passed_over = 0  # titles and comments
+        numbered: list[tuple[int, str]] = []
+        for number, text in read_lines(path, limits):
+            if numbered and _continues(numbered[-1][1], text):
+                numbered[-1] = numbered[-1][0], f"{numbered[-1][1]} {text}"
+            elif words(text):
+                numbered.append((number, text))
+            if len(numbered) == most:
+                break
+        self.separator = _separator([text for _, text in numbered if not text.startswith("##")][:_SAMPLE_LINES], known)
+        self.lines: list[Line] = []
+        for (number, text), (_, below) in pairwise([*numbered, (0, "")]):
+            fields = split_fields(text, self.separator)
+            if len(fields) == 1 and not fields[0].startswith("#") and _is_listing(words(text)[1:], known):
+                fields = words(text)  # a line that was added with another separator
+            if self._holds_a_set(fields, known) or (not self.lines and self._heads_columns(fields, below)):
+                self.lines.append(Line(number, text, fields))
+            else:
+                self.passed_over += 1
+        if self.lines and re.fullmatch(r" ?V1( V[0-9]+)+", " ".join(self.lines[0].fields)):
+            self._drop_what_r_adds()
+
+    def _holds_a_set(self, fields: list[str], known: Known) -> bool:
+        if not fields or not fields[0].startswith("#"):
+            return len(fields) > (not self.lines)
+        # A name may start with #, as in "#1 set". Prose between blanks or commas is what may mention a gene in passing.
+        if len(fields) < 2 or not fields[0].strip("#"):
+            return False
+        if self.separator == "\t":
+            return bool(known(list(map(plain_id, fields[1:]))).any() or (self.lines and len(fields) > 2))
+        return _is_listing(fields[2:] or fields[1:], known, 0.25) or _is_listing(words(fields[-1]), known)
+
+    def _heads_columns(self, fields: list[str], below: str) -> bool:
+        descriptions = split_fields(below, self.separator)
+        return len(fields) == len(descriptions) > 1 and all(map(NO_DESCRIPTION.fullmatch, descriptions))
+
+    def _drop_what_r_adds(self) -> None:
+        """The header V1, V2 and so on, any row numbers, and the NA with which short rows are filled."""
+        lines = self.lines[1:]
+        numbered = all(line.fields[0] == str(row) for row, line in enumerate(lines, 1))
+        self.lines = [
+            line._replace(fields=filled(["" if field == "NA" else field for field in line.fields[numbered:]]) or [""])
+            for line in lines
+        ]
+
+
+def _is_listing(names: list[str], known: Known, share: float = 0.5) -> bool:
+    return bool(names) and known(names).mean() > share
+
+
+def _continues(text: str, below: str) -> bool:
+    """Whether a quoted description holds a line break, as a spreadsheet's cell may."""
+    opens = text.count('"') % 2 and re.fullmatch(r'("[^"]*"|[^"\t,;]*)[\t,;]"[^"\t]*', text)
+    return bool(opens and re.match(r'[^"\t]*"[\t,;]', below))
