@@ -4,23 +4,25 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from decimal import Decimal, InvalidOperation
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from deeptail.storage.errors import InputError
+from deeptail.storage.readers.marks import DOUBTFUL, Marks, count, decimal_mark
 from deeptail.storage.readers.wording import quoted
 
 _MISSING = ("", ".", "-", "na", "n/a", "#na", "#n/a", "<na>", "nan", "-nan", "null")
 MISSING_SPELLINGS = sorted({*_MISSING, *map(str.upper, _MISSING), "NaN"})
 _MISSING_ARRAY = pa.array(MISSING_SPELLINGS)
 
-_PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}({re.escape(mark)}[0-9]{{3}})+") for mark in ",. "}
-_ONE_COMMA_OR_GROUP = r"^[+-]?[1-9][0-9]{0,2},[0-9]{3}$"
+_PLAIN = re.compile(r"[+-]?(([0-9]++\.?[0-9]*+|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}({re.escape(mark)}[0-9]{{3}})+") for mark in ",. '’"}
+_MAX_DIGITS = 100_000
 _AS_R_WRITES = re.compile(r"[1-9](\.[0-9]{1,9})?e\+[01][0-9]")
 
 
@@ -44,10 +46,12 @@ def is_number(cell: str) -> bool:
 
 def _respelled(cell: str, decimal: str) -> str | None:
     """The number as Python spells it, given its decimal mark; None if it is no number."""
+    if len(cell) > _MAX_DIGITS:
+        return None
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
     whole, mark, fraction = cell.partition(decimal)
-    for group in " ,.":
+    for group in _GROUPED:
         if group != decimal and group in whole and _GROUPED[group].fullmatch(whole):
             whole = whole.replace(group, "")
     if decimal == "," and "." in whole:
@@ -65,7 +69,7 @@ class Rows:
     cells: dict[int, pa.Array]
     lines: np.ndarray
     unit: str = "line"  # what `lines` counts
-    comma_is_decimal: bool = False  # how to read 1,234 where nothing else tells
+    marks: Marks = field(default_factory=Marks)
     as_text: "Callable[[], Rows] | None" = None  # the same rows with no column parsed
 
     def __len__(self) -> int:
@@ -88,7 +92,7 @@ class Rows:
         mask, as_text = pa.array(keep), self.as_text
         cells = {column: values.filter(mask) for column, values in self.cells.items()}
         again = (lambda: as_text().where(keep)) if as_text else None
-        return Rows(self.source, self.names, cells, self.lines[keep], self.unit, self.comma_is_decimal, again)
+        return replace(self, cells=cells, lines=self.lines[keep], as_text=again)
 
     def text(self, column: int) -> pa.Array:
         values = self.cells[column]
@@ -126,20 +130,27 @@ class Rows:
     def matrix(self, columns: Sequence[int]) -> np.ndarray:
         """Columns of floats that share one decimal mark."""
         parsed = [_cast(self.cells[column]) for column in columns]
-        if any(values is None for values in parsed):
+        plain = all(values is not None for values in parsed)
+        if not plain or any(map(self._may_be_grouped, columns, parsed)):
             decimal = self._decimal_mark(columns)
-            parsed = [self._spelled_out(column, decimal) for column in columns]
+            if not plain or decimal != ".":
+                parsed = [self._spelled_out(column, decimal) for column in columns]
         arrays = [np.asarray(values) for values in parsed]
         return arrays[0][:, None] if len(arrays) == 1 else np.column_stack(arrays)
 
     def counts(self, column: int, *, whole: bool = True) -> np.ndarray:
-        """Positions or sample sizes as floats. In these a mark before each three digits is never a decimal one."""
+        """Positions or sample sizes as floats. A mark before each three digits groups them, unless other cells show
+        that the column has decimals."""
         values = _cast(self.cells[column])
-        if values is None or (values != np.floor(values))[~np.isnan(values)].any():
+        # 100.000 parses as a whole number, so any value under 1,000 calls for a look at the text.
+        if values is None or (self._was_text(column) and ((values >= 1) & (values < 1000)).any()):
             cells = self.text(column)
-            grouped = pc.match_substring_regex(cells, r"^[1-9][0-9]{0,2}([,. ][0-9]{3})+$")
-            ungrouped = pc.if_else(grouped, pc.replace_substring_regex(cells, "[,. ]", ""), cells)
-            values = Rows(self.source, self.names, {column: ungrouped}, self.lines, self.unit).numbers(column)
+            for mark in ",. ":
+                grouped = pc.match_substring_regex(cells, f"^[1-9][0-9]{{0,2}}([{mark}][0-9]{{3}})+$")
+                decimals = f"[0-9]{{4}}[{mark}][0-9]|[{mark}][0-9]*[1-9]"
+                if grouped.true_count and not count(cells.filter(pc.invert(grouped)), decimals):
+                    cells = pc.if_else(grouped, pc.replace_substring(cells, mark, ""), cells)
+            values = replace(self, cells={column: cells}, as_text=None).numbers(column)
         if whole:
             bad = (np.abs(values) > 2**35) | (values > np.floor(values))
             self.refuse(bad, column, "is not a position; give whole base pairs")
@@ -159,27 +170,28 @@ class Rows:
                     raise self.error(row, f"{quoted(cell)} is not a p-value; mend or remove the row") from None
         return logs
 
+    def _was_text(self, column: int) -> bool:
+        return self.as_text is not None or pa.types.is_string(self.cells[column].type)
+
+    def _may_be_grouped(self, column: int, values: Any) -> bool:
+        """Whether a column that parsed plainly may hold points that are no decimal ones."""
+        if self.marks.decimal == "." or not self._was_text(column):
+            return False
+        # Parsing a large table of counts again would double the time.
+        is_text = pa.types.is_string(self.cells[column].type)
+        return is_text or self.marks != Marks() or bool((values > np.floor(values)).any())
+
     def _decimal_mark(self, columns: Sequence[int]) -> str:
-        cells = pa.concat_arrays([self.text(column) for column in columns])
-        with_comma = cells.filter(pc.match_substring(cells, ","))
-        if len(with_comma) == 0:
-            return "."
-        pointed = int(flags(pc.match_substring_regex(cells, r"\.[0-9]*([eE].*)?$")).sum())
-        pointed -= int(flags(pc.equal(cells, ".")).sum())
-        doubtful = int(flags(pc.match_substring_regex(with_comma, _ONE_COMMA_OR_GROUP)).sum())
-        grouped = int(flags(pc.match_substring_regex(with_comma, r",.*[,.]")).sum())
-        decimal = len(with_comma) - doubtful - grouped
-        if decimal or pointed or grouped:
-            thousands_points = int(flags(pc.match_substring_regex(cells, r"^-?[1-9][0-9]{0,2}(\.[0-9]{3})+$")).sum())
-            return "," if decimal > pointed - thousands_points else "."
-        if not self.comma_is_decimal:
+        mark = decimal_mark(pa.concat_arrays([self.text(column) for column in columns]), self.marks)
+        for sign, word in ((",", "comma"), (".", "point")) if mark is None else ():
             for column in columns:
                 self.refuse(
-                    flags(pc.match_substring(self.text(column), ",")),
+                    flags(pc.match_substring_regex(self.text(column), DOUBTFUL[sign])),
                     column,
-                    "may have a decimal comma or a thousands comma; save the file with decimal points and no grouping",
+                    f"may have a decimal {word} or a thousands {word}; save the file with no grouping of digits, "
+                    "and any decimals with a point and four places",
                 )
-        return ","
+        return mark or "."
 
     def _spelled_out(self, column: int, decimal: str) -> np.ndarray:
         cells = self.text(column)

@@ -1,8 +1,9 @@
-"""Expression tables (plain, GCT 1.2 and 1.3) and the groups of their samples (a table, or .cls)."""
+"""Expression tables (plain, GCT, GEO's series matrix) and the groups of their samples (a table, or .cls)."""
 
 import os
 import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -11,7 +12,9 @@ import numpy as np
 import pandas as pd
 
 from deeptail.storage.errors import InputError
+from deeptail.storage.readers import geo
 from deeptail.storage.readers.cells import Rows, is_missing, is_number, plain_id
+from deeptail.storage.readers.codes import one_spelling, warn_of_least
 from deeptail.storage.readers.layout import filled
 from deeptail.storage.readers.samples import Samples, SampleTable, labels
 from deeptail.storage.readers.tables import Table, is_path, open_table, plain_name, top_lines
@@ -44,6 +47,11 @@ def read_expression(source: Any, limits: Limits, say: Say) -> Expression:
         has_ids = len(source.columns) and plain_name(str(source.columns[0])) in _ID_HEADERS
         source = source if has_ids else source.rename_axis(index="id")
     table, name, columns, shape = _open_gct(source, limits) or _open_plain(source, limits)
+    is_geo = is_path(source) and geo.is_series_matrix(source, limits)
+    if is_geo and not table.sample:
+        raise table.error(
+            "this GEO series matrix holds no values, as is usual for sequencing; give the series' supplementary table"
+        )
     if not columns:
         raise table.error("no column holds numbers; give a table with a row for each gene and a column for each sample")
     ids = [plain_id(table.columns[column]) for column in columns]
@@ -64,17 +72,33 @@ def read_expression(source: Any, limits: Limits, say: Say) -> Expression:
     if shape and values.shape != shape[:2]:
         raise InputError(
             f"{table.source}, line 2: it promises {shape[0]:,} rows of {shape[1]:,} samples, but {len(names):,} rows "
-            f"of {len(ids):,} follow, so the file may be cut short; copy it again, or mend this line"
+            f"of {len(ids):,} follow; mend this line"
+            + (", or copy the file again if it was cut short" if len(names) < shape[0] else "")
         )
     missing = int(np.isnan(values).sum())
     say(
-        f"Expression {table.source}: {'GCT, ' if shape else ''}{table.form}; {counted(len(names), 'row')} of "
-        f"{counted(len(ids), 'sample')}, {counted(missing, 'missing value')}"
+        f"Expression {table.source}: {'GCT, ' if shape else 'GEO series matrix, ' * is_geo}{table.form}; "
+        f"{counted(len(names), 'row')} of {counted(len(ids), 'sample')}, {counted(missing, 'missing value')}"
     )
-    if not shape and (unused := [table.columns[c] for c in table.used_columns if c > name and c not in columns]):
-        say(f"  not taken as samples: {examples(unused, 6)}")
+    unused = [] if shape else sorted(set(table.used_columns) - {name, *columns} - set(range(name)))
+    if unused:
+        say(f"  not taken as samples: {examples((table.columns[column] for column in unused), 6)}")
     warn_of_dates(names, say)
-    return Expression(table.source, names, Samples(table.source, np.array(ids, object)), values)
+    warn_of_least(values, table.source, say)
+    unusable = {
+        plain_id(table.columns[column]): _not_a_sample(table, column)
+        for column in unused
+        if plain_name(table.columns[column]) not in {"", *_NOT_SAMPLES, *_NAME_HEADERS}
+    }
+    return Expression(table.source, names, Samples(table.source, np.array(ids, object), unusable=unusable), values)
+
+
+def _not_a_sample(table: Table, column: int) -> str:
+    word = next(cell for cell in table.values(column) if not (is_number(cell) or is_missing(cell)))
+    return (
+        f"{table.header_place}: the sample {quoted(table.columns[column])} holds text such as {quoted(word)} where "
+        "numbers belong; write NA for what is missing, or take the sample off the list"
+    )
 
 
 # The table, its column of names, its columns of samples, and for GCT its rows, samples and last line of annotation.
@@ -95,13 +119,13 @@ def _open_gct(source: Any, limits: Limits) -> _Opened | None:
     def is_header(fields: list[str]) -> bool:
         return len(filled(fields)) == 1 + row_fields + sizes[1] and not all(map(is_number, filled(fields)))
 
-    table = open_table(source, "expression", limits, is_header=is_header)
+    table = open_table(source, "expression", limits, is_header=is_header, wide=True)
     return table, 0, table.used_columns[1 + row_fields :], (sizes[0], sizes[1], top[2 + sample_fields][0])
 
 
 def _open_plain(source: Any, limits: Limits) -> _Opened:
     # Samples may be named by numbers, so the header is known only by being the first line of the table's shape.
-    table = open_table(source, "expression", limits)
+    table = open_table(source, "expression", limits, wide=True)
     used, names = table.used_columns, table.columns
     if names[0] and not names[used[-1]]:
         # A spreadsheet pads R's short header at the wrong end. The first name is then a sample's, like the others.
@@ -131,24 +155,26 @@ def _open_plain(source: Any, limits: Limits) -> _Opened:
     return table, used[0], [column for column in used[1:] if is_sample(column)], None
 
 
-def read_groups(source: Any, samples: Samples, limits: Limits, say: Say, *, column: str | None) -> np.ndarray:
-    """Each sample's label, or "" if it has none."""
+def read_groups(
+    source: Any, samples: Samples, limits: Limits, say: Say, *, column: str | None, named: Collection[str] = ()
+) -> np.ndarray:
+    """Each sample's label, or "" if it has none. Of several spellings of a label, one that is `named` stays."""
     if is_path(source) and _is_cls(source, limits):
-        return _read_cls(os.fspath(source), samples, limits, say)
+        return _read_cls(os.fspath(source), samples, limits, say, named)
     groups = SampleTable(source, "groups", samples, limits, [column] if column else [])
     table, choices = groups.table, groups.data_columns
     if column:
         chosen: int | None = table.require(column, "--group-column")
     else:
         chosen = choices[0] if len(choices) == 1 else None
-        named = {found for name in _GROUP_NAMES if (found := table.find(name)) in choices}
-        chosen = named.pop() if len(named) == 1 else chosen
+        likely = {found for name in _GROUP_NAMES if (found := table.find(name)) in choices}
+        chosen = likely.pop() if len(likely) == 1 else chosen
     if chosen is None:
         names = examples((table.columns[choice] for choice in choices), 20)
         remedy = f"give --group-column one of {names}" if choices else "give two columns, the sample and its group"
         raise table.error(f"it is not clear which column holds the groups; {remedy}")
     rows, places = groups.join([chosen], "Groups", say)
-    return np.append(labels(rows, chosen), "").astype(object)[places]
+    return np.append(labels(rows, chosen, say, named), "").astype(object)[places]
 
 
 def _cls_words(line: str) -> list[str]:
@@ -160,15 +186,17 @@ def _are_cls_counts(words: list[str]) -> bool:
 
 
 def _is_cls(path: Any, limits: Limits) -> bool:
-    top = [_cls_words(line) or [""] for _, line in top_lines(path, limits)[:8]]
+    top = [_cls_words(line[:1000]) or [""] for _, line in top_lines(path, limits)[:8]]
     return (
         any(_are_cls_counts(counts) and names[0].startswith("#") for counts, names in pairwise(top))
         or "cls" in os.path.basename(path).lower().split(".")[1:]
     )
 
 
-def _read_cls(path: str, samples: Samples, limits: Limits, say: Say) -> np.ndarray:
-    lines = [(number, words) for number, line in read_lines(path, limits) if (words := _cls_words(line))]
+def _read_cls(path: str, samples: Samples, limits: Limits, say: Say, named: Collection[str]) -> np.ndarray:
+    # What is cut off a line that is far too long for these samples still leaves too many labels, or too few.
+    longest = 1000 * (len(samples.ids) + 100)
+    lines = [(number, words) for number, line in read_lines(path, limits) if (words := _cls_words(line[:longest]))]
     start = next(
         (i for i, (_, words) in enumerate(lines) if i and words[0][0] == "#" and _are_cls_counts(lines[i - 1][1])), 0
     )
@@ -179,18 +207,40 @@ def _read_cls(path: str, samples: Samples, limits: Limits, say: Say) -> np.ndarr
         )
     classes = " ".join(lines[start][1]).removeprefix("#").split()
     given = [word for _, words in lines[start + 1 :] for word in words]
-    seen, where = list(dict.fromkeys(given)), f"{path}, line {lines[start + 1][0]}"
+    where = f"{path}, line {lines[start + 1][0]}"
+    if samples.unusable and len(given) == len(samples.ids) + len(samples.unusable):
+        raise InputError(next(iter(samples.unusable.values())))
     if len(given) != len(samples.ids):
         raise InputError(
             f"{where}: there are {counted(len(given), 'label')} for the {len(samples.ids):,} samples of "
             f"{samples.source}; give one for each column, in order"
         )
+    if len(set(given)) > len(classes):
+        given = list(one_spelling(np.array(given, object), path, say, [*classes, *named]))
+    seen = list(dict.fromkeys(given))
     if len(seen) != len(classes):
         raise InputError(
             f"{where}: the labels {examples(seen, 6)} do not fit the classes {examples(classes, 6)}; mend one"
         )
-    # Labels that are the class names themselves can mean nothing else, in whichever order they come.
-    names = dict(zip(seen, seen if set(seen) == set(classes) else classes, strict=True))
+    names = dict(zip(seen, _classes_of(seen, classes, where), strict=True))
     meanings = ", ".join(f"{label} is {name}" for label, name in names.items())
     say(f"Groups {path}: .cls, in the order of the expression columns; {meanings}")
     return np.array([names[label] for label in given], object)
+
+
+def _classes_of(seen: list[str], classes: list[str], where: str) -> list[str]:
+    """The class of each label: that of its name if the labels are the names, and else by the order they come in."""
+    if set(seen) == set(classes):
+        return seen
+    by_name = {name.casefold(): name for name in classes}
+    if len(by_name) == len(classes) and by_name.keys() == set(map(str.casefold, seen)):
+        return [by_name[label.casefold()] for label in seen]
+    for label, name in zip(seen, classes, strict=True):
+        # A label such as T or tumor for the class tumour says more than the order does.
+        meant = [one for one in classes if one.casefold().startswith(label.casefold()[:4])]
+        if meant and name not in meant and not label.isdigit():
+            raise InputError(
+                f"{where}: by its place the label {quoted(label)} is the class {quoted(name)}, but it looks like "
+                f"{quoted(meant[0])}; write the class names as the labels"
+            )
+    return classes

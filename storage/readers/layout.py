@@ -16,6 +16,7 @@ Recogniser = Callable[[list[str]], bool]
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "blanks"}
 
 _MAX_TITLES = 5
+_MAX_CELL = 1000
 _BLANKS = re.compile(r"[ \t]+")
 
 
@@ -26,6 +27,13 @@ class Layout(NamedTuple):
     first_line: int  # no row comes before it
     rows: list[list[str]]  # the first few
     width: int
+
+
+def has_more_fields(line: str, separator: str, most: int) -> bool:
+    """A look that takes no time however long the line is. Quotes are not heeded."""
+    if len(line) < most:
+        return False
+    return len(line.split(None, most)) > most if separator == " " else line.count(separator) >= most
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -47,16 +55,25 @@ def filled(fields: list[str]) -> list[str]:
     return fields[:end]
 
 
-def find_layout(sample: Sequence[tuple[int, str]], is_header: Recogniser | None, is_row: Recogniser | None) -> Layout:
+def find_layout(
+    sample: Sequence[tuple[int, str]], is_header: Recogniser | None, is_row: Recogniser | None, most: int
+) -> Layout:
     """The layout of the numbered lines at the top of a file.
 
     The first separator wins under which a header, or else a row, is recognised. The line above the first row is a
     header if it has the table's shape. If nothing is recognised, the first line of that shape is the header, so that
-    the caller can say which columns there are.
+    the caller can say which columns there are. A line of more than `most` fields counts as one, to keep this quick.
     """
+
+    def glimpse(line: str, separator: str) -> list[str]:
+        if len(line) <= _MAX_CELL:
+            return split(line, separator)
+        fields = [line] if has_more_fields(line, separator, most) else split(line, separator)
+        return [field[:_MAX_CELL] for field in fields]
+
     readings = []
     for separator in _likely_separators([line for _, line in sample]):
-        lines = [(number, fields) for number, line in sample if any(fields := split(line, separator))]
+        lines = [(number, fields) for number, line in sample if any(fields := glimpse(line, separator))]
         if not lines:
             continue
         readings.append((separator, lines))
@@ -90,7 +107,7 @@ def _likely_separators(lines: list[str]) -> list[str]:
     order = sorted(SEPARATORS, key=lambda separator: separator != " " and not splits(separator))
     # "Actb 1,5" has a decimal comma, not two fields with a comma between them.
     later = lines[len(lines) // 2 :]
-    if all(len(words := line.split()) > 1 and is_number(words[-1]) and ", " not in line for line in later):
+    if all(len(words := line.rsplit(None, 1)) > 1 and is_number(words[-1]) and ", " not in line for line in later):
         order.append(order.pop(order.index(",")))
     return order
 

@@ -1,6 +1,7 @@
 """Ranked lists of genes: .rnk files, and wider tables of results."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +9,19 @@ import numpy as np
 import pandas as pd
 
 from deeptail.storage.errors import InputError
+from deeptail.storage.escapes import cell
 from deeptail.storage.readers.cells import is_missing, is_number, is_spreadsheet_error
+from deeptail.storage.readers.codes import warn_of_least
 from deeptail.storage.readers.layout import filled
 from deeptail.storage.readers.tables import Table, is_path, open_table, plain_name
 from deeptail.storage.readers.text import Limits
 from deeptail.storage.readers.wording import Say, counted, examples, quoted, warn_of_dates
 
 _GENE_HEADERS = ("gene", "gene_id", "ID", "symbol", "gene_symbol", "gene_name", "name", "entrez", "hypothesis")
+# As in a spreadsheet, an apostrophe in front keeps a name from being a formula, or here a comment.
+_GUARD = "'"
+_COMMENT = re.compile("^(?=#)")
+_GUARDED = re.compile("^'(?= *[=+@#-])")
 
 
 @dataclass
@@ -24,6 +31,11 @@ class Ranks:
     source: str
     names: np.ndarray
     scores: np.ndarray
+
+
+def ranks_text(ranked: Iterable[tuple[str, float]]) -> str:
+    """A .rnk file whose names are harmless, and none of which is taken for a comment."""
+    return "".join(f"{cell(_COMMENT.sub(_GUARD, name))}\t{score:.12g}\n" for name, score in ranked)
 
 
 def read_ranks(source: Any, limits: Limits, say: Say, *, score: str | None, gene_column: str | None) -> Ranks:
@@ -52,7 +64,7 @@ def read_ranks(source: Any, limits: Limits, say: Say, *, score: str | None, gene
     rows = rows.where(~np.isnan(rows.numbers(column)) & ~np.isin(rows.strings(gene), ["", "NA"]))
     if not len(rows):
         raise table.error(f"no row has a gene and a score in column {table.columns[column]}; check the columns")
-    names, scores = rows.ids(gene), rows.numbers(column)
+    names, scores = np.array([_GUARDED.sub("", name) for name in rows.ids(gene)], object), rows.numbers(column)
     rows.refuse(np.isinf(scores), column, "is infinite, as from a p-value of 0; rank by a test statistic, or cap it")
     order = np.argsort(names, kind="stable")
     again = np.append(False, names[order[1:]] == names[order[:-1]])
@@ -71,6 +83,7 @@ def read_ranks(source: Any, limits: Limits, say: Say, *, score: str | None, gene
         f"and {int(again.sum()):,} repeated rows dropped"
     )
     warn_of_dates(names, say)
+    warn_of_least(scores, table.source, say)
     return Ranks(table.source, names[order], scores[order])
 
 

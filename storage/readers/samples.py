@@ -2,16 +2,18 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers.cells import Rows, is_missing, is_number, plain_id
-from deeptail.storage.readers.tables import Table, is_path, open_table, plain_name
+from deeptail.storage.readers import geo
+from deeptail.storage.readers.cells import Rows, is_missing, is_spreadsheet_error, plain_id
+from deeptail.storage.readers.codes import one_spelling, warn_of_codes
+from deeptail.storage.readers.tables import FrameTable, Table, is_path, mostly_numbers, open_table, plain_name
 from deeptail.storage.readers.text import Limits
 from deeptail.storage.readers.wording import Say, counted, examples, quoted
 
@@ -19,7 +21,6 @@ _ID_NAMES = ("IID", "sample_id", "sample", "sample_name", "ID", "eid", "individu
 _PLAIN_ID_NAMES = {"fid", *map(plain_name, _ID_NAMES)}
 _NOT_DATA = {"fid", "iid", "sid", "pat", "mat"}
 _PLINK_MISSING = -9
-_SPREADSHEET_ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!")
 
 
 @dataclass
@@ -29,6 +30,8 @@ class Samples:
     source: str
     ids: np.ndarray
     families: np.ndarray | None = None
+    # Columns of an expression table that hold too much text to be samples, each with the error for listing it as one.
+    unusable: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -54,28 +57,37 @@ class SampleTable:
     def __init__(
         self, source: Any, argument: str, samples: Samples, limits: Limits, wanted: Collection[str] = ()
     ) -> None:
-        self._known, names = set(samples.ids), set(map(plain_name, wanted))
+        self._known, names = {*samples.ids, *samples.unusable}, set(map(plain_name, wanted))
+        self._folded = _by_folded_case(self._known)
 
         def is_header(fields: list[str]) -> bool:
             plain = set(map(plain_name, fields))
             return bool(plain & _PLAIN_ID_NAMES or (names and names <= plain)) and not self._shared(fields[:2])
 
         self.samples = samples
-        self.table: Table = open_table(
-            _framed(source, argument, samples, wanted),
-            argument,
-            limits,
-            is_header=is_header,
-            is_row=lambda fields: self._shared(fields) > 0,
-        )
+        if is_path(source) and geo.is_series_matrix(source, limits):
+            self.table: Table = FrameTable(geo.sample_annotation(source, limits), str(source))
+            self.table.form = "the samples of a GEO series matrix"
+        else:
+            self.table = open_table(
+                _framed(source, argument, samples, wanted),
+                argument,
+                limits,
+                is_header=is_header,
+                is_row=lambda fields: self._shared(fields) > 0,
+            )
         self._id, self._family = self._id_columns()
 
     def _spelled(self, cell: str) -> str:
         """An ID as the samples spell it. In the header of an expression table, R makes X01.a of 01-a."""
-        if (cell := plain_id(cell)) in self._known or self.samples.families is not None or not cell:
+        if (cell := plain_id(cell)) in self._known or not cell:
             return cell
+        if self.samples.families is not None:
+            return self._folded.get(cell.casefold(), cell)
         as_r = re.sub(r"[^\w.]", ".", cell if re.match(r"[^\W\d_]|\.(?![0-9])", cell) else f"X{cell}")
-        return as_r if as_r in self._known else cell
+        if as_r in self._known:
+            return as_r
+        return self._folded.get(cell.casefold()) or self._folded.get(as_r.casefold(), cell)
 
     def _shared(self, cells: Iterable[str]) -> int:
         return len(self._known.intersection(map(self._spelled, cells)))
@@ -122,14 +134,15 @@ class SampleTable:
         table, samples = self.table, self.samples
         rows = table.read([self._id, *([] if self._family is None else [self._family]), *columns])
         keys, wanted, by = rows.ids(self._id), samples.ids, table.columns[self._id] or "the row names"
-        respelled = 0
-        if samples.families is None:
-            taken = set(keys)
-            spelled = np.array([key if (new := self._spelled(key)) in taken else new for key in keys], object)
-            keys, respelled = spelled, int((spelled != keys).sum())
+        given, keys = keys, _respelled(keys, self._spelled)
+        changed = [(old, new) for old, new in zip(given, keys, strict=True) if old != new]
+        if unusable := sorted(samples.unusable.keys() & set(keys)):
+            raise InputError(samples.unusable[unusable[0]])
         unique = len(set(wanted)) == len(wanted)
         if self._family is not None and samples.families is not None:
-            pairs, wanted_pairs = rows.ids(self._family) + " " + keys, samples.families + " " + wanted
+            folded = _by_folded_case(set(samples.families))
+            families = _respelled(rows.ids(self._family), lambda name: folded.get(name.casefold(), name), apart=False)
+            pairs, wanted_pairs = families + " " + keys, samples.families + " " + wanted
             # Families that never agree were filled in by different programs, as 0 or as a copy of the ID.
             if not unique or not set(pairs).isdisjoint(wanted_pairs):
                 keys, wanted, by = pairs, wanted_pairs, "FID and IID"
@@ -141,6 +154,7 @@ class SampleTable:
             )
 
         owners = pd.Index(wanted, dtype=object).get_indexer(pd.Index(keys, dtype=object))
+        strangers = keys[owners < 0]
         read, rows, owners = len(rows), rows.where(owners >= 0), owners[owners >= 0]
         if not len(rows) and not may_miss:
             raise InputError(
@@ -160,8 +174,15 @@ class SampleTable:
                 )
         by = by if table.has_header or by == "FID and IID" else f"column {by}"
         say(f"{title} {table.source}: {table.form}; {counted(read, 'row')}, {len(rows):,} matched by {by}")
-        if respelled:
+        if recased := [new for old, new in changed if old.casefold() == new.casefold()]:
+            say(f"  {len(recased):,} of them in another letter case, such as {examples(recased)}")
+        if respelled := len(changed) - len(recased):
             say(f"  {respelled:,} of them as R respells column names, with X in front or dots for other signs")
+        if samples.families is None and len(strangers) and (places < 0).any():
+            say(
+                f"warning: {table.source} lists {examples(strangers)}, which {samples.source} lacks, and does not "
+                f"list its {examples(wanted[places < 0])}; all are left out, so mend any name that is misspelt"
+            )
         return rows, places
 
     def read(self, columns: Sequence[int], title: str, say: Say, *, categorical: Collection[int] = ()) -> list[Column]:
@@ -169,32 +190,61 @@ class SampleTable:
         rows, places = self.join(columns, title, say)
         found = []
         for column in columns:
-            values = labels(rows, column) if column in categorical else _numbers_or_labels(rows, column)
+            values = (labels if column in categorical else _numbers_or_labels)(rows, column, say)
             spread = np.append(values, np.array(["" if values.dtype == object else np.nan], values.dtype))[places]
             found.append(Column(self.table.columns[column], self.table.source, spread))
         return found
 
 
-def labels(rows: Rows, column: int) -> np.ndarray:
-    """Text, with "" for what is missing."""
+def _by_folded_case(names: Collection[str]) -> dict[str, str]:
+    """The names that stay distinct without their letter case."""
+    counts = Counter(name.casefold() for name in names)
+    return {folded: name for name in names if counts[folded := name.casefold()] == 1}
+
+
+def _respelled(names: np.ndarray, spell: Callable[[str], str], *, apart: bool = True) -> np.ndarray:
+    """Names in their new spelling. With `apart`, those that would then be one keep their own."""
+    spellings = {name: spell(name) for name in set(names)}
+    counts = Counter(spellings.values())
+    return np.array([name if apart and counts[spellings[name]] > 1 else spellings[name] for name in names], object)
+
+
+def _place(rows: Rows, column: int) -> str:
+    return f"column {rows.names[column] or column + 1} of {rows.source}"
+
+
+def _present_text(rows: Rows, column: int) -> np.ndarray:
     cells = rows.strings(column)
-    rows.refuse(np.isin(cells, _SPREADSHEET_ERRORS), column, "is a spreadsheet's error; mend it, or write NA")
-    missing = [cell for cell in set(cells) if is_missing(cell) or cell in ("-9", "-9.0")]
+    if errors := [cell for cell in set(cells) if is_spreadsheet_error(cell)]:
+        rows.refuse(np.isin(cells, errors), column, "is a spreadsheet's error; mend it, or write NA")
+    missing = [cell for cell in set(cells) if is_missing(cell) or cell in ("-9", "-9.0", "-9,0")]
     return np.where(np.isin(cells, missing), "", cells) if missing else cells
 
 
-def _numbers_or_labels(rows: Rows, column: int) -> np.ndarray:
+def labels(rows: Rows, column: int, say: Say, named: Collection[str] = ()) -> np.ndarray:
+    """Text in one spelling, that `named` if it is there, with "" for what is missing."""
+    return one_spelling(_present_text(rows, column), _place(rows, column), say, named)
+
+
+def _numbers_or_labels(rows: Rows, column: int, say: Say) -> np.ndarray:
     try:
         values = rows.numbers(column)
     except InputError as error:
-        cells = labels(rows, column)
-        counts = Counter(cells[cells != ""])
-        # A column of numbers with a few slips must not turn into one indicator for each number.
-        if 2 * sum(count for cell, count in counts.items() if is_number(cell)) > counts.total():
+        cells = _present_text(rows, column)
+        # A column of numbers with slips or with ND must not turn into one indicator for each number.
+        if mostly_numbers(cells[cells != ""].tolist()):
             raise InputError(f"{error}; a covariate whose values are labels goes in --categorical") from None
-        return cells
+        return labels(rows, column, say)
     rows.refuse(np.isinf(values), column, "is not a finite number; mend it, or write NA")
-    return np.where(values == _PLINK_MISSING, np.nan, values)
+    coded = values == _PLINK_MISSING
+    values = np.where(coded, np.nan, values)
+    if coded.any() and (abs(values - _PLINK_MISSING) <= 2).any():
+        say(
+            f"warning: {_place(rows, column)} has {counted(int(coded.sum()), 'value')} of -9, taken as missing as in "
+            "PLINK, though others lie near it; write -9.000001 for one that was measured"
+        )
+    warn_of_codes(values, _place(rows, column), say)
+    return values
 
 
 def _framed(source: Any, argument: str, samples: Samples, wanted: Collection[str]) -> Any:

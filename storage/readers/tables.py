@@ -4,9 +4,10 @@ import os
 import re
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,9 +17,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers.cells import MISSING_SPELLINGS, Rows, flags, is_number
-from deeptail.storage.readers.layout import SEPARATORS, Recogniser, filled, find_layout, split
-from deeptail.storage.readers.text import Block, FilePath, Limits, read_blocks, read_lines
+from deeptail.storage.readers import geo, sheets
+from deeptail.storage.readers.cells import MISSING_SPELLINGS, Rows, flags, is_missing, is_number
+from deeptail.storage.readers.layout import SEPARATORS, Recogniser, filled, find_layout, has_more_fields, split
+from deeptail.storage.readers.marks import Marks
+from deeptail.storage.readers.records import unbroken
+from deeptail.storage.readers.text import Block, FilePath, Limits, open_binary, read_blocks
 from deeptail.storage.readers.wording import counted, examples, quoted
 
 T = TypeVar("T")
@@ -26,15 +30,26 @@ T = TypeVar("T")
 _SAMPLE_LINES = 200
 _SAMPLE_BYTES = 1 << 20
 _THREADS = 2
+# Columns of a table; and of one that has a column for each sample.
+_MAX_COLUMNS = 100_000
+_MAX_SAMPLES = 1_000_000
 
 
 def is_path(source: object) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
+@lru_cache(maxsize=_MAX_COLUMNS)
 def plain_name(name: str) -> str:
     """A column name without what R, spreadsheets and taste do to it: ``#CHROM``, ``X.CHROM`` and ``Chrom`` agree."""
     return re.sub(r"[\W_]", "", re.sub(r"^X\.(?=[A-Za-z])", "", name).casefold())
+
+
+def mostly_numbers(cells: Sequence[str]) -> bool:
+    """Whether most cells are numbers, or most distinct ones, as where many say ND or NA."""
+    numbers = [cell for cell in cells if is_number(cell)]
+    words = {cell for cell in cells if not is_missing(cell)}.difference(numbers)
+    return 2 * len(numbers) > len(cells) or len(set(numbers)) > len(words) + 1
 
 
 class Table(ABC):
@@ -58,7 +73,7 @@ class Table(ABC):
         first = pieces[0]
         cells = {column: pa.concat_arrays([piece.cells[column] for piece in pieces]) for column in first.cells}
         lines = np.concatenate([piece.lines for piece in pieces])
-        return Rows(self.source, self.columns, cells, lines, first.unit, first.comma_is_decimal)
+        return replace(first, cells=cells, lines=lines, as_text=None)
 
     def find(self, *names: str) -> int | None:
         """The column of the first of these names that is there."""
@@ -86,8 +101,7 @@ class Table(ABC):
         return [row[column] for row in self.sample if column < len(row) and row[column]]
 
     def is_numeric(self, column: int) -> bool:
-        values = self.values(column)
-        return 2 * sum(map(is_number, values)) > len(values)
+        return mostly_numbers(self.values(column))
 
     @property
     def starts_with_row_numbers(self) -> bool:
@@ -109,10 +123,15 @@ def open_table(
     is_header: Recogniser | None = None,
     is_row: Recogniser | None = None,
     comments: bool = False,
+    wide: bool = False,
 ) -> Table:
-    """Open a path or a DataFrame. With `comments`, all lines among the rows that start with ``#`` are passed over."""
+    """Open a path or a DataFrame.
+
+    With `comments`, all lines among the rows that start with ``#`` are passed over. A `wide` table has a column for
+    each sample.
+    """
     if is_path(source):
-        return FileTable(source, limits, is_header, is_row, comments)
+        return FileTable(source, limits, is_header, is_row, comments, wide)
     if isinstance(source, pd.Series):
         source = source.to_frame()
     if isinstance(source, pd.DataFrame):
@@ -156,16 +175,24 @@ class FileTable(Table):
         is_header: Recogniser | None,
         is_row: Recogniser | None,
         comments: bool,
+        wide: bool = False,
     ) -> None:
         self.source, self._limits, self._comments = os.fspath(path), limits, comments
         top = top_lines(path, limits, comments=comments)
-        self._layout = layout = find_layout(top, is_header, is_row)
+        self._most = _MAX_SAMPLES if wide else _MAX_COLUMNS
+        self._layout = layout = find_layout(top, is_header, is_row, self._most)
+        for number, line in top:
+            self._check_length(number, line)
+        self._marks = Marks.of(layout.rows, layout.separator)
         self.has_header = layout.header is not None
         self.columns = layout.header or [str(i + 1) for i in range(layout.width)]
         self.sample = layout.rows
         start = layout.header_line or layout.first_line
         self.header_place = f"{self.source}, line {start}"
-        self.form = f"separated by {SEPARATORS[layout.separator]}"
+        if not layout.rows and layout.width > _MAX_COLUMNS / 10:
+            raise self._no_rows()
+        with open_binary(path) as file:
+            self.form = sheets.described(file) or f"separated by {SEPARATORS[layout.separator]}"
         if above := sum(number < start and not line.startswith("#") for number, line in top):
             self.form += f", {counted(above, 'line')} above the table passed over"
 
@@ -180,15 +207,25 @@ class FileTable(Table):
         results: list[T] = []
         pending: deque[Future[list[T]]] = deque()
         with ThreadPoolExecutor(_THREADS) as pool:
-            for block in read_blocks(self.source, self._limits):
+            for block in _row_blocks(self.source, self._limits):
                 pending.append(pool.submit(work, block.from_line(self._layout.first_line)))
                 if len(pending) > _THREADS:
                     results += pending.popleft().result()
             for future in pending:
                 results += future.result()
         if not results:
-            raise self.error("there are no rows below this line; check that the file was written completely")
+            raise self._no_rows()
         return results
+
+    def _no_rows(self) -> InputError:
+        return self.error("there are no rows below this line; check that the file was written completely")
+
+    def _check_length(self, number: int, line: str) -> None:
+        if has_more_fields(line, self._layout.separator, self._most):
+            raise InputError(
+                f"{self.source}, line {number}: the line has more than {self._most:,} fields, too many for this "
+                "table; check that it is the right file, and that each row ends in a line break"
+            )
 
     def _parse(self, block: Block, text: list[int], numbers: list[int]) -> Rows:
         separator, data = self._layout.separator, block.data
@@ -207,7 +244,7 @@ class FileTable(Table):
             lines = np.arange(block.first_line, block.first_line + block.line_count)
             if separator != " " and b" " in data:
                 cells |= {column: pc.utf8_trim(cells[column], " \t") for column in text}
-        rows = Rows(self.source, self.columns, cells, lines, comma_is_decimal=separator == ";")
+        rows = Rows(self.source, self.columns, cells, lines, marks=self._marks)
         rows = rows.where(~self._holds_no_data(rows))
         if numbers:
             rows.as_text = partial(self._parse_again, block, text + numbers, rows.lines, [])
@@ -255,22 +292,34 @@ class FileTable(Table):
                 if line.startswith("##FASTA"):
                     break
                 continue
+            self._check_length(number, line)
             fields = split(line, self._layout.separator)
             if len(fields) != width:
                 used = filled(fields)
                 if not used or line.startswith("#") or [name for name in used if name] == header:
                     continue
                 if len(used) > width or (len(fields) < needed and not (self.bare_names and len(used) == 1)):
-                    raise InputError(
-                        f"{self.source}, line {number}: there {'is' if len(fields) == 1 else 'are'} "
-                        f"{counted(len(fields), 'field')} where the table has {needed}, so the file may be cut short "
-                        "or damaged; mend or remove the line"
-                    )
+                    raise self._wrong_width(number, line, len(fields), needed, block.ended)
                 fields = used + [""] * (width - len(used))
             rows.append([fields[column] for column in columns])
             lines.append(number)
         cells = {column: pa.array([row[i] for row in rows], pa.string()) for i, column in enumerate(columns)}
         return cells, np.array(lines, np.int64)
+
+    def _wrong_width(self, number: int, line: str, count: int, needed: int, ended: bool) -> InputError:
+        separators = SEPARATORS[self._layout.separator]
+        if count > needed:
+            remedy = f"; put quotes round a cell that holds {separators}, or remove what is too much"
+        elif not ended and count > 1:
+            remedy = ", and the line has no end, so the file may be cut short; copy it again, or mend the line"
+        elif line.count('"') % 2:
+            remedy = ", and a quote is not closed; close or remove it"
+        else:
+            remedy = "; write NA in cells that are missing, or remove the line if it is no row"
+        return InputError(
+            f"{self.source}, line {number}: there {'is' if count == 1 else 'are'} {counted(count, 'field')} "
+            f"where the table has {needed}{remedy}"
+        )
 
     def _holds_no_data(self, rows: Rows) -> np.ndarray:
         """Marks rows of bare separators, and headers that came along when files were joined."""
@@ -284,11 +333,15 @@ class FileTable(Table):
         return empty | header
 
 
+def _row_blocks(path: FilePath, limits: Limits) -> Iterator[Block]:
+    return unbroken(geo.without_annotation(read_blocks(path, limits), path))
+
+
 def top_lines(path: FilePath, limits: Limits, *, comments: bool = False) -> Sequence[tuple[int, str]]:
     """The first lines that are neither blank nor ``##`` lines, with their numbers."""
     lines: list[tuple[int, str]] = []
     size = 0
-    for number, line in read_lines(path, limits):
+    for number, line in (line for block in _row_blocks(path, limits) for line in block.lines()):
         if comments and lines and lines[-1][1].startswith("#"):
             # Of the comments at the top, only the last can be a header.
             lines = lines[:-1] if line.startswith("#") else lines

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import lzma
 import os
+import re
 import unicodedata
 from collections.abc import Generator, Iterator
 from contextlib import closing
@@ -16,6 +17,7 @@ import pyarrow as pa
 from isal import igzip, isal_zlib
 
 from deeptail.storage.errors import InputError
+from deeptail.storage.readers import sheets
 
 FilePath = str | os.PathLike[str]
 
@@ -24,11 +26,17 @@ BLOCK_BYTES = 1 << 22
 _MAX_INFLATION = 100
 _DAMAGE: tuple[Any, ...] = (OSError, EOFError, isal_zlib.error, lzma.LZMAError, pa.ArrowException)
 _NOT_TEXT = {
-    b"PK\x03\x04": "is a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "is an Excel workbook; save the sheet as CSV",
-    b"\x6c\x1b\x01": "is a binary PLINK .bed file; give a text file here",
-    b"PAR1\x15": "is a Parquet file; save it as text, or pass it as a DataFrame in Python",
+    (b"PK\x03\x04", b"PAR1\x15"): "a workbook, an archive or a Parquet file that was compressed again; unpack it",
+    (b"\xd0\xcf\x11\xe0",): "an Excel workbook in the old format or with a password; save it as plain .xlsx or CSV",
+    (b"\x6c\x1b",): "a binary PLINK file; give a text file here",
+    (b"X\n\0\0\0", b"RDX2\n", b"RDX3\n"): "R's own format; save the table with write.csv",
+    (b"\x89HDF\r\n",): "an HDF5 file, such as .h5ad; save the table as CSV or Parquet",
+    (b"ARROW1\0",): "a Feather file; save the table as Parquet or CSV",
+    (b"BCF\x02",): "a BCF file; turn it into text with bcftools view",
+    (b"7z\xbc\xaf", b"Rar!\x1a"): "an archive; unpack it",
 }
+_BGZF_START = re.compile(rb"\x1f\x8b\x08\x04.{6}\x06\0BC\x02\0(..)", re.DOTALL)
+_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _WIDE_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -51,6 +59,7 @@ class Block(NamedTuple):
     data: bytes
     first_line: int
     line_count: int
+    ended: bool = True  # False: the file stops in the last line, whose line feed was added
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """Each line that is not blank, with its number."""
@@ -62,7 +71,7 @@ class Block(NamedTuple):
     def from_line(self, number: int) -> "Block":
         skipped = min(max(number - self.first_line, 0), self.line_count)
         data = self.data.split(b"\n", skipped)[-1] if skipped else self.data
-        return Block(data, self.first_line + skipped, self.line_count - skipped)
+        return Block(data, self.first_line + skipped, self.line_count - skipped, self.ended)
 
 
 def open_binary(path: FilePath) -> BinaryIO:
@@ -97,11 +106,13 @@ def read_blocks(path: FilePath, limits: Limits) -> Iterator[Block]:
     except UnicodeError:
         raise InputError(f"{path}, from line {line} on: the text is cut short or damaged; save it again") from None
     except _DAMAGE as error:
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"{path}: cannot be read ({error.strerror}); check the disk, and try again") from None
         raise InputError(
             f"{path}, from line {line} on: the file is cut short or damaged ({error}); copy or download it again"
         ) from None
     if rest:
-        yield _checked(rest + b"\n", line, path, limits)
+        yield _checked(rest + b"\n", line, path, limits)._replace(ended=False)
 
 
 def read_lines(path: FilePath, limits: Limits) -> Iterator[tuple[int, str]]:
@@ -114,21 +125,53 @@ def _inflated(path: FilePath, limits: Limits) -> Iterator[bytes]:
     with open_binary(path) as file:
         size = os.fstat(file.fileno()).st_size
         limit = limits.max_input_gb * 1e9 if limits.max_input_gb else max(1e9, _MAX_INFLATION * size)
+        if (pieces := sheets.as_text(file, path, limit)) is not None:
+            total = 0
+            for piece in pieces:
+                if (total := total + len(piece)) > limit:
+                    raise _too_large(path, limit)
+                yield piece
+            return
+        if _lacks_bgzf_end(file, size):
+            raise InputError(
+                f"{path}: this bgzip file lacks its end-of-file block, so it is cut short; copy or download it again"
+            )
         stream, total = _decompressor(file), 0
         # The first piece is small, because a look at the header reads no further.
         while piece := stream.read(BLOCK_BYTES if total else min(BLOCK_BYTES, 1 << 18)):
             if not total:
-                for mark, cause in _NOT_TEXT.items():
-                    if piece.startswith(mark):
-                        raise InputError(f"{path}: this {cause}")
+                _refuse_other_formats(piece, path)
             total += len(piece)
             # The rate so far foretells the whole size, so a refusal need not wait for the limit.
             foretold = total * size / max(file.tell(), 1) if total > 1e8 else 0
             if total > limit or foretold > 2 * limit:
-                raise InputError(
-                    f"{path}: it holds more than {limit / 1e9:.3g} GB of text; if that is right, raise --max-input-gb"
-                )
+                raise _too_large(path, limit)
             yield piece
+
+
+def _too_large(path: FilePath, limit: float) -> InputError:
+    return InputError(
+        f"{path}: it holds more than {limit / 1e9:.3g} GB of text; if that is right, raise --max-input-gb"
+    )
+
+
+def _refuse_other_formats(start: bytes, path: FilePath) -> None:
+    for marks, cause in _NOT_TEXT.items():
+        if start.startswith(marks):
+            raise InputError(f"{path}: this is {cause}")
+    if start[257:263] in (b"ustar\0", b"ustar ") and b"\0" in start[:257]:
+        raise InputError(f"{path}: this is a tar archive; unpack it")
+
+
+def _lacks_bgzf_end(file: BinaryIO, size: int) -> bool:
+    """Each block of bgzip is a whole gzip file, so only the empty one at the end shows that none was lost."""
+    if os.pread(file.fileno(), len(_BGZF_END), max(size - len(_BGZF_END), 0)) == _BGZF_END:
+        return False
+    position = 0
+    while block := _BGZF_START.match(os.pread(file.fileno(), 18, position)):
+        position += int.from_bytes(block[1], "little") + 1
+    # Plain gzip that was appended ends the walk early, and has its own check.
+    return 0 < size <= position
 
 
 def _decompressor(file: BinaryIO) -> Any:
@@ -173,7 +216,7 @@ def _line_fed(pieces: Iterator[bytes]) -> Generator[bytes, None, None]:
 def _checked(data: bytes, line: int, path: FilePath, limits: Limits) -> Block:
     if (position := data.find(b"\0")) >= 0:
         line += data.count(b"\n", 0, position)
-        raise InputError(f"{path}, line {line}: this is binary or damaged data, not text; save it again as text")
+        raise InputError(f"{path}, line {line}: this is binary data, not text; copy the file again, or save it as text")
     if not data.isascii():
         try:
             text = data.decode()
@@ -181,7 +224,9 @@ def _checked(data: bytes, line: int, path: FilePath, limits: Limits) -> Block:
             text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
         # Joined files hold byte-order marks anywhere, and macOS stores accents apart from their letters.
         text = text.replace("\ufeff", "").replace("\xa0", " ").replace("\u202f", " ")
-        data = unicodedata.normalize("NFC", text).encode()
+        # Normalising is quadratic in a run of accents, and no name holds a thousand such bytes on end.
+        runs = np.frombuffer(data, np.uint8, len(data) // 1024 * 1024).reshape(-1, 1024)
+        data = (text if (runs.min(axis=1) >= 128).any() else unicodedata.normalize("NFC", text)).encode()
     is_end = np.frombuffer(data, np.uint8) == 10
     if len(data) > limits.max_line_mb * 1e6:
         lengths = np.diff(np.flatnonzero(is_end), prepend=-1) - 1

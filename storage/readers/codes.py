@@ -1,0 +1,71 @@
+"""What people type for one thing in several ways: labels in either letter case, and numbers that stand for missing."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection
+
+import numpy as np
+
+from deeptail.storage.readers.wording import Say, counted, examples, quoted
+
+_RUNS = [float(digit * length + end) for digit in "6789" for length in range(2, 10) for end in ("", ".9", ".99")]
+_CODES = np.array([*_RUNS, 97, 98, 997, 998, 9997, 9998])
+# Surveys and UK Biobank write these for "do not know" and "no answer".
+_SMALL_CODES = (-1, -2, -3, -7, -8)
+
+
+def one_spelling(labels: np.ndarray, where: str, say: Say, named: Collection[str] = ()) -> np.ndarray:
+    """Labels that differ only in letter case, in spacing or as 1 and 1.0 become one: that `named`, or the commonest.
+
+    They stay apart where nothing else tells any two labels apart, as with AA, Aa and aa, or if several are `named`.
+    """
+    counts = Counter(labels[labels != ""])
+    alike = defaultdict(list)
+    for label in sorted(counts, key=lambda label: (label not in named, -counts[label], label)):
+        alike[re.sub(r"^(-?[0-9]+)\.0+$", r"\1", " ".join(label.casefold().split()))].append(label)
+    groups = [group for group in alike.values() if len(group) > 1 and group[1] not in named]
+    if not groups:
+        return labels
+    if len(alike) == 1:
+        say(f"warning: {where} has only the labels {examples(groups[0])}, which stay apart; if they are one, respell")
+        return labels
+    spellings = {label: group[0] for group in groups for label in group[1:]}
+    some = ", ".join(f"{quoted(label)} as {quoted(spellings[label])}" for label in list(spellings)[:3])
+    say(
+        f"warning: {where} has labels that differ only in letter case or spelling, so read {some}"
+        f"{' and so on' * (len(spellings) > 3)}; if they are different groups, rename them"
+    )
+    return np.array([spellings.get(label, label) for label in labels], object)
+
+
+def warn_of_codes(values: np.ndarray, where: str, say: Say) -> None:
+    """Of values such as −999 in a trait or covariate, if they stand apart from the others."""
+    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    suspect = np.isin(np.abs(levels), _CODES)
+    plain = levels[~suspect & ~np.isin(levels, (*_SMALL_CODES, 9))]
+    if not len(plain) or suspect.all():
+        return
+    low, high = levels[~suspect][[0, -1]]
+    apart = (levels > 2 * high - low) | (levels < 2 * low - high) | ((levels < 0) & (low >= 0))
+    piled = (np.abs(levels) > 100) & (counts > 4 * counts[~suspect].max())
+    # An age of 77 or 88 among a few younger people is only an age.
+    telling = (levels < 0) | (levels > 100) | ((counts.sum() >= 30) & ((counts > 1) | (levels == 99)))
+    found = suspect & telling & (apart | piled)
+    found |= np.isin(levels, _SMALL_CODES) & (plain[0] > 0) & (len(plain) >= 10) & (counts > 1)
+    found |= (levels == 9) & (plain.tolist() in ([0, 1], [1, 2]))
+    if found.any():
+        _warn(levels[found], int(counts[found].sum()), where, say)
+
+
+def warn_of_least(values: np.ndarray, where: str, say: Say) -> None:
+    """The same for expression and scores, where only a negative code can be told from data."""
+    least = np.fmin.reduce(values, axis=None, initial=0)
+    if -least in _CODES and (others := values[values > least]).size and others.min() > least / 2:
+        _warn(np.array([least]), int((values == least).sum()), where, say)
+
+
+def _warn(codes: np.ndarray, count: int, where: str, say: Say) -> None:
+    say(
+        f"warning: {where} has {counted(count, 'value')} of {' or '.join(f'{code:.12g}' for code in codes[:4])}, "
+        "which looks like a code for missing but is used as a number; write NA for what is missing"
+    )
