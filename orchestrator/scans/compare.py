@@ -1,6 +1,7 @@
 """Each row of an expression table, compared between two groups of samples."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,8 +14,10 @@ from deeptail.estimators.hypotheses.normal_ratio import NormalRatio
 from deeptail.estimators.hypotheses.two_sample import TwoSample
 from deeptail.scans.base import Loaded, Study
 from deeptail.scans.common import ALTERNATIVES, FileScan, Reading, by_name, row_order, unique_names
+from deeptail.scans.gene_scores import ranked_genes
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.expression import read_expression, read_groups
+from deeptail.storage.readers.ranks import ranks_text
 from deeptail.storage.readers.wording import counted, examples, quoted
 
 
@@ -41,7 +44,8 @@ class Compare(FileScan):
 
     def _read(self, log: Reading) -> Study:
         table = read_expression(self.expression, log.limits, log)
-        labels = read_groups(self.groups, table.samples, log.limits, log, column=self.group_column)
+        named = [str(label) for label in (self.case, self.control) if label is not None]
+        labels = read_groups(self.groups, table.samples, log.limits, log, column=self.group_column, named=named)
         case, control = self._labels(Counter(labels[labels != ""]))
         order = np.argsort(table.samples.ids, kind="stable")
         order = order[np.isin(labels[order], [case, control])]
@@ -56,7 +60,9 @@ class Compare(FileScan):
         rows = row_order(table.names, values)
         names, values = unique_names(table.names[rows]), np.ascontiguousarray(values[rows])
         if renamed := int((names != table.names[rows]).sum()):
-            log(f"  {renamed:,} rows share their names with others, and gain @1, @2 and so on")
+            log(
+                f"  {renamed:,} rows share their names with others, and gain @1, @2 and so on; ranks.rnk has their mean"
+            )
         if self.test.startswith("ratio") and (values <= 0).any():
             row, column = np.argwhere(values <= 0)[0]
             raise InputError(
@@ -70,7 +76,7 @@ class Compare(FileScan):
         if not tested.any():
             raise InputError(f"{table.source}: no row has values in both groups; check the groups and the file")
         log(f"{counted(int(tested.sum()), 'row')} to test, {int((~tested).sum()):,} skipped with no value in one group")
-        self._warn_of_few_samples(cases, controls, int(tested.sum()), log)
+        self._warn_of_few_samples(cases, controls, values[tested], log)
 
         with np.errstate(invalid="ignore"):
             means = [
@@ -81,6 +87,7 @@ class Compare(FileScan):
         log.settings(self, "test", "alternative", case=case, control=control)
         hypotheses = {
             "name": names,
+            "gene": table.names[rows],
             "values": values,
             "cost": np.full(len(names), 2e-4 + 2e-6 * len(order)),
             "column_size": counts[0] + counts[1],
@@ -108,16 +115,28 @@ class Compare(FileScan):
             raise InputError(f"--control: {quoted(control)} is also the case; give one of {examples(others, 10)}")
         return case, control
 
-    def _warn_of_few_samples(self, cases: int, controls: int, tests: int, log: Reading) -> None:
-        # Full separation in the other direction is as extreme for KS and for ranks, and for means in equal groups.
-        mirrored = self.alternative == "two-sided" and (self.test in ("ks", "mannwhitney") or cases == controls)
-        smallest = (1 + mirrored) / math.comb(cases + controls, cases)
-        if self.test != "ratio-normal" and smallest * tests > 0.05:
-            log(
-                f"warning: with {cases} samples against {controls}, no p-value can be under {smallest:.2g}, so none "
-                f"can reach the Bonferroni threshold of 0.05 / {tests:,} = {0.05 / tests:.2g}; "
-                "go by the false discovery rate (bh), or add samples"
+    def _warn_of_few_samples(self, cases: int, controls: int, values: np.ndarray, log: Reading) -> None:
+        tests, smallest = len(values), 1 / math.comb(cases + controls, cases)
+        if self.test == "ratio-normal" or 2 * smallest * tests <= 0.05:
+            return
+        # Full separation in the other direction is as extreme in equal groups, and for KS and ranks without ties.
+        by_ranks = self.test in ("ks", "mannwhitney") and bool(np.diff(np.sort(values)).all())
+        smallest *= 1 + (self.alternative == "two-sided" and (by_ranks or cases == controls))
+        # BH rejects k rows only if their p-values are under 0.05 k / tests.
+        needed = math.ceil(smallest * tests / 0.05 - 1e-9)
+        if needed <= 1:
+            return
+        bonferroni = f"none can reach the Bonferroni threshold of 0.05 / {tests:,} = {0.05 / tests:.2g}"
+        if needed > tests:
+            outcome = "no procedure can reject at 0.05; add samples"
+        elif needed > tests / 10:
+            outcome = f"{bonferroni}, and no procedure can reject unless {needed:,} rows are under 0.05; add samples"
+        else:
+            outcome = (
+                f"{bonferroni}; add samples, or go by the false discovery rate (bh), which can reject {needed:,} rows "
+                "or more but no fewer"
             )
+        log(f"warning: with {cases} samples against {controls}, no p-value can be under {smallest:.2g}, so {outcome}")
 
 
 class CompareStudy(Study):
@@ -143,9 +162,17 @@ class CompareStudy(Study):
                 yield Loaded(TwoSample(x, y, test, alternative), note)
 
     def side_files(self) -> dict[str, str]:
-        scores = ((_rank_sum_z(*self._groups(i)), name) for i, name in enumerate(self.arrays["name"]))
-        ranked = sorted((-score, name) for score, name in scores if not math.isnan(score))
-        return {"ranks.rnk": "".join(f"{name}\t{0 - negated:.10g}\n" for negated, name in ranked)}
+        names = self.arrays["name"]
+        genes = self.arrays["gene"] if "gene" in self.arrays else _without_numbers(names)
+        groups = map(self._groups, range(len(names)))
+        return {"ranks.rnk": ranks_text(ranked_genes(genes, groups, self.attributes["settings"]["test"]))}
+
+
+def _without_numbers(names: np.ndarray) -> list[str]:
+    """The genes of a run from release 0.1.0, which kept only the names that `unique_names` made of them."""
+    genes = [re.sub("@[0-9]+$", "", name) for name in names]
+    counts = Counter(genes)
+    return [gene if counts[gene] > 1 else name for gene, name in zip(genes, names, strict=True)]
 
 
 def _normal_ratio(x: np.ndarray, y: np.ndarray, alternative: str) -> Hypothesis:
@@ -158,17 +185,3 @@ def _normal_ratio(x: np.ndarray, y: np.ndarray, alternative: str) -> Hypothesis:
     return NormalRatio(
         [both.mean()] * 2, both.std(ddof=1) / np.sqrt([x.size, y.size]), observed, alternative=alternative
     )
-
-
-def _rank_sum_z(x: np.ndarray, y: np.ndarray) -> float:
-    """The Mann-Whitney statistic over its standard deviation given the ties; positive where x is the larger."""
-    if not (x.size and y.size):
-        return math.nan
-    both = np.sort(np.concatenate([x, y]))
-    total = len(both)
-
-    def centred_ranks(values: np.ndarray) -> np.ndarray:
-        return (both.searchsorted(values) + both.searchsorted(values, "right") - total) / 2
-
-    spread = np.sum(centred_ranks(both) ** 2) * x.size * y.size / (total * (total - 1))
-    return float(centred_ranks(x).sum() / math.sqrt(spread)) if spread else 0.0

@@ -1,5 +1,6 @@
 """Enrichment of sets of genes at the ends of a ranked list."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -35,7 +36,8 @@ class GSEA(GeneSetScan):
         self._check_scores(ranks, log)
         log.source("ranks", self.ranks, ranks.names, ranks.scores)
         log.settings(self, "alternative")
-        hypotheses, members = self._match_sets(ranks.names, ranks.source, log, whole_allowed=False)
+        names = _with_ties_shuffled(ranks.names, ranks.scores)
+        hypotheses, members = self._match_sets(names, ranks.source, log, whole_allowed=False)
         sizes = hypotheses["member_stop"] - hypotheses["member_start"]
         # Sets of one size have the same null.
         hypotheses |= {"cost": 3e-4 + 1e-5 * sizes, "locality": sizes}
@@ -45,9 +47,13 @@ class GSEA(GeneSetScan):
             enrichment = study.enrichment(index)
             normalised[index], edges[index] = (
                 enrichment.normalised_score,
-                ",".join(ranks.names[enrichment.leading_edge]),
+                ",".join(names[enrichment.leading_edge]),
             )
         study.arrays |= {"column_nes": normalised, "column_leading_edge": edges}
+        log(
+            "warning: random sets ignore the correlation between genes, so sets of co-expressed genes get p-values "
+            "that are too small; with the expression table at hand, confirm them with deeptail sets"
+        )
         return study
 
     def _check_scores(self, ranks: Ranks, log: Reading) -> None:
@@ -59,13 +65,35 @@ class GSEA(GeneSetScan):
             )
         positive, negative = int((scores > 0).sum()), int((scores < 0).sum())
         tied = len(scores) - len(np.unique(scores))
-        log(f"  {positive:,} positive and {negative:,} negative scores; {tied:,} tie with another, and sort by name")
+        log(f"  {positive:,} positive and {negative:,} negative scores; {tied:,} tie with another")
+        if tied > len(scores) / 4:
+            log(
+                f"warning: {len(scores):,} genes have only {len(scores) - tied:,} distinct scores; tied genes are put "
+                "in an arbitrary order, and another would give other p-values, so rank by a finer score such as a "
+                "test statistic"
+            )
         if not (positive and negative):
             log(
                 f"warning: no score is {'negative' if positive else 'positive'}; if only the "
                 f"{'top' if positive else 'bottom'} of the list matters, use --alternative "
                 f"{'greater' if positive else 'less'}"
             )
+
+
+def _with_ties_shuffled(names: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The names, with those of equal scores in the order of a hash.
+
+    Neighbours by name are often one family, and so in one set; by the hash they lie as if at random, which is what
+    the null assumes. Turning every score's sign turns this order round too.
+    """
+
+    def key(name: str, score: float) -> int:
+        digest = hashlib.blake2b(f"{abs(score)!r} {name}".encode(), digest_size=7).digest()
+        return int.from_bytes(digest) * (-1 if score < 0 else 1)
+
+    shuffled, keys = np.empty_like(names), np.array(list(map(key, names, scores.tolist())))
+    shuffled[np.argsort(scores, kind="stable")] = names[np.lexsort((keys, scores))]
+    return shuffled
 
 
 class GseaStudy(Study):

@@ -7,6 +7,8 @@ from scipy import stats
 
 import deeptail as dt
 from deeptail.storage.errors import InputError
+from deeptail.storage.readers.ranks import read_ranks
+from deeptail.storage.readers.text import Limits
 from tests.study_files import content, loaded, read
 
 SAMPLES = [f"s{i}" for i in range(11)]
@@ -130,3 +132,89 @@ def test_a_third_group_is_left_out_and_a_row_without_a_case_is_skipped():
 def test_bad_input_is_refused_with_the_cause(options, message):
     with pytest.raises(InputError, match=message):
         read(scan(**options))
+
+
+def ranks_of(study, folder):
+    (folder / "ranks.rnk").write_text(study.side_files()["ranks.rnk"])
+    found = read_ranks(folder / "ranks.rnk", Limits(), lambda line: None, score=None, gene_column=None)
+    return pd.Series(found.scores, found.names)
+
+
+@pytest.mark.parametrize("test", ["mannwhitney", "ks", "meandiff", "ratio", "ratio-normal"])
+def test_the_ranks_follow_the_test_and_do_not_tie(test, tmp_path):
+    values = np.random.default_rng(0).lognormal(size=(300, 11))
+    ranks = ranks_of(read(scan(expression=values, groups=list(GROUPS), test=test)), tmp_path).rename(int).sort_index()
+    x, y = values[:, IS_CASE], values[:, ~IS_CASE]
+    if test == "ks":
+        expected = np.array([max(leaning(test, a, b), leaning(test, b, a)) for a, b in zip(x, y, strict=True)])
+        expected *= np.sign(ranks.to_numpy())
+        leads = np.array([leaning(test, a, b) - leaning(test, b, a) for a, b in zip(x, y, strict=True)])
+        assert (leads * ranks > -1e-9).all()
+    elif test == "mannwhitney":
+        expected = stats.mannwhitneyu(x, y, axis=1, method="asymptotic").statistic
+    elif test == "meandiff":
+        expected = stats.ttest_ind(x, y, axis=1).statistic
+    else:
+        expected = np.log(x.mean(axis=1) / y.mean(axis=1)) / stats.variation(values, axis=1)
+    assert ranks.round(7).nunique() == 300
+    assert (np.diff(expected[np.argsort(ranks)]) > -1e-9).all()
+
+
+@pytest.mark.parametrize("from_0_1_0", [False, True])
+def test_a_repeated_gene_is_ranked_once_by_the_mean_of_its_rows(tmp_path, from_0_1_0):
+    apart = ranks_of(read(scan()), tmp_path)
+    study = read(scan(expression=EXPRESSION.set_axis(["w", "w", "y@1", "z"])))
+    if from_0_1_0:
+        del study.arrays["gene"]
+    expected = {"w": (apart["w"] + apart["x"]) / 2, "y@1": apart["y"], "z": apart["z"]}
+    assert ranks_of(study, tmp_path).to_dict() == pytest.approx(expected)
+
+
+def test_names_in_the_ranks_are_harmless_and_come_back_as_they_were(tmp_path):
+    study = read(scan(expression=EXPRESSION.set_axis(["=1+1", "a\tb\x1b[31m", '#1 "x"', "-z"])))
+    lines = [line.split("\t") for line in study.side_files()["ranks.rnk"].splitlines()]
+    assert {name for name, _ in lines} == {"'=1+1", r"a\tb\x1b[31m", '"\'#1 ""x"""', "'-z"}
+    assert set(ranks_of(study, tmp_path).index) == {"=1+1", r"a\tb\x1b[31m", '#1 "x"', "-z"}
+
+
+@pytest.mark.parametrize(
+    ("size", "rows", "advice"),
+    [
+        (3, 6, "under 0.1, so no procedure can reject at 0.05; add samples"),
+        (4, 1000, "no procedure can reject unless 572 rows are under 0.05; add samples"),
+        (8, 1000, "(bh), which can reject 4 rows or more"),
+    ],
+)
+def test_bh_is_advised_only_where_it_is_in_reach(size, rows, advice):
+    log = read(scan(expression=np.random.default_rng(0).random((rows, 2 * size)), groups=["a", "b"] * size)).log
+    assert advice in log
+    assert ("bh" in log) == ("bh" in advice)
+
+
+@pytest.mark.parametrize("case", ["a", "A"])
+def test_labels_in_two_letter_cases_are_one_group(case):
+    study = read(scan(groups=list("aBAbababaBb"), case=case))
+    assert content(study) == content(read(scan(groups=list(GROUPS))))
+    assert "warning: column groups of groups has labels that differ only in letter case" in study.log
+
+
+def test_genes_with_two_probes_keep_a_planted_set_enriched(shared, tmp_path):
+    case = shared / "cases" / "compare-to-gsea-repeated-genes"
+    ranks = ranks_of(read(scan(expression=case / "two_probes.tsv", groups=case / "grp.tsv", case="ko")), tmp_path)
+    planted = loaded(dt.scans.GSEA(ranks=ranks, sets=case / "probe.gmt"))["PLANTED"].hypothesis
+    assert planted.size == 35
+    assert planted.normalised_score == pytest.approx(2.24, abs=0.15)
+    assert dt.estimate(planted).log10_p < -8
+
+
+def test_three_against_three_are_told_that_nothing_can_be_rejected(shared):
+    case = shared / "cases" / "advice-bh-out-of-reach"
+    assert "no procedure can reject" in read(scan(expression=case / "e6.tsv", groups=case / "six.cls", case="ko")).log
+
+
+@pytest.mark.parametrize(("groups", "column"), [("grp.tsv", None), ("GSE1_series_matrix.txt", "genotype")])
+def test_a_geo_series_matrix_gives_what_its_table_does(shared, groups, column):
+    case = shared / "cases" / "geo-series-matrix"
+    study = read(scan(expression=case / "GSE1_series_matrix.txt", groups=case / groups, group_column=column, case="ko"))
+    assert content(study) == content(read(scan(expression=case / "clean.tsv", groups=case / "grp.tsv", case="ko")))
+    assert 10 ** dt.estimate(loaded(study)["200_at"].hypothesis).log10_p == pytest.approx(2 / 12870, rel=0.1)

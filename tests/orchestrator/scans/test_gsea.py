@@ -4,13 +4,13 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import deeptail as dt
 from deeptail.storage.errors import InputError
-from tests.study_files import content, read
+from tests.study_files import content, loaded, read
 
 GENES = [f"g{j:02d}" for j in range(20)]
-# In the order of the ranks, which for ties is that of the names.
 SCORES = np.array([5, 5, 5, 5, 3, 2.5, 2, 1, 1, 0.5, 0.25, -0.25, -0.5, -1, -1, -1.5, -2, -3, -4, -6])
 
 
@@ -33,8 +33,17 @@ def enumerated(scores, members, alternative):
     return score, np.mean(abs(null) >= abs(score) - 1e-12), score / abs(null.mean())
 
 
+def in_ranked_order(scores):
+    """The genes from the top of the list down, as the scan orders those that tie."""
+    study = read(dt.scans.GSEA(ranks=pd.Series(scores, GENES), sets={gene: [gene] for gene in GENES}, min_size=1))
+    assert list(study.arrays["scores"][study.arrays["members"]]) == list(scores)
+    return [GENES[j] for j in np.argsort(study.arrays["members"])]
+
+
 def run(client, scores, sets, **options):
-    named = {name: [GENES[j] for j in members] for name, members in sets.items()}
+    """The members of `sets` are places in the ranked list."""
+    genes = in_ranked_order(scores)
+    named = {name: [genes[j] for j in members] for name, members in sets.items()}
     scan = dt.scans.GSEA(ranks=pd.Series(scores, GENES)[::-1], sets=named, min_size=2, **options)
     return dt.run(scan, client=client)
 
@@ -55,9 +64,10 @@ def test_scores_p_and_nes_agree_with_an_enumeration_even_for_a_tied_set_at_the_v
     results = run(client, SCORES, sets, alternative=alternative)
     assert_enumerated(results, SCORES, sets, alternative)
     if alternative == "two-sided":
+        genes = np.array(in_ranked_order(SCORES))
         assert results["leading_edge"].to_series().to_dict() == {
-            "top": "g00,g01,g02",
-            "tied": "g01,g03",
+            "top": ",".join(genes[:3]),
+            "tied": ",".join(genes[[1, 3]]),
             "bottom": "g19,g17",
         }
 
@@ -92,3 +102,36 @@ def test_the_order_of_rows_changes_no_bit():
 def test_ranks_that_cannot_serve_are_refused_with_the_cause(ranks, message):
     with pytest.raises(InputError, match=message):
         read(dt.scans.GSEA(ranks=ranks, sets={"a": GENES[:3]}, min_size=2))
+
+
+def p_values(scan):
+    rows = loaded(scan).items()
+    return {name: 10 ** dt.estimate(row.hypothesis, estimator="mc", draws=20_000).log10_p for name, row in rows}
+
+
+def test_families_of_names_get_uniform_p_values_among_tied_scores():
+    genes = [f"FAM{family:02d}_{number}" for family in range(60) for number in range(20)]
+    ranks = pd.Series(np.random.default_rng(0).choice([-2, -1, 1, 2], len(genes)), genes)
+    scan = dt.scans.GSEA(ranks=ranks, sets={genes[i]: genes[i : i + 20] for i in range(0, len(genes), 20)})
+    assert stats.kstest(list(p_values(scan).values()), "uniform").pvalue > 0.01
+    assert "warning: 1,200 genes have only 4 distinct scores" in read(scan).log
+
+
+def test_turning_every_sign_turns_the_score_of_a_tied_set():
+    one, other = (
+        loaded(dt.scans.GSEA(ranks=pd.Series(sign * SCORES, GENES), sets={"a": GENES[1:8:3]}, min_size=2))["a"]
+        for sign in (1, -1)
+    )
+    assert one.hypothesis.statistic == -other.hypothesis.statistic
+
+
+def test_the_log_warns_that_random_sets_ignore_correlation():
+    log = read(dt.scans.GSEA(ranks=np.arange(20) - 9.5, sets={"a": [0, 1, 2]}, min_size=2)).log
+    assert "warning: random sets ignore the correlation between genes" in log
+    assert log.count("warning") == 1
+
+
+def test_noise_with_many_ties_and_sets_that_are_families_gives_no_discovery(shared):
+    case = shared / "cases" / "gsea-ties-by-name"
+    found = p_values(dt.scans.GSEA(ranks=case / "null.rnk", sets=case / "fam.gmt"))
+    assert stats.false_discovery_control(list(found.values())).min() > 0.05
