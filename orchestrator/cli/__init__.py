@@ -8,6 +8,7 @@ import click
 
 import deeptail
 from deeptail.cli import clusters, folders, scans
+from deeptail.cli.repeats import settle_repeats
 from deeptail.cli.report import report
 from deeptail.cli.runs import EXIT_STATUS
 from deeptail.driver.cluster import ClusterError
@@ -71,3 +72,6 @@ def main() -> None:
     Example:
       deeptail demo --out demo
     """
+
+
+settle_repeats(main)

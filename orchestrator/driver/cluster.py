@@ -1,6 +1,7 @@
 """The clusters that a run can use. Dask is imported only on connecting, so local workers get a head start."""
 
 import contextlib
+import errno
 import json
 import logging
 import os
@@ -118,6 +119,8 @@ class LocalCluster(Cluster):
             self._false_starts = 0
         if self._pool.poll() is None:
             return
+        if self._pool.returncode == errno.ENOMEM:
+            raise MemoryError("the local workers cannot load their libraries")
         self._false_starts += 1
         if self._false_starts > 5:
             raise ClusterError(

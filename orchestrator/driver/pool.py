@@ -6,6 +6,7 @@ Dask's own way, multiprocessing, imports the user's script again in each worker,
 
 import asyncio
 import contextlib
+import errno
 import gc
 import importlib
 import json
@@ -20,6 +21,8 @@ import time
 import traceback
 from pathlib import Path
 from typing import NoReturn
+
+from deeptail.driver.memory import shortage
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS"), "1"
@@ -133,8 +136,8 @@ def _work(scheduler: str, count: int, tls: str | None, patience: float, pipes: l
         status = 0
     except OSError:
         pass
-    except BaseException:
-        traceback.print_exc()
+    except BaseException as error:
+        print(f"a worker {why}" if (why := shortage(error)) else traceback.format_exc(), file=sys.stderr, flush=True)
     finally:
         os._exit(status)
 
@@ -181,7 +184,12 @@ async def _run_worker(scheduler: str, count: int, tls: str | None, patience: flo
 if __name__ == "__main__":
     # A local cluster starts this before it has a scheduler, and sends the arguments once it has one.
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
-    preload(*sys.argv[1:])
+    try:
+        preload(*sys.argv[1:])
+    except Exception as error:
+        if shortage(error):
+            os._exit(errno.ENOMEM)  # the driver says so
+        raise
     if line := sys.stdin.buffer.readline():
         serve(**json.loads(line), owner=sys.stdin.fileno())
     os._exit(0)

@@ -1,6 +1,7 @@
 """What the user is told: of URLs, of doubtful results, and of too little memory or disk."""
 
 import errno
+import importlib
 import pathlib
 import shlex
 
@@ -113,6 +114,15 @@ def test_a_hypothesis_without_memory_fails_with_the_remedy(client):
     (warning,) = dt.run({"big": dt.Simulated(exhaust)}, client=client).warnings
     assert "big: ran out of memory (Unable to allocate" in warning
     assert warning.endswith("ask for more memory, or use fewer workers")
+
+
+def test_local_workers_that_cannot_load_their_libraries_say_so_without_a_traceback(tmp_path, monkeypatch, capfd):
+    (tmp_path / "distributed.py").write_text("raise ImportError('lib.so: failed to map segment from shared object')")
+    importlib.import_module("distributed")  # the driver has the real one
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(MemoryError, match=r"local workers cannot load their libraries.*ask for more memory"):
+        dt.run(coins(), workers=1)
+    assert "Traceback" not in capfd.readouterr().err
 
 
 class Huge:
