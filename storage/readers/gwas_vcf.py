@@ -31,7 +31,7 @@ class GwasVcf(Table):
         self.has_header, self.sample = True, []
         keys = table.find("FORMAT")
         seen = [] if keys is None else [key for cell in table.values(keys) for key in cell.split(":")]
-        samples = [column for column in table.used_columns if keys is not None and column > keys]
+        samples = _sample_columns(table, is_packed=len(set(seen)) > 1)
         if keys is None or not samples or (table.sample and set(_RESULTS).isdisjoint(seen)):
             if "GT" in seen:
                 raise table.error("this VCF holds genotypes, not the results of a GWAS; give summary statistics")
@@ -101,6 +101,15 @@ class GwasVcf(Table):
                 rows.refuse(unclear, column, "is not one value for each allele of ALT; mend or remove the line")
             cells[column] = pc.if_else(listed[origin], _items(lists.take(origin), allele), whole.take(origin))
         return Rows(rows.source, self.columns, cells, rows.lines[origin], rows.unit)
+
+
+def _sample_columns(table: Table, *, is_packed: bool) -> list[int]:
+    """All but the fixed columns, less the row numbers and remarks that R or a spreadsheet may have added."""
+    fixed = set(map(plain_name, (*_FIXED, "QUAL", "INFO", "FORMAT", "", "Unnamed: 0")))
+    others = [column for column in table.used_columns if plain_name(table.columns[column]) not in fixed]
+    if not is_packed:
+        return others
+    return [column for column in others if any(":" in cell or cell == "." for cell in table.values(column))] or others
 
 
 def _lengths(lists: pa.Array) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers import genome
+from deeptail.storage.readers import genome, species
 from deeptail.storage.readers.keys import KeyIndex, mixed
 from deeptail.storage.readers.plink import Panel
 from deeptail.storage.readers.sumstats import Sumstats
@@ -146,6 +146,7 @@ def _check_usable(stats: Sumstats, panel: Panel, rules: Rules) -> None:
             f"{stats.source}: no column gives positions; name them with --column chromosome=NAME and "
             "--column position=NAME, or leave out --match position"
         )
+    _check_species(stats, panel)
     count, largest = len(stats.log10_p), 10 ** stats.log10_p.max()
     # A handful of strong variants is a whole locus if the panel holds little else, and a list of top hits if not.
     cut = (count >= 200 and largest <= 0.5) or (5 <= count < len(panel) / 2 and largest <= 0.1)
@@ -153,6 +154,19 @@ def _check_usable(stats: Sumstats, panel: Panel, rules: Rules) -> None:
         raise InputError(
             f"{stats.source}: none of its {count:,} p-values is above {largest:.2g}, so it seems cut to the top hits, "
             "which inflates every gene; use the full results, or add --allow-truncated if these are they"
+        )
+
+
+def _check_species(stats: Sumstats, panel: Panel) -> None:
+    """A panel of a few chromosomes may pass for a human's, where the whole genome's results show that it is not."""
+    doubtful = [number for number in panel.spellings.numbers if genome.X <= number <= genome.MT]
+    if stats.places is None or not doubtful or not panel.numbering.is_human or panel.spellings.stated:
+        return
+    chromosomes = genome.chromosome_of(stats.places)
+    if (beyond := chromosomes[(chromosomes > genome.MT) & (chromosomes < 90)]).size:
+        raise InputError(
+            f"{stats.source}: it has a chromosome {beyond.max()}, but the panel's chromosome {doubtful[0]} was read "
+            f"as a human's; {species.REMEDY}"
         )
 
 

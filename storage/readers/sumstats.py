@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -29,6 +30,7 @@ _TEXT_ROLES = ("id", "id2", "chromosome", *_ALLELE_ROLES, "alleles", "test", "fi
 _PLACE_IN_ID = r"(?i)^(?P<chromosome>(?:chr)?(?:[0-9]{1,2}|X|Y|Z|W|XY|MT?))[:_-](?P<position>[0-9]{1,10})(?:[:_-]|$)"
 # REGENIE adds to the name, as in ADD-CONDTL. Its interaction tests have several such rows for each variant.
 _ADDITIVE = re.compile(r"ADD(-(?!INT).*)?", re.IGNORECASE)
+_PASSED = re.compile("PASS|NA|", re.IGNORECASE)
 _MAX_LOG10_P = 1e7
 # GWAS-SSF has no number for XY, so its MT is 25. Files that were converted from PLINK's may still have 26.
 _AFTER_AUTOSOMES_IN_SSF = (genome.X, genome.Y, genome.MT, genome.MT)
@@ -111,14 +113,11 @@ def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering) -> dict[
     roles = columns.roles
     piece: dict[str, Any] = {"read": len(rows), "dropped": Counter(), "terms": set(), "scale": Counter()}
     if "filter" in roles:
-        keep = flags(pc.is_in(pc.ascii_upper(rows.text(roles["filter"])), pa.array(["PASS", ".", "", "NA"])))
+        keep = _matching(rows.text(roles["filter"]), _PASSED)[0]
         piece["dropped"][_FILTERED] = int((~keep).sum())
         rows = rows.where(keep)
     if "test" in roles and len(rows):
-        terms = rows.text(roles["test"]).dictionary_encode()
-        piece["terms"] = set(names := terms.dictionary.to_pylist())
-        additive = np.array([bool(_ADDITIVE.fullmatch(name)) for name in names])
-        keep = additive[terms.indices.to_numpy()]
+        keep, piece["terms"] = _matching(rows.text(roles["test"]), _ADDITIVE)
         piece["dropped"]["for terms other than ADD"] = int((~keep).sum())
         rows = rows.where(keep)
     if len(rows):
@@ -142,6 +141,14 @@ def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering) -> dict[
             if "info" in roles:
                 piece["info"] = rows.numbers(roles["info"]).astype(np.float32)
     return piece
+
+
+def _matching(cells: pa.Array, pattern: re.Pattern[str]) -> tuple[np.ndarray, set[str]]:
+    """Marks the cells of a column of labels that match, and gives all its labels."""
+    encoded = cells.dictionary_encode()
+    labels = encoded.dictionary.to_pylist()
+    fits = [bool(pattern.fullmatch(unicodedata.normalize("NFKC", label).rstrip("."))) for label in labels]
+    return np.array(fits, bool)[encoded.indices.to_numpy()], set(labels)
 
 
 def _effects(rows: Rows, roles: dict[str, int]) -> np.ndarray | None:

@@ -14,8 +14,8 @@ ROLE_OF = {
     plain_name(name): role for one in DIALECTS for role, names in one.columns.items() for name in names.split()
 } | {"neglog10pval": "neg_log10_p"}
 _GAP = re.compile(r"[\W_]+")
-# Words that make another quantity of a column, as in P_HWE or effect_allele_frequency.
-_NO_TRAIT = re.compile(r"(?:^|[\W_])(?:hwe|het|heterogeneity|allele|freq|frequency|ci|lower|upper)(?:$|[\W_])", re.I)
+# Words that mark the results of another test, as in P_HWE.
+_NO_TRAIT = re.compile(r"(?:^|[\W_])(?:hwe|het|heterogeneity)(?:$|[\W_])", re.I)
 _LONGEST_NAME = 200
 
 

@@ -192,6 +192,16 @@ def test_the_autosomes_of_cattle_match_by_position(tmp_path, layout, chr_set):
     assert [row.hypothesis.observed for row in found.values()] == pytest.approx((np.arange(8) + 0.5) ** 2)
 
 
+def test_results_with_a_chromosome_29_show_that_the_panels_23_is_not_x(tmp_path):
+    dosages = linked_dosages(np.random.default_rng(0), 100, 3)
+    variants = write_panel(tmp_path / "p", dosages, chromosome=["23"] * 3).assign(id=".", z=[0.1, 1, 2])
+    rows = sumstats(pd.concat([variants, *(variants.assign(chromosome=one, z=9.0) for one in ("25", "29"))]))
+    options = {"sumstats": rows, "ld_ref": tmp_path / "p", "sets": {"g": ["rs1", "rs2"]}, "test": "sumsq"}
+    with pytest.raises(InputError, match=r"it has a chromosome 29.*--chr-set"):
+        read(dt.scans.Genes(**options))
+    assert loaded(dt.scans.Genes(**options, chr_set=29))["g"].hypothesis.observed == pytest.approx(5)
+
+
 def test_a_name_that_repeats_gains_its_place(study):
     genes = study.genes.assign(gene=["A", "B", "B", "C", "C", "C"])
     genes.loc[5, "start"] = 41_000

@@ -13,7 +13,7 @@ from scipy import stats
 
 from deeptail.storage.errors import InputError
 from tests.storage.readers.test_sumstats import frame, matched, right
-from tests.study_files import LAYOUTS, SAVED_AS, gene_study, in_layout, joined, swapped_and_shuffled
+from tests.study_files import LAYOUTS, SAVED_AS, gene_study, in_layout, joined, swapped_and_shuffled, with_row_numbers
 
 
 @pytest.fixture(scope="module")
@@ -139,6 +139,12 @@ def test_a_vcf_that_cannot_serve_is_refused_with_the_cause(study, tmp_path, chan
     header, *rows = vcf_rows(study.variants)
     with pytest.raises(InputError, match=message):
         matched(write_vcf(tmp_path / "s", [header, *map(change, rows)]), study.panel)
+
+
+def test_a_vcf_that_went_through_r_or_a_spreadsheet_keeps_its_one_trait(study, turned, tmp_path):
+    rows = [[*row[::-1], "checked" if i else "Remarks"] for i, row in enumerate(vcf_rows(turned))]
+    (tmp_path / "s").write_bytes(with_row_numbers(rows, True, ","))
+    assert matched(tmp_path / "s", study.panel)[0] == right(study.variants)
 
 
 def test_a_plain_table_that_kept_a_vcfs_columns_is_no_vcf(study, turned):
