@@ -16,8 +16,9 @@ from deeptail.storage.readers.wording import examples, quoted
 
 ALLELES_IN_ID = r"(?i)^[^:]+?[:_-][0-9]+[:_-](?P<other>[ACGT]+)[:_/-](?P<effect>[ACGT]+)(?:_b3[78])?$"
 _P_VALUES = ("p", "neg_log10_p", "log10_p")
-_MAX_COLUMNS = 50_000
-_VCF, _GENERIC = DIALECTS[-2:]
+_LONGEST_HEADING = 10_000
+_BY_NAME = {one.name: one for one in DIALECTS}
+_VCF, _GENERIC = _BY_NAME["gwas-vcf"], _BY_NAME["generic"]
 
 
 @dataclass
@@ -32,13 +33,13 @@ class Request:
     def __post_init__(self) -> None:
         if unknown := set(self.columns) - set(ROLES):
             raise InputError(f"--column: {quoted(min(unknown))} is not a role; use one of {', '.join(ROLES)}")
-        if self.dialect not in (None, *(names := [one.name for one in DIALECTS])):
-            raise InputError(f"--dialect: {quoted(self.dialect)} is unknown; use one of {', '.join(names)}")
+        if self.dialect not in (None, *_BY_NAME):
+            raise InputError(f"--dialect: {quoted(self.dialect)} is unknown; use one of {', '.join(_BY_NAME)}")
         self.trait = self.columns.get("trait", "")
         self.columns = {role: name for role, name in self.columns.items() if role != "trait"}
 
     def is_header(self, fields: list[str]) -> bool:
-        if len(fields) > _MAX_COLUMNS or sum(map(len, fields)) > 40 * _MAX_COLUMNS:
+        if max(map(len, fields), default=0) > _LONGEST_HEADING:
             return False
         names, named = set(map(plain_name, fields)), {plain_name(name) for name in self.columns.values() if name}
         if named and named <= names:
@@ -50,7 +51,7 @@ class Request:
 
     def dialect_for(self, names: Set[str]) -> Dialect:
         if self.dialect:
-            return next(one for one in DIALECTS if one.name == self.dialect)
+            return _BY_NAME[self.dialect]
         found = next((one for one in DIALECTS if one.fits(names) and one is not _VCF), _GENERIC)
         # Whoever gave a Neale lab file a column of effect alleles may have turned the effects to them.
         stated = not names.isdisjoint(map(plain_name, _GENERIC.columns["effect_allele"].split()))
@@ -73,7 +74,7 @@ def hint(role: str, name: str) -> str:
 
 def open_columns(source: Any, limits: Limits, request: Request) -> Columns:
     table = open_table(source, "sumstats", limits, is_header=request.is_header)
-    if len(table.columns) > _MAX_COLUMNS or sum(map(len, table.columns)) > 40 * _MAX_COLUMNS:
+    if max(map(len, table.columns)) > _LONGEST_HEADING:
         raise table.error("this line is far too long for a header; give a table with a line for each variant")
     names = set(map(plain_name, table.columns))
     if request.dialect == _VCF.name or (not request.dialect and _is_vcf(table, names, request)):
