@@ -192,7 +192,8 @@ class Selection:
         if skipped:
             log(f"  {counted(skipped.total(), noun)} skipped ({causes})")
         if lacking := sorted(set(self.hypotheses["column_chromosome"][notes == _NO_CHROMOSOME])):
-            log(f"warning: the genotypes have no variant on chromosomes {examples(lacking, 8)}")
+            hint = " (if they give X another number than 23, use --chr-set)" * ("X" in lacking)
+            log(f"warning: the genotypes have no variant on chromosomes {examples(lacking, 8)}{hint}")
 
 
 def select_variants(

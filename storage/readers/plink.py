@@ -154,7 +154,7 @@ def _read_bim(path: str, limits: Limits) -> list[tuple[Any, ...]]:
             "a .bim file has chromosome, ID, cM, position and two alleles; write it again with --make-bed"
         )
     # The genetic distance is optional.
-    chromosome, name, position, first, second = *columns[:2], *columns[:6][-3:]
+    chromosome, name, position, first, second = columns[0], columns[0] + 1, *columns[:6][-3:]
 
     def convert(rows: Rows) -> tuple[Any, ...]:
         one, two = rows.text(first), rows.text(second)

@@ -18,6 +18,7 @@ from deeptail.storage.readers.wording import counted, examples, quoted
 
 LOCATION = re.compile(r"([\w.]+):([0-9]{1,11}):([0-9]{1,11})")
 SAIGE_KINDS = ("var", "anno", "weight")
+_NAMELESS = "the set has no name; give it one, or remove the line"
 _PLACE_AND_ALLELES = re.compile(r"\w+:[0-9]+[_:][A-Za-z]+[/:_][A-Za-z]+")
 # In order of preference, since a gene may be the set or the member.
 _SET_HEADERS = ("set", "setid", "setname", "geneset", "gsname", "pathway", "term", "group", "gene", "geneid")
@@ -60,7 +61,7 @@ class SetFile:
 def read_gmt(file: SetFile) -> Iterator[NamedSet]:
     lines = file.content.lines
     if nameless := [line.number for line in lines if not line.fields[0]]:
-        raise file.error(nameless[0], "the set has no name; give it one, or remove the line")
+        raise file.error(nameless[0], _NAMELESS)
     repeats = Counter(line.fields[0] for line in lines)
     if not file.stated and len(repeats) < 0.8 * len(lines) and _is_table(file, lines):
         raise file.error(
@@ -117,6 +118,12 @@ def _described(file: SetFile, rows: list[list[str]]) -> Iterator[NamedSet]:
     if are_variants or (found and len(found) > 0.5 * usual * sum(map(bool, seconds))):
         file.notes.append("  the sets have no descriptions: what follows each name is a member")
         return (named(row[0], row[1:]) for row in rows)
+    if found and all(map(str.isdigit, seconds)):
+        file.notes.append(
+            f"warning: the descriptions are numbers, and the few that are also members' IDs ({examples(found)}) are "
+            "taken for chance; if they are members, put a description before them"
+        )
+        return (named(row[0], row[2:]) for row in rows)
     if found:
         file.notes.append(
             f"warning: in {counted(len(found), 'set')} a member stands in place of the description, and is kept "
@@ -151,6 +158,8 @@ def read_regenie(file: SetFile) -> Iterator[NamedSet]:
     for line in file.content.lines:
         if fields := regenie_fields(line):
             started = True
+            if not fields[0]:
+                raise file.error(line.number, _NAMELESS)
             yield named(fields[0], fields[3:])
         elif started or not file.is_title(line):
             raise file.error(line.number, "this is not a gene, a chromosome, a position and variants; mend the line")

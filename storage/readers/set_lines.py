@@ -80,7 +80,7 @@ class SetLines:
         for number, text in read_lines(path, limits):
             if numbered and _continues(numbered[-1][1], text):
                 numbered[-1] = numbered[-1][0], f"{numbered[-1][1]} {text}"
-            elif words(text):
+            elif _WORD.search(text):
                 numbered.append((number, text))
             if len(numbered) == most:
                 break
@@ -126,6 +126,6 @@ def _is_listing(names: list[str], known: Known, share: float = 0.5) -> bool:
 
 
 def _continues(text: str, below: str) -> bool:
-    """Whether a quoted description holds a line break, as a spreadsheet's cell may."""
-    opens = text.count('"') % 2 and re.fullmatch(r'("[^"]*"|[^"\t,;]*)[\t,;]"[^"\t]*', text)
+    """Whether a quoted name or description holds a line break, as a spreadsheet's cell may."""
+    opens = text.count('"') % 2 and re.fullmatch(r'(("[^"]*"|[^"\t,;]*)[\t,;])?"[^"\t]*', text)
     return bool(opens and re.match(r'[^"\t]*"[\t,;]', below))

@@ -2,6 +2,8 @@
 
 import os
 import re
+import unicodedata
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
@@ -122,6 +124,15 @@ def _unpacked(sets: list[NamedSet], known: Known, notes: list[str]) -> list[Name
     return [named(one.name, (part for m in one.members for part in lists.get(m, [m])), one.location) for one in sets]
 
 
+def _near_twins(sets: list[NamedSet]) -> Iterator[str]:
+    """A name that was typed in two ways splits its set in two."""
+    spellings = defaultdict(set)
+    for one in sets:
+        spellings[unicodedata.normalize("NFKC", one.name).casefold().rstrip(".")].add(one.name)
+    if twins := next((sorted(names) for names in spellings.values() if len(names) > 1), None):
+        yield f"warning: names such as {examples(twins)} are taken as different sets; if they are one, spell them alike"
+
+
 def _none_known(names: Sequence[str]) -> np.ndarray:
     return np.zeros(len(names), bool)
 
@@ -158,7 +169,7 @@ def read_sets(
     }
     distinct = sorted(labelled, key=lambda one: (one.name, one.location or (), one.members))
     say(f"Sets {name}: {title}; {counted(len(distinct), 'set')}")
-    for note in notes:
+    for note in (*notes, *_near_twins(distinct)):
         say(note)
     return SetList(name, distinct)
 

@@ -34,6 +34,7 @@ class Spellings:
     texts: list[str]  # distinct
     indices: np.ndarray  # into them, for each row
     stated: bool = False  # whether the user said what the numbers mean
+    has_human_x: bool = False  # whether the genotypes show one copy of 23 in males
     doubt: str = ""  # about a reading that may still be right
 
     @classmethod
@@ -71,7 +72,7 @@ class Spellings:
             return f"it has both {min(_IN_DOUBT.intersection(self.numbers))} and {letters[0]}"
         return ""
 
-    def misplaced(self, positions: np.ndarray, *, has_x: bool = False) -> str:
+    def misplaced(self, positions: np.ndarray) -> str:
         """Why 23 to 26 cannot be a human's X, Y, XY and MT, if the positions show it."""
         on = {number: positions[self.rows(number)] for number in _IN_DOUBT.intersection(self.numbers)}
         on = {number: found[found > 0] for number, found in on.items() if (found > 0).any()}
@@ -80,7 +81,7 @@ class Spellings:
                 return f"chromosome {number} reaches {on[number].max():,.0f}, too far for a human {_AFTER[number - 23]}"
         if 25 in on and np.mean(np.searchsorted(_HUMAN_XY, on[25]) % 2) < 0.5:
             return "chromosome 25 lies outside the pseudoautosomal regions, which it stands for in humans"
-        if 23 in on and 25 in on and not has_x:
+        if 23 in on and 25 in on:
             start = on[25][on[25] <= _HUMAN_XY[1]]
             if start.size and np.mean((on[23] >= start.min()) & (on[23] <= start.max())) >= 0.3:
                 return "chromosomes 23 and 25 cover the same positions, where in humans they are different parts of X"
@@ -108,11 +109,11 @@ def panel_numbering(
         copies = found.copies() if found.is_long and number != numbers[0] else None
         return copies is not None and measure(numbers[0]).rate(copies == 1) > 0.5
 
-    if numbering.is_human and _IN_DOUBT.intersection(numbers):
-        has_x = 23 in numbers and measure(23).sets_apart(males, females)
-        if cause := spellings.misplaced(positions, has_x=has_x):
+    spellings.has_human_x = numbering.is_human and 23 in numbers and is_sex_linked(23)
+    if numbering.is_human and _IN_DOUBT.intersection(numbers) and not spellings.has_human_x:
+        if cause := spellings.misplaced(positions):
             raise InputError(f"{source}: {cause}; {REMEDY}")
-        if 23 in numbers and not has_x:
+        if 23 in numbers:
             found, reach = measure(23), positions[spellings.rows(23)]
             if found.observed[males].sum() >= 50 and found.rate(males) > 0.7:
                 spellings.doubt = "males are heterozygous on chromosome 23, as on an autosome"
@@ -132,7 +133,7 @@ def numbering_beside(
     source: str, own: Spellings, positions: np.ndarray, panel: Spellings, numbering: genome.Numbering
 ) -> genome.Numbering:
     """For a file that goes with a panel, and that may show the species where the panel holds too little of it."""
-    if panel.stated or not numbering.is_human:
+    if panel.stated or panel.has_human_x or not numbering.is_human:
         return numbering
     if not (cause := own.other_species() or own.misplaced(positions)):
         return numbering

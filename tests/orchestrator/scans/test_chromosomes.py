@@ -64,6 +64,15 @@ def test_each_chromosome_of_another_species_is_tested_on_its_own_genotypes(tmp_p
         assert_quadratic_form(row.hypothesis, *score_test(dosages[name[2:]], Y, [SEX]))
 
 
+def test_summary_statistics_of_cattle_keep_23_and_25_apart(tmp_path):
+    cohort(tmp_path, [23, 25, 29])
+    z = np.random.default_rng(4).standard_normal((3, EACH)) + np.array([[0], [5], [0]])
+    bim = pd.read_csv(tmp_path / "g.bim", sep=r"\s+", names=["CHR", "SNP", "cM", "BP", "A1", "A2"])
+    sumstats = bim[["CHR", "BP", "A1", "A2"]].assign(Z=z.ravel())
+    rows = loaded(dt.scans.Genes(sumstats=sumstats, ld_ref=tmp_path / "g", genes=whole([23, 25, 29]), test="sumsq"))
+    assert [row.hypothesis.observed for row in rows.values()] == pytest.approx((z**2).sum(axis=1))
+
+
 def test_the_files_of_single_chromosomes_show_the_species_together(tmp_path):
     for label in (23, 25, 29):
         cohort(tmp_path, [label], name=f"c{label}")
@@ -106,6 +115,11 @@ def test_human_numbers_need_no_flag(tmp_path, sexes):
     assert list(study.arrays["column_size"]) == [EACH, 2 * EACH]
     assert labels(study) == {"22", "X"}
     assert "warning" not in study.log
+
+
+def test_males_with_one_copy_of_23_show_a_human_whatever_the_positions(tmp_path):
+    cohort(tmp_path, range(22, 27), haploid=[23])
+    assert labels(scan(tmp_path, genes=whole(range(22, 27)))) == {"22", "X", "Y", "MT"}
 
 
 def test_inbred_lines_and_a_single_locus_are_not_taken_for_x(tmp_path):

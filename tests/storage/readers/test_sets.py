@@ -86,6 +86,7 @@ def test_each_layout_gives_its_sets_however_it_was_saved(tmp_path, layout):
         ('"A\tna\trs1\trs2\nB\tna\trs3\n', "A"),
         ('A,"5 prime,rs1,rs2\nB,na,rs3\n', "A"),
         ('A,"two\nlines",rs1,rs2\nB,na,rs3\n', "A"),
+        ('"A\nb"\tna\trs1\trs2\nB\tna\trs3\n', "A b"),
         ("#1 set\tna\trs1\trs2\nB\tna\trs3\n", "#1 set"),
         ("B\tna\trs3\n##1\tna\trs1\trs2\n", "##1"),
         ("#1 set,na,rs1,rs2\nB,na,rs3\n", "#1 set"),
@@ -113,6 +114,18 @@ def test_a_member_in_place_of_one_description_is_kept_unless_the_layout_is_named
     assert sets_in(path, log)["A"] == ["rs1", "rs2"]
     assert sets_in(path, log, file_format="gmt")["A"] == ["rs2"]
     assert sum(line.startswith("warning") and "'rs1'" in line for line in log) == 2
+
+
+def test_a_name_that_is_typed_in_two_ways_gets_a_warning(file):
+    log = []
+    assert len(sets_in(file("Abc rs1\nAbc rs2\nABC rs3\n"), log)) == 2
+    assert "warning: names such as 'ABC', 'Abc'" in log[-1]
+
+
+def test_a_pathway_s_number_is_no_member_though_a_gene_has_the_same(file):
+    log = []
+    assert sets_in(file("A\t101\t120\nB\t7001\t121\nC\t7002\t122\n"), log)["A"] == ["120"]
+    assert "warning: the descriptions are numbers" in log[-1]
 
 
 def test_the_older_saige_layout_keeps_its_first_variant_even_if_the_panel_lacks_it(file):
