@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 import deeptail
-from deeptail.cli.repeats import settle_repeats
 from deeptail.cli.runs import Decorator, run_options, run_scan
 from deeptail.cli.terminal import Terminal
 
@@ -218,5 +217,3 @@ def gsea(**flags: Any) -> None:
 
 
 COMMANDS = [demo, genes, regions, sets, compare, gsea]
-for _command in COMMANDS:
-    settle_repeats(_command)

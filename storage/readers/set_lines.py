@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deeptail.storage.errors import InputError
 from deeptail.storage.readers.cells import plain_id
 from deeptail.storage.readers.layout import filled
 from deeptail.storage.readers.text import Limits, read_lines
@@ -19,6 +20,7 @@ NO_DESCRIPTION = re.compile(r"na|n/a|null|none|https?:.*", re.IGNORECASE)
 _JOINED_MEMBERS = re.compile(r"[^\s,]+ +([^\s,]+ +[0-9.e+]+ +)?([^\s,]+),\S+")
 _WORD = re.compile(r'[^\s,;"]+')
 _SAMPLE_LINES = 200
+_MOST_FIELDS = 2_000_000
 
 
 class Line(NamedTuple):
@@ -78,6 +80,11 @@ class SetLines:
         self.passed_over = 0  # titles and comments
         numbered: list[tuple[int, str]] = []
         for number, text in read_lines(path, limits):
+            if any(text.count(mark) > _MOST_FIELDS for mark in "\t;, "):
+                raise InputError(
+                    f"{path}, line {number}: it has over {_MOST_FIELDS:,} fields, which no set has; check that this is "
+                    "the file of sets, and that its lines end"
+                )
             if numbered and _continues(numbered[-1][1], text):
                 numbered[-1] = numbered[-1][0], f"{numbered[-1][1]} {text}"
             elif _WORD.search(text):

@@ -19,7 +19,7 @@ from deeptail.storage.readers.text import Limits
 from deeptail.storage.readers.wording import Say, counted, examples, quoted
 
 _SAMPLE_LINES = 200
-_JOINERS = re.compile(r"[\s,;|]")
+_JOINERS = re.compile(r'[\s,;|"]')
 
 
 class SetList(NamedTuple):
@@ -44,8 +44,8 @@ SET_FORMATS = {
 
 
 def _guess_format(path: str, limits: Limits, known: Known) -> str:
-    top = [words(text) for _, text in top_lines(path, limits) if not text.startswith("#")]
     content = SetLines(path, limits, known, _SAMPLE_LINES)
+    top = [words(text) for _, text in top_lines(path, limits) if not text.startswith("#")]
     lines, suffixes = content.lines, os.path.basename(path).lower().split(".")[1:]
     if not top and not lines:
         raise InputError(f"{path}, line 1: the file holds only comments; check that it was written completely")
@@ -112,7 +112,7 @@ def _runs_down(rows: list[list[str]], known: Known) -> bool:
 
 
 def _unpacked(sets: list[NamedSet], known: Known, notes: list[str]) -> list[NamedSet]:
-    """Split the fields that are no member but list some, as ``rs1,rs2`` in a file of tabs."""
+    """Split the fields that are no member but list some, as ``rs1,rs2`` in a file of tabs, or ``rs1"``."""
     doubtful = sorted(filter(_JOINERS.search, {member for one in sets for member in one.members}))
     pieces = {text: words(text.replace("|", " ").replace("///", " ")) for text in doubtful}
     names = sorted({*doubtful, *(piece for found in pieces.values() for piece in found)})
@@ -120,7 +120,7 @@ def _unpacked(sets: list[NamedSet], known: Known, notes: list[str]) -> list[Name
     lists = {text: found for text, found in pieces.items() if text not in present and present.intersection(found)}
     if not lists:
         return sets
-    notes.append(f"  split {counted(len(lists), 'field')} that list several members, such as {examples(lists, 1)}")
+    notes.append(f"  split {counted(len(lists), 'field')} to find members in them, such as {examples(lists, 1)}")
     return [named(one.name, (part for m in one.members for part in lists.get(m, [m])), one.location) for one in sets]
 
 

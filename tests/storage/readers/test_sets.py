@@ -87,6 +87,7 @@ def test_each_layout_gives_its_sets_however_it_was_saved(tmp_path, layout):
         ('A,"5 prime,rs1,rs2\nB,na,rs3\n', "A"),
         ('A,"two\nlines",rs1,rs2\nB,na,rs3\n', "A"),
         ('"A\nb"\tna\trs1\trs2\nB\tna\trs3\n', "A b"),
+        ('A\trs1\nA\trs2"\nB\trs3\n', "A"),
         ("#1 set\tna\trs1\trs2\nB\tna\trs3\n", "#1 set"),
         ("B\tna\trs3\n##1\tna\trs1\trs2\n", "##1"),
         ("#1 set,na,rs1,rs2\nB,na,rs3\n", "#1 set"),
@@ -153,6 +154,7 @@ def test_saige_groups_keep_each_variant_with_its_annotation_and_weight(file):
         ("A rs1 0.5\nA rs2 0.7\nB rs3 1\nB rs4 2\n", "head two of its columns set and member"),
         ("A rs1 lof\nA rs2 lof\nB rs3 lof\n", "head two of its columns set and member"),
         ("A rs1 rs2 rs3\nA rs4\nA rs5\nB rs6\n", "line 1: this names a member but is not one set and one member"),
+        pytest.param("rs1 " * 2_000_001, "line 1: it has over 2,000,000 fields", id="one endless line"),
         ("A B C\nna na na\nrs1 rs2 rs3\nrs4 rs5\n", "line 4: blanks do not show which columns are empty"),
     ],
 )
