@@ -175,10 +175,12 @@ class Rows:
 
     def _may_be_grouped(self, column: int, values: Any) -> bool:
         """Whether a column that parsed plainly may hold points that are no decimal ones."""
-        if self.marks.decimal == "." or not self._was_text(column):
+        if not self._was_text(column):
             return False
-        # Parsing a large table of counts again would double the time.
         is_text = pa.types.is_string(self.cells[column].type)
+        if self.marks.decimal == ".":
+            return is_text and not (np.abs(values) >= 1000).any() and bool((values == np.floor(values)).any())
+        # Parsing a large table of counts again would double the time.
         return is_text or self.marks != Marks() or bool((values > np.floor(values)).any())
 
     def _decimal_mark(self, columns: Sequence[int]) -> str:

@@ -1,6 +1,7 @@
 """What people type for one thing in several ways: labels in either letter case, and numbers that stand for missing."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection
 
@@ -15,14 +16,14 @@ _SMALL_CODES = (-1, -2, -3, -7, -8)
 
 
 def one_spelling(labels: np.ndarray, where: str, say: Say, named: Collection[str] = ()) -> np.ndarray:
-    """Labels that differ only in letter case, in spacing or as 1 and 1.0 become one: that `named`, or the commonest.
+    """Labels that differ only in case, spacing, a full stop or as 1 and 1.0 become that `named`, or the commonest.
 
     They stay apart where nothing else tells any two labels apart, as with AA, Aa and aa, or if several are `named`.
     """
     counts = Counter(labels[labels != ""])
     alike = defaultdict(list)
     for label in sorted(counts, key=lambda label: (label not in named, -counts[label], label)):
-        alike[re.sub(r"^(-?[0-9]+)\.0+$", r"\1", " ".join(label.casefold().split()))].append(label)
+        alike[_essence(label)].append(label)
     groups = [group for group in alike.values() if len(group) > 1 and group[1] not in named]
     if not groups:
         return labels
@@ -36,6 +37,11 @@ def one_spelling(labels: np.ndarray, where: str, say: Say, named: Collection[str
         f"{' and so on' * (len(spellings) > 3)}; if they are different groups, rename them"
     )
     return np.array([spellings.get(label, label) for label in labels], object)
+
+
+def _essence(label: str) -> str:
+    words = unicodedata.normalize("NFKC", label).casefold().split()
+    return re.sub(r"^(-?[0-9]+)\.0+$", r"\1", " ".join(words)).removesuffix(".")
 
 
 def warn_of_codes(values: np.ndarray, where: str, say: Say) -> None:

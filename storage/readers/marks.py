@@ -51,14 +51,23 @@ def decimal_mark(cells: pa.Array, marks: Marks) -> str | None:
     if points or commas:
         return "," if commas > points else "."
     doubtful = {mark: count(cells, pattern) for mark, pattern in DOUBTFUL.items()}
-    if marks.decimal or not any(doubtful.values()):
+    if not any(doubtful.values()):
         return marks.decimal or "."
-    if all(doubtful.values()) or (doubtful[","] and not marks.semicolons):
-        return None
+    if all(doubtful.values()):
+        return marks.decimal
     mark = "," if doubtful[","] else "."
+    if marks.decimal and marks.decimal != mark:
+        return marks.decimal
+    if not marks.decimal and mark == "," and not marks.semicolons:
+        return None
     # If every number has the mark, the two readings differ only in scale.
     if not count(cells, "^[1-9][0-9]{0,2}$"):
         return mark
     # A program that writes 5 for 5.000 writes no 1.230, and one in ten of its numbers has fewer than three decimals.
-    as_if_grouped = doubtful[mark] >= 100 or count(cells, "[.,][0-9]{2}0$")
-    return None if as_if_grouped or (marks.semicolons and mark == ".") else mark
+    looks_grouped = (
+        doubtful[mark] >= 100
+        or count(cells, "[.,][0-9]{2}0$")
+        or (doubtful[mark] >= 3 and count(cells, "^[1-9][0-9]{2}$"))
+        or (marks == Marks(None, True) and mark == ".")
+    )
+    return None if looks_grouped else mark

@@ -18,6 +18,7 @@ from deeptail.storage.readers.text import Limits
 from deeptail.storage.readers.wording import Say, counted, examples, quoted, warn_of_dates
 
 _GENE_HEADERS = ("gene", "gene_id", "ID", "symbol", "gene_symbol", "gene_name", "name", "entrez", "hypothesis")
+_SPOILT = re.compile(r"(about |ca\. |[(<>~≈≤≥] ?)?-?[0-9]++[.,][0-9]++[)*%-]*")
 # As in a spreadsheet, an apostrophe in front keeps a name from being a formula, or here a comment.
 _GUARD = "'"
 _COMMENT = re.compile("^(?=#)")
@@ -49,12 +50,18 @@ def read_ranks(source: Any, limits: Limits, say: Say, *, score: str | None, gene
         source = source.rename_axis("gene").to_frame(score or "score")
 
     def is_header(fields: list[str]) -> bool:
-        return score is not None and not score.isdigit() and plain_name(score) in map(plain_name, fields)
+        if score is not None and not score.isdigit():
+            return plain_name(score) in map(plain_name, fields)
+        return (
+            plain_name(fields[0]) in map(plain_name, _GENE_HEADERS) and len(filled(fields)) > 1 and not is_row(fields)
+        )
 
     def is_row(fields: list[str]) -> bool:
         if len(filled(fields)) < 2 or not fields[0] or fields[0].startswith("#"):
             return False
-        return any(map(is_number, fields)) or is_missing(fields[1]) or is_spreadsheet_error(fields[1])
+        # A first row whose score is spoilt must be refused like any other, and not be taken for the header.
+        spoilt = any(is_spreadsheet_error(field) or _SPOILT.fullmatch(field) for field in fields[1:])
+        return any(map(is_number, fields)) or spoilt or any(field and is_missing(field) for field in fields[1:])
 
     table = open_table(source, "ranks", limits, is_header=is_header, is_row=is_row, comments=True)
     gene, column = _columns(table, score, gene_column)

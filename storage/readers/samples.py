@@ -160,6 +160,7 @@ class SampleTable:
             raise InputError(
                 f"{table.source}: no sample is shared with {samples.source}, whose IDs are like {examples(wanted)} "
                 f"where these are like {examples(keys)}; use the same IDs in both (they are text, so 001 is not 1)"
+                + table.reminder
             )
         places = np.full(len(wanted), -1)
         places[owners[::-1]] = np.arange(len(owners))[::-1]

@@ -18,6 +18,7 @@ from deeptail.storage.readers.wording import quoted
 _WORKBOOK = "Excel workbook"
 _CELLS_AT_ONCE = 1 << 18
 _BREAKS = r"[\t\r\n]+"
+_NOTES = re.compile(r"notes?|read.?me|about|info|legend|contents|cover|description|instructions", re.IGNORECASE)
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
@@ -29,13 +30,19 @@ def as_text(file: BinaryIO, path: object, limit: float) -> Iterator[bytes] | Non
     return _guarded(_workbook_text(file, path, limit) if kind == _WORKBOOK else _parquet_text(file), path, kind)
 
 
-def described(file: BinaryIO) -> str | None:
-    """For the log: what `as_text` reads of this file."""
+def described(file: BinaryIO) -> tuple[str | None, str]:
+    """What `as_text` reads of this file, for the log; and what to add to an error, if there were other sheets."""
     kind = _kind(file)
     if kind != _WORKBOOK:
-        return kind and "Parquet"
+        return kind and "Parquet", ""
     first, *others = _quietly(lambda: _filled_sheets(_workbook(file, values=False)))
-    return f"Excel sheet {quoted(first.title)}" + (f", the first of {len(others) + 1}" if others else "")
+    form = f"Excel sheet {quoted(first.title)}"
+    if not others:
+        return form, ""
+    return (
+        f"{form}, one of {len(others) + 1}",
+        f" (only the sheet {quoted(first.title)} is read; put the right one first)",
+    )
 
 
 def _kind(file: BinaryIO) -> str | None:
@@ -76,10 +83,12 @@ def _workbook(file: BinaryIO, *, values: bool) -> Any:
 
 
 def _filled_sheets(book: Any) -> list[Any]:
+    """The visible sheets that are not empty, in their order but with those of notes last."""
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some programs declare a size of one cell
     visible = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
-    return [sheet for sheet in visible if any(cell is not None for row in sheet.values for cell in row)]
+    filled = (sheet for sheet in visible if any(cell is not None for row in sheet.values for cell in row))
+    return sorted(filled, key=lambda sheet: bool(_NOTES.fullmatch(sheet.title.strip())))
 
 
 def _workbook_text(file: BinaryIO, path: object, limit: float) -> Generator[bytes, None, None]:

@@ -61,6 +61,7 @@ class Table(ABC):
     sample: list[list[str]]  # the first rows
     form: str  # how it was understood, for the log
     header_place: str
+    reminder = ""  # ends an error that may come of reading the wrong sheet
     bare_names = False  # whether a row may stop after its first field
 
     @abstractmethod
@@ -94,7 +95,7 @@ class Table(ABC):
         return column
 
     def error(self, message: str) -> InputError:
-        return InputError(f"{self.header_place}: {message}")
+        return InputError(f"{self.header_place}: {message}{self.reminder}")
 
     def values(self, column: int) -> list[str]:
         """The column's cells that are not empty, in the first rows."""
@@ -192,7 +193,8 @@ class FileTable(Table):
         if not layout.rows and layout.width > _MAX_COLUMNS / 10:
             raise self._no_rows()
         with open_binary(path) as file:
-            self.form = sheets.described(file) or f"separated by {SEPARATORS[layout.separator]}"
+            sheet, self.reminder = sheets.described(file)
+        self.form = sheet or f"separated by {SEPARATORS[layout.separator]}"
         if above := sum(number < start and not line.startswith("#") for number, line in top):
             self.form += f", {counted(above, 'line')} above the table passed over"
 

@@ -58,20 +58,22 @@ def test_parquet_keeps_every_digit_and_any_text(tmp_path):
     assert ranks(tmp_path / "t") == dict(zip(['"a', "b c", "d e", "f, g"], scores, strict=True))
 
 
-def test_the_first_sheet_that_shows_anything_is_read_and_named(tmp_path):
+def test_the_first_sheet_of_data_is_read_and_named(tmp_path):
     def more_sheets(book):
         book.create_sheet("empty", 0)
         book.create_sheet("hidden", 0).append(["x", 1])
         book["hidden"].sheet_state = "hidden"
-        book.create_sheet("notes").append(["x"])
+        book.create_sheet("Notes", 0).append(["x"])
 
     log, rows = [], [["gene", "a", "b"], [datetime.date(2020, 9, 2), 1, 2], ["g", 3]]
     path = workbook(
         tmp_path / "t", rows, lambda book: setattr(book.active["A2"], "number_format", "d-mmm") or more_sheets(book)
     )
     np.testing.assert_array_equal(read_expression(path, LIMITS, log.append).values, [[1, 2], [3, np.nan]])
-    assert "Excel sheet 'Sheet', the first of 2" in log[0]
+    assert "Excel sheet 'Sheet', one of 2" in log[0]
     assert "warning: '2-Sep' look like genes" in log[1]
+    with pytest.raises(InputError, match="only the sheet 'Sheet' is read"):
+        groups(path)
 
 
 def test_an_id_keeps_the_zeros_of_its_format(tmp_path):

@@ -63,6 +63,19 @@ def test_a_mark_that_nothing_explains_is_refused(file, text, parsed):
         column_x(file(text), "numbers", parsed)
 
 
+def test_one_grouped_column_among_decimal_points_is_refused(file):
+    with pytest.raises(InputError, match=r"'3\.898' in column x may have a decimal point or a thousands point"):
+        column_x(file("id,x,y/a,3.898,1.5/b,4.777,0.25/c,1.729,2/d,731,1"), "numbers", parsed=False)
+
+
+@pytest.mark.parametrize(
+    "text", ["gene,about,t/a,x,#NUM!/b,y,1.5/c,z,2", "gene,about,t/a,x,high/b,y,1.5/c,z,2/d,z,3", "a|<0.5/b|1.5/c|2"]
+)
+def test_a_first_row_with_a_spoilt_score_is_not_taken_for_the_header(file, text):
+    with pytest.raises(InputError, match="is not a number"):
+        ranks(file(text))
+
+
 def covariate(values, categorical=()):
     ids, log = np.array([f"s{i}" for i in range(len(values))], object), []
     table = SampleTable(pd.DataFrame({"IID": ids, "x": values}), "covar", Samples("", ids, ids), LIMITS)
@@ -73,6 +86,7 @@ def covariate(values, categorical=()):
     ("given", "read", "warned"),
     [
         ("F f F M m M", "F F F M M M", True),
+        ("no no. ｎｏ no yes", "no no no no yes", True),
         ("1 1.0 1 2", "1 1 1 2", True),
         ("AA Aa aa", "AA Aa aa", True),
         ("F M F", "F M F", False),
