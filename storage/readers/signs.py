@@ -46,9 +46,9 @@ class Evidence(NamedTuple):
     mixed: Pairs
     frequencies: np.ndarray  # of the alleles that the file counts
 
-    @property
-    def contradiction(self) -> str:
-        for pairs in (self.any_pair, self.opposed, self.mixed):
+    def contradiction(self, *, alike: bool) -> str:
+        """Alleles that were chosen to make the signs `alike` put every stray pair in `mixed`."""
+        for pairs in (self.any_pair, self.opposed) if alike else (self.any_pair, self.opposed, self.mixed):
             if pairs.contradict:
                 return f"the signs contradict the panel's LD in {pairs.wrong:,} of {pairs.told:,} pairs of variants"
         return ""
@@ -60,7 +60,7 @@ def check_signs(stats: Sumstats, matched: Matched, panel: Panel, say: Say) -> No
     if (alike := _of_one_sign(written, panel.chromosomes[matched.variants])).any():
         _check_alike(stats, written[alike], weigh(matched, alike, panel), say)
     evidence = weigh(matched, written != 0, panel)
-    contradiction, sumsq = evidence.contradiction, "or use --test sumsq"
+    contradiction, sumsq = evidence.contradiction(alike=bool(alike.any())), "or use --test sumsq"
     if stats.dialect == "plink1-qassoc" and stats.effect is None:
         cause = "PLINK 1.9 counts the study's minor allele unless it runs with --keep-allele-order"
         remedy = f"run it again with --linear, which names the allele, {sumsq}"
@@ -108,10 +108,8 @@ def _check_alike(stats: Sumstats, signs: np.ndarray, evidence: Evidence, say: Sa
     where = "" if abs(stats.signs.sum()) > 0.8 * np.count_nonzero(stats.signs) else " on some chromosomes"
     fact = f"{count:,} of {len(signs):,} effects{where} are {word}"
     remedy = "give signed effects, with --column odds_ratio=NAME if they are odds ratios, or use --test sumsq"
-    if evidence.contradiction:
-        raise InputError(
-            f"{stats.source}: {fact}, and {evidence.contradiction}, so they were lost; {stats.witness or remedy}"
-        )
+    if contradiction := evidence.contradiction(alike=True):
+        raise InputError(f"{stats.source}: {fact}, and {contradiction}, so they were lost; {stats.witness or remedy}")
     # Alleles that were chosen for their effect are minor about as often as major.
     by_effect = 0.2 < np.mean(evidence.frequencies > 0.5) < 0.8
     if evidence.opposed.confirm(0.5) or (by_effect and evidence.any_pair.confirm(0.25)):

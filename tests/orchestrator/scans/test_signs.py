@@ -79,6 +79,15 @@ def test_a_file_aligned_to_the_risk_allele_runs_with_odds_ratios_or_a_stale_colu
     assert_right(study, scan(study, risk.assign(Z=study.z)))
 
 
+def test_a_file_aligned_to_the_risk_allele_runs_although_a_few_variants_do_not_fit_the_panel(tmp_path):
+    rng = np.random.default_rng(0)
+    dosages = np.repeat(rng.binomial(2, 0.2, (300, COUNT // 4)), 4, axis=1).astype(float)
+    z = np.repeat(rng.standard_normal(COUNT // 4), 4) * np.where(rng.random(COUNT) < 0.03, -1, 1)
+    study = SimpleNamespace(folder=tmp_path, variants=write_panel(tmp_path / "panel", dosages), z=z)
+    study.right = scan(study, table(study)).arrays["variant_z"]
+    assert_right(study, scan(study, table(study, z < 0)))
+
+
 @pytest.mark.parametrize("lacking", [[], ["SE"], ["P"]])
 def test_odds_ratios_under_effect_are_refused_with_a_hint_that_works(study, lacking):
     ratios = table(study).assign(Effect=np.exp(0.05 * study.z)).drop(columns=["BETA", *lacking])
