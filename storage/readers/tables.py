@@ -22,16 +22,7 @@ from deeptail.storage.readers.cells import MISSING_SPELLINGS, Rows, flags, is_mi
 from deeptail.storage.readers.layout import SEPARATORS, Recogniser, filled, find_layout, has_more_fields, split
 from deeptail.storage.readers.marks import Marks
 from deeptail.storage.readers.records import unbroken
-from deeptail.storage.readers.text import (
-    MAX_FIELDS,
-    Block,
-    FilePath,
-    Limits,
-    lines_of,
-    open_binary,
-    read_blocks,
-    too_many_fields,
-)
+from deeptail.storage.readers.text import Block, FilePath, Limits, open_binary, read_blocks
 from deeptail.storage.readers.wording import counted, examples, quoted
 
 T = TypeVar("T")
@@ -39,7 +30,9 @@ T = TypeVar("T")
 _SAMPLE_LINES = 200
 _SAMPLE_BYTES = 1 << 20
 _THREADS = 2
+# Columns of a table; and of one that has a column for each sample.
 _MAX_COLUMNS = 100_000
+_MAX_SAMPLES = 1_000_000
 
 
 def is_path(source: object) -> bool:
@@ -187,7 +180,7 @@ class FileTable(Table):
     ) -> None:
         self.source, self._limits, self._comments = os.fspath(path), limits, comments
         top = top_lines(path, limits, comments=comments)
-        self._most = MAX_FIELDS if wide else _MAX_COLUMNS
+        self._most = _MAX_SAMPLES if wide else _MAX_COLUMNS
         self._layout = layout = find_layout(top, is_header, is_row, self._most)
         for number, line in top:
             self._check_length(number, line)
@@ -231,7 +224,10 @@ class FileTable(Table):
 
     def _check_length(self, number: int, line: str) -> None:
         if has_more_fields(line, self._layout.separator, self._most):
-            raise too_many_fields(self.source, number, self._most)
+            raise InputError(
+                f"{self.source}, line {number}: the line has more than {self._most:,} fields, too many for this "
+                "table; check that it is the right file, and that each row ends in a line break"
+            )
 
     def _parse(self, block: Block, text: list[int], numbers: list[int]) -> Rows:
         separator, data = self._layout.separator, block.data
@@ -347,7 +343,7 @@ def top_lines(path: FilePath, limits: Limits, *, comments: bool = False) -> Sequ
     """The first lines that are neither blank nor ``##`` lines, with their numbers."""
     lines: list[tuple[int, str]] = []
     size = 0
-    for number, line in lines_of(_row_blocks(path, limits), path):
+    for number, line in (line for block in _row_blocks(path, limits) for line in block.lines()):
         if comments and lines and lines[-1][1].startswith("#"):
             # Of the comments at the top, only the last can be a header.
             lines = lines[:-1] if line.startswith("#") else lines

@@ -18,12 +18,10 @@ from isal import igzip, isal_zlib
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import sheets
-from deeptail.storage.readers.layout import SEPARATORS, has_more_fields
 
 FilePath = str | os.PathLike[str]
 
 BLOCK_BYTES = 1 << 22
-MAX_FIELDS = 1_000_000
 # Real tables shrink at most about twentyfold.
 _MAX_INFLATION = 100
 _DAMAGE: tuple[Any, ...] = (OSError, EOFError, isal_zlib.error, lzma.LZMAError, pa.ArrowException)
@@ -119,23 +117,8 @@ def read_blocks(path: FilePath, limits: Limits) -> Iterator[Block]:
 
 def read_lines(path: FilePath, limits: Limits) -> Iterator[tuple[int, str]]:
     """Each line that is not blank, with its number."""
-    return lines_of(read_blocks(path, limits), path)
-
-
-def lines_of(blocks: Iterator[Block], path: FilePath) -> Iterator[tuple[int, str]]:
-    """The same of some blocks. Whoever takes a line splits it, which for millions of fields would take minutes."""
-    for block in blocks:
-        for number, line in block.lines():
-            if len(line) > MAX_FIELDS and any(has_more_fields(line, mark, MAX_FIELDS) for mark in SEPARATORS):
-                raise too_many_fields(path, number, MAX_FIELDS)
-            yield number, line
-
-
-def too_many_fields(path: FilePath, line: int, most: int) -> InputError:
-    return InputError(
-        f"{path}, line {line}: the line has more than {most:,} fields, too many for this kind of file; "
-        "check that it is the right file, and that each row ends in a line break"
-    )
+    for block in read_blocks(path, limits):
+        yield from block.lines()
 
 
 def _inflated(path: FilePath, limits: Limits) -> Iterator[bytes]:

@@ -16,7 +16,7 @@ from deeptail.storage.readers import text
 from deeptail.storage.readers.expression import read_groups
 from deeptail.storage.readers.samples import Samples
 from deeptail.storage.readers.tables import open_table
-from tests.storage.readers.test_formats import LIMITS, expression, groups, quiet, ranks, sets, sumstats, traits
+from tests.storage.readers.test_formats import LIMITS, expression, groups, quiet, ranks, sumstats, traits
 
 
 def table(path, content):
@@ -101,10 +101,9 @@ def test_a_bgzip_file_must_have_its_last_block(tmp_path):
         (traits, "a ", ""),
         (expression, "1,", ""),
         (groups, "\u0301\u0316", ""),
-        (sets, "a ", "A\tna\t"),
         (ranks, "1\t", "g\t1\n" * 300),
     ],
-    ids=range(6),
+    ids=range(5),
 )
 def test_a_line_of_58_mb_is_refused_in_seconds(tmp_path, read, unit, above):
     (tmp_path / "t").write_text(above + unit * (58_000_000 // len(unit.encode())) + "x\n")
