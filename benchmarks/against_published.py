@@ -67,7 +67,7 @@ def _imp_fixed(shift, draws, hypothesis, seed):
     tally = get_strategy(f"imp-fixed:shift={shift}").run(hypothesis, draws, stream(seed))
     if not tally["weight"][0]:
         return 0.0  # no draw reached some power's observed value
-    least = min(tally[f"log_sum_{power}"][0] for power in hypothesis._live_powers)
+    least = min(tally[f"log_sum_{power}"][0] for power in hypothesis._null.live_powers)
     return least + math.log(tally["multiplicity"][0] / tally["weight"][0] / draws)
 
 

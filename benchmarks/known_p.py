@@ -8,7 +8,7 @@ import numpy as np
 from deeptail.allocation.base import Decisions, Plan
 from deeptail.allocation.registry import get_allocator
 from deeptail.allocation.standing import adjust
-from deeptail.estimators.methods.base import Cost
+from deeptail.estimators.capabilities import Cost
 from deeptail.estimators.tallies import TALLIES
 from deeptail.ledger import ACTIVE, BATCH, KINDS, PROFILE, Ledger, Outcome
 from deeptail.settings import Settings

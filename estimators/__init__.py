@@ -18,6 +18,7 @@ __all__ = [
     "MonteCarlo",
     "Splitting",
     "SplittingMedian",
+    "Tilting",
 ]
 
 

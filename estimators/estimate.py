@@ -9,8 +9,9 @@ import numpy as np
 
 from deeptail.estimators.errors import ArgumentError, EstimatorError
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.methods.base import ENOUGH_HITS, FIRST_DRAWS, Estimator, Route, Strategy, default_precision
+from deeptail.estimators.methods.base import ENOUGH_HITS, FIRST_DRAWS, Estimator, Strategy, default_precision
 from deeptail.estimators.methods.registry import get_strategy
+from deeptail.estimators.methods.routes import Route, remark_on, route_of
 from deeptail.estimators.streams import stream
 from deeptail.estimators.tallies import Summary, Tally
 
@@ -25,6 +26,11 @@ class Estimate:
 
     `status` is ``ok``, ``bound`` (only the upper limit `log10_p_high` is known) or ``failed``, and `note` gives the
     reason or the estimator's doubts. `details` holds the estimator's diagnostics.
+
+    >>> import deeptail as dt
+    >>> found = estimate(dt.QuadraticForm([1, 1], 46.05), estimator="ce")
+    >>> found.status, found.estimator, round(found.log10_p)
+    ('ok', 'ce', -10)
     """
 
     log10_p: float
@@ -52,6 +58,10 @@ def estimate(
     `precision` is the standard error of ln p to reach, by default the larger of 0.1 and 1% of |ln p|. `draws`
     overrides it; a rare-event estimator rounds that up to the least from which it can judge its own error.
     `max_draws` caps the draws of plain simulation.
+
+    >>> import deeptail as dt
+    >>> round(estimate(dt.QuadraticForm([1, 1], observed=4605.2), precision=0.01).log10_p)
+    -1000
     """
     if not isinstance(hypothesis, Hypothesis):
         raise ArgumentError(f"hypothesis is a {type(hypothesis).__name__}; give one such as deeptail.QuadraticForm")
@@ -59,7 +69,7 @@ def estimate(
         raise ArgumentError(f"precision is {precision!r}; give a positive relative error, such as 0.1")
     job = _Job(
         hypothesis,
-        get_strategy(estimator).route(hypothesis),
+        route_of(hypothesis, get_strategy(estimator)),
         precision,
         None if draws is None else _whole("draws", draws, 1),
         _whole("max_draws", max_draws, 1),
@@ -94,7 +104,7 @@ class _Job:
     def finish(self) -> Estimate:
         summary = self._plain() if self.estimator.plain else self._rare()
         bound = bool(summary.bound[0])
-        notes = (self.hypothesis._note, summary.note[0], "" if bound else self.shortfall)
+        notes = (remark_on(self.hypothesis), summary.note[0], "" if bound else self.shortfall)
         logs = (float(values[0]) / LN10 for values in (summary.log_p, summary.se, summary.low, summary.high))
         return Estimate(
             *logs,  # type: ignore[arg-type]
@@ -106,7 +116,7 @@ class _Job:
         )
 
     def _run(self, samples: float) -> Summary:
-        batch = self.estimator.run(self.hypothesis, math.ceil(samples), self.rng)
+        batch = self.estimator.run(self.hypothesis, math.ceil(samples), self.rng, math.inf)
         self.spent += int(batch["draws"][0])
         if self.tally is None:
             self.tally = batch

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from deeptail import allocation, estimators, optimal, plots, scans
+    from deeptail import allocation, estimators, extend, optimal, plots, scans
     from deeptail.api import open_results, run
     from deeptail.estimators.estimate import Estimate, estimate
     from deeptail.estimators.hypotheses.adaptive_spu import AdaptiveSPU
@@ -32,6 +32,7 @@ __all__ = [
     "allocation",
     "estimate",
     "estimators",
+    "extend",
     "open_results",
     "optimal",
     "plots",
@@ -39,7 +40,7 @@ __all__ = [
     "scans",
 ]
 
-_SUBPACKAGES = {"allocation", "estimators", "optimal", "plots", "scans"}
+_SUBPACKAGES = {"allocation", "estimators", "extend", "optimal", "plots", "scans"}
 _HOMES = {
     "AdaptiveSPU": "estimators.hypotheses.adaptive_spu",
     "Enrichment": "estimators.hypotheses.enrichment",

@@ -1,22 +1,24 @@
-"""Two ways for a replicate of splitting to reach a high enrichment score: level by level, or in one leap."""
+"""Random sets with a high enrichment score. A replicate of splitting reaches them level by level, or in one leap."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from deeptail.estimators.capabilities import Null, Sided
 from deeptail.estimators.errors import EstimatorError
 from deeptail.estimators.gene_sets.proposal import TiltedSets
 from deeptail.estimators.gene_sets.ranking import Ranking
 from deeptail.estimators.permutations.base import log_choose
 from deeptail.estimators.sides import Forecast, Replicate, Side
 from deeptail.estimators.streams import stream
-from deeptail.estimators.tallies.simple import log_moments
+from deeptail.estimators.tallies.simple import Counts, log_moments
 
 # The pilots that are tried in turn: their draws, the effective ones that they need, and how much finer their bins are
 # than is usual at the forecast depth. A pilot also fails if a weight that it has not seen could be half of its total.
 PILOTS = ((512, 24, 1), (2048, 32, 2), (16_384, 64, 4))
 FINEST = 8
+BLOCK = 4096
 # A leap has at least so many draws, and more if their relative variance or their largest possible weight, in units of
 # the mean, is above the usual one.
 FEWEST_DRAWS = 128
@@ -43,9 +45,35 @@ class Tail(NamedTuple):
         return min(2 + 0.7 * self.size * self.target**2, 1 + self.log_sets)
 
 
-def side_of(tail: Tail) -> Side:
-    """Near a score of 1, or for much of the list, a set is shaped by which positions are taken, which tilts ignore."""
-    return Leap(tail) if tail.target <= 0.97 and 4 * tail.size <= len(tail.ranking.scores) else Climb(tail)
+class RandomSets(Null, Sided):
+    def __init__(self, tail: Tail) -> None:
+        self.tail, self.certain_log_p = tail, 0.0 if tail.target <= 0 else None
+        self.draw_cost = 2e-8 + 7e-9 * tail.size + 2e-11 * len(tail.ranking.scores)
+
+    def plain_tally(self, draws: int, rng: np.random.Generator) -> Counts:
+        """In a two-sided test, a draw of the other sign is no sample."""
+        if self.certain_log_p is not None:
+            return Counts.of(draws=draws, samples=draws, hits=draws)
+        tail, samples, hits = self.tail, 0, 0
+        for done in range(0, draws, BLOCK):
+            scores = tail.ranking.null_scores(tail.size, min(BLOCK, draws - done), tail.signed, rng)[tail.from_bottom]
+            samples, hits = samples + len(scores), hits + int(np.count_nonzero(scores >= tail.target))
+        return Counts.of(draws=draws, samples=samples, hits=hits)
+
+    def count_hits(self, draws: int, rng: np.random.Generator) -> int:
+        hits = barren = 0
+        while draws:
+            tally = self.plain_tally(draws, rng)
+            barren = 0 if tally["samples"][0] else barren + draws
+            hits, draws = hits + int(tally["hits"][0]), draws - int(tally["samples"][0])
+            if barren > 25 * BLOCK:
+                raise EstimatorError("random sets almost never have a score of this sign; test one side")
+        return hits
+
+    def sides(self) -> list[Side]:
+        """Near a score of 1, or for much of the list, tilts ignore what shapes a set: which positions are taken."""
+        tail = self.tail
+        return [Leap(tail) if tail.target <= 0.97 and 4 * tail.size <= len(tail.ranking.scores) else Climb(tail)]
 
 
 class Climb(Side):

@@ -1,85 +1,44 @@
 """What every hypothesis offers."""
 
 import math
-from abc import ABC, abstractmethod
 from functools import cached_property
 from types import MemberDescriptorType
-from typing import Any, ClassVar
-
-import numpy as np
-
-from deeptail.estimators.sides import Side
-from deeptail.estimators.tallies import Tally
-from deeptail.estimators.tallies.simple import Counts
+from typing import TYPE_CHECKING, Any, ClassVar
 
 
-class Hypothesis(ABC):
-    """A null model and an observed value.
+class Hypothesis:
+    """A null model and an observed value. Results show its `statistic` and its `size`.
 
-    Constructors check their arguments and do little else. What is derived from them is cached on first use and
-    left out of pickles, so a hypothesis is cheap to send to a worker. A subclass's own attributes go with it.
+    Your own also derives from what it can do: `Drawable`, `Countable`, `Tiltable` or `Splittable`. Its attributes are
+    sent to the workers and identify it when a run is resumed, so keep what is derived from them in a
+    ``functools.cached_property``, which is left out of both.
+
+    >>> import deeptail as dt
+    >>> class Sixes(Hypothesis, dt.extend.Drawable):
+    ...     def __init__(self, throws, sixes):
+    ...         self.size, self.statistic = throws, sixes
+    ...     def count_hits(self, draws, rng):
+    ...         return (rng.binomial(self.size, 1 / 6, draws) >= self.statistic).sum()
+    >>> round(10 ** dt.estimate(Sixes(1, 1), precision=0.001).log10_p, 2)
+    0.17
     """
 
-    # The attributes that define the hypothesis. Each is an array, a number, text, a tuple or a function.
-    _DEFINITION: ClassVar[tuple[str, ...]]
-    # The estimator that `auto` escalates to.
-    _ESCALATION: ClassVar[str | None] = None
-    # Whether a plain draw either hits or misses, which the published allocators need.
-    _BINOMIAL: ClassVar[bool] = True
+    # The attributes that define a built-in hypothesis. Each is an array, a number, text, a tuple or a function.
+    _DEFINITION: ClassVar[tuple[str, ...]] = ()
 
-    @property
-    @abstractmethod
-    def statistic(self) -> float:
-        """The observed value, as results report it; NaN if there is none."""
+    if TYPE_CHECKING:
 
-    @property
-    @abstractmethod
-    def size(self) -> int:
-        """The number of variants, samples or members."""
+        @property
+        def statistic(self) -> float: ...
+        @property
+        def size(self) -> int: ...
+        @property
+        def _null(self) -> Any: ...
 
-    @property
-    def _note(self) -> str:
-        """What a reader of this hypothesis's result should know."""
-        return ""
-
-    @property
-    def _patience(self) -> int:
-        """The plain draws that `auto` tries before too few hits make it escalate."""
-        return 1000
-
-    @property
-    @abstractmethod
-    def _draw_cost(self) -> float:
-        """Modelled seconds for one plain draw."""
-
-    @property
-    def _rough_draw_cost(self) -> float:
-        """The same from the sizes alone, for the driver, which must neither derive nor cache anything."""
-        return self._draw_cost
-
-    def _count_hits(self, draws: int, rng: np.random.Generator) -> int:
-        """How many of `draws` null draws reach the observed value."""
-        raise NotImplementedError
-
-    def _simulate(self, draws: int, rng: np.random.Generator) -> Tally:
-        return Counts.of(draws=draws, samples=draws, hits=self._count_hits(draws, rng))
-
-    @property
-    def _certain_log_p(self) -> float | None:
-        """0 where every draw reaches the observed value, and -inf where none can."""
-        return None
-
-    @property
-    def _exact_cost(self) -> float:
-        """Modelled seconds for `_exact_log_p`; infinite where there is no reliable way to it."""
-        return math.inf
-
-    def _exact_log_p(self) -> float:
-        raise NotImplementedError
-
-    def _sides(self) -> list[Side]:
-        """The parts of the tail, for a hypothesis that escalates to splitting."""
-        raise NotImplementedError
+    else:  # not properties, so that a subclass may simply set them
+        statistic, size = math.nan, 1
+        # What a built-in hypothesis derives from its definition, and what has the capabilities for it.
+        _null = None
 
     def _own_attributes(self) -> dict[str, Any]:
         """What a subclass or its user has set beside the definition, slots included. Cached properties are derived."""

@@ -7,15 +7,12 @@ from numpy.typing import ArrayLike
 
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.gene_sets.ranking import Ranking, ranking_of
-from deeptail.estimators.gene_sets.tails import Tail, side_of
+from deeptail.estimators.gene_sets.tails import RandomSets, Tail
 from deeptail.estimators.hypotheses import checks
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.sides import Side
-from deeptail.estimators.tallies.simple import Counts
 
 # Scores that differ by less than this are equal but for rounding. It covers the rounding of the weights.
 TOLERANCE = 1e-10
-BLOCK = 4096
 
 
 class Enrichment(Hypothesis):
@@ -24,10 +21,13 @@ class Enrichment(Hypothesis):
     `members` are indices into `scores`; equal scores keep the order in which they are given. The two-sided p-value
     is conditional on the sign of the score. ``greater`` tests the top of the list and ``less`` the bottom, each by
     its own extreme and unconditionally. This null ignores correlation between genes.
+
+    >>> top = Enrichment(scores=[3, 2, 1, -1, -2, -3], members=[0, 1], alternative="greater")
+    >>> top.statistic, top.leading_edge.tolist()
+    (1.0, [0, 1])
     """
 
     _DEFINITION = ("scores", "members", "alternative")
-    _ESCALATION = "splitting"
 
     def __init__(self, scores: ArrayLike, members: ArrayLike, alternative: str = "two-sided") -> None:
         self.scores = ranking_of(checks.vector("scores", scores).tobytes()).scores
@@ -89,29 +89,9 @@ class Enrichment(Hypothesis):
     def _at_bottom(self) -> bool:
         return self.statistic < 0 or self.alternative == "less"
 
-    @property
-    def _target(self) -> float:
-        return abs(self.statistic) - TOLERANCE
-
-    @property
-    def _certain_log_p(self) -> float | None:
-        return 0.0 if self._target <= 0 else None
-
-    @property
-    def _draw_cost(self) -> float:
-        return 2e-8 + 7e-9 * self.size + 2e-11 * len(self.scores)
-
-    def _simulate(self, draws: int, rng: np.random.Generator) -> Counts:
-        """In a two-sided test, a draw of the other sign is no sample."""
-        if self._certain_log_p is not None:
-            return Counts.of(draws=draws, samples=draws, hits=draws)
-        samples = hits = 0
-        for done in range(0, draws, BLOCK):
-            scores = self._ranked.null_scores(self.size, min(BLOCK, draws - done), self._signed, rng)[self._at_bottom]
-            samples, hits = samples + len(scores), hits + int(np.count_nonzero(scores >= self._target))
-        return Counts.of(draws=draws, samples=samples, hits=hits)
-
-    def _sides(self) -> list[Side]:
-        peak = int(self._ranked.positions[self.leading_edge[-1]])
-        peak = len(self.scores) - 1 - peak if self._at_bottom else peak
-        return [side_of(Tail(self._ranked, self._at_bottom, self.size, self._target, self._signed, peak))]
+    @cached_property
+    def _null(self) -> RandomSets:
+        edge, last = self.leading_edge, len(self.scores) - 1
+        peak = int(self._ranked.positions[edge[-1]]) if len(edge) else 0
+        peak, target = last - peak if self._at_bottom else peak, abs(self.statistic) - TOLERANCE
+        return RandomSets(Tail(self._ranked, self._at_bottom, self.size, target, self._signed, peak))

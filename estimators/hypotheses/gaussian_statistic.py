@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deeptail.estimators.capabilities import Null, Sided
 from deeptail.estimators.errors import ArgumentError, EstimatorError
 from deeptail.estimators.factors import correlation_factor
 from deeptail.estimators.hypotheses import checks
@@ -20,11 +21,14 @@ class GaussianStatistic(Hypothesis):
 
     `statistic` takes an (n, d) array, one draw in each row, and returns n values. `cov` may be singular. Splitting
     climbs the statistic, so it should rise on the way to the tail: give the score itself, not an indicator.
+
+    >>> import deeptail as dt
+    >>> largest = GaussianStatistic(lambda y: y.max(axis=1), mean=[0, 0], cov=np.eye(2), observed=6.1)
+    >>> round(dt.estimate(largest).log10_p)
+    -9
     """
 
     _DEFINITION = ("function", "mean", "cov", "observed")
-    _ESCALATION = "splitting"
-    _patience = 16_000
 
     def __init__(
         self, statistic: Callable[[np.ndarray], ArrayLike], mean: ArrayLike, cov: ArrayLike, observed: float
@@ -38,7 +42,7 @@ class GaussianStatistic(Hypothesis):
         variances = self.cov.diagonal()
         if variances.min() < 0 or (self.cov**2 > 1.002 * np.outer(variances, variances)).any():
             raise ArgumentError("cov is not a covariance matrix; give one that is positive semi-definite")
-        self._call(np.tile(self.mean, (len(self.mean) + 1, 1)))
+        _values(statistic, np.tile(self.mean, (len(self.mean) + 1, 1)))
 
     @property
     def statistic(self) -> float:
@@ -49,54 +53,57 @@ class GaussianStatistic(Hypothesis):
         return len(self.mean)
 
     @cached_property
-    def _factor(self) -> np.ndarray:
-        """L with LL' = cov, with as many columns as cov has rank."""
-        sds = np.sqrt(self.cov.diagonal())
-        varies = sds > 0
-        if not varies.any():
-            return np.zeros((self.size, 0))
-        root = correlation_factor("cov", (self.cov / np.outer(sds + ~varies, sds + ~varies))[np.ix_(varies, varies)])
-        factor = np.zeros((self.size, root.shape[1]))
-        factor[varies] = root * sds[varies, None]
-        return factor
+    def _null(self) -> "_Normal":
+        return _Normal(self.function, self.mean, self.cov, self.observed)
 
-    def _call(self, draws: np.ndarray) -> np.ndarray:
-        values = np.asarray(self.function(draws))
-        if values.shape != (len(draws),) or values.dtype.kind not in "biuf":
-            raise ArgumentError(
-                f"statistic gave shape {values.shape} for draws of shape {draws.shape}; "
-                "return one number for each row, for instance with axis=1"
-            )
-        return values.astype(float)
 
-    def _scores(self, x: np.ndarray) -> np.ndarray:
+def _values(function: Callable[[np.ndarray], ArrayLike], draws: np.ndarray) -> np.ndarray:
+    values = np.asarray(function(draws))
+    if values.shape != (len(draws),) or values.dtype.kind not in "biuf":
+        raise ArgumentError(
+            f"statistic gave shape {values.shape} for draws of shape {draws.shape}; "
+            "return one number for each row, for instance with axis=1"
+        )
+    return values.astype(float)
+
+
+def _factor(cov: np.ndarray) -> np.ndarray:
+    """L with LL' = cov, with as many columns as cov has rank."""
+    sds = np.sqrt(cov.diagonal())
+    varies = sds > 0
+    if not varies.any():
+        return np.zeros((len(cov), 0))
+    root = correlation_factor("cov", (cov / np.outer(sds + ~varies, sds + ~varies))[np.ix_(varies, varies)])
+    factor = np.zeros((len(cov), root.shape[1]))
+    factor[varies] = root * sds[varies, None]
+    return factor
+
+
+class _Normal(Null, Sided):
+    patience = 16_000
+
+    def __init__(
+        self, function: Callable[[np.ndarray], ArrayLike], mean: np.ndarray, cov: np.ndarray, observed: float
+    ) -> None:
+        self.function, self.mean, self.factor = function, mean, _factor(cov)
+        self.target = observed - 1e-13 * abs(observed)  # an equal value counts, also after rounding
+        self.draw_cost = 3e-8 + 1e-8 * len(mean) + 5e-11 * len(mean) ** 2
+        if not self.factor.shape[1]:
+            self.certain_log_p = 0.0 if self.scores(np.zeros((1, 0)))[0] >= self.target else -math.inf
+
+    def scores(self, x: np.ndarray) -> np.ndarray:
         """The statistic at mean + Lx, for each row x."""
-        values = self._call(x @ self._factor.T + self.mean)
+        values = _values(self.function, x @ self.factor.T + self.mean)
         if np.isnan(values).any():
             raise EstimatorError("the statistic gave NaN for a null draw; make it return a number for every draw")
         return values
 
-    @property
-    def _target(self) -> float:
-        """An equal value counts, also after rounding."""
-        return self.observed - 1e-13 * abs(self.observed)
-
-    @property
-    def _certain_log_p(self) -> float | None:
-        if self._factor.shape[1]:
-            return None
-        return 0.0 if self._scores(np.zeros((1, 0)))[0] >= self._target else -math.inf
-
-    @property
-    def _draw_cost(self) -> float:
-        return 3e-8 + 1e-8 * self.size + 5e-11 * self.size**2
-
-    def _count_hits(self, draws: int, rng: np.random.Generator) -> int:
-        rank, block = self._factor.shape[1], 256 + 2**16 // self.size
+    def count_hits(self, draws: int, rng: np.random.Generator) -> int:
+        rank, block = self.factor.shape[1], 256 + 2**16 // len(self.mean)
         blocks = (rng.standard_normal((min(block, draws - done), rank)) for done in range(0, draws, block))
-        return sum(int(np.count_nonzero(self._scores(x) >= self._target)) for x in blocks)
+        return sum(int(np.count_nonzero(self.scores(x) >= self.target)) for x in blocks)
 
-    def _sides(self) -> list[Side]:
+    def sides(self) -> list[Side]:
         return [_Tail(self)]
 
 
@@ -111,15 +118,15 @@ class _Tail(Population):
     first_pace, deepest = 0.7, -1000 * math.log(10)
     ACCEPTANCE = 0.35
 
-    def __init__(self, hypothesis: GaussianStatistic) -> None:
-        self.hypothesis, self.target = hypothesis, hypothesis._target
-        self.move_cost = 2e-7 + hypothesis._draw_cost
-        lengths = np.linalg.norm(hypothesis._factor, axis=1)
-        self.variables = hypothesis._factor[lengths > 0] / lengths[lengths > 0, None]
+    def __init__(self, null: _Normal) -> None:
+        self.null, self.target = null, null.target
+        self.move_cost = 2e-7 + null.draw_cost
+        lengths = np.linalg.norm(null.factor, axis=1)
+        self.variables = null.factor[lengths > 0] / lengths[lengths > 0, None]
 
     def start(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         states = rng.standard_normal((count, self.variables.shape[1]))
-        return states, self.hypothesis._scores(states)
+        return states, self.null.scores(states)
 
     def steps(self, pace: float) -> float:
         return self.moves
@@ -134,10 +141,8 @@ class _Tail(Population):
                 proposal = self._reflected(states, rng)
             else:
                 proposal = math.sqrt(1 - pace**2) * states + pace * rng.standard_normal(states.shape)
-            new = self.hypothesis._scores(proposal)
-            allowed = new > level.score
-            if (tied := new == level.score).any():
-                allowed |= tied & ((scores == level.score) | (rng.standard_exponential(len(new)) > level.height))
+            new = self.null.scores(proposal)
+            allowed = level.admits(new, scores, rng)
             states[allowed], scores[allowed] = proposal[allowed], new[allowed]
             count = int(np.count_nonzero(allowed))
             taken += count

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.hypotheses import checks
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.wedges import Wedge, wedge
+from deeptail.estimators.normal_tails import RatioTail
+from deeptail.estimators.wedges import wedge
 
-BLOCK = 1 << 13
 # A ratio of constants that is this close to the observed one is equal to it but for rounding.
 TIE = 1e-12
 
@@ -23,10 +23,13 @@ class NormalRatio(Hypothesis):
     With an `alternative` it is the chance that both are positive and that y1 / y2 is at least `observed`
     (``greater``), is at most `observed` (``less``), or that the larger of y1 / y2 and y2 / y1 reaches the larger of
     `observed` and its inverse (``two-sided``).
+
+    >>> import deeptail as dt
+    >>> round(dt.estimate(NormalRatio(means=[1, 10], sds=[1, 1], observed=0.8)).log10_p, 1)
+    -7.6
     """
 
     _DEFINITION = ("means", "sds", "observed", "alternative")
-    _ESCALATION = "ce"
 
     def __init__(self, means: ArrayLike, sds: ArrayLike, observed: float, alternative: str | None = None) -> None:
         self.means, self.sds = _pair("means", means), _pair("sds", sds)
@@ -57,8 +60,9 @@ class NormalRatio(Hypothesis):
         return 2
 
     @cached_property
-    def _wedges(self) -> list[Wedge]:
-        """The disjoint parts of the tail. At least one sd must be above zero."""
+    def _null(self) -> RatioTail:
+        if not self.sds.any():
+            return RatioTail([], negated=False, always=self._constants_reach())
         first, second = zip(self.means.tolist(), self.sds.tolist(), strict=True)
         q = Fraction(self.observed)
         if self.alternative is None:
@@ -69,43 +73,17 @@ class NormalRatio(Hypothesis):
             parts = [wedge(second, first, 1 / q) if q > 0 else None]
         else:
             parts = [wedge(first, second, max(q, 1 / q)), wedge(second, first, max(q, 1 / q))]
-        return [part for part in parts if part is not None]
+        return RatioTail([part for part in parts if part is not None], negated=self.alternative is None)
 
-    @property
-    def _certain_log_p(self) -> float | None:
-        if self.sds.any():
-            return None if self._wedges else -math.inf
+    def _constants_reach(self) -> bool:
         if self.alternative is not None and self.means.min() <= 0:
-            return -math.inf
+            return False
         ratio, observed = float(self.means[0] / self.means[1]), self.observed
         if self.alternative == "less":
             ratio, observed = -ratio, -observed
         elif self.alternative == "two-sided":
             ratio, observed = max(ratio, 1 / ratio), max(observed, 1 / observed)
-        return 0.0 if ratio >= observed - TIE * abs(observed) else -math.inf
-
-    @property
-    def _draw_cost(self) -> float:
-        return 2.5e-8
-
-    def _count_hits(self, draws: int, rng: np.random.Generator) -> int:
-        if self._certain_log_p is not None:
-            return draws if self._certain_log_p == 0 else 0
-        hits = 0
-        for done in range(0, draws, BLOCK):
-            x = rng.standard_normal((2, min(BLOCK, draws - done)))
-            # The second wedge has the two variables negated, or exchanged.
-            views = (x, -x if self.alternative is None else x[::-1])
-            for part, view in zip(self._wedges, views, strict=False):
-                hits += int(np.count_nonzero(part.contains(view - part.centre[:, None])))
-        return hits
-
-    @property
-    def _exact_cost(self) -> float:
-        return 3e-4
-
-    def _exact_log_p(self) -> float:
-        return min(float(np.logaddexp.reduce([part.log_p for part in self._wedges])), 0.0)
+        return ratio >= observed - TIE * abs(observed)
 
 
 def _pair(name: str, values: ArrayLike) -> np.ndarray:

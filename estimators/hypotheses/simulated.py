@@ -1,15 +1,13 @@
 """A null that the user simulates."""
 
-import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
+from deeptail.estimators.capabilities import Drawable, checked_count
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.hypotheses.base import Hypothesis
-
-# The user's function probably holds all its draws at once, so it is never asked for more than this.
-LARGEST_CALL = 100_000
 
 
 class Simulated(Hypothesis):
@@ -17,6 +15,11 @@ class Simulated(Hypothesis):
     extreme as the observed value.
 
     Only plain simulation can run it, so p-values under about 1 / max_draws come out as bounds.
+
+    >>> import deeptail as dt
+    >>> coin = Simulated(lambda rng, n: rng.binomial(n, 0.25))
+    >>> round(10 ** dt.estimate(coin, precision=0.001).log10_p, 2)
+    0.25
     """
 
     _DEFINITION = ("exceedances",)
@@ -26,25 +29,14 @@ class Simulated(Hypothesis):
             raise ArgumentError(f"exceedances is {exceedances!r}; give a function exceedances(rng, n) -> int")
         self.exceedances = exceedances
 
-    @property
-    def statistic(self) -> float:
-        return math.nan
+    @cached_property
+    def _null(self) -> "_Calls":
+        return _Calls(self.exceedances)
 
-    @property
-    def size(self) -> int:
-        return 1
 
-    @property
-    def _draw_cost(self) -> float:
-        return 2e-7
+class _Calls(Drawable):
+    def __init__(self, exceedances: Callable[[np.random.Generator, int], int]) -> None:
+        self.exceedances = exceedances
 
-    def _count_hits(self, draws: int, rng: np.random.Generator) -> int:
-        return sum(self._call(min(LARGEST_CALL, draws - done), rng) for done in range(0, draws, LARGEST_CALL))
-
-    def _call(self, draws: int, rng: np.random.Generator) -> int:
-        answer = self.exceedances(rng, draws)
-        count = np.asarray(answer)
-        if count.ndim or count.dtype.kind not in "iuf" or not 0 <= count <= draws or count != int(count):
-            shown = f"an array of shape {count.shape}" if count.ndim else repr(answer)
-            raise ArgumentError(f"exceedances(rng, {draws}) gave {shown}; return one whole number from 0 to n")
-        return int(count)
+    def count_hits(self, draws: int, rng: np.random.Generator) -> int:
+        return checked_count(self.exceedances(rng, draws), draws, f"exceedances(rng, {draws})")

@@ -13,7 +13,6 @@ from deeptail.estimators.permutations import subset_sum
 from deeptail.estimators.permutations.base import PermutationNull
 from deeptail.estimators.permutations.kolmogorov import Kolmogorov
 from deeptail.estimators.permutations.user_statistic import Statistic, UserStatistic
-from deeptail.estimators.sides import Side
 
 NULLS: dict[str, Callable[[np.ndarray, np.ndarray, str], PermutationNull]] = {
     "ks": Kolmogorov,
@@ -32,11 +31,13 @@ class TwoSample(Hypothesis):
 
     `statistic` may also be a function of the two arrays, which must not change them. It should be centred on zero
     for a two-sided test, and large where x is the larger. One compiled with ``numba.njit`` is far faster.
+
+    >>> import deeptail as dt
+    >>> round(10 ** dt.estimate(TwoSample([4, 5, 6], [1, 2, 3], "meandiff", "greater")).log10_p, 2)
+    0.05
     """
 
     _DEFINITION = ("x", "y", "test", "alternative")
-    _ESCALATION = "splitting"
-    _patience = 16_000
 
     def __init__(
         self, x: ArrayLike, y: ArrayLike, statistic: str | Statistic = "ks", alternative: str = "two-sided"
@@ -66,31 +67,6 @@ class TwoSample(Hypothesis):
     @property
     def size(self) -> int:
         return len(self.x) + len(self.y)
-
-    @property
-    def _draw_cost(self) -> float:
-        return self._null.draw_cost
-
-    @property
-    def _rough_draw_cost(self) -> float:
-        return 2e-9 * self.size + (1e-5 if callable(self.test) else 1e-8)
-
-    def _count_hits(self, draws: int, rng: np.random.Generator) -> int:
-        return self._null.count_hits(draws, rng)
-
-    @property
-    def _certain_log_p(self) -> float | None:
-        return 0.0 if self._null.certain else None
-
-    @property
-    def _exact_cost(self) -> float:
-        return self._null.exact_cost
-
-    def _exact_log_p(self) -> float:
-        return self._null.exact_log_p()
-
-    def _sides(self) -> list[Side]:
-        return self._null.sides()
 
 
 def _sample(name: str, values: ArrayLike) -> np.ndarray:

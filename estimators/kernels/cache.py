@@ -21,40 +21,51 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
 
 _CHECKSUM_BYTES = 32
 _HERE = Path(__file__).parent
 
 
-class KernelCache(caching.NullCache):
-    """Whatever goes wrong with a file, the kernel is compiled instead."""
+def keep_on_disk(compiled: Any, options: str) -> None:
+    """numba has no public place for another cache. If its private one is not as expected, kernels are just compiled."""
+    with contextlib.suppress(Exception):
+        from numba.core.caching import NullCache
+
+        if isinstance(vars(compiled)["_cache"], NullCache):
+            vars(compiled)["_cache"] = type("Cache", (_KernelCache, NullCache), {})(compiled.py_func, options)
+
+
+class _KernelCache:
+    """Whatever goes wrong, with a file or with numba's internals, the kernel is compiled instead."""
 
     def __init__(self, function: Any, options: str) -> None:
         self._function, self._options = function, options
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        name = self._name(signature, context.codegen())
+    def load_overload(self, *arguments: Any, **unknown: Any) -> Any:
         for folder in _folders():
             with contextlib.suppress(Exception):
-                stored = (folder / name).read_bytes()
+                from numba.core.compiler import CompileResult
+
+                signature, context = arguments
+                context.refresh()
+                stored = (folder / self._name(signature, context.codegen())).read_bytes()
                 checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
                 if checksum == hashlib.sha256(payload).digest():
-                    return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+                    return CompileResult._rebuild(context, *pickle.loads(payload))  # noqa: SLF001  (no public way)
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        if compiled.library.has_dynamic_globals:
-            return
-        name = self._name(signature, compiled.codegen)
+    def save_overload(self, *arguments: Any, **unknown: Any) -> None:
         for folder in _folders():
             partial = folder / f"{uuid.uuid4().hex}.partial"
             try:
-                payload = serialize.dumps(compiled._reduce())
-                folder.mkdir(parents=True, exist_ok=True)
-                partial.write_bytes(hashlib.sha256(payload).digest() + payload)
-                partial.replace(folder / name)
+                from numba.core.serialize import dumps
+
+                signature, compiled = arguments
+                if not compiled.library.has_dynamic_globals:
+                    payload = dumps(compiled._reduce())  # noqa: SLF001  (no public way)
+                    folder.mkdir(parents=True, exist_ok=True)
+                    partial.write_bytes(hashlib.sha256(payload).digest() + payload)
+                    partial.replace(folder / self._name(signature, compiled.codegen))
                 return
             except Exception:
                 with contextlib.suppress(OSError):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numba
 
-from deeptail.estimators.kernels.cache import KernelCache, source_digest
+from deeptail.estimators.kernels.cache import keep_on_disk, source_digest
 
 # Reordering lets sums use vector instructions. Infinities must keep their meaning, so not all of fastmath is on.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
@@ -15,7 +15,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, and keep the machine code on disk."""
     source_digest(function)
     compiled = numba.njit(**_OPTIONS, **options)(function)
-    compiled._cache = KernelCache(function, source_digest(kernel))
+    keep_on_disk(compiled, source_digest(kernel))
     return compiled
 
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deeptail.estimators.capabilities import Cost, Countable, Drawable, offered
+from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.methods.base import Cost, Estimator
+from deeptail.estimators.methods.base import Estimator
 from deeptail.estimators.tallies.simple import Known
 
 LONGEST_SECONDS = 120
@@ -14,9 +16,14 @@ LONGEST_SECONDS = 120
 
 @dataclass(frozen=True)
 class Exact(Estimator):
-    """Numerical inversion for quadratic forms, and counting for permutation nulls. Each hypothesis has its own way."""
+    """Numerical inversion for quadratic forms, and counting for permutation nulls. Each hypothesis has its own way.
 
-    name = "exact"
+    >>> import deeptail as dt
+    >>> round(dt.estimate(dt.QuadraticForm([1, 1], 92.1), estimator=Exact()).log10_p)
+    -20
+    """
+
+    name, needs = "exact", Countable
 
     def misfit(self, hypothesis: Hypothesis) -> str | None:
         seconds = self.cost(hypothesis).per_sample
@@ -25,9 +32,17 @@ class Exact(Estimator):
         return f"counting would take about {seconds:.2g} seconds" if seconds > LONGEST_SECONDS else None
 
     def cost(self, hypothesis: Hypothesis) -> Cost:
-        seconds = hypothesis._exact_cost if hypothesis._certain_log_p is None else 0.0
+        countable = offered(hypothesis, Countable)
+        seconds = 0.0 if _certain(hypothesis) is not None else math.inf if countable is None else countable.exact_cost
         return Cost(setup=5e-5, per_sample=seconds, smallest=1, draws_per_sample=0, relative_variance=0)
 
     def run(self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf) -> Known:
-        log_p = hypothesis._certain_log_p
-        return Known.of(samples=1, log_p=hypothesis._exact_log_p() if log_p is None else log_p)
+        certain = _certain(hypothesis)
+        log_p = float(Countable.of(hypothesis).exact_log_p()) if certain is None else certain
+        if not log_p <= 1e-6:
+            raise ArgumentError(f"exact_log_p() gave {log_p}; return the natural logarithm of p")
+        return Known.of(samples=1, log_p=log_p)
+
+
+def _certain(hypothesis: Hypothesis) -> float | None:
+    return None if (null := offered(hypothesis, Drawable)) is None else null.certain_log_p

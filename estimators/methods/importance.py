@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deeptail.estimators.hypotheses.adaptive_spu import AdaptiveSPU
+from deeptail.estimators.capabilities import Cost
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.methods.base import Cost, Estimator
+from deeptail.estimators.methods.base import Estimator
+from deeptail.estimators.spu.null import PoweredSums
 from deeptail.estimators.tallies.spu import SpuWeights, observed_columns
 
 # A larger batch is run in parts, each with its own pilots, which bounds the memory.
@@ -20,28 +21,29 @@ class Importance(Estimator):
 
     That second event is a union over the powers, each at the critical value whose tail is the smallest p-value.
     The proposal is aimed at those critical values and not at the observed ones, most of which are far less extreme.
+
+    >>> import deeptail as dt
+    >>> round(dt.estimate(dt.AdaptiveSPU([6.2, 0], np.eye(2)), estimator=Importance()).log10_p)
+    -9
     """
 
-    name = "imp"
-
-    def misfit(self, hypothesis: Hypothesis) -> str | None:
-        return None if isinstance(hypothesis, AdaptiveSPU) else "it takes aSPU"
+    name, needs = "imp", PoweredSums
 
     def cost(self, hypothesis: Hypothesis) -> Cost:
-        assert isinstance(hypothesis, AdaptiveSPU)
-        size, rank = hypothesis._factor.shape
-        fitted = sum(2 < power < math.inf for power in hypothesis.powers)
+        null = PoweredSums.of(hypothesis)
+        size, rank = null.factor.shape
+        fitted = sum(2 < power < math.inf for power in null.powers)
         setup = 2e-3 + 3e-10 * rank**3 + fitted * (4e-3 + 5e-10 * size * size * rank)
-        return Cost(setup, 3e-7 + 3 * hypothesis._draw_cost, 4000 + 2000 * fitted, relative_variance=10)
+        return Cost(setup, 3e-7 + 3 * null.draw_cost, 4000 + 2000 * fitted, relative_variance=10)
 
     def run(
         self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf
     ) -> SpuWeights:
         from deeptail.estimators.spu.batch import Sampler
 
-        assert isinstance(hypothesis, AdaptiveSPU)
-        sampler = Sampler(hypothesis._factor, hypothesis._live_powers, hypothesis._observed, np.abs(hypothesis.z).max())
-        tally = SpuWeights.of(**observed_columns(hypothesis._live_powers, hypothesis._observed))
+        null = PoweredSums.of(hypothesis)
+        sampler = Sampler(null.factor, null.live_powers, null.observed, np.abs(null.z).max())
+        tally = SpuWeights.of(**observed_columns(null.live_powers, null.observed))
         parts = math.ceil(samples / LARGEST_PART)
         for part in range(parts):
             tally.merge(sampler.run(samples // parts + (part < samples % parts), rng))

@@ -5,23 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deeptail.estimators.capabilities import Cost, Drawable
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.methods.base import Cost, Estimator
+from deeptail.estimators.methods.base import Estimator
 from deeptail.estimators.tallies import Tally
 
 
 @dataclass(frozen=True)
 class MonteCarlo(Estimator):
-    """Count the null draws that reach the observed value. About 100 / p draws give an error of 10%."""
+    """Count the null draws that reach the observed value. About 100 / p draws give an error of 10%.
 
-    name = "mc"
+    >>> import deeptail as dt
+    >>> dt.estimate(dt.QuadraticForm([1, 1], 2), estimator=MonteCarlo(), draws=5000).draws
+    5000
+    """
+
+    name, needs = "mc", Drawable
     plain = True
 
-    def misfit(self, hypothesis: Hypothesis) -> None:
-        return None
-
     def cost(self, hypothesis: Hypothesis) -> Cost:
-        return Cost(setup=5e-5, per_sample=hypothesis._draw_cost, smallest=1)
+        return Cost(setup=5e-5, per_sample=Drawable.of(hypothesis).draw_cost, smallest=1)
 
     def run(self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf) -> Tally:
-        return hypothesis._simulate(samples, rng)
+        return Drawable.of(hypothesis).plain_tally(samples, rng)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deeptail.estimators.capabilities import Cost, Sided
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.methods.base import Cost, Estimator
+from deeptail.estimators.methods.base import Estimator
 from deeptail.estimators.sides import Forecast, Replicate
 from deeptail.estimators.tallies.replicates import FEWEST_REPLICATES, Replicates
 
@@ -26,9 +27,13 @@ class Splitting(Estimator):
     gene sets, a replicate reaches the last level in one weighted step instead.
 
     `particles` is the size of the population, and `effort` scales the number of moves.
+
+    >>> import deeptail as dt
+    >>> round(dt.estimate(dt.TwoSample(range(20), range(17, 37)), estimator=Splitting(particles=256)).log10_p)
+    -7
     """
 
-    name = "splitting"
+    name, needs = "splitting", Sided
     particles: int = 128
     effort: float = 1.0
 
@@ -38,20 +43,17 @@ class Splitting(Estimator):
         if not 0 < self.effort <= 1000:
             raise ArgumentError(f"splitting cannot take effort={self.effort}; give a number above 0 and up to 1000")
 
-    def misfit(self, hypothesis: Hypothesis) -> str | None:
-        return None if self.name == hypothesis._ESCALATION else "it takes permutation nulls and GaussianStatistic"
-
     def cost(self, hypothesis: Hypothesis) -> Cost:
-        sides = hypothesis._sides()
+        sides = Sided.of(hypothesis).sides()
         particles = self.particles * sides[0].crowd
-        forecasts = [side.forecast(particles, self.effort, hypothesis._draw_cost) for side in sides]
+        forecasts = [side.forecast(particles, self.effort, Sided.of(hypothesis).draw_cost) for side in sides]
         total = Forecast(*map(sum, zip(*forecasts, strict=True)))
         return Cost(2e-4 + total.setup, total.seconds, FEWEST_REPLICATES, total.draws, forecasts[0].variance)
 
     def run(
         self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf
     ) -> Replicates:
-        sides = hypothesis._sides()
+        sides = Sided.of(hypothesis).sides()
         particles = self.particles * sides[0].crowd
         finished: list[Replicate] = []
         draws = accepted = 0

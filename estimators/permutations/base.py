@@ -1,32 +1,19 @@
 """What every permutation null offers."""
 
 import math
-from abc import ABC, abstractmethod
 
-import numpy as np
-
-from deeptail.estimators.sides import Side
+from deeptail.estimators.capabilities import Countable, Null, Sided
 
 
-class PermutationNull(ABC):
+class PermutationNull(Null, Countable, Sided):
     """The subsets that are at least as extreme as the observed one."""
 
     statistic: float  # the observed value
-    certain: bool  # every subset is
-    draw_cost: float  # modelled seconds for a plain draw
+    patience = 16_000
 
-    @abstractmethod
-    def count_hits(self, draws: int, rng: np.random.Generator) -> int: ...
 
-    @abstractmethod
-    def sides(self) -> list[Side]: ...
-
-    @property
-    def exact_cost(self) -> float:
-        return math.inf
-
-    def exact_log_p(self) -> float:
-        raise NotImplementedError
+class CompiledNull(PermutationNull):
+    described = "the built-in statistics of TwoSample"
 
 
 def log_choose(total: float, chosen: float) -> float:

@@ -1,16 +1,17 @@
 """The two-sample Kolmogorov-Smirnov statistic, given the ties. `kernels.ks` defines lead and trail."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
-from deeptail.estimators.permutations.base import PermutationNull, log_choose
+from deeptail.estimators.permutations.base import CompiledNull, log_choose
 from deeptail.estimators.sides import Replicate, Side
 
 NEVER = 2**62
 
 
-class Kolmogorov(PermutationNull):
+class Kolmogorov(CompiledNull):
     """Positions are ordered so that the observed extreme is a lead of the smaller group."""
 
     starts: np.ndarray
@@ -28,7 +29,7 @@ class Kolmogorov(PermutationNull):
         self.trail = self.lead if alternative == "two-sided" else NEVER
         self.starts, self.ends = (starts, ends) if x_leads == (len(x) <= len(y)) else _reversed(starts, ends)
         self.statistic = self.lead / (len(x) * len(y))
-        self.certain = self.lead == 0
+        self.certain_log_p = 0.0 if self.lead == 0 else None
         self.draw_cost = 1e-8 + 4e-9 * self.size + 5e-11 * total
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
@@ -46,15 +47,15 @@ class Kolmogorov(PermutationNull):
                 sides.append(_Lead(self, starts, ends))
         return sides
 
-    @property
-    def exact_cost(self) -> float:
+    @cached_property
+    def exact_cost(self) -> float:  # type: ignore[override]
         band = self.size if self.trail == NEVER else min(self.size, 2 * self.lead / len(self.ends))
         return len(self.ends) * (6e-8 + 3e-10 * band)
 
     def exact_log_p(self) -> float:
         from deeptail.estimators.kernels import ks
 
-        return ks.log_tail(self.ends, self.size, self.lead, self.trail)
+        return ks.log_tail(self.ends, self.size, self.lead, self.trail) if self.lead else 0.0
 
 
 class _Lead(Side):

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from deeptail.estimators.permutations.base import PermutationNull, log_choose, swaps_per_level
+from deeptail.estimators.permutations.base import CompiledNull, log_choose, swaps_per_level
 from deeptail.estimators.sides import Replicate, Side
 
 EPSILON = float(np.finfo(float).eps)
@@ -15,7 +15,7 @@ LARGEST_TABLE = 3e7  # entries; 240 MB
 _DECIMAL_SCALES = 10.0 ** np.arange(7)[:, None]
 
 
-class SubsetSum(PermutationNull):
+class SubsetSum(CompiledNull):
     """The subsets of `size` among integer `values` whose sum is at most `low` or at least `high`."""
 
     def __init__(self, values: np.ndarray, size: int, low: float, high: float, statistic: float) -> None:
@@ -28,7 +28,7 @@ class SubsetSum(PermutationNull):
         self.ascending, self.size, self.observed_is_high = np.sort(values), size, observed_is_high
         self.least, self.most = int(self.ascending[:size].sum()), int(self.ascending[-size:].sum())
         self.low, self.high = int(max(low, self.least - 1)), int(min(high, self.most + 1))
-        self.certain = self.low + 1 >= self.high
+        self.certain_log_p = 0.0 if self.low + 1 >= self.high else None
         self.draw_cost = 3e-9 + 1.3e-9 * size
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
@@ -50,11 +50,13 @@ class SubsetSum(PermutationNull):
     def sides(self) -> list[Side]:
         return list(self._tails)
 
-    @property
-    def exact_cost(self) -> float:
+    @cached_property
+    def exact_cost(self) -> float:  # type: ignore[override]
         return sum(min(tail.exact_costs) for tail in self._tails)
 
     def exact_log_p(self) -> float:
+        if self.certain_log_p is not None:
+            return self.certain_log_p
         log_count = np.logaddexp.reduce([math.log(tail.copies) + tail.log_count() for tail in self._tails])
         return float(log_count) - log_choose(len(self.ascending), self.size)
 

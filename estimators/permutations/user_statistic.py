@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,7 @@ class UserStatistic(PermutationNull):
         self.signs = (near, -near) if alternative == "two-sided" else (near,)
         # Scores are whole numbers of `unit`, so that rounding does not break a tie into many small levels.
         self.target = round(near * self.statistic / self.unit) - 1.0
-        self.certain = alternative == "two-sided" and self.target <= 0
+        self.certain_log_p = 0.0 if alternative == "two-sided" and self.target <= 0 else None
 
     def loop(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return _compiled(function) if self.compiled else function
@@ -76,8 +76,8 @@ class UserStatistic(PermutationNull):
     def sides(self) -> list[Side]:
         return [_Signed(self, sign) for sign in self.signs]
 
-    @property
-    def exact_cost(self) -> float:
+    @cached_property
+    def exact_cost(self) -> float:  # type: ignore[override]
         """Listing the subsets is enough only if the order within a group does not matter."""
         if self.log_subsets > 25:
             return math.inf

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deeptail.estimators.capabilities import Cost
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.hypotheses.normal_ratio import NormalRatio
-from deeptail.estimators.hypotheses.quadratic_form import QuadraticForm
-from deeptail.estimators.methods.base import Cost, Estimator
+from deeptail.estimators.methods.base import Estimator
+from deeptail.estimators.normal_tails import NormalTail
 from deeptail.estimators.tallies.published import FittedWeights
 
 SAMPLERS = ("auto", "gibbs", "hit-and-run", "hamiltonian", "lagrangian")
@@ -17,18 +17,13 @@ SAMPLERS = ("auto", "gibbs", "hit-and-run", "hamiltonian", "lagrangian")
 SCORED = 10_000
 
 
-def constraint_misfit(hypothesis: Hypothesis) -> str | None:
-    return None if isinstance(hypothesis, QuadraticForm | NormalRatio) else "it takes quadratic forms and ratios"
-
-
-def forecast(hypothesis: Hypothesis) -> tuple[int, float]:
+def forecast(tail: NormalTail) -> tuple[int, float]:
     """The coordinates in a draw, and roughly -ln p."""
-    if isinstance(hypothesis, QuadraticForm):
-        eigenvalues, observed = hypothesis._scaled
-        excess = max(observed - float(eigenvalues.sum()), 0)
-        return len(eigenvalues), 1 + excess**2 / (4 * float(eigenvalues @ eigenvalues) + 2 * excess + 1e-300)
-    assert isinstance(hypothesis, NormalRatio)
-    return 4, 1 - hypothesis._exact_log_p()
+    if tail.form is None:
+        return 4, 1 - tail.exact_log_p()
+    eigenvalues, observed = tail.form
+    excess = max(observed - float(eigenvalues.sum()), 0)
+    return len(eigenvalues), 1 + excess**2 / (4 * float(eigenvalues @ eigenvalues) + 2 * excess + 1e-300)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,9 +32,13 @@ class CrossEntropyMCMC(Estimator):
 
     `chain` is the number of states, the paper's N, and every batch runs a chain of its own. The `sampler` ``auto``
     makes the paper's choice: ``hamiltonian`` for a quadratic form and ``gibbs`` for a ratio.
+
+    >>> import deeptail as dt
+    >>> round(dt.estimate(dt.QuadraticForm([1, 1], 92.1), estimator=CrossEntropyMCMC(sampler="gibbs")).log10_p)
+    -20
     """
 
-    name = "ce-mcmc"
+    name, needs = "ce-mcmc", NormalTail
     sampler: str = "auto"
     chain: int = 10_000
 
@@ -49,19 +48,17 @@ class CrossEntropyMCMC(Estimator):
         if not 200 <= self.chain <= 10**7:
             raise ArgumentError(f"ce-mcmc cannot take chain={self.chain}; give 200 to 10000000 states")
 
-    def misfit(self, hypothesis: Hypothesis) -> str | None:
-        return constraint_misfit(hypothesis)
-
     def _sampler(self, hypothesis: Hypothesis) -> str:
         if self.sampler != "auto":
             return self.sampler
-        return "hamiltonian" if isinstance(hypothesis, QuadraticForm) else "gibbs"
+        return "hamiltonian" if NormalTail.of(hypothesis).form else "gibbs"
 
     def cost(self, hypothesis: Hypothesis) -> Cost:
-        size, depth = forecast(hypothesis)
+        tail = NormalTail.of(hypothesis)
+        size, depth = forecast(tail)
         trajectory = min(2 + 1.5 * math.sqrt(2 * depth), 80) * (4e-8 + 4e-10 * size)
-        if isinstance(hypothesis, NormalRatio):
-            trajectory = 8e-5 if any(wedge.thin for wedge in hypothesis._wedges) else 2 * trajectory
+        if tail.wedges:
+            trajectory = 8e-5 if any(wedge.thin for wedge in tail.wedges) else 2 * trajectory
         state = {"gibbs": 1.5e-7 + 2e-8 * size, "hit-and-run": 1.5e-7 + 4e-9 * size}.get(
             self._sampler(hypothesis), trajectory
         )
@@ -73,7 +70,7 @@ class CrossEntropyMCMC(Estimator):
         from deeptail.estimators.published.chains import fit_to_chain
         from deeptail.estimators.published.regions import importance_sample, regions_of
 
-        regions, scored = regions_of(hypothesis), max(samples - self.chain, 1)
+        regions, scored = regions_of(NormalTail.of(hypothesis)), max(samples - self.chain, 1)
         fits = [fit_to_chain(region, self._sampler(hypothesis), self.chain, rng) for region in regions]
         tally, shares, largest = importance_sample(regions, [fit.proposal for fit in fits], scored, rng)
         # The chain's states are draws from the tail itself. Those that would outweigh every draw of the proposal lie

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deeptail.estimators.capabilities import Cost
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.hypotheses.normal_ratio import NormalRatio
-from deeptail.estimators.methods.base import Cost, Estimator
-from deeptail.estimators.published.ce_mcmc import SCORED, constraint_misfit, forecast
+from deeptail.estimators.methods.base import Estimator
+from deeptail.estimators.normal_tails import NormalTail
+from deeptail.estimators.published.ce_mcmc import SCORED, forecast
 from deeptail.estimators.tallies.published import FittedWeights
 
 
@@ -18,9 +19,13 @@ class CrossEntropyMultilevel(Estimator):
     """Move a normal proposal towards the tail by refitting it to its own most extreme draws, then importance-sample.
 
     Each level makes `population` draws, the paper's N, and keeps the top share `rho`.
+
+    >>> import deeptail as dt
+    >>> round(dt.estimate(dt.QuadraticForm([1, 1], 92.1), estimator=CrossEntropyMultilevel(rho=0.05)).log10_p)
+    -20
     """
 
-    name = "ce-multilevel"
+    name, needs = "ce-multilevel", NormalTail
     population: int = 10_000
     rho: float = 0.1
 
@@ -30,15 +35,13 @@ class CrossEntropyMultilevel(Estimator):
         if not 10 / self.population <= self.rho <= 0.5:
             raise ArgumentError(f"ce-multilevel cannot take rho={self.rho}; give {10 / self.population:g} to 0.5")
 
-    def misfit(self, hypothesis: Hypothesis) -> str | None:
-        return constraint_misfit(hypothesis)
-
     def cost(self, hypothesis: Hypothesis) -> Cost:
-        size, depth = forecast(hypothesis)
+        tail = NormalTail.of(hypothesis)
+        size, depth = forecast(tail)
         # A variance grows by a factor at each level, a mean moves by a step, and a thin wedge narrows by rho.
         levels = 1 + (math.log(depth) * 1.3)
-        if isinstance(hypothesis, NormalRatio):
-            thin = any(wedge.thin for wedge in hypothesis._wedges)
+        if tail.wedges:
+            thin = any(wedge.thin for wedge in tail.wedges)
             levels = 1 + min(depth / -math.log(self.rho) if thin else math.sqrt(depth), 2000)
         per_draw, spent = 2e-8 + 3e-9 * size, levels * self.population
         return Cost(5e-4 + 1.5 * spent * per_draw, per_draw, SCORED, 1 + spent / SCORED, 20 + depth)
@@ -49,7 +52,7 @@ class CrossEntropyMultilevel(Estimator):
         from deeptail.estimators.published.levels import ascend
         from deeptail.estimators.published.regions import importance_sample, regions_of
 
-        regions = regions_of(hypothesis)
+        regions = regions_of(NormalTail.of(hypothesis))
         most = max(limit - min(samples, SCORED), 0) / self.population
         ascents = [ascend(region, self.population, self.rho, most, rng) for region in regions]
         spent = self.population * max(ascent.levels for ascent in ascents)

@@ -6,10 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from deeptail.estimators.capabilities import Cost
 from deeptail.estimators.errors import ArgumentError
-from deeptail.estimators.hypotheses.adaptive_spu import AdaptiveSPU
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.methods.base import Cost, Estimator
+from deeptail.estimators.methods.base import Estimator
+from deeptail.estimators.spu.null import PoweredSums
 from deeptail.estimators.tallies.published import ImpWeights
 from deeptail.estimators.tallies.simple import log_moments
 from deeptail.estimators.tallies.spu import observed_columns
@@ -26,9 +27,13 @@ class ImpFixed(Estimator):
 
     The same weighted draws give each power's p-value, and then the chance that the smallest of them is as small.
     `shift` is the direction in which powers 1 and 2 move the z-scores: ``equal`` for all alike, or ``ld`` for R·1.
+
+    >>> import deeptail as dt
+    >>> round(dt.estimate(dt.AdaptiveSPU([6.2, 0], np.eye(2)), estimator=ImpFixed(shift="ld")).log10_p)
+    -9
     """
 
-    name = "imp-fixed"
+    name, needs = "imp-fixed", PoweredSums
     stages: ClassVar[int] = 1
     shift: str = "equal"
 
@@ -36,13 +41,10 @@ class ImpFixed(Estimator):
         if self.shift not in SHIFTS:
             raise ArgumentError(f"{self.name} cannot take shift={self.shift}; choose from {', '.join(SHIFTS)}")
 
-    def misfit(self, hypothesis: Hypothesis) -> str | None:
-        return None if isinstance(hypothesis, AdaptiveSPU) else "it takes aSPU"
-
     def cost(self, hypothesis: Hypothesis) -> Cost:
-        assert isinstance(hypothesis, AdaptiveSPU)
-        size, rank = hypothesis._factor.shape
-        per_sample = hypothesis._draw_cost + len(hypothesis.powers) * (4e-8 + 1.5e-9 * size)
+        null = PoweredSums.of(hypothesis)
+        size, rank = null.factor.shape
+        per_sample = null.draw_cost + len(null.powers) * (4e-8 + 1.5e-9 * size)
         return Cost(1e-3 + 1.5e-10 * size * rank**2, per_sample, SMALLEST, relative_variance=200)
 
     def run(
@@ -50,8 +52,8 @@ class ImpFixed(Estimator):
     ) -> ImpWeights:
         from deeptail.estimators.published.spu_mixture import SpuMixture, joined
 
-        assert isinstance(hypothesis, AdaptiveSPU)
-        mixture = SpuMixture(hypothesis, self.shift == "equal")
+        null = PoweredSums.of(hypothesis)
+        mixture = SpuMixture(null, self.shift == "equal")
         tally = ImpWeights.of(**observed_columns(mixture.powers, mixture.observed))
         for part in _divided(samples, math.ceil(samples / LARGEST_PART)):
             shares, stages = np.ones(len(mixture.powers)), []
@@ -64,7 +66,12 @@ class ImpFixed(Estimator):
 
 @dataclass(frozen=True, kw_only=True)
 class ImpAdaptive(ImpFixed):
-    """The same in five stages. After each, the power with the smallest p-value in that stage doubles its share."""
+    """The same in five stages. After each, the power with the smallest p-value in that stage doubles its share.
+
+    >>> import deeptail as dt
+    >>> round(dt.estimate(dt.AdaptiveSPU([6.2, 0], np.eye(2)), estimator=ImpAdaptive()).log10_p)
+    -9
+    """
 
     name = "imp-adaptive"
     stages = 5

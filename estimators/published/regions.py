@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.hypotheses.normal_ratio import NormalRatio
-from deeptail.estimators.hypotheses.quadratic_form import QuadraticForm
 from deeptail.estimators.kernels import quadratic
 from deeptail.estimators.kernels.random import normals
+from deeptail.estimators.normal_tails import NormalTail
 from deeptail.estimators.tallies.published import FittedWeights
 from deeptail.estimators.wedges import Wedge
 
@@ -157,13 +155,12 @@ class Corner(Region):
         return x
 
 
-def regions_of(hypothesis: Hypothesis) -> list[Region]:
-    if isinstance(hypothesis, QuadraticForm):
-        return [Shell(*hypothesis._scaled)]
-    assert isinstance(hypothesis, NormalRatio)
+def regions_of(tail: NormalTail) -> list[Region]:
+    if tail.form:
+        return [Shell(*tail.form)]
     # A wedge that cannot change the sum is left out, lest a chain that fails there spoil the estimate.
-    whole = hypothesis._exact_log_p()
-    return [Corner(wedge) for wedge in hypothesis._wedges if wedge.log_p >= whole - 15]
+    whole = tail.exact_log_p()
+    return [Corner(wedge) for wedge in tail.wedges if wedge.log_p >= whole - 15]
 
 
 class Scores(NamedTuple):

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from deeptail.estimators.capabilities import Cost
 from deeptail.estimators.errors import ArgumentError, EstimatorError
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.hypotheses.two_sample import TwoSample
-from deeptail.estimators.methods.base import Cost, Estimator
-from deeptail.estimators.permutations.kolmogorov import Kolmogorov
+from deeptail.estimators.methods.base import Estimator
+from deeptail.estimators.permutations.base import CompiledNull
+from deeptail.estimators.permutations.kolmogorov import NEVER, Kolmogorov
 from deeptail.estimators.permutations.subset_sum import SubsetSum
 from deeptail.estimators.tallies.published import MedianRuns
 
@@ -40,9 +41,13 @@ class SplittingMedian(Estimator):
     at random, staying at or above the level, until `alpha` swaps for each member have succeeded on average.
 
     A sample is one such run. It fails where ties make a level repeat.
+
+    >>> import deeptail as dt
+    >>> round(dt.estimate(dt.TwoSample(range(99), range(35, 134), "meandiff"), estimator=SplittingMedian()).log10_p)
+    -14
     """
 
-    name = "splitting-median"
+    name, needs = "splitting-median", CompiledNull
     alpha: float = 1.0
     particles: int = 101
 
@@ -54,14 +59,9 @@ class SplittingMedian(Estimator):
                 f"splitting-median cannot take particles={self.particles}; give an odd number from 11 to 99999"
             )
 
-    def misfit(self, hypothesis: Hypothesis) -> str | None:
-        if isinstance(hypothesis, TwoSample) and isinstance(hypothesis._null, Kolmogorov | SubsetSum):
-            return None
-        return "it takes the built-in statistics of TwoSample"
-
     def cost(self, hypothesis: Hypothesis) -> Cost:
-        assert isinstance(hypothesis, TwoSample)
-        tasks, depth = _tasks(hypothesis)[0], hypothesis._sides()[0].depth
+        null = CompiledNull.of(hypothesis)
+        tasks, depth = _tasks(null)[0], null.sides()[0].depth
         levels = len(tasks) * (1 + depth / math.log(2))
         draws = levels * self.particles * (1 + self.alpha * tasks[0].size / 0.4)
         move = 4e-8 + 1e-11 * hypothesis.size if len(tasks[0].ends) else 4e-9
@@ -74,8 +74,8 @@ class SplittingMedian(Estimator):
         from deeptail.estimators.kernels.random import seed_from
         from deeptail.estimators.published import median_kernels as kernels
 
-        assert isinstance(hypothesis, TwoSample)
-        (tasks, copies), tally = _tasks(hypothesis), MedianRuns.empty()
+        null = CompiledNull.of(hypothesis)
+        (tasks, copies), tally = _tasks(null), MedianRuns.empty()
         per_level = float(special.zeta(2, (self.particles + 1) / 2) - special.zeta(2, self.particles + 1))
         for _ in range(samples):
             sides: list[tuple[float, int, float]] = []
@@ -101,15 +101,14 @@ class SplittingMedian(Estimator):
         return tally
 
 
-def _tasks(hypothesis: TwoSample) -> tuple[list[Task], int]:
+def _tasks(null: CompiledNull) -> tuple[list[Task], int]:
     """The sides to run, the observed one first, and how many mirror images each stands for.
 
     Particles cannot cross between the sides of a two-sided test, and a population soon ends up on one. That does no
     harm where the sides are alike, as in the paper. Where ties or skew make them differ, each has a run of its own.
     """
-    null = hypothesis._null
     if isinstance(null, Kolmogorov):
-        total, two_sided = len(null.ends), hypothesis.alternative == "two-sided"
+        total, two_sided = len(null.ends), null.trail != NEVER
         near = Task(np.arange(total), null.starts.astype(np.int64), null.ends.astype(np.int64), null.size, null.lead)
         starts, ends = total - near.ends[::-1], total - near.starts[::-1]
         if not two_sided or 2 * null.size == total or np.array_equal(ends, near.ends):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from deeptail.estimators.hypotheses.adaptive_spu import AdaptiveSPU
 from deeptail.estimators.kernels import quadratic
 from deeptail.estimators.kernels.random import normals
+from deeptail.estimators.spu.null import PoweredSums
 from deeptail.estimators.spu.statistics import block_size, statistics_of
 from deeptail.estimators.tallies.published import ImpWeights
 from deeptail.estimators.tallies.simple import log_moments
@@ -33,10 +33,10 @@ class SpuMixture:
     random by t^(1/γ), and the others as its LD has it. Events and densities are even, so a shift's sign is not drawn.
     """
 
-    def __init__(self, hypothesis: AdaptiveSPU, equal: bool = True) -> None:
-        self.powers, self.observed = hypothesis._live_powers, hypothesis._observed
-        factor = hypothesis._factor
-        self.dtype = np.float32 if np.abs(hypothesis.z).max() < DEEPEST_SINGLE else np.float64
+    def __init__(self, null: PoweredSums, equal: bool = True) -> None:
+        self.powers, self.observed = null.live_powers, null.observed
+        factor = null.factor
+        self.dtype = np.float32 if np.abs(null.z).max() < DEEPEST_SINGLE else np.float64
         self.factor = factor.astype(self.dtype)
         self.dense = sum(power <= 2 for power in self.powers)
         self.lengths = [

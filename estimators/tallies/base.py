@@ -18,7 +18,10 @@ class Summary:
     Where `hits` is a number, the posterior of p is Beta(1 + hits, 1 + trials - hits). Both may be fractional:
     aSPU under plain simulation gives the counts that carry the same information. Where `hits` is NaN,
     ln p is ``log_p + se * t``, for a Student t with `df` degrees of freedom; `se` is 0 for an exact value and
-    infinite when nothing is known yet.
+    infinite when nothing is known yet. Make one with `of_counts` or `of_logs`.
+
+    >>> Summary.of_logs(log_p=np.array([-50.0]), se=np.array([0.1])).high.round(1).tolist()
+    [-49.8]
     """
 
     log_p: np.ndarray
@@ -66,6 +69,16 @@ class Tally:
     Every tally counts `draws` (evaluations of the statistic, the unit of a budget) and `samples` (independent
     repeats, the unit of a batch). They are equal in plain simulation; a sample of splitting is a whole replicate.
     The columns of a kind are part of the checkpoint format.
+
+    Your own has a `kind` and a `summary`. Columns in `SUMS` are added, those in `LOG_SUMS` hold logarithms of what is
+    added, and of those in `MAXIMA` the largest is kept.
+
+    >>> class Largest(Tally):
+    ...     kind, MAXIMA = "largest", ("score",)
+    >>> tally = Largest.of(draws=10, samples=10, score=3)
+    >>> tally.merge(Largest.of(draws=5, samples=5, score=2))
+    >>> tally["draws"].tolist(), tally["score"].tolist()
+    ([15.0], [3.0])
     """
 
     kind: ClassVar[str]

@@ -15,6 +15,8 @@ from deeptail.storage.fingerprint import array_fingerprint
 
 # Modelled seconds that any hypothesis costs: unpickling, routing and seeding.
 _OVERHEAD = 1e-4
+# And for each of its values in a draw. The driver derives nothing from a hypothesis, so the size is all that it knows.
+_PER_VALUE = 2e-9
 
 
 class MappingStudy(Study):
@@ -48,11 +50,11 @@ class MappingStudy(Study):
                 code_digests += code.of(hypothesis)
             except RecursionError:
                 raise InputError(f"hypotheses[{key!r}] is too deeply nested to fingerprint; give version=") from None
-            costs[position] = hypothesis._rough_draw_cost
+            costs[position] = hypothesis.size
         fingerprints = np.frombuffer(digests, "<i8")
         arrays = {
             "name": names,
-            "cost": _OVERHEAD + FIRST_DRAWS * costs,
+            "cost": _OVERHEAD + FIRST_DRAWS * _PER_VALUE * costs,
             "locality": np.arange(len(keys)),
             "fingerprint": fingerprints,
             "code_fingerprint": np.frombuffer(code_digests, "<i8"),

@@ -16,9 +16,11 @@ from threadpoolctl import ThreadpoolController
 
 from deeptail.driver.loading import Source, WorkerError, guarded, load
 from deeptail.driver.memory import shortage
+from deeptail.estimators.capabilities import Cost, Drawable
 from deeptail.estimators.errors import ArgumentError, EstimatorError
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.methods.base import Cost, Estimator, Route, Strategy
+from deeptail.estimators.methods.base import Estimator, Strategy
+from deeptail.estimators.methods.routes import Route, remark_on, route_of
 from deeptail.estimators.streams import stream
 from deeptail.estimators.tallies import Tally
 from deeptail.estimators.tallies.simple import Counts, Weights
@@ -41,12 +43,12 @@ class Method:
     counts_for: str | None = None  # the allocator, if it works on plain counts alone
 
     def route(self, hypothesis: Hypothesis) -> Route:
-        if self.counts_for and not hypothesis._BINOMIAL:
+        if self.counts_for and not Drawable.of(hypothesis).binomial:
             raise ArgumentError(
                 f"allocator {self.counts_for} works on plain counts, which {type(hypothesis).__name__} "
                 "does not give; use thompson"
             )
-        return self.strategy.route(hypothesis)
+        return route_of(hypothesis, self.strategy)
 
 
 @dataclass
@@ -172,7 +174,7 @@ def _simulate(method: Method, name: str, loaded: Loaded, orders: list[tuple], co
         if not estimator.plain:
             samples = cost.smallest if number == 0 else max(samples, cost.smallest)
         tally = _run_batch(estimator, cost, hypothesis, samples, stream(method.seed, name, number), limit)
-        note = "; ".join(filter(None, (loaded.note, hypothesis._note)))
+        note = "; ".join(filter(None, (loaded.note, remark_on(hypothesis))))
         collector.add(order, state, note, profile, estimator.name, tally)
         yield
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from deeptail.estimators.hypotheses.adaptive_spu import AdaptiveSPU
+from deeptail.estimators.hypotheses.adaptive_spu import unchecked_spu
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.hypotheses.quadratic_form import QuadraticForm
 from deeptail.scans.base import Loaded, Study
@@ -161,7 +161,7 @@ class GenesStudy(GenotypeStudy):
                     eigenvalues = spectrum(matrix) if is_wide else without_rounding(np.linalg.eigvalsh(matrix))
                     hypothesis = QuadraticForm(eigenvalues, z @ z)
                 else:
-                    hypothesis = AdaptiveSPU._unchecked(z, matrix, powers)
+                    hypothesis = unchecked_spu(z, matrix, powers)
                 yield Loaded(hypothesis, note)
 
     def _correlations(self, genotypes: Genotypes, members: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from deeptail.estimators.hypotheses.adaptive_spu import AdaptiveSPU
+from deeptail.estimators.hypotheses.adaptive_spu import unchecked_spu
 from deeptail.estimators.hypotheses.quadratic_form import QuadraticForm
 from deeptail.scans import reliability
 from deeptail.scans.base import Loaded, Study
@@ -167,9 +167,7 @@ class RegionsStudy(GenotypeStudy):
                 )
             )
         if is_aspu:
-            return Loaded(
-                AdaptiveSPU._unchecked(scores, covariance, tuple(map(float, settings["powers"]))), note, unreliable
-            )
+            return Loaded(unchecked_spu(scores, covariance, tuple(map(float, settings["powers"]))), note, unreliable)
         return Loaded(QuadraticForm(eigenvalues, scores @ scores), note, unreliable)
 
     def _weights(self, members: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -15,6 +15,8 @@ def step(x):
 """
 OUTER = """
 import pathlib, sys
+import numba.core.caching, numba.core.compiler, numba.core.serialize
+exec(pathlib.Path("change.py").read_text())
 from deeptail.estimators.kernels import cache
 from deeptail.estimators.kernels.compile import kernel
 from inner import step
@@ -33,6 +35,7 @@ print(twice(eval(sys.argv[1])), "cached" if twice.stats.cache_hits else "compile
 @pytest.fixture
 def start(tmp_path):
     (tmp_path / "inner.py").write_text(INNER.format(1))
+    (tmp_path / "change.py").touch()
     (tmp_path / "outer.py").write_text(OUTER)
     for folder in ("installation", "temporary"):
         (tmp_path / folder).mkdir()
@@ -72,3 +75,16 @@ def test_without_a_home_only_a_private_temporary_folder_is_used(start, tmp_path)
     (folder,) = (tmp_path / "temporary").iterdir()
     folder.chmod(0o777)
     assert said(start("1", home="inner.py")) == "3 compiled"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.compiler.CompileResult._rebuild, numba.core.compiler.CompileResult._reduce",
+        "import numba.core.dispatcher; del numba.core.caching.NullCache",
+    ],
+)
+def test_kernels_are_compiled_when_numba_changes_its_internals(start, tmp_path, change):
+    said(start("1"))
+    (tmp_path / "change.py").write_text(change)
+    assert [said(start(argument)) for argument in ("1", "1.5")] == ["3 compiled", "3.5 compiled"]

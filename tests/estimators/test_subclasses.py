@@ -44,5 +44,5 @@ def test_a_subclass_keeps_its_own_attributes_in_a_pickle(kind):
 def test_what_is_derived_stays_out_of_a_pickle():
     hypothesis = Scaled(np.arange(3.0))
     before = pickle.dumps(hypothesis)
-    assert None not in (hypothesis.handle, hypothesis._scaled)
+    assert None not in (hypothesis.handle, hypothesis._null)
     assert pickle.dumps(hypothesis) == before

@@ -41,7 +41,7 @@ def scan(study, **options):
 
 
 def correlations(hypothesis):
-    return hypothesis._factor @ hypothesis._factor.T
+    return hypothesis._null.factor @ hypothesis._null.factor.T
 
 
 def test_a_gene_holds_z_and_ld_of_the_minor_alleles_with_missing_calls_at_the_mean(tmp_path):
@@ -102,7 +102,7 @@ def test_row_order_and_the_coding_of_the_panel_change_nothing(study, tmp_path):
         loaded(original).values(), loaded(scan(study, ld_ref=tmp_path / "recoded")).values(), strict=True
     ):
         np.testing.assert_array_equal(one.hypothesis.z, other.hypothesis.z)
-        np.testing.assert_array_equal(one.hypothesis._factor, other.hypothesis._factor)
+        np.testing.assert_array_equal(one.hypothesis._null.factor, other.hypothesis._null.factor)
 
 
 def test_a_gene_loads_to_the_same_bits_in_any_company(study):

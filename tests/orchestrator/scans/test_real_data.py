@@ -50,7 +50,7 @@ def test_mouse_genes_have_the_exact_sumsq_and_spu1(mouse):
     table = expected(mouse / "expected-genes.tsv")
     assert (exact(mouse_genes(mouse, test="sumsq")) - table["log10_p_sumsq"]).abs().max(skipna=False) < 1e-4
     for name, row in loaded(mouse_genes(mouse)).items():
-        z = row.hypothesis.z.sum() / np.linalg.norm(row.hypothesis._factor.sum(axis=0))
+        z = row.hypothesis.z.sum() / np.linalg.norm(row.hypothesis._null.factor.sum(axis=0))
         assert (stats.norm.logsf(abs(z)) + np.log(2)) / np.log(10) == pytest.approx(
             table["log10_p_spu1"][name], abs=1e-4
         )

@@ -7,6 +7,7 @@ law. No log-concave density has heavier tails than that, which bounds the weight
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from deeptail.estimators.wedges import Wedge
 LAPLACE_SHARE = 0.2
 
 
-def ratio_log_weights(wedges: list[Wedge], samples: int, rng: np.random.Generator) -> np.ndarray:
+def ratio_log_weights(wedges: Sequence[Wedge], samples: int, rng: np.random.Generator) -> np.ndarray:
     """Each draw is placed in every wedge, and its weight is the sum."""
     u = rng.standard_normal(samples)
     wide = rng.random(samples) < LAPLACE_SHARE
