@@ -6,10 +6,10 @@ import signal
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from deeptail.driver.cluster import ClientCluster, Cluster, LocalCluster
-from deeptail.driver.memory import shortage
-from deeptail.driver.progress import Listener
+from deeptail.clusters.cluster import ClientCluster, Cluster, LocalCluster
+from deeptail.clusters.memory import shortage
 from deeptail.driver.signals import RESUMABLE, Stop, Stopped
+from deeptail.progress import Listener
 from deeptail.settings import duration, whole_number
 from deeptail.storage.errors import InputError
 from deeptail.storage.paths import require_local

@@ -11,8 +11,8 @@ from deeptail.cli import clusters, folders, scans
 from deeptail.cli.repeats import settle_repeats
 from deeptail.cli.report import report
 from deeptail.cli.runs import EXIT_STATUS
-from deeptail.driver.cluster import ClusterError
-from deeptail.driver.memory import shortage
+from deeptail.clusters.cluster import ClusterError
+from deeptail.clusters.memory import shortage
 from deeptail.estimators.errors import ArgumentError
 from deeptail.storage.durable import WriteError
 from deeptail.storage.errors import InputError

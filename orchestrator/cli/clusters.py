@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from deeptail.cli.runs import FOLDER, tls_option
-from deeptail.driver.pool import ONE_THREAD, PATIENCE
+from deeptail.clusters.pool import ONE_THREAD, PATIENCE
 from deeptail.settings import duration, whole_number
 
 
@@ -32,7 +32,7 @@ def keys(folder: Path) -> None:
     Example:
       deeptail cluster keys keys
     """
-    from deeptail.driver.tls import make_keys
+    from deeptail.clusters.tls import make_keys
 
     make_keys(folder)
 
@@ -49,7 +49,7 @@ def scheduler(host: str, port: int, scheduler_file: Path | None, tls: Path | Non
     Example:
       deeptail cluster scheduler --host node1 --tls keys --scheduler-file scheduler.json
     """
-    from deeptail.driver.scheduler import serve_scheduler
+    from deeptail.clusters.scheduler import serve_scheduler
 
     serve_scheduler(host, port, scheduler_file, tls, click.echo)
 
@@ -75,11 +75,11 @@ def worker(scheduler: str, workers: str | None, patience: str, tls: Path | None)
     os.environ.update(ONE_THREAD)  # before NumPy is loaded
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # SLURM's warning of the time limit is meant for the driver
 
-    from deeptail.driver.addresses import scheduler_address
-    from deeptail.driver.cluster import ClusterError
-    from deeptail.driver.pool import SCANS, preload, serve
-    from deeptail.driver.resources import default_workers
-    from deeptail.driver.tls import check_keys
+    from deeptail.clusters.addresses import scheduler_address
+    from deeptail.clusters.cluster import ClusterError
+    from deeptail.clusters.pool import SCANS, preload, serve
+    from deeptail.clusters.resources import default_workers
+    from deeptail.clusters.tls import check_keys
 
     seconds = duration("--patience", patience)
     count = default_workers() if workers is None else whole_number("--workers", workers, least=1)

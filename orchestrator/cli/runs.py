@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from deeptail.cli.terminal import Terminal
-from deeptail.driver.cluster import Cluster, LocalCluster, RemoteCluster
+from deeptail.clusters.cluster import Cluster, LocalCluster, RemoteCluster
 from deeptail.driver.signals import RESUMABLE, Stop, Stopped
 from deeptail.settings import Settings, duration, whole_number
 from deeptail.storage.errors import InputError
@@ -171,7 +171,7 @@ def _cluster(flags: Mapping[str, Any]) -> Cluster:
     if flags["tls"] is not None and flags["scheduler"] is None:
         raise InputError("--tls is the key of a running scheduler; add --scheduler, or leave it out")
     if flags["cluster"] is not None:
-        from deeptail.driver.slurm import SlurmCluster
+        from deeptail.clusters.slurm import SlurmCluster
 
         return SlurmCluster(**slurm)
     if flags["scheduler"] is not None:

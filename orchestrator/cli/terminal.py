@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from deeptail.driver.progress import WARNING, Listener, Progress, clock, counted, rounded
+from deeptail.progress import WARNING, Listener, Progress, clock, counted, rounded
 from deeptail.storage.escapes import printable
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from deeptail.driver.mapping import MappingStudy
 from deeptail.scans.base import Study
 from deeptail.settings import shown
 from deeptail.storage.errors import InputError
 from deeptail.storage.fingerprint import file_fingerprint
+from deeptail.user_code.mapping import MappingStudy
 
 File = dict[str, Any]  # "path" and "fingerprint"
 

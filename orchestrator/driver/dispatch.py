@@ -20,12 +20,12 @@ import numpy as np
 from distributed import Client, KilledWorker
 
 import deeptail
+from deeptail.clusters.cluster import Cluster
 from deeptail.driver.batches import Round
-from deeptail.driver.cluster import Cluster
 from deeptail.driver.packing import Packer
-from deeptail.driver.versions import other_versions
 from deeptail.ledger import FAILED
 from deeptail.storage.errors import InputError
+from deeptail.worker.versions import other_versions
 
 # Each worker has the next task waiting when it finishes one.
 _TASKS_PER_SLOT = 2
@@ -72,8 +72,8 @@ def _entry_point() -> Callable[[str, bytes, bool], tuple]:
 
             if deeptail.__version__ != version:
                 raise ImportError(f"it has version {deeptail.__version__}")
-            from deeptail.driver.task import run_pickled
-            from deeptail.driver.versions import versions
+            from deeptail.worker.task import run_pickled
+            from deeptail.worker.versions import versions
         except ImportError as error:
             reason = f"cannot import deeptail {version} ({error}); install that version there"
             return worker.address, str(worker.name), None, pickle.dumps(reason)

@@ -10,9 +10,9 @@ import numpy as np
 from deeptail.allocation.base import Allocator
 from deeptail.driver.batches import Round, cut, modelled_seconds
 from deeptail.driver.dispatch import Dispatcher, SchedulerLostError
-from deeptail.driver.progress import Listener, Progress, counted
 from deeptail.driver.signals import Stop, Stopped
 from deeptail.driver.state import RETRYING, State
+from deeptail.progress import Listener, Progress, counted
 from deeptail.storage.durable import WriteError
 from deeptail.storage.run_folder import RunFolder
 

@@ -16,21 +16,16 @@ import xarray as xr
 
 from deeptail.allocation.base import Allocator
 from deeptail.allocation.registry import get_allocator
-from deeptail.driver.cluster import Cluster
+from deeptail.clusters.cluster import Cluster
 from deeptail.driver.continuity import compare_inputs, locate
 from deeptail.driver.dispatch import Dispatcher
-from deeptail.driver.loading import Sent, Source, Stored
-from deeptail.driver.mapping import MappingStudy
-from deeptail.driver.progress import WARNING, Listener, counted
 from deeptail.driver.rounds import Rounds
 from deeptail.driver.signals import Stop, Stopped
-from deeptail.driver.stamps import Stamp, read_steadily
 from deeptail.driver.state import State
-from deeptail.driver.task import Method, Task, describe
-from deeptail.driver.versions import other_versions, versions
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.methods.base import Estimator
 from deeptail.estimators.methods.registry import get_strategy
+from deeptail.progress import WARNING, Listener, counted
 from deeptail.report.cautions import cautions
 from deeptail.report.findings import Findings
 from deeptail.results.dataset import build_dataset
@@ -40,6 +35,11 @@ from deeptail.storage.durable import remove
 from deeptail.storage.errors import InputError
 from deeptail.storage.result_files import write_results
 from deeptail.storage.run_folder import FORMAT, RunFolder
+from deeptail.user_code.mapping import MappingStudy
+from deeptail.worker.loading import Sent, Source, Stored
+from deeptail.worker.stamps import Stamp, read_steadily
+from deeptail.worker.task import Method, Task, describe
+from deeptail.worker.versions import other_versions, versions
 
 # The hypotheses of a scan on which a named estimator is tried before the run.
 _PROBES = 5

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from deeptail.driver.batches import ORDER, Round, structured
-from deeptail.driver.versions import versions
 from deeptail.estimators.tallies import TALLIES
 from deeptail.ledger import KINDS, Ledger, flatten
 from deeptail.settings import Settings
 from deeptail.storage.errors import InputError
 from deeptail.storage.run_folder import RunFolder
+from deeptail.worker.versions import versions
 
 # The phase of a round that runs failed batches again.
 RETRYING = "trying failed hypotheses again"

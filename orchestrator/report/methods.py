@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from deeptail.driver.progress import counted
+from deeptail.progress import counted
 from deeptail.report.findings import Findings
 from deeptail.report.text import series, shortened
 

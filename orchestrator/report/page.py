@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 from markupsafe import Markup
 
-from deeptail.driver.progress import WARNING, counted, rounded
+from deeptail.progress import WARNING, counted, rounded
 from deeptail.report import charts, methods, svg
 from deeptail.report.cautions import cautions
 from deeptail.report.drawing import Chart

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from deeptail.driver.addresses import is_loopback
+from deeptail.clusters.addresses import is_loopback
 from tests.deploy.support import free_port
 from tests.orchestrator.driver.support import started, wait_until
 

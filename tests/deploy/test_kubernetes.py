@@ -8,7 +8,7 @@ import pytest
 import yaml
 from distributed import Client
 
-from deeptail.driver.tls import make_keys, security
+from deeptail.clusters.tls import make_keys, security
 from tests.deploy.support import SCAN, free_port, progress
 from tests.orchestrator.driver.support import DEEPTAIL, ROOT, descendants, listening, started, table, wait_until
 

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 import deeptail as dt
-from deeptail.driver import resources
+from deeptail.clusters import resources
 from tests.deploy import one_node_slurm
 from tests.deploy.support import SCAN, progress
 from tests.orchestrator.driver.support import DEEPTAIL, ROOT, listening, started, table, wait_until

@@ -18,7 +18,7 @@ from click.testing import CliRunner
 from scipy import stats
 
 from deeptail.cli import main
-from deeptail.driver.cluster import LocalCluster
+from deeptail.clusters.cluster import LocalCluster
 from deeptail.storage.run_folder import FORMAT
 from tests.kept.runs import ARCHIVES, MAPPINGS, PRECISIONS, SCANS, folder_of, run_mapping
 from tests.orchestrator.driver.support import stopping_after_one_batch

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from deeptail.driver.tls import make_keys
+from deeptail.clusters.tls import make_keys
 from tests.deploy.support import free_port
 from tests.orchestrator.driver.support import ROOT, started, wait_until
 

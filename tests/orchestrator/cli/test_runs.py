@@ -259,8 +259,8 @@ def test_bad_usage_gets_one_line_and_writes_nothing(tmp_path, monkeypatch, argum
 
 
 def test_a_scheduler_beyond_loopback_needs_a_key_that_others_cannot_read(tmp_path, monkeypatch):
-    monkeypatch.setattr("deeptail.driver.scheduler.is_loopback", lambda host: False)
-    monkeypatch.setattr("deeptail.driver.scheduler.Scheduler", None)
+    monkeypatch.setattr("deeptail.clusters.scheduler.is_loopback", lambda host: False)
+    monkeypatch.setattr("deeptail.clusters.scheduler.Scheduler", None)
     assert "could run code as you" in refusal("cluster", "scheduler")
     deeptail("cluster", "keys", tmp_path)
     assert "already holds a key" in refusal("cluster", "keys", tmp_path)

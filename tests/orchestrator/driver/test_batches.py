@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from deeptail.allocation.base import Plan
 from deeptail.driver.batches import Round, cut
 from deeptail.driver.packing import Packer
-from deeptail.driver.task import Collector
 from deeptail.estimators.tallies.simple import Counts, Weights
 from deeptail.ledger import ACTIVE, FAILED, PROFILE, Ledger
+from deeptail.worker.task import Collector
 
 ENTRY = st.tuples(
     st.integers(1, 2000), st.integers(0, 10**8), st.floats(1e-9, 1e-5), st.sampled_from([1.0, 1.3, 40.0, np.inf])

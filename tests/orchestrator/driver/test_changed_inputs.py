@@ -13,14 +13,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import deeptail as dt
-from deeptail.driver import task
 from deeptail.driver.batches import ORDER
-from deeptail.driver.loading import Stored
-from deeptail.driver.stamps import Stamp, read_steadily
 from deeptail.estimators.methods.registry import get_strategy
 from deeptail.scans.common import Reading
 from deeptail.scans.regions import RegionsStudy
 from deeptail.storage.run_folder import RunFolder
+from deeptail.worker import task
+from deeptail.worker.loading import Stored
+from deeptail.worker.stamps import Stamp, read_steadily
 from tests.example_study import write_example_study
 from tests.orchestrator.driver.support import snapshot, table
 

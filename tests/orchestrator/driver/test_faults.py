@@ -14,8 +14,8 @@ import pytest
 import xarray as xr
 
 import deeptail as dt
+from deeptail.clusters.cluster import LocalCluster
 from deeptail.driver import rounds
-from deeptail.driver.cluster import LocalCluster
 from tests.orchestrator.driver.support import DEEPTAIL, Coin, checkpoints, coins, started, table, wait_until
 
 

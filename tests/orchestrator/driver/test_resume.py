@@ -13,9 +13,9 @@ import xarray as xr
 import deeptail as dt
 from deeptail.driver import rounds, signals
 from deeptail.driver.state import State
-from deeptail.driver.task import Method
 from deeptail.estimators.methods.registry import get_strategy
 from deeptail.storage.run_folder import RunFolder
+from deeptail.worker.task import Method
 from tests import answers
 from tests.orchestrator.driver.support import DAMAGES, Coin, checkpoints, coins, mixed, snapshot, table
 

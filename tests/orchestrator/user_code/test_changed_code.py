@@ -7,9 +7,9 @@ import sys
 import pytest
 
 import deeptail as dt
-from deeptail.driver import fingerprints
-from deeptail.driver.mapping import MappingStudy
 from deeptail.storage.run_folder import RunFolder
+from deeptail.user_code import fingerprints
+from deeptail.user_code.mapping import MappingStudy
 
 CALL = "from mystat import f"
 # The files in site-packages and the user's script, which defines f. The hole is a number on which f depends.

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import deeptail as dt
-from deeptail.driver.fingerprints import Fingerprinter
+from deeptail.user_code.fingerprints import Fingerprinter
 
 # Each defines f, and has a hole that is filled with a number on which f depends.
 SOURCES = {

@@ -14,8 +14,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that its threads are limited too)
 from threadpoolctl import ThreadpoolController
 
-from deeptail.driver.loading import Source, WorkerError, guarded, load
-from deeptail.driver.memory import shortage
+from deeptail.clusters.memory import shortage
 from deeptail.estimators.capabilities import Cost, Drawable
 from deeptail.estimators.errors import ArgumentError, EstimatorError
 from deeptail.estimators.hypotheses.base import Hypothesis
@@ -27,6 +26,7 @@ from deeptail.estimators.tallies.simple import Counts, Weights
 from deeptail.ledger import ACTIVE, BATCH, FAILED, KINDS, PROFILE, SKIPPED, UNRELIABLE, Outcome
 from deeptail.scans.base import Loaded
 from deeptail.storage.errors import InputError
+from deeptail.worker.loading import Source, WorkerError, guarded, load
 
 _NO_COST = (0.0, 0.0, 0, 0.0, 0.0, False)
 _NO_PROFILE = (math.nan, 0, 0, _NO_COST, _NO_COST)
@@ -93,7 +93,7 @@ class Collector:
 def run_pickled(task: bytes, isolated: bool) -> bytes:
     """Run a task. The answer is a pickled `Reply`, or the text of why this worker cannot take part in the run."""
     if isolated:
-        from deeptail.driver.isolation import run_isolated
+        from deeptail.worker.isolation import run_isolated
 
         return run_isolated(task)
     return answer(task, lambda position: None)

@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from deeptail.driver.addresses import is_loopback, knock, scheduler_address
-from deeptail.driver.pool import PATIENCE, SCANS, python_process
-from deeptail.driver.resources import default_workers
-from deeptail.driver.tls import check_keys, security
+from deeptail.clusters.addresses import is_loopback, knock, scheduler_address
+from deeptail.clusters.pool import PATIENCE, SCANS, python_process
+from deeptail.clusters.resources import default_workers
+from deeptail.clusters.tls import check_keys, security
 from deeptail.storage.errors import InputError
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ class LocalCluster(Cluster):
     def __init__(self, workers: int | None, *, for_scan: bool = True) -> None:
         super().__init__()
         self._workers = workers
-        self._command = ["deeptail.driver.pool", *[SCANS] * for_scan]
+        self._command = ["deeptail.clusters.pool", *[SCANS] * for_scan]
         self._order = b""
         self._false_starts = 0
 

@@ -22,7 +22,7 @@ import traceback
 from pathlib import Path
 from typing import NoReturn
 
-from deeptail.driver.memory import shortage
+from deeptail.clusters.memory import shortage
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS"), "1"
@@ -33,7 +33,7 @@ PATIENCE = 60.0
 # What workers need for a scan, and not for a mapping.
 SCANS = "deeptail.scans.studies"
 
-_PRELOADED = ("distributed", "deeptail.driver.task", "deeptail.estimators.methods.registry")
+_PRELOADED = ("distributed", "deeptail.worker.task", "deeptail.estimators.methods.registry")
 _UNREACHABLE = 69  # EX_UNAVAILABLE of sysexits.h
 _DASK_CONFIG = {
     "distributed.worker.profile.enabled": False,
@@ -148,9 +148,9 @@ async def _run_worker(scheduler: str, count: int, tls: str | None, patience: flo
     from distributed.core import Status
     from distributed.utils import get_ip
 
-    from deeptail.driver.addresses import is_loopback, knock, scheduler_address
-    from deeptail.driver.resources import usable_memory
-    from deeptail.driver.tls import security
+    from deeptail.clusters.addresses import is_loopback, knock, scheduler_address
+    from deeptail.clusters.resources import usable_memory
+    from deeptail.clusters.tls import security
 
     dask.config.set(_DASK_CONFIG)
     logging.disable(logging.CRITICAL)  # the driver reports what happens to workers

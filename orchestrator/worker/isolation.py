@@ -17,12 +17,12 @@ from pathlib import Path
 import cloudpickle
 import psutil
 
-from deeptail.driver.loading import WorkerError
-from deeptail.driver.memory import MORE_MEMORY
-from deeptail.driver.pool import exit_when_closed, python_process
-from deeptail.driver.resources import usable_memory
-from deeptail.driver.task import Collector, Reply, answer, unpickled
+from deeptail.clusters.memory import MORE_MEMORY
+from deeptail.clusters.pool import exit_when_closed, python_process
+from deeptail.clusters.resources import usable_memory
 from deeptail.ledger import FAILED
+from deeptail.worker.loading import WorkerError
+from deeptail.worker.task import Collector, Reply, answer, unpickled
 
 # A batch has failed when it has killed this many children that had nothing else to do.
 _DEATHS = 3

@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from deeptail.driver.fingerprints import CodeFingerprinter, Fingerprinter
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import FIRST_DRAWS
 from deeptail.scans.base import Loaded, Study
 from deeptail.storage.errors import InputError
 from deeptail.storage.fingerprint import array_fingerprint
+from deeptail.user_code.fingerprints import CodeFingerprinter, Fingerprinter
 
 # Modelled seconds that any hypothesis costs: unpickling, routing and seeding.
 _OVERHEAD = 1e-4

@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from deeptail.driver.stamps import Stamp
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.scans.base import Loaded, Study
 from deeptail.storage.errors import InputError
 from deeptail.storage.fingerprint import file_fingerprint
 from deeptail.storage.run_folder import RunFolder
+from deeptail.worker.stamps import Stamp
 
 # What a worker's thread may keep of costly hypotheses, with all that they have derived, for later tasks.
 _KEPT_BYTES = 200 << 20

@@ -19,9 +19,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from deeptail.driver.addresses import is_loopback
-from deeptail.driver.cluster import Cluster, ClusterError
-from deeptail.driver.tls import make_keys
+from deeptail.clusters.addresses import is_loopback
+from deeptail.clusters.cluster import Cluster, ClusterError
+from deeptail.clusters.tls import make_keys
 from deeptail.settings import duration, whole_number
 from deeptail.storage.durable import remove
 from deeptail.storage.errors import InputError

@@ -10,9 +10,9 @@ from pathlib import Path
 import dask
 from distributed import Scheduler
 
-from deeptail.driver.addresses import is_loopback
-from deeptail.driver.cluster import SCHEDULER_CONFIG, ClusterError, scheduler_options
-from deeptail.driver.tls import check_keys
+from deeptail.clusters.addresses import is_loopback
+from deeptail.clusters.cluster import SCHEDULER_CONFIG, ClusterError, scheduler_options
+from deeptail.clusters.tls import check_keys
 from deeptail.storage.durable import remove, staged
 from deeptail.storage.errors import InputError
 

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from deeptail.driver.imported import Modules, imports
 from deeptail.estimators.hypotheses.base import Hypothesis
+from deeptail.user_code.imported import Modules, imports
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(...))
 _SMALL_BYTES = 4096
