@@ -5,8 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from deeptail.storage.escapes import printable
-
-WARNING = "warning: "
+from deeptail.storage.readers.wording import Caution, counted, rounded
 
 _logger = logging.getLogger("deeptail")
 
@@ -39,39 +38,27 @@ class Listener:
         self._warned: set[str] = set()
 
     def say(self, line: str) -> None:
-        if line.startswith(WARNING):
-            self._warned.add(line)
+        if isinstance(line, Caution):
+            self._warned.add(line.text)
         self._show(line)
 
     def catch_up(self, warnings: Iterable[str]) -> None:
         """Give those of a run's warnings that this listener has not heard yet."""
         for warning in warnings:
-            if WARNING + warning not in self._warned:
+            if warning not in self._warned:
                 self.warn(warning)
 
     def _show(self, line: str) -> None:
-        if line.startswith(WARNING):
+        if isinstance(line, Caution):
             _logger.warning("deeptail: %s", printable(line))
         else:
             _logger.info("%s", printable(line))
 
     def warn(self, line: str) -> None:
-        self.say(WARNING + line)
+        self.say(Caution(line))
 
     def progress(self, progress: Progress) -> None:
         _logger.debug("%s", progress)
-
-
-def counted(count: int, one: str, many: str | None = None) -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
-
-
-def rounded(count: float) -> str:
-    """A large count in a few characters, such as 31.2 million."""
-    for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
-        if count >= size:
-            return f"{count / size:.1f} {word}"
-    return f"{count:,.0f}"
 
 
 def clock(seconds: float) -> str:

@@ -9,7 +9,8 @@ import click
 
 from deeptail.cli.runs import FOLDER, given_settings, quiet_option, session_options, setting_options, supervised
 from deeptail.cli.terminal import Terminal
-from deeptail.progress import clock, counted, rounded
+from deeptail.progress import clock
+from deeptail.storage.readers.wording import counted, rounded
 
 _folder_argument = click.argument("folder", type=FOLDER, metavar="DIR")
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from deeptail.progress import WARNING, Listener, Progress, clock, counted, rounded
+from deeptail.progress import Listener, Progress, clock
 from deeptail.storage.escapes import printable
+from deeptail.storage.readers.wording import Caution, counted, rounded
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,8 +31,8 @@ class Terminal(Listener):
 
     def _show(self, line: str) -> None:
         self.close()
-        if line.startswith(WARNING) or not self._quiet:
-            _echo(printable(line), err=line.startswith(WARNING))
+        if isinstance(line, Caution) or not self._quiet:
+            _echo(printable(line), err=isinstance(line, Caution))
 
     def progress(self, progress: Progress) -> None:
         if self._quiet:

@@ -12,8 +12,9 @@ from deeptail.driver.batches import Round, cut, modelled_seconds
 from deeptail.driver.dispatch import Dispatcher, SchedulerLostError
 from deeptail.driver.signals import Stop, Stopped
 from deeptail.driver.state import RETRYING, State
-from deeptail.progress import Listener, Progress, counted
+from deeptail.progress import Listener, Progress
 from deeptail.storage.durable import WriteError
+from deeptail.storage.readers.wording import counted
 from deeptail.storage.run_folder import RunFolder
 
 # The time between checkpoints is at least this many times what one takes, unless that would risk _MOST_AT_RISK.

@@ -25,14 +25,15 @@ from deeptail.driver.state import State
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.methods.base import Estimator
 from deeptail.estimators.methods.registry import get_strategy
-from deeptail.progress import WARNING, Listener, counted
+from deeptail.progress import Listener
 from deeptail.report.cautions import cautions
 from deeptail.report.findings import Findings
 from deeptail.results.dataset import build_dataset
-from deeptail.scans.base import Scan, Study
+from deeptail.scans.base import Scan, Study, warnings_of
 from deeptail.settings import Settings
 from deeptail.storage.durable import remove
 from deeptail.storage.errors import InputError
+from deeptail.storage.readers.wording import counted
 from deeptail.storage.result_files import write_results
 from deeptail.storage.run_folder import FORMAT, RunFolder
 from deeptail.user_code.mapping import MappingStudy
@@ -317,7 +318,6 @@ def _results(
     """The results as they stand. `stopped` is why they are provisional."""
     state.close_round()
     study, ledger = header["study"], state.ledger
-    warnings = [line.removeprefix(WARNING) for line in study["log"] if line.startswith(WARNING)]
     attributes = {
         "format": FORMAT,
         "provisional": stopped is not None,
@@ -331,7 +331,7 @@ def _results(
         "genotypes": state.genotypes,
         "versions": versions(),
         "log": study["log"],
-        "warnings": warnings + state.warnings,
+        "warnings": warnings_of(study) + state.warnings,
     }
     dataset = build_dataset(arrays, ledger, allocator.decide(ledger, state.settings), attributes)
     dataset.attrs["warnings"] = cautions(Findings(dataset))

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from deeptail.progress import counted
 from deeptail.report.findings import Findings
 from deeptail.report.text import series, shortened
+from deeptail.storage.readers.wording import counted
 
 # In the sentences below, [key] cites one of these.
 _WORKS = {

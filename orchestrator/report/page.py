@@ -15,7 +15,6 @@ import numpy as np
 import xarray as xr
 from markupsafe import Markup
 
-from deeptail.progress import WARNING, counted, rounded
 from deeptail.report import charts, methods, svg
 from deeptail.report.cautions import cautions
 from deeptail.report.drawing import Chart
@@ -24,6 +23,7 @@ from deeptail.report.table import build_table
 from deeptail.report.text import chance, p_value, shortened
 from deeptail.settings import Settings, shown
 from deeptail.storage.durable import staged
+from deeptail.storage.readers.wording import Caution, counted, rounded
 
 _NAMED_UNSETTLED = 8
 _MOST_LINES, _LONGEST_LINE = 200, 600
@@ -84,7 +84,7 @@ def _render(found: Findings) -> str:
         warning_count=len(warnings),
         figures=list(_figures(found)),
         table=build_table(found),
-        log=_lines([line for line in attributes["log"] if not line.startswith(WARNING)]),
+        log=_lines([line for line in attributes["log"] if line not in map(Caution, warnings)]),
         settings={name: shown(value) for name, value in settings.items() if value not in (None, [])},
         paragraph=paragraph,
         works=works,

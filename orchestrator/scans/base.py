@@ -1,15 +1,13 @@
 """What a scan hands to the driver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from deeptail.estimators.hypotheses.base import Hypothesis
-
-# Receives one line for the user, such as what was read and matched. Warnings start with "warning: ".
-Say = Callable[[str], None]
+from deeptail.storage.readers.wording import Caution, Say
 
 
 class Loaded(NamedTuple):
@@ -38,7 +36,8 @@ class Study(ABC):
     - ``sources``: for each input, by keyword, ``{"path": text or None, "fingerprint": text}``, where the
       fingerprint is that of the content as understood;
     - ``genotypes``: the files that stay outside the run folder, each ``{"path": absolute, "fingerprint": text}``;
-    - ``log``: the lines that were said while reading.
+    - ``log``: the lines that were said while reading, as the user saw them;
+    - ``warnings``: the text of those that were warnings.
     """
 
     kind: ClassVar[str]  # the command's name, and the key in `deeptail.scans.studies.STUDIES`
@@ -54,6 +53,12 @@ class Study(ABC):
     def side_files(self) -> dict[str, str]:
         """Further text files for the run folder, by name."""
         return {}
+
+
+def warnings_of(attributes: Mapping[str, Any]) -> list[str]:
+    """The warnings among a study's attributes. Release 0.1.0 stored them only as labelled lines of the log."""
+    label = Caution("")
+    return attributes.get("warnings", [line[len(label) :] for line in attributes["log"] if line.startswith(label)])
 
 
 class Scan(ABC):

@@ -13,12 +13,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from deeptail.estimators.hypotheses.adaptive_spu import check_powers
-from deeptail.scans.base import Say, Scan, Study
+from deeptail.scans.base import Scan, Study
 from deeptail.storage.errors import InputError
 from deeptail.storage.fingerprint import array_fingerprint, file_fingerprint
 from deeptail.storage.readers.tables import is_path
 from deeptail.storage.readers.text import Limits
-from deeptail.storage.readers.wording import quoted
+from deeptail.storage.readers.wording import Caution, Say, quoted
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 DEFAULT_POWERS = (1, 2, 4, 8, math.inf)
@@ -30,10 +30,12 @@ class Reading:
     def __init__(self, say: Say, limits: Limits) -> None:
         self._say = say
         self.limits = limits
-        self.attributes: dict[str, Any] = {"settings": {}, "sources": {}, "genotypes": [], "log": []}
+        self.attributes: dict[str, Any] = {"settings": {}, "sources": {}, "genotypes": [], "log": [], "warnings": []}
 
     def __call__(self, line: str) -> None:
-        self.attributes["log"].append(line)
+        self.attributes["log"].append(str(line))
+        if isinstance(line, Caution):
+            self.attributes["warnings"].append(line.text)
         self._say(line)
 
     def source(self, keyword: str, given: Any, *content: np.ndarray) -> None:

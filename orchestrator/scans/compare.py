@@ -18,7 +18,7 @@ from deeptail.scans.gene_scores import ranked_genes
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.expression import read_expression, read_groups
 from deeptail.storage.readers.ranks import ranks_text
-from deeptail.storage.readers.wording import counted, examples, quoted
+from deeptail.storage.readers.wording import Caution, counted, examples, quoted
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -136,7 +136,7 @@ class Compare(FileScan):
                 f"{bonferroni}; add samples, or go by the false discovery rate (bh), which can reject {needed:,} rows "
                 "or more but no fewer"
             )
-        log(f"warning: with {cases} samples against {controls}, no p-value can be under {smallest:.2g}, so {outcome}")
+        log(Caution(f"with {cases} samples against {controls}, no p-value can be under {smallest:.2g}, so {outcome}"))
 
 
 class CompareStudy(Study):

@@ -30,6 +30,7 @@ from deeptail.storage.readers.matching import Rules, match_to_panel
 from deeptail.storage.readers.plink import read_panel
 from deeptail.storage.readers.signs import check_signs
 from deeptail.storage.readers.sumstats import read_sumstats, z_from_log10_p
+from deeptail.storage.readers.wording import Caution
 
 _MEDIAN_CHI2 = 0.4549364
 
@@ -83,7 +84,7 @@ class Genes(FileScan):
         log(f"Reference panel {panel.source}: {panel.describe()}")
         people = len(panel.people.ids)
         if people < 100:
-            log(f"warning: LD from {people} people is rough, and small p-values depend on it; 500 or more are usual")
+            log(Caution(f"LD from {people} people is rough, and small p-values depend on it; 500 or more are usual"))
         grouping = (
             BySet(self.sets, self.sets_format, panel, log)
             if self.genes is None

@@ -12,6 +12,7 @@ from deeptail.scans.common import ALTERNATIVES, Reading, by_name
 from deeptail.scans.gene_sets import GeneSetScan
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.ranks import Ranks, read_ranks
+from deeptail.storage.readers.wording import Caution
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -51,8 +52,10 @@ class GSEA(GeneSetScan):
             )
         study.arrays |= {"column_nes": normalised, "column_leading_edge": edges}
         log(
-            "warning: random sets ignore the correlation between genes, so sets of co-expressed genes get p-values "
-            "that are too small; with the expression table at hand, confirm them with deeptail sets"
+            Caution(
+                "random sets ignore the correlation between genes, so sets of co-expressed genes get p-values "
+                "that are too small; with the expression table at hand, confirm them with deeptail sets"
+            )
         )
         return study
 
@@ -68,15 +71,19 @@ class GSEA(GeneSetScan):
         log(f"  {positive:,} positive and {negative:,} negative scores; {tied:,} tie with another")
         if tied > len(scores) / 4:
             log(
-                f"warning: {len(scores):,} genes have only {len(scores) - tied:,} distinct scores; tied genes are put "
-                "in an arbitrary order, and another would give other p-values, so rank by a finer score such as a "
-                "test statistic"
+                Caution(
+                    f"{len(scores):,} genes have only {len(scores) - tied:,} distinct scores; tied genes are put "
+                    "in an arbitrary order, and another would give other p-values, so rank by a finer score such as a "
+                    "test statistic"
+                )
             )
         if not (positive and negative):
             log(
-                f"warning: no score is {'negative' if positive else 'positive'}; if only the "
-                f"{'top' if positive else 'bottom'} of the list matters, use --alternative "
-                f"{'greater' if positive else 'less'}"
+                Caution(
+                    f"no score is {'negative' if positive else 'positive'}; if only the "
+                    f"{'top' if positive else 'bottom'} of the list matters, use --alternative "
+                    f"{'greater' if positive else 'less'}"
+                )
             )
 
 

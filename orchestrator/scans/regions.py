@@ -32,6 +32,7 @@ from deeptail.storage.readers.bed import Genotypes
 from deeptail.storage.readers.genome import MAX_NUMBER
 from deeptail.storage.readers.plink import Panel, read_panel
 from deeptail.storage.readers.samples import Samples, read_listed
+from deeptail.storage.readers.wording import Caution
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -80,7 +81,7 @@ class Regions(TraitScan):
     def _read(self, log: Reading) -> Study:
         weights = "standardised" if self.test == "aspu" else self.weights
         if weights != self.weights:
-            log("warning: --weights has no effect, because aSPU standardises every score")
+            log(Caution("--weights has no effect, because aSPU standardises every score"))
         panel = read_panel(self.bfile, "bfile", log.limits, self.chr_set)
         log(f"Genotypes {panel.source}: {panel.describe()}")
         samples = Samples(f"{panel.source}.fam", panel.people.ids, panel.people.families)

@@ -10,6 +10,7 @@ from deeptail.scans.variant_sets import Selection
 from deeptail.storage.readers import genome
 from deeptail.storage.readers.heterozygosity import Heterozygosity
 from deeptail.storage.readers.plink import Panel
+from deeptail.storage.readers.wording import Caution
 
 _VARIANTS = 500
 _SEX_LABELS = ({"m", "f"}, {"male", "female"}, {"man", "woman"}, {"men", "women"}, {"xx", "xy"})
@@ -24,7 +25,7 @@ def skip_unless_adjusted_for_sex(selection: Selection, panel: Panel, model: Null
         if linked.any() and (cause := _why_not(panel, code, model)):
             if not panel.spellings.stated and name == "X" and 23 in panel.spellings.numbers:
                 cause += " (or, if 23 is an autosome of this species, give --chr-set)"
-            log(f"warning: {name} is skipped, because {cause}")
+            log(Caution(f"{name} is skipped, because {cause}"))
             selection.skip(linked, f"{name} needs sex as a covariate")
 
 

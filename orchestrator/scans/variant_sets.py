@@ -18,7 +18,7 @@ from deeptail.storage.readers.genes import read_genes
 from deeptail.storage.readers.keys import text_keys
 from deeptail.storage.readers.plink import Panel
 from deeptail.storage.readers.sets import read_sets, report_overlap
-from deeptail.storage.readers.wording import counted, examples, reasons
+from deeptail.storage.readers.wording import Caution, counted, examples, reasons
 
 _NOT_TESTED = (genome.Y, genome.MT)
 _NO_VARIANT = "no usable variant"
@@ -193,7 +193,7 @@ class Selection:
             log(f"  {counted(skipped.total(), noun)} skipped ({causes})")
         if lacking := sorted(set(self.hypotheses["column_chromosome"][notes == _NO_CHROMOSOME])):
             hint = " (if they give X another number than 23, use --chr-set)" * ("X" in lacking)
-            log(f"warning: the genotypes have no variant on chromosomes {examples(lacking, 8)}{hint}")
+            log(Caution(f"the genotypes have no variant on chromosomes {examples(lacking, 8)}{hint}"))
 
 
 def select_variants(
@@ -201,7 +201,7 @@ def select_variants(
 ) -> Selection:
     """Filter the panel's ascending `rows` by their frequency in the `chosen` people, and group them."""
     if panel.spellings.doubt:
-        log(f"warning: {panel.spellings.doubt}, and these calls count as missing; if it is not X, {species.REMEDY}")
+        log(Caution(f"{panel.spellings.doubt}, and these calls count as missing; if it is not X, {species.REMEDY}"))
     offered = len(rows)
     rows = rows[grouping.covers(rows)]
     dropped = {"in no group": offered - len(rows)}

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from deeptail.storage.readers.wording import Say, counted, examples, quoted
+from deeptail.storage.readers.wording import Caution, Say, counted, examples, quoted
 
 _RUNS = [float(digit * length + end) for digit in "6789" for length in range(2, 10) for end in ("", ".9", ".99")]
 _CODES = np.array([*_RUNS, 97, 98, 997, 998, 9997, 9998])
@@ -28,13 +28,15 @@ def one_spelling(labels: np.ndarray, where: str, say: Say, named: Collection[str
     if not groups:
         return labels
     if len(alike) == 1:
-        say(f"warning: {where} has only the labels {examples(groups[0])}, which stay apart; if they are one, respell")
+        say(Caution(f"{where} has only the labels {examples(groups[0])}, which stay apart; if they are one, respell"))
         return labels
     spellings = {label: group[0] for group in groups for label in group[1:]}
     some = ", ".join(f"{quoted(label)} as {quoted(spellings[label])}" for label in list(spellings)[:3])
     say(
-        f"warning: {where} has labels that differ only in letter case or spelling, so read {some}"
-        f"{' and so on' * (len(spellings) > 3)}; if they are different groups, rename them"
+        Caution(
+            f"{where} has labels that differ only in letter case or spelling, so read {some}"
+            f"{' and so on' * (len(spellings) > 3)}; if they are different groups, rename them"
+        )
     )
     return np.array([spellings.get(label, label) for label in labels], object)
 
@@ -72,6 +74,8 @@ def warn_of_least(values: np.ndarray, where: str, say: Say) -> None:
 
 def _warn(codes: np.ndarray, count: int, where: str, say: Say) -> None:
     say(
-        f"warning: {where} has {counted(count, 'value')} of {' or '.join(f'{code:.12g}' for code in codes[:4])}, "
-        "which looks like a code for missing but is used as a number; write NA for what is missing"
+        Caution(
+            f"{where} has {counted(count, 'value')} of {' or '.join(f'{code:.12g}' for code in codes[:4])}, "
+            "which looks like a code for missing but is used as a number; write NA for what is missing"
+        )
     )

@@ -10,7 +10,7 @@ from deeptail.storage.readers import genome, species
 from deeptail.storage.readers.keys import KeyIndex, mixed
 from deeptail.storage.readers.plink import Panel
 from deeptail.storage.readers.sumstats import Sumstats
-from deeptail.storage.readers.wording import Say, counted, examples, reasons
+from deeptail.storage.readers.wording import Caution, Say, counted, examples, reasons
 
 # How a row's effect allele relates to the panel's first: the sign tells the same from swapped, and 2 the other strand.
 _SAME, _OTHER_STRAND = 1, 2
@@ -78,7 +78,7 @@ def match_to_panel(stats: Sumstats, panel: Panel, rules: Rules, say: Say) -> Mat
     if stats.info is not None and rules.min_info > 0:
         pairs = drop(pairs, stats.info[pairs.rows] < np.float32(rules.min_info), "under --min-info")
     elif rules.min_info > 0:
-        say("warning: --min-info has no effect, because no column holds it; name one with --column info=NAME")
+        say(Caution("--min-info has no effect, because no column holds it; name one with --column info=NAME"))
     if stats.sizes is not None and rules.min_n_fraction > 0:
         small = _undersized(stats.sizes[pairs.rows], panel.chromosomes[pairs.variants], rules.min_n_fraction)
         pairs = drop(pairs, small, "under --min-n-fraction")
@@ -118,9 +118,11 @@ def _warn_of_sliver(stats: Sumstats, panel: Panel, variants: np.ndarray, dropped
     within_reach = np.count_nonzero(np.isin(panel.chromosomes, np.unique(panel.chromosomes[variants])))
     if found < 0.5 * within_reach or found < min(0.05 * offered, 100_000):
         say(
-            f"warning: only {found:,} of {offered:,} rows of {stats.source} match the panel, which has "
-            f"{counted(len(panel), 'variant')}, so genes are tested on a small part of the results; check that the "
-            "two share their IDs, alleles and genome build, or use a denser panel"
+            Caution(
+                f"only {found:,} of {offered:,} rows of {stats.source} match the panel, which has "
+                f"{counted(len(panel), 'variant')}, so genes are tested on a small part of the results; check that the "
+                "two share their IDs, alleles and genome build, or use a denser panel"
+            )
         )
 
 
@@ -213,8 +215,10 @@ class _Matcher:
         if differ <= 0.2 * compared:
             return True
         self.say(
-            f"warning: {differ:,} of {compared:,} variants have another position in the panel, so the genome builds "
-            "differ. Variants are matched by ID alone, and the gene file must share the panel's build"
+            Caution(
+                f"{differ:,} of {compared:,} variants have another position in the panel, so the genome builds "
+                "differ. Variants are matched by ID alone, and the gene file must share the panel's build"
+            )
         )
         return False
 

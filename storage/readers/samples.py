@@ -15,7 +15,7 @@ from deeptail.storage.readers.cells import Rows, is_missing, is_spreadsheet_erro
 from deeptail.storage.readers.codes import one_spelling, warn_of_codes
 from deeptail.storage.readers.tables import FrameTable, Table, is_path, mostly_numbers, open_table, plain_name
 from deeptail.storage.readers.text import Limits
-from deeptail.storage.readers.wording import Say, counted, examples, quoted
+from deeptail.storage.readers.wording import Caution, Say, counted, examples, quoted
 
 _ID_NAMES = ("IID", "sample_id", "sample", "sample_name", "ID", "eid", "individual", "subject_id", "subject", "ID_2")
 _PLAIN_ID_NAMES = {"fid", *map(plain_name, _ID_NAMES)}
@@ -181,8 +181,10 @@ class SampleTable:
             say(f"  {respelled:,} of them as R respells column names, with X in front or dots for other signs")
         if samples.families is None and len(strangers) and (places < 0).any():
             say(
-                f"warning: {table.source} lists {examples(strangers)}, which {samples.source} lacks, and does not "
-                f"list its {examples(wanted[places < 0])}; all are left out, so mend any name that is misspelt"
+                Caution(
+                    f"{table.source} lists {examples(strangers)}, which {samples.source} lacks, and does not "
+                    f"list its {examples(wanted[places < 0])}; all are left out, so mend any name that is misspelt"
+                )
             )
         return rows, places
 
@@ -241,8 +243,10 @@ def _numbers_or_labels(rows: Rows, column: int, say: Say) -> np.ndarray:
     values = np.where(coded, np.nan, values)
     if coded.any() and (abs(values - _PLINK_MISSING) <= 2).any():
         say(
-            f"warning: {_place(rows, column)} has {counted(int(coded.sum()), 'value')} of -9, taken as missing as in "
-            "PLINK, though others lie near it; write -9.000001 for one that was measured"
+            Caution(
+                f"{_place(rows, column)} has {counted(int(coded.sum()), 'value')} of -9, taken as missing as in "
+                "PLINK, though others lie near it; write -9.000001 for one that was measured"
+            )
         )
     warn_of_codes(values, _place(rows, column), say)
     return values

@@ -14,7 +14,7 @@ from deeptail.storage.readers.layout import filled
 from deeptail.storage.readers.set_lines import Known, Line, SetLines, split_fields, words
 from deeptail.storage.readers.tables import Table, open_table, plain_name
 from deeptail.storage.readers.text import Limits, read_lines
-from deeptail.storage.readers.wording import counted, examples, quoted
+from deeptail.storage.readers.wording import Caution, counted, examples, quoted
 
 LOCATION = re.compile(r"([\w.]+):([0-9]{1,11}):([0-9]{1,11})")
 SAIGE_KINDS = ("var", "anno", "weight")
@@ -108,8 +108,10 @@ def _described(file: SetFile, rows: list[list[str]]) -> Iterator[NamedSet]:
     if file.stated:
         if found:
             file.notes.append(
-                f"warning: the second field is taken as a description, though in {counted(len(found), 'set')} it "
-                f"names a member ({examples(found)}); leave out --sets-format to keep them"
+                Caution(
+                    f"the second field is taken as a description, though in {counted(len(found), 'set')} it "
+                    f"names a member ({examples(found)}); leave out --sets-format to keep them"
+                )
             )
         return (named(row[0], row[2:]) for row in rows)
     others = file.known([member for row in rows[:200] for member in row[2:50]])
@@ -120,14 +122,18 @@ def _described(file: SetFile, rows: list[list[str]]) -> Iterator[NamedSet]:
         return (named(row[0], row[1:]) for row in rows)
     if found and all(map(str.isdigit, seconds)):
         file.notes.append(
-            f"warning: the descriptions are numbers, and the few that are also members' IDs ({examples(found)}) are "
-            "taken for chance; if they are members, put a description before them"
+            Caution(
+                f"the descriptions are numbers, and the few that are also members' IDs ({examples(found)}) are "
+                "taken for chance; if they are members, put a description before them"
+            )
         )
         return (named(row[0], row[2:]) for row in rows)
     if found:
         file.notes.append(
-            f"warning: in {counted(len(found), 'set')} a member stands in place of the description, and is kept "
-            f"({examples(found)}); name the layout with --sets-format if these are descriptions"
+            Caution(
+                f"in {counted(len(found), 'set')} a member stands in place of the description, and is kept "
+                f"({examples(found)}); name the layout with --sets-format if these are descriptions"
+            )
         )
     return (named(row[0], row[2 - member :]) for row, member in zip(rows, is_member.tolist(), strict=True))
 
@@ -211,7 +217,7 @@ def read_saige(file: SetFile) -> Iterator[NamedSet]:
         return (named(line.fields[0], line.fields[1:]) for line in lines)
     groups = list(saige_groups(file))
     if any(group.weights for group in groups):
-        file.notes.append(f"warning: the weights in {file.path} are not used, and each gene has all its variants")
+        file.notes.append(Caution(f"the weights in {file.path} are not used, and each gene has all its variants"))
     elif any(group.annotations for group in groups):
         file.notes.append("  the annotations are not used: each gene has all its variants")
     return (named(group.name, group.variants) for group in groups)

@@ -16,7 +16,7 @@ from deeptail.storage.readers.set_formats import LOCATION, NamedSet, SetFile, na
 from deeptail.storage.readers.set_lines import NO_DESCRIPTION, Known, Line, SetLines, words
 from deeptail.storage.readers.tables import is_path, open_table, top_lines
 from deeptail.storage.readers.text import Limits
-from deeptail.storage.readers.wording import Say, counted, examples, quoted
+from deeptail.storage.readers.wording import Caution, Say, counted, examples, quoted
 
 _SAMPLE_LINES = 200
 _JOINERS = re.compile(r'[\s,;|"]')
@@ -130,7 +130,7 @@ def _near_twins(sets: list[NamedSet]) -> Iterator[str]:
     for one in sets:
         spellings[unicodedata.normalize("NFKC", one.name).casefold().rstrip(".")].add(one.name)
     if twins := next((sorted(names) for names in spellings.values() if len(names) > 1), None):
-        yield f"warning: names such as {examples(twins)} are taken as different sets; if they are one, spell them alike"
+        yield Caution(f"names such as {examples(twins)} are taken as different sets; if they are one, spell them alike")
 
 
 def _none_known(names: Sequence[str]) -> np.ndarray:
@@ -197,4 +197,4 @@ def report_overlap(
     message = f"only {line}: the sets have {examples(ours)} and it has {examples(sample)}; {remedy}"
     if not found:
         raise InputError(f"{sets.source}: {message.replace('only 0', 'none', 1)}")
-    say(f"warning: {message}")
+    say(Caution(message))

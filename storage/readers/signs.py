@@ -15,7 +15,7 @@ from deeptail.storage.readers.bed import MISSING, unpack
 from deeptail.storage.readers.matching import Matched
 from deeptail.storage.readers.plink import Panel
 from deeptail.storage.readers.sumstats import Sumstats, z_from_log10_p
-from deeptail.storage.readers.wording import Say, quoted
+from deeptail.storage.readers.wording import Caution, Say, quoted
 
 # The work is bounded: so many runs of neighbours, spread over the genome, in the panel's first people.
 _RUNS, _RUN_LENGTH, _PEOPLE = 200, 64, 2048
@@ -75,14 +75,16 @@ def check_signs(stats: Sumstats, matched: Matched, panel: Panel, say: Say) -> No
     else:
         if contradiction:
             say(
-                f"warning: {stats.source}: {contradiction}, which gives false discoveries; check that effects count "
-                f"the effect allele named above and that the panel fits the study, {sumsq}"
+                Caution(
+                    f"{stats.source}: {contradiction}, which gives false discoveries; check that effects count "
+                    f"the effect allele named above and that the panel fits the study, {sumsq}"
+                )
             )
         return
     if contradiction:
         raise InputError(f"{stats.source}: {contradiction}: {cause}; {remedy}")
     if in_doubt:
-        say(f"warning: {stats.source}: {cause}, and LD cannot confirm the signs; if in doubt, {remedy}")
+        say(Caution(f"{stats.source}: {cause}, and LD cannot confirm the signs; if in doubt, {remedy}"))
 
 
 def _of_one_sign(signs: np.ndarray, chromosomes: np.ndarray) -> np.ndarray:
@@ -118,8 +120,10 @@ def _check_alike(stats: Sumstats, signs: np.ndarray, evidence: Evidence, say: Sa
         raise InputError(f"{stats.source}: {fact}, so their signs seem lost: {stats.witness}")
     elif len(signs) >= _FEWEST_IN_FILE:
         say(
-            f"warning: {stats.source}: {fact}, and neither its columns nor LD can tell why. That is right if alleles "
-            f"were turned to make them so. If the signs were lost, null genes become discoveries; then {remedy}"
+            Caution(
+                f"{stats.source}: {fact}, and neither its columns nor LD can tell why. That is right if alleles "
+                f"were turned to make them so. If the signs were lost, null genes become discoveries; then {remedy}"
+            )
         )
 
 

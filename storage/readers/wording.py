@@ -1,12 +1,27 @@
-"""Pieces of the messages that readers and scans share."""
+"""Pieces of the messages that all parts share."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 
+# Receives one line for the user, such as what was read and matched, or a `Caution`.
 Say = Callable[[str], None]
 
 _DATE = re.compile(r"[0-9]{1,2}[-.] ?(Mar|Mrz|Sep|Oct|Okt|Dec|Dez)|(Mar|Sep|Oct|Dec)-[0-9]{2}")
+
+
+class Caution(str):
+    """A line that warns, known by its type. It reads as the user sees it, and `text` is the same without the label."""
+
+    text: str
+
+    def __new__(cls, text: str) -> "Caution":
+        line = super().__new__(cls, f"warning: {text}")
+        line.text = text
+        return line
+
+    def __getnewargs__(self) -> tuple[str]:
+        return (self.text,)
 
 
 def quoted(value: object) -> str:
@@ -20,8 +35,16 @@ def examples(values: Iterable[object], count: int = 3) -> str:
     return ", ".join(map(quoted, first[:count])) + (", ..." if len(first) > count else "") or "none"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def counted(count: int, one: str, many: str | None = None) -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def rounded(count: float) -> str:
+    """A large count in a few characters, such as 31.2 million."""
+    for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
+        if count >= size:
+            return f"{count / size:.1f} {word}"
+    return f"{count:,.0f}"
 
 
 def reasons(counts: Mapping[str, int]) -> str:
@@ -33,4 +56,4 @@ def reasons(counts: Mapping[str, int]) -> str:
 def warn_of_dates(genes: Iterable[str], say: Say) -> None:
     """A spreadsheet turns SEPT2 into 2-Sep, and MARC1 and MARCH1 both into 1-Mar, so there is no way back."""
     if dates := [name for name in genes if _DATE.fullmatch(name)]:
-        say(f"warning: {examples(dates)} look like genes that a spreadsheet turned into dates; restore their names")
+        say(Caution(f"{examples(dates)} look like genes that a spreadsheet turned into dates; restore their names"))
