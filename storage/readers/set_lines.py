@@ -18,6 +18,7 @@ Known = Callable[[Sequence[str]], np.ndarray]
 
 NO_DESCRIPTION = re.compile(r"na|n/a|null|none|https?:.*", re.IGNORECASE)
 _JOINED_MEMBERS = re.compile(r"[^\s,]+ +([^\s,]+ +[0-9.e+]+ +)?([^\s,]+),\S+")
+_NAME_WITH_TAB = re.compile(r'"[^"\t]+\t[^"\t]+"\t')
 _WORD = re.compile(r'[^\s,;"]+')
 _SAMPLE_LINES = 200
 _MOST_FIELDS = 2_000_000
@@ -40,8 +41,9 @@ def split_fields(text: str, separator: str) -> list[str]:
         text = " ".join(text.split())
     fields = text.split(separator)
     if '"' in text:
-        # No name holds a tab, so there quotes never span fields.
-        pieces = fields if separator == "\t" else [text]
+        # Stray quotes must not swallow members, so between tabs only a set's name may span two fields.
+        joined = 2 if _NAME_WITH_TAB.match(text) else 1
+        pieces = ["\t".join(fields[:joined]), *fields[joined:]] if separator == "\t" else [text]
         fields = [field for piece in pieces for field in _unquoted(piece, separator)]
     return filled([field.strip(" \t") for field in fields])
 
