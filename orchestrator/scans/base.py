@@ -1,7 +1,7 @@
 """What a scan hands to the driver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -41,6 +41,8 @@ class Study(ABC):
     """
 
     kind: ClassVar[str]  # the command's name, and the key in `deeptail.scans.studies.STUDIES`
+    # On how many of its cheapest hypotheses a named estimator is tried before a run. A later misfit fails its own row.
+    probes: ClassVar[float] = 5
 
     def __init__(self, arrays: dict[str, np.ndarray], attributes: dict[str, Any]) -> None:
         self.arrays = arrays
@@ -49,6 +51,18 @@ class Study(ABC):
     @abstractmethod
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
         """Build the hypotheses at `indices`, in that order. None depends on which others are asked for."""
+
+    def rebuilt(self, arrays: dict[str, np.ndarray], attributes: dict[str, Any]) -> "Study":
+        """This study as an earlier start stored it, perhaps on a machine that rounds otherwise."""
+        return type(self)(arrays, attributes)
+
+    def carried(self, indices: np.ndarray) -> dict[int, tuple[str, Hypothesis]]:
+        """By index and with their names, the hypotheses that travel with a task since no array can hold them."""
+        return {}
+
+    def conflicts(self, stored: Mapping[str, np.ndarray], warn: Callable[[str], None]) -> list[str]:
+        """How it differs from the `stored` arrays, where it can say more than that an input has other content."""
+        return []
 
     def side_files(self) -> dict[str, str]:
         """Further text files for the run folder, by name."""
