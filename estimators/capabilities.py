@@ -25,7 +25,8 @@ class Cost(NamedTuple):
     It is a function of the hypothesis alone and never a measured time, so plans are reproducible. A factor of ten
     either way costs only time. `smallest` is the fewest samples from which an estimator can judge its error.
 
-    >>> Cost(setup=0.5, per_sample=0.001, smallest=1000).opening
+    >>> import deeptail as dt
+    >>> dt.extend.Cost(setup=0.5, per_sample=0.001, smallest=1000).opening
     1.5
     """
 
@@ -64,8 +65,9 @@ class Capability:
 class Drawable(Capability, ABC):
     """A hypothesis whose null can be drawn from, which ``mc`` needs. `draw_cost` is the modelled seconds of a draw.
 
+    >>> import numpy as np
     >>> import deeptail as dt
-    >>> Drawable.of(dt.QuadraticForm([2, 1], observed=0)).count_hits(50, np.random.default_rng(0))
+    >>> dt.extend.Drawable.of(dt.QuadraticForm([2, 1], observed=0)).count_hits(50, np.random.default_rng(0))
     50
     """
 
@@ -115,7 +117,7 @@ class Countable(Capability, ABC):
     a hypothesis that turns out to be too large.
 
     >>> import deeptail as dt
-    >>> round(Countable.of(dt.QuadraticForm([1, 1], observed=10)).exact_log_p(), 6)
+    >>> round(dt.extend.Countable.of(dt.QuadraticForm([1, 1], observed=10)).exact_log_p(), 6)
     -5.0
     """
 
@@ -130,8 +132,9 @@ class Countable(Capability, ABC):
 class Tiltable(Capability, ABC):
     """A hypothesis with a proposal that is aimed at its tail, which ``tilt`` needs. `tilt_cost` is its `Cost`.
 
+    >>> import numpy as np
     >>> import deeptail as dt
-    >>> logs = Tiltable.of(dt.QuadraticForm([1, 1], observed=200)).log_weights(1000, np.random.default_rng(0))
+    >>> logs = dt.extend.Tiltable.of(dt.QuadraticForm([1, 1], observed=200)).log_weights(1000, np.random.default_rng(0))
     >>> round(float(np.log(np.exp(logs).mean())))
     -100
     """
@@ -174,8 +177,9 @@ class Splittable(Sided):
     Its p-value is the null chance of a score of at least `statistic`. States are the rows of an array, and plain draws
     follow from them. The moves must join all parts of the tail; for two sides that they do not join, test each.
 
+    >>> import numpy as np
     >>> import deeptail as dt
-    >>> class Heads(dt.extend.Hypothesis, Splittable):
+    >>> class Heads(dt.extend.Hypothesis, dt.extend.Splittable):
     ...     statistic = 30
     ...     def states(self, count, rng):
     ...         return rng.random((count, 30)) < 0.5

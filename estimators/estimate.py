@@ -28,7 +28,7 @@ class Estimate:
     reason or the estimator's doubts. `details` holds the estimator's diagnostics.
 
     >>> import deeptail as dt
-    >>> found = estimate(dt.QuadraticForm([1, 1], 46.05), estimator="ce")
+    >>> found = dt.estimate(dt.QuadraticForm([1, 1], 46.05), estimator="ce")
     >>> found.status, found.estimator, round(found.log10_p)
     ('ok', 'ce', -10)
     """
@@ -60,7 +60,7 @@ def estimate(
     `max_draws` caps the draws of plain simulation.
 
     >>> import deeptail as dt
-    >>> round(estimate(dt.QuadraticForm([1, 1], observed=4605.2), precision=0.01).log10_p)
+    >>> round(dt.estimate(dt.QuadraticForm([1, 1], observed=4605.2), precision=0.01).log10_p)
     -1000
     """
     if not isinstance(hypothesis, Hypothesis):

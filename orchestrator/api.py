@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-    from deeptail.allocation.base import Allocator
+    from deeptail.allocation.base import Planner
+    from deeptail.allocation.own import Allocator
     from deeptail.estimators.hypotheses.base import Hypothesis
     from deeptail.estimators.methods.base import Strategy
     from deeptail.scans.base import Scan
@@ -31,7 +32,7 @@ def run(
     procedures: str | Iterable[str] = ("bonferroni", "bh"),
     alpha: float = 0.05,
     estimator: "str | Strategy" = "auto",
-    allocator: "str | Allocator" = "thompson",
+    allocator: "str | Allocator | Planner" = "thompson",
     precision: float | None = None,
     risk: float = 0.01,
     budget: float | None = None,
@@ -50,7 +51,7 @@ def run(
             `precision` or `risk` extends it. With None nothing is kept on disk.
         procedures: The corrections for multiple testing.
         alpha: The error rate that they control.
-        estimator: A name with any options, such as ``"auto:exact=false"``, or an object.
+        estimator: A name with any options, such as ``"auto:exact=false"``, or an object, which may be your own.
         allocator: Likewise, such as ``"besag-clifford"``.
         precision: The relative error of p to which discoveries are refined. By default the larger of 0.1 and
             1% of \\|ln p\\|.
@@ -73,6 +74,11 @@ def run(
         MemoryError: The driver ran out of memory.
         KeyboardInterrupt: After Ctrl-C, once the run is saved.
         SystemExit: With status 75 after SIGTERM, SIGHUP or SIGUSR1, once the run is saved.
+
+    >>> import deeptail as dt
+    >>> results = dt.run({"far": dt.QuadraticForm([2, 1], 300), "near": dt.QuadraticForm([2, 1], 3)}, workers=1)
+    >>> results["rejected"].sel(procedure="bh").values.tolist()
+    [True, False]
     """
     given = {
         "procedures": procedures,
@@ -92,10 +98,12 @@ def run(
     try:
         with stop, _cluster(workers, client, not isinstance(hypotheses, Mapping)) as cluster:
             from deeptail.driver.runs import Session, start
+            from deeptail.scans.base import Scan
+            from deeptail.user_code.mapping import MappingScan
 
-            dataset = start(
-                hypotheses, out, given, None if version is None else str(version), Session(cluster, stop, listener)
-            )
+            version = None if version is None else str(version)
+            scan = hypotheses if isinstance(hypotheses, Scan) else MappingScan(hypotheses, version)
+            dataset = start(scan, out, given, version, Session(cluster, stop, listener))
     except Stopped:
         pass
     except Exception as error:
@@ -112,7 +120,13 @@ def run(
 
 
 def open_results(out: str | os.PathLike[str]) -> "xr.Dataset":
-    """Read the results in a run folder into memory. Those of a run that stopped early are marked ``provisional``."""
+    """Read the results in a run folder into memory. Those of a run that stopped early are marked ``provisional``.
+
+    >>> import deeptail as dt
+    >>> _ = dt.run({"far": dt.QuadraticForm([1, 1], 92.1)}, out="run", workers=1)
+    >>> round(dt.open_results("run")["log10_p"].item())
+    -20
+    """
     from deeptail.storage.result_files import read_results
     from deeptail.storage.run_folder import RunFolder
 

@@ -1,8 +1,21 @@
 """What to derive your own hypothesis, estimator, tally or allocator from."""
 
+from deeptail.allocation.own import Allocator, Rows
 from deeptail.estimators.capabilities import Cost, Countable, Drawable, Splittable, Tiltable
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import Estimator
 from deeptail.estimators.tallies import Summary, Tally
 
-__all__ = ["Cost", "Countable", "Drawable", "Estimator", "Hypothesis", "Splittable", "Summary", "Tally", "Tiltable"]
+__all__ = [
+    "Allocator",
+    "Cost",
+    "Countable",
+    "Drawable",
+    "Estimator",
+    "Hypothesis",
+    "Rows",
+    "Splittable",
+    "Summary",
+    "Tally",
+    "Tiltable",
+]

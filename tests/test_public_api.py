@@ -6,13 +6,18 @@ prints the lines of the present code.
 """
 
 import dataclasses
+import doctest
 import inspect
 from pathlib import Path
 
 import click
+import matplotlib
+import pytest
 
 import deeptail as dt
 from deeptail.cli import main
+from deeptail.clusters.cluster import ClientCluster
+from tests.orchestrator.conftest import client  # noqa: F401
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -63,6 +68,20 @@ def test_every_public_name_is_in_the_manual_and_has_a_docstring():
     page = (ROOT / "docs/api.md").read_text()
     assert [name for name, _ in public_objects() if name.rpartition(".")[2] not in page] == []
     assert [name for name, value in public_objects() if not value.__doc__] == []
+
+
+@pytest.mark.parametrize("name", [name for name, value in public_objects() if not inspect.ismodule(value)])
+def test_every_public_class_and_function_has_an_example_that_runs(name, tmp_path, monkeypatch, client):  # noqa: F811
+    """As if pasted into a fresh interpreter in an empty folder, though on the shared workers."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("deeptail.api.LocalCluster", lambda workers, **_: ClientCluster(client))
+    matplotlib.use("agg")
+    text = dict(public_objects())[name].__doc__
+    example = doctest.DocTestParser().get_doctest(text, {"__name__": "__main__"}, name, None, 0)
+    assert any(step.want for step in example.examples), "it needs an example that shows an outcome"
+    complaints = []
+    doctest.DocTestRunner(verbose=False).run(example, out=complaints.append)
+    assert not complaints, "".join(complaints)
 
 
 if __name__ == "__main__":

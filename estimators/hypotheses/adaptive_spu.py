@@ -23,7 +23,7 @@ class AdaptiveSPU(Hypothesis):
     Only draws can tell which that is, so the attribute `statistic` is that of power 2, or else of the lowest power.
 
     >>> import deeptail as dt
-    >>> round(dt.estimate(AdaptiveSPU(z=[21, 17], ld=[[1, 0.8], [0.8, 1]])).log10_p)
+    >>> round(dt.estimate(dt.AdaptiveSPU(z=[21, 17], ld=[[1, 0.8], [0.8, 1]])).log10_p)
     -97
     """
 

@@ -14,7 +14,7 @@ class Hypothesis:
     ``functools.cached_property``, which is left out of both.
 
     >>> import deeptail as dt
-    >>> class Sixes(Hypothesis, dt.extend.Drawable):
+    >>> class Sixes(dt.extend.Hypothesis, dt.extend.Drawable):
     ...     def __init__(self, throws, sixes):
     ...         self.size, self.statistic = throws, sixes
     ...     def count_hits(self, draws, rng):
@@ -40,18 +40,8 @@ class Hypothesis:
         # What a built-in hypothesis derives from its definition, and what has the capabilities for it.
         _null = None
 
-    def _own_attributes(self) -> dict[str, Any]:
-        """What a subclass or its user has set beside the definition, slots included. Cached properties are derived."""
-        state: Any = object.__getstate__(self)
-        held = {**(state[0] or {}), **state[1]} if isinstance(state, tuple) else state or {}
-        return {
-            name: value
-            for name, value in held.items()
-            if name not in self._DEFINITION and not isinstance(getattr(type(self), name, None), cached_property)
-        }
-
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._DEFINITION} | self._own_attributes()
+        return attributes_of(self) | definition_of(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
@@ -62,3 +52,15 @@ class Hypothesis:
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of size {self.size}>"
+
+
+def definition_of(hypothesis: Hypothesis) -> dict[str, Any]:
+    names = hypothesis._DEFINITION  # noqa: SLF001  (hidden, so that it is no promise to users)
+    return {name: getattr(hypothesis, name) for name in names}
+
+
+def attributes_of(value: Any) -> dict[str, Any]:
+    """What has been set on an object, slots included. Cached properties are derived, and so left out."""
+    state: Any = object.__getstate__(value)
+    held = {**(state[0] or {}), **state[1]} if isinstance(state, tuple) else state or {}
+    return {name: held[name] for name in held if not isinstance(getattr(type(value), name, None), cached_property)}

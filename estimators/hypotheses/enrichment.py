@@ -22,7 +22,8 @@ class Enrichment(Hypothesis):
     is conditional on the sign of the score. ``greater`` tests the top of the list and ``less`` the bottom, each by
     its own extreme and unconditionally. This null ignores correlation between genes.
 
-    >>> top = Enrichment(scores=[3, 2, 1, -1, -2, -3], members=[0, 1], alternative="greater")
+    >>> import deeptail as dt
+    >>> top = dt.Enrichment(scores=[3, 2, 1, -1, -2, -3], members=[0, 1], alternative="greater")
     >>> top.statistic, top.leading_edge.tolist()
     (1.0, [0, 1])
     """

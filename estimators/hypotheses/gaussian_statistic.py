@@ -22,8 +22,9 @@ class GaussianStatistic(Hypothesis):
     `statistic` takes an (n, d) array, one draw in each row, and returns n values. `cov` may be singular. Splitting
     climbs the statistic, so it should rise on the way to the tail: give the score itself, not an indicator.
 
+    >>> import numpy as np
     >>> import deeptail as dt
-    >>> largest = GaussianStatistic(lambda y: y.max(axis=1), mean=[0, 0], cov=np.eye(2), observed=6.1)
+    >>> largest = dt.GaussianStatistic(lambda y: y.max(axis=1), mean=[0, 0], cov=np.eye(2), observed=6.1)
     >>> round(dt.estimate(largest).log10_p)
     -9
     """

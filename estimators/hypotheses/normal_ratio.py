@@ -25,7 +25,7 @@ class NormalRatio(Hypothesis):
     `observed` and its inverse (``two-sided``).
 
     >>> import deeptail as dt
-    >>> round(dt.estimate(NormalRatio(means=[1, 10], sds=[1, 1], observed=0.8)).log10_p, 1)
+    >>> round(dt.estimate(dt.NormalRatio(means=[1, 10], sds=[1, 1], observed=0.8)).log10_p, 1)
     -7.6
     """
 

@@ -16,7 +16,7 @@ class QuadraticForm(Hypothesis):
     Eigenvalues may be zero, or negative by rounding, as those of a singular matrix are.
 
     >>> import deeptail as dt
-    >>> round(dt.estimate(QuadraticForm([3.2, 1.1, 0.4], observed=2000)).log10_p, 1)
+    >>> round(dt.estimate(dt.QuadraticForm([3.2, 1.1, 0.4], observed=2000)).log10_p, 1)
     -137.1
     """
 

@@ -17,7 +17,7 @@ class Simulated(Hypothesis):
     Only plain simulation can run it, so p-values under about 1 / max_draws come out as bounds.
 
     >>> import deeptail as dt
-    >>> coin = Simulated(lambda rng, n: rng.binomial(n, 0.25))
+    >>> coin = dt.Simulated(lambda rng, n: rng.binomial(n, 0.25))
     >>> round(10 ** dt.estimate(coin, precision=0.001).log10_p, 2)
     0.25
     """

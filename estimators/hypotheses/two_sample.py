@@ -33,7 +33,7 @@ class TwoSample(Hypothesis):
     for a two-sided test, and large where x is the larger. One compiled with ``numba.njit`` is far faster.
 
     >>> import deeptail as dt
-    >>> round(10 ** dt.estimate(TwoSample([4, 5, 6], [1, 2, 3], "meandiff", "greater")).log10_p, 2)
+    >>> round(10 ** dt.estimate(dt.TwoSample([4, 5, 6], [1, 2, 3], "meandiff", "greater")).log10_p, 2)
     0.05
     """
 

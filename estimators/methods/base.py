@@ -35,11 +35,11 @@ class Estimator(Strategy, ABC):
     fields are its options. Raise its `revision` when its tallies can no longer be merged with its earlier ones.
 
     >>> import deeptail as dt
-    >>> class Counted(Tally):
-    ...     kind, SUMS = "counted", (*Tally.SUMS, "hits")
+    >>> class Counted(dt.extend.Tally):
+    ...     kind, SUMS = "counted", (*dt.extend.Tally.SUMS, "hits")
     ...     def summary(self):
     ...         return dt.extend.Summary.of_counts(self["hits"], self["samples"])
-    >>> class Counting(Estimator):
+    >>> class Counting(dt.extend.Estimator):
     ...     name, needs = "counting", dt.extend.Drawable
     ...     def run(self, hypothesis, samples, rng, limit):
     ...         hits = self.needs.of(hypothesis).count_hits(samples, rng)

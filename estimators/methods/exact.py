@@ -19,7 +19,7 @@ class Exact(Estimator):
     """Numerical inversion for quadratic forms, and counting for permutation nulls. Each hypothesis has its own way.
 
     >>> import deeptail as dt
-    >>> round(dt.estimate(dt.QuadraticForm([1, 1], 92.1), estimator=Exact()).log10_p)
+    >>> round(dt.estimate(dt.QuadraticForm([1, 1], 92.1), estimator=dt.estimators.Exact()).log10_p)
     -20
     """
 

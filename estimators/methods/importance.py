@@ -22,8 +22,9 @@ class Importance(Estimator):
     That second event is a union over the powers, each at the critical value whose tail is the smallest p-value.
     The proposal is aimed at those critical values and not at the observed ones, most of which are far less extreme.
 
+    >>> import numpy as np
     >>> import deeptail as dt
-    >>> round(dt.estimate(dt.AdaptiveSPU([6.2, 0], np.eye(2)), estimator=Importance()).log10_p)
+    >>> round(dt.estimate(dt.AdaptiveSPU([6.2, 0], np.eye(2)), estimator=dt.estimators.Importance()).log10_p)
     -9
     """
 

@@ -16,7 +16,7 @@ class MonteCarlo(Estimator):
     """Count the null draws that reach the observed value. About 100 / p draws give an error of 10%.
 
     >>> import deeptail as dt
-    >>> dt.estimate(dt.QuadraticForm([1, 1], 2), estimator=MonteCarlo(), draws=5000).draws
+    >>> dt.estimate(dt.QuadraticForm([1, 1], 2), estimator=dt.estimators.MonteCarlo(), draws=5000).draws
     5000
     """
 

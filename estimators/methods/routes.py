@@ -36,7 +36,7 @@ class Auto(Strategy):
     It uses ``exact`` at either step where the cost model says that it is cheaper, unless `exact` is false.
 
     >>> import deeptail as dt
-    >>> dt.estimate(dt.QuadraticForm([2, 1], 500), estimator=Auto(exact=False)).estimator
+    >>> dt.estimate(dt.QuadraticForm([2, 1], 500), estimator=dt.estimators.Auto(exact=False)).estimator
     'ce'
     """
 

@@ -29,7 +29,8 @@ class Splitting(Estimator):
     `particles` is the size of the population, and `effort` scales the number of moves.
 
     >>> import deeptail as dt
-    >>> round(dt.estimate(dt.TwoSample(range(20), range(17, 37)), estimator=Splitting(particles=256)).log10_p)
+    >>> hypothesis = dt.TwoSample(range(20), range(17, 37))
+    >>> round(dt.estimate(hypothesis, estimator=dt.estimators.Splitting(particles=256)).log10_p)
     -7
     """
 

@@ -17,7 +17,7 @@ class Tilting(Estimator):
     """The mean weight of draws from the proposal of a `Tiltable` hypothesis.
 
     >>> import deeptail as dt
-    >>> round(dt.estimate(dt.QuadraticForm([1, 1], 460.5), estimator=Tilting()).log10_p)
+    >>> round(dt.estimate(dt.QuadraticForm([1, 1], 460.5), estimator=dt.estimators.Tilting()).log10_p)
     -100
     """
 
@@ -40,7 +40,7 @@ class CrossEntropy(Tilting):
     ratio of normals.
 
     >>> import deeptail as dt
-    >>> round(dt.estimate(dt.QuadraticForm([1, 1], 92.1), estimator=CrossEntropy()).log10_p)
+    >>> round(dt.estimate(dt.QuadraticForm([1, 1], 92.1), estimator=dt.estimators.CrossEntropy()).log10_p)
     -20
     """
 

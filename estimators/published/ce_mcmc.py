@@ -34,7 +34,8 @@ class CrossEntropyMCMC(Estimator):
     makes the paper's choice: ``hamiltonian`` for a quadratic form and ``gibbs`` for a ratio.
 
     >>> import deeptail as dt
-    >>> round(dt.estimate(dt.QuadraticForm([1, 1], 92.1), estimator=CrossEntropyMCMC(sampler="gibbs")).log10_p)
+    >>> hypothesis = dt.QuadraticForm([1, 1], 92.1)
+    >>> round(dt.estimate(hypothesis, estimator=dt.estimators.CrossEntropyMCMC(sampler="gibbs")).log10_p)
     -20
     """
 

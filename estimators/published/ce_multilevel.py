@@ -21,7 +21,8 @@ class CrossEntropyMultilevel(Estimator):
     Each level makes `population` draws, the paper's N, and keeps the top share `rho`.
 
     >>> import deeptail as dt
-    >>> round(dt.estimate(dt.QuadraticForm([1, 1], 92.1), estimator=CrossEntropyMultilevel(rho=0.05)).log10_p)
+    >>> hypothesis = dt.QuadraticForm([1, 1], 92.1)
+    >>> round(dt.estimate(hypothesis, estimator=dt.estimators.CrossEntropyMultilevel(rho=0.05)).log10_p)
     -20
     """
 

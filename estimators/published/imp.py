@@ -28,8 +28,9 @@ class ImpFixed(Estimator):
     The same weighted draws give each power's p-value, and then the chance that the smallest of them is as small.
     `shift` is the direction in which powers 1 and 2 move the z-scores: ``equal`` for all alike, or ``ld`` for R·1.
 
+    >>> import numpy as np
     >>> import deeptail as dt
-    >>> round(dt.estimate(dt.AdaptiveSPU([6.2, 0], np.eye(2)), estimator=ImpFixed(shift="ld")).log10_p)
+    >>> round(dt.estimate(dt.AdaptiveSPU([6.2, 0], np.eye(2)), estimator=dt.estimators.ImpFixed(shift="ld")).log10_p)
     -9
     """
 
@@ -68,8 +69,9 @@ class ImpFixed(Estimator):
 class ImpAdaptive(ImpFixed):
     """The same in five stages. After each, the power with the smallest p-value in that stage doubles its share.
 
+    >>> import numpy as np
     >>> import deeptail as dt
-    >>> round(dt.estimate(dt.AdaptiveSPU([6.2, 0], np.eye(2)), estimator=ImpAdaptive()).log10_p)
+    >>> round(dt.estimate(dt.AdaptiveSPU([6.2, 0], np.eye(2)), estimator=dt.estimators.ImpAdaptive()).log10_p)
     -9
     """
 

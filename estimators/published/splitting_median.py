@@ -43,7 +43,8 @@ class SplittingMedian(Estimator):
     A sample is one such run. It fails where ties make a level repeat.
 
     >>> import deeptail as dt
-    >>> round(dt.estimate(dt.TwoSample(range(99), range(35, 134), "meandiff"), estimator=SplittingMedian()).log10_p)
+    >>> hypothesis = dt.TwoSample(range(99), range(35, 134), "meandiff")
+    >>> round(dt.estimate(hypothesis, estimator=dt.estimators.SplittingMedian()).log10_p)
     -14
     """
 

@@ -20,7 +20,9 @@ class Summary:
     ln p is ``log_p + se * t``, for a Student t with `df` degrees of freedom; `se` is 0 for an exact value and
     infinite when nothing is known yet. Make one with `of_counts` or `of_logs`.
 
-    >>> Summary.of_logs(log_p=np.array([-50.0]), se=np.array([0.1])).high.round(1).tolist()
+    >>> import numpy as np
+    >>> import deeptail as dt
+    >>> dt.extend.Summary.of_logs(log_p=np.array([-50.0]), se=np.array([0.1])).high.round(1).tolist()
     [-49.8]
     """
 
@@ -73,7 +75,8 @@ class Tally:
     Your own has a `kind` and a `summary`. Columns in `SUMS` are added, those in `LOG_SUMS` hold logarithms of what is
     added, and of those in `MAXIMA` the largest is kept.
 
-    >>> class Largest(Tally):
+    >>> import deeptail as dt
+    >>> class Largest(dt.extend.Tally):
     ...     kind, MAXIMA = "largest", ("score",)
     >>> tally = Largest.of(draws=10, samples=10, score=3)
     >>> tally.merge(Largest.of(draws=5, samples=5, score=2))

@@ -1,7 +1,8 @@
-"""What every allocator offers."""
+"""What the driver asks of every allocator."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import ClassVar
 
 import numpy as np
@@ -9,6 +10,15 @@ import numpy as np
 from deeptail.estimators.options import Choice
 from deeptail.ledger import Ledger
 from deeptail.settings import Settings
+
+
+class Phase(StrEnum):
+    """What a round is for. Checkpoints and ``status --json`` hold the values, so they must stay as they are."""
+
+    FIRST = "first draws"
+    DECIDING = "deciding"
+    REFINING = "refining"
+    RETRYING = "trying failed hypotheses again"
 
 
 @dataclass
@@ -24,7 +34,7 @@ class Plan:
     samples: np.ndarray  # int64
     limit: np.ndarray  # float64: the most draws that the entry may use; inf without a budget
     weight: np.ndarray  # float64: the allocation weight behind the entry, kept in checkpoints
-    phase: str  # for the progress display, such as "first draws", "deciding" or "refining"
+    phase: Phase
 
 
 @dataclass
@@ -39,8 +49,11 @@ class Decisions:
 
 
 @dataclass(frozen=True)
-class Allocator(Choice, ABC):
-    """Both methods are pure functions of their arguments, so a resumed run plans as an undisturbed one does."""
+class Planner(Choice, ABC):
+    """An allocator as the driver sees it. Those of deeptail are planners themselves, and a user's is given one.
+
+    Its methods are pure functions of their arguments, so a resumed run plans as an undisturbed one does.
+    """
 
     # Works on plain counts alone: ``auto`` then means ``mc``, and other estimators and aSPU are refused.
     counts_only: ClassVar[bool] = False

@@ -4,9 +4,15 @@ import math
 
 import numpy as np
 
-from deeptail.allocation.base import Plan
+from deeptail.allocation.base import Phase, Plan
+from deeptail.estimators.methods.base import FIRST_DRAWS
 from deeptail.ledger import WAITING, Ledger
 from deeptail.settings import Settings
+
+# Under a budget, the share that the first round spends uniformly.
+_UNIFORM_SHARE = 0.1
+# An estimator whose draws are only forecast gets a limit of at least so many times the forecast.
+LEAST_SLACK = 1.25
 
 
 def draws_left(ledger: Ledger, settings: Settings) -> float:
@@ -17,6 +23,15 @@ def max_draws(ledger: Ledger, settings: Settings) -> int:
     """The most plain draws of one hypothesis."""
     default = min(100 * max(ledger.tests, 1) / settings.alpha, 2.0**53)
     return round(default) if settings.max_draws is None else min(settings.max_draws, 2**53)
+
+
+def reserve(samples: np.ndarray, draws_per_sample: np.ndarray) -> np.ndarray:
+    """The draws to set aside for an entry of a plan."""
+    return np.ceil(samples * draws_per_sample * np.where(draws_per_sample == 1, 1, LEAST_SLACK))
+
+
+def usual_first_draws(ledger: Ledger, settings: Settings) -> float:
+    return min(FIRST_DRAWS, _UNIFORM_SHARE * (settings.budget or math.inf) / max(ledger.tests, 1))
 
 
 def first_round(ledger: Ledger, settings: Settings, each: float) -> Plan | None:
@@ -36,7 +51,7 @@ def first_round(ledger: Ledger, settings: Settings, each: float) -> Plan | None:
         math.inf if settings.budget is None else math.floor(min(settings.budget / 10 / ledger.tests, left / len(index)))
     )
     limit = np.maximum(samples, float(share))
-    return Plan(index, np.zeros(len(index), dtype=bool), samples, limit, np.ones(len(index)), "first draws")
+    return Plan(index, np.zeros(len(index), dtype=bool), samples, limit, np.ones(len(index)), Phase.FIRST)
 
 
 def fill(weight: np.ndarray, room: np.ndarray, total: float) -> np.ndarray:

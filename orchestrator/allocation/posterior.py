@@ -47,24 +47,24 @@ class Posterior:
         counts, logs = self[self.counted], self[~self.counted]
         draws = np.empty((repeats, len(self)))
         with np.errstate(divide="ignore"):
-            draws[:, self.counted] = np.log(rng.beta(*counts._shapes(), (repeats, len(counts))))
+            draws[:, self.counted] = np.log(rng.beta(*counts.shapes(), (repeats, len(counts))))
         draws[:, ~self.counted] = logs.log_p + logs.se * rng.standard_t(logs.df, (repeats, len(logs)))
         return draws
 
     def chance_below(self, threshold: float) -> np.ndarray:
         counts, logs = self[self.counted], self[~self.counted]
         chance = np.empty(len(self))
-        chance[self.counted] = special.betainc(*counts._shapes(), min(math.exp(threshold), 1.0))
+        chance[self.counted] = special.betainc(*counts.shapes(), min(math.exp(threshold), 1.0))
         with np.errstate(over="ignore"):
             chance[~self.counted] = special.stdtr(logs.df, (threshold - logs.log_p) / np.maximum(logs.se, 1e-300))
         return chance
 
-    def _shapes(self) -> tuple[np.ndarray, np.ndarray]:
+    def shapes(self) -> tuple[np.ndarray, np.ndarray]:
         return self.hits + 1, self.trials - self.hits + 1
 
 
 @dataclass(frozen=True)
-class Limits:
+class ConfidenceLimits:
     """Confidence limits, each of which fails with a chance of at most `tail`.
 
     For counts they are Clopper and Pearson's and not quantiles of the posterior. So no number of draws without a hit

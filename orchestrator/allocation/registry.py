@@ -1,13 +1,15 @@
 """Allocators by name."""
 
-from deeptail.allocation.base import Allocator
+from deeptail.allocation.base import Planner
+from deeptail.allocation.own import Allocator, Granting
 from deeptail.allocation.published.budgeted import Naive, QuickMMCTest
 from deeptail.allocation.published.confidence import GuoPeddada, MMCTest
 from deeptail.allocation.published.early_stopping import MCFDR, BesagClifford, JiangSalzman, VanWieringen
 from deeptail.allocation.thompson import Thompson
 from deeptail.estimators.options import parse_choice
+from deeptail.user_code.labels import is_own
 
-ALLOCATORS: dict[str, type[Allocator]] = {
+ALLOCATORS: dict[str, type[Planner]] = {
     allocator.name: allocator
     for allocator in (
         Thompson,
@@ -23,6 +25,13 @@ ALLOCATORS: dict[str, type[Allocator]] = {
 }
 
 
-def get_allocator(allocator: str | Allocator) -> Allocator:
-    """The allocator that a text such as ``besag-clifford:hits=50`` names. An object is returned as it is."""
-    return allocator if isinstance(allocator, Allocator) else parse_choice(allocator, ALLOCATORS, "allocator")
+def get_allocator(allocator: str | Planner | Allocator) -> Planner:
+    """The planner for an object, or for a text such as ``besag-clifford:hits=50``."""
+    if isinstance(allocator, Allocator):
+        return Granting(allocator=allocator)
+    return allocator if isinstance(allocator, Planner) else parse_choice(allocator, ALLOCATORS, "allocator")
+
+
+def decider_of(spec: str) -> Planner:
+    """What makes the decisions of a stored run, which takes no code of the user's."""
+    return Granting() if is_own(spec) else get_allocator(spec)

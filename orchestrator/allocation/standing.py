@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deeptail.allocation.base import Decisions
-from deeptail.allocation.posterior import Limits, Posterior
+from deeptail.allocation.posterior import ConfidenceLimits, Posterior
 from deeptail.estimators.streams import stream
 from deeptail.ledger import ACTIVE, FAILED, SKIPPED, WAITING, Ledger
 from deeptail.procedures import PROCEDURES, TIE, Procedure
@@ -83,26 +83,26 @@ class Bracket:
 class Standing:
     """The brackets of a run. One cheap pass sets aside the hypotheses that no procedure can reject."""
 
-    def __init__(self, ledger: Ledger, settings: Settings, limits: Limits | None = None) -> None:
+    def __init__(self, ledger: Ledger, settings: Settings, limits: ConfidenceLimits | None = None) -> None:
         self.ledger, self.settings = ledger, settings
         self.count = ledger.tests
         self._procedures = [PROCEDURES[name] for name in settings.procedures] if self.count else []
-        usual = limits or Limits.for_risk(settings.risk)
-        widest = limits or Limits(min(usual.tail, settings.risk / (_LOOKS * max(self.count, 1))))
+        usual = limits or ConfidenceLimits.for_risk(settings.risk)
+        widest = limits or ConfidenceLimits(min(usual.tail, settings.risk / (_LOOKS * max(self.count, 1))))
         self.rows = self._within_reach(widest)
         self.posterior = Posterior.of(ledger.summary(), self.rows)
         self._set_limits(usual)
         if limits is None and (tail := min(map(self._tolerable_tail, self.brackets), default=1)) < usual.tail:
-            self._set_limits(Limits(tail))
+            self._set_limits(ConfidenceLimits(tail))
 
-    def _within_reach(self, limits: Limits) -> np.ndarray:
+    def _within_reach(self, limits: ConfidenceLimits) -> np.ndarray:
         rows = np.flatnonzero((self.ledger.state == ACTIVE) | (self.ledger.state == WAITING))
         lower = limits.rough_lower(Posterior.of(self.ledger.summary(), rows))
         ordered = np.sort(lower[lower <= math.log(self.settings.alpha) + TIE])
         reach = max((each.threshold(ordered, self.count, self.settings.alpha) for each in self._procedures), default=0)
         return rows[lower <= reach]
 
-    def _set_limits(self, limits: Limits) -> None:
+    def _set_limits(self, limits: ConfidenceLimits) -> None:
         self.limits = limits
         lower, upper = limits.both(self.posterior)
         self.brackets = [self._bracket(procedure, lower, upper) for procedure in self._procedures]

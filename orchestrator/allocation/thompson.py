@@ -5,11 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deeptail.allocation.base import Allocator, Decisions, Plan
-from deeptail.allocation.dealing import affordable, draws_left, fill, first_round, lottery
+from deeptail.allocation.base import Decisions, Phase, Plan, Planner
+from deeptail.allocation.dealing import (
+    LEAST_SLACK,
+    affordable,
+    draws_left,
+    fill,
+    first_round,
+    lottery,
+    reserve,
+    usual_first_draws,
+)
 from deeptail.allocation.needs import Needs
 from deeptail.allocation.standing import Standing
-from deeptail.estimators.methods.base import FIRST_DRAWS
 from deeptail.estimators.streams import stream
 from deeptail.ledger import Ledger
 from deeptail.settings import Settings
@@ -18,28 +26,33 @@ AT_THRESHOLD_NOTE = "at the threshold, or decided together with others that are"
 SHORT_NOTE = "plain simulation stopped short of the precision; a run with both precision and max_draws goes further"
 STUCK_NOTE = "the standard error did not fall as forecast, so the precision was not reached"
 
-# Under a budget: the share that is spent uniformly, and the equal rounds that follow.
-_UNIFORM_SHARE = 0.1
+# Under a budget, the equal rounds that follow the first.
 _ROUNDS = 19
-# An estimator whose draws are only forecast gets a limit of at least, and at most, so many times the forecast.
-_LEAST_SLACK = 1.25
+# An estimator whose draws are only forecast gets a limit of at most so many times the forecast.
 _MOST_SLACK = 4.0
 
 
 @dataclass(frozen=True)
-class Thompson(Allocator):
-    """QuickMMCTest's weights (Gandy and Hahn 2017), with escalation, a stopping rule and refinement."""
+class Thompson(Planner):
+    """QuickMMCTest's weights (Gandy and Hahn 2017), with escalation, a stopping rule and refinement.
+
+    >>> import deeptail as dt
+    >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
+    >>> allocator = dt.allocation.Thompson()
+    >>> results = dt.run(two, allocator=allocator, procedures="bh", budget=5000, workers=1)
+    >>> results["rejected"].sel(hypothesis=["small", "large"]).values.ravel().tolist()
+    [True, False]
+    """
 
     name = "thompson"
 
     def plan(self, ledger: Ledger, settings: Settings) -> Plan | None:
-        uniform = _UNIFORM_SHARE * (settings.budget or math.inf) / max(ledger.tests, 1)
-        if first := first_round(ledger, settings, min(FIRST_DRAWS, uniform)):
+        if first := first_round(ledger, settings, usual_first_draws(ledger, settings)):
             return first
         if not ledger.tests:
             return None
-        next_round = _Round(Needs(Standing(ledger, settings)))
-        return next_round.unlimited() if settings.budget is None else next_round.within(settings.budget)
+        planning = _Planning(Needs(Standing(ledger, settings)))
+        return planning.unlimited() if settings.budget is None else planning.within(settings.budget)
 
     def decide(self, ledger: Ledger, settings: Settings) -> Decisions:
         standing = Standing(ledger, settings)
@@ -52,7 +65,7 @@ class Thompson(Allocator):
         return decisions
 
 
-class _Round:
+class _Planning:
     """The making of one plan. Work is priced in modelled seconds, or in draws where a budget makes those scarce."""
 
     def __init__(self, needs: Needs) -> None:
@@ -87,7 +100,7 @@ class _Round:
         spent = needs.had + staying > needs.max_draws
         moving = (open_ | needs.coarse | needs.few_hits) & (cheaper | spent)
         # Escalation comes before weights, which the flat prior sets to nothing for the very hypotheses that need it.
-        moving |= needs.few_hits & ~needs.patient()
+        moving |= needs.few_hits & ~needs.patient
         # An exact value ends the doubt for good, and narrows the bracket for the others.
         moving |= needs.at_threshold & (cost["draws_per_sample"] == 0)
         return moving & needs.can_escalate, samples(np.maximum(error, needs.posterior.se / 2))
@@ -99,7 +112,7 @@ class _Round:
         total = (np.maximum(needs.had, needs.cost["smallest"]) * self.price)[dealt].sum()
         samples = self._deal(np.where(dealt, self.deciding, 0), self.weight, total)
         samples = np.maximum(samples, np.where(needs.blank, self.deciding, self.refining))
-        phase = "deciding" if (needs.doubtful & ((self.deciding > 0) | self.moving)).any() else "refining"
+        phase = Phase.DECIDING if (needs.doubtful & ((self.deciding > 0) | self.moving)).any() else Phase.REFINING
         return self._plan(
             np.where(self.moving, self.opening, samples), self.moving, np.full(len(samples), np.inf), phase
         )
@@ -112,11 +125,13 @@ class _Round:
         size: float = math.ceil(budget / _ROUNDS)
         size = self.left if self.left < 1.5 * size else size
         urgent = needs.doubtful | needs.blank
-        return self._spend(size, urgent, self.deciding, self.weight, "deciding") or self._spend(
-            size, ~urgent | (self.refining > 0), self.refining, np.ones(len(urgent)), "refining"
+        return self._spend(size, urgent, self.deciding, self.weight, Phase.DECIDING) or self._spend(
+            size, ~urgent | (self.refining > 0), self.refining, np.ones(len(urgent)), Phase.REFINING
         )
 
-    def _spend(self, size: float, chosen: np.ndarray, wish: np.ndarray, weight: np.ndarray, phase: str) -> Plan | None:
+    def _spend(
+        self, size: float, chosen: np.ndarray, wish: np.ndarray, weight: np.ndarray, phase: Phase
+    ) -> Plan | None:
         needs = self.needs
         wish = np.where(chosen, wish, 0)
         starting = needs.blank & (needs.had == 0) & (wish > 0)
@@ -128,24 +143,24 @@ class _Round:
         if not claim.any():
             return None
         share = np.maximum(claim / claim.sum(), 1 / np.count_nonzero(claim))
-        moving &= _reserve(samples, per_sample) <= share * self.left
+        moving &= reserve(samples, per_sample) <= share * self.left
         order = np.flatnonzero(moving | starting)
         order = order[np.argsort(needs.posterior.log_p[order], kind="stable")]
-        opened = affordable(_reserve(samples, per_sample), order, self.left)
+        opened = affordable(reserve(samples, per_sample), order, self.left)
         moving &= opened
 
-        reserved = _reserve(samples, per_sample)[opened].sum()
+        reserved = reserve(samples, per_sample)[opened].sum()
         per_sample = np.where(moving, per_sample, needs.draws_per_sample)
         left = self.left - reserved
         dealt = self._deal(
             np.where(opened | starting, 0, wish), weight, min(max(size - reserved, size / 2), left), left
         )
         samples = np.where(opened, samples, dealt)
-        limit = _reserve(samples, per_sample)
+        limit = reserve(samples, per_sample)
         # What the budget has to spare guards forecasts that are too low, since a sample that is cut short is lost.
         loose = np.where((per_sample != 1) & (samples > 0), limit, 0)
         if loose.any():
-            spare = min((self.left - limit.sum()) / loose.sum(), _MOST_SLACK / _LEAST_SLACK - 1)
+            spare = min((self.left - limit.sum()) / loose.sum(), _MOST_SLACK / LEAST_SLACK - 1)
             limit += np.floor(loose * spare)
         return self._plan(samples, moving, limit, phase)
 
@@ -156,7 +171,7 @@ class _Round:
         worthwhile = needs.had / 8
         if not self.in_draws:
             worthwhile = np.maximum(worthwhile, needs.cost["setup"] / self.price)
-        most = np.minimum(wish, np.floor(left / _reserve(np.ones(len(wish)), needs.draws_per_sample).clip(1)))
+        most = np.minimum(wish, np.floor(left / reserve(np.ones(len(wish)), needs.draws_per_sample).clip(1)))
         rows = np.flatnonzero(most >= np.maximum(needs.cost["smallest"], 1))
         if not len(rows):
             return samples
@@ -168,18 +183,13 @@ class _Round:
         samples[rows] = np.where(won, np.maximum(np.floor(share), least), 0)
         if math.isfinite(left):
             order = rows[np.argsort(-weight, kind="stable")]
-            samples[~affordable(_reserve(samples, needs.draws_per_sample), order, left)] = 0
+            samples[~affordable(reserve(samples, needs.draws_per_sample), order, left)] = 0
         return samples
 
-    def _plan(self, samples: np.ndarray, moving: np.ndarray, limit: np.ndarray, phase: str) -> Plan | None:
+    def _plan(self, samples: np.ndarray, moving: np.ndarray, limit: np.ndarray, phase: Phase) -> Plan | None:
         planned = np.flatnonzero(samples)
         if not len(planned):
             return None
         escalated = (self.needs.escalated | moving)[planned]
         samples = samples[planned].astype(np.int64)
         return Plan(self.needs.rows[planned], escalated, samples, limit[planned], self.weight[planned], phase)
-
-
-def _reserve(samples: np.ndarray, draws_per_sample: np.ndarray) -> np.ndarray:
-    """The draws to set aside for an entry."""
-    return np.ceil(samples * draws_per_sample * np.where(draws_per_sample == 1, 1, _LEAST_SLACK))

@@ -11,6 +11,7 @@ from deeptail.cli.runs import FOLDER, given_settings, quiet_option, session_opti
 from deeptail.cli.terminal import Terminal
 from deeptail.progress import clock
 from deeptail.storage.readers.wording import counted, rounded
+from deeptail.user_code.labels import own_parts
 
 _folder_argument = click.argument("folder", type=FOLDER, metavar="DIR")
 
@@ -62,9 +63,10 @@ def status(folder: Path, as_json: bool) -> None:
     if found["state"] == "stopped":
         lines["run"] += "; " + (
             "call deeptail.run again to go on"
-            if found["scan"] == "mapping"
+            if own_parts(found)
             else f"`deeptail resume {shlex.quote(str(folder))}` goes on"
         )
+    lines |= {role: found[role] for role in ("estimator", "allocator")}
     left = found["seconds_left_in_round"]
     lines["phase"] = f"{found['phase']}, round {found['round']}" + (f", about {clock(left)} left in it" if left else "")
     if found["state"] == "running":
@@ -103,7 +105,7 @@ def decide(folder: Path, out: Path, quiet: bool, **flags: Any) -> None:
     terminal.summarise(dataset, out, timed=False)
     if dataset.attrs["provisional"]:
         terminal.warn(f"the run in {folder} is not finished, so these results are provisional")
-    elif not dataset["settled"].all() and dataset.attrs["scan"] != "mapping":
+    elif not dataset["settled"].all() and not own_parts(dataset.attrs):
         larger = "" if dataset.attrs["budget"] is None else " with a larger --budget"
         terminal.say(
             f"`deeptail resume {shlex.quote(str(out))}`{larger} draws more for the unsettled decisions, "

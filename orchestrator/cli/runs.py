@@ -45,7 +45,7 @@ _SETTINGS = {
     "estimator": (
         "--estimator",
         "NAME",
-        "auto, mc, ce, imp, splitting, exact or a published one, with any :option=value.",
+        "auto, mc, ce, imp, tilt, splitting, exact or a published one, with any :option=value.",
     ),
     "allocator": ("--allocator", "NAME", "thompson, or a published one such as quickmmctest."),
     "precision": ("--precision", "X", "The relative error of p for discoveries.  [default: 0.1, or 1% of |ln p|]"),

@@ -135,7 +135,7 @@ class Round:
                 view[:] = arrays[key]
         for code, kind in enumerate(KINDS):
             if f"tally_{kind}" in arrays:
-                round_._keep(kind, np.flatnonzero(round_.kind == code), arrays[f"tally_{kind}"])
+                round_._keep(kind, np.flatnonzero(round_.kind == code), arrays[f"tally_{kind}"])  # noqa: SLF001
         return round_
 
     def _keep(self, kind: str, positions: np.ndarray, values: np.ndarray) -> None:

@@ -13,7 +13,6 @@ from deeptail.scans.base import Study
 from deeptail.settings import shown
 from deeptail.storage.errors import InputError
 from deeptail.storage.fingerprint import file_fingerprint
-from deeptail.user_code.mapping import MappingStudy
 
 File = dict[str, Any]  # "path" and "fingerprint"
 
@@ -45,12 +44,11 @@ def compare_inputs(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], 
         if value != new["settings"].get(name)
     ]:
         return Differences(conflicts)
-    if isinstance(study, MappingStudy):
-        return _compare_mappings(arrays, study)
-    if conflicts := _genotype_conflicts(old["genotypes"], new["genotypes"]):
+    warnings: list[str] = []
+    if conflicts := study.conflicts(arrays, warnings.append) or _genotype_conflicts(old["genotypes"], new["genotypes"]):
         return Differences(conflicts)
     found = _compare_content(old["sources"], new["sources"], arrays, study)
-    found.warnings += [
+    found.warnings += warnings + [
         f"the run began without the setting {name}, which is now {shown(value)}, and goes on without it"
         for name, value in new["settings"].items()
         if value and name not in old["settings"]
@@ -108,33 +106,6 @@ def _other_arrays(old: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray], 
         return np.allclose(before, now, rtol=rounding, atol=rounding / 100 * scale, equal_nan=True)
 
     return [name for name in sorted((old.keys() & new.keys()) - _MODELLED) if not same(name, old[name], new[name])]
-
-
-def _name_conflicts(arrays: Mapping[str, np.ndarray], study: Study) -> list[str]:
-    if np.array_equal(arrays["name"], study.arrays["name"]):
-        return []
-    old, new = set(arrays["name"]), set(study.arrays["name"])
-    return [f"{_some(sorted(names))} {verb}" for names, verb in ((new - old, "came"), (old - new, "went")) if names]
-
-
-def _compare_mappings(arrays: Mapping[str, np.ndarray], study: MappingStudy) -> Differences:
-    if conflicts := _name_conflicts(arrays, study):
-        return Differences(conflicts)
-    differs = [arrays[name] != study.arrays[name] for name in ("fingerprint", "code_fingerprint") if name in arrays]
-    if len(changed := arrays["name"][np.any(differs, axis=0)]):
-        hint = "a run that is given version= from its start ignores edits to functions"
-        return Differences([f"{_some(changed)} changed in data or code ({hint})"])
-    if "code_fingerprint" not in arrays and study.reaches_further:
-        warning = (
-            "the run began under a release that neither checked installed code nor sent a subclass's own attributes "
-            "to the workers. If that code has changed since, or those attributes matter, start again in a new folder"
-        )
-        return Differences(warnings=[warning])
-    return Differences()
-
-
-def _some(names: Sequence[str] | np.ndarray) -> str:
-    return f"hypothesis {names[0]!r}" + (f" and {len(names) - 1:,} more" if len(names) > 1 else "")
 
 
 def locate(files: list[File], old_folder: str, folder: Path, places: Sequence[Path]) -> list[File]:

@@ -72,12 +72,13 @@ def _entry_point() -> Callable[[str, bytes, bool], tuple]:
 
             if deeptail.__version__ != version:
                 raise ImportError(f"it has version {deeptail.__version__}")
-            from deeptail.worker.task import run_pickled
+            from deeptail.worker.isolation import run_isolated
+            from deeptail.worker.task import answer
             from deeptail.worker.versions import versions
         except ImportError as error:
             reason = f"cannot import deeptail {version} ({error}); install that version there"
             return worker.address, str(worker.name), None, pickle.dumps(reason)
-        return worker.address, str(worker.name), versions(), run_pickled(task, isolated)
+        return worker.address, str(worker.name), versions(), (run_isolated if isolated else answer)(task)
 
     return enter
 

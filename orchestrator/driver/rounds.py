@@ -7,11 +7,11 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from deeptail.allocation.base import Allocator
+from deeptail.allocation.base import Phase, Planner
 from deeptail.driver.batches import Round, cut, modelled_seconds
 from deeptail.driver.dispatch import Dispatcher, SchedulerLostError
 from deeptail.driver.signals import Stop, Stopped
-from deeptail.driver.state import RETRYING, State
+from deeptail.driver.state import State
 from deeptail.progress import Listener, Progress
 from deeptail.storage.durable import WriteError
 from deeptail.storage.readers.wording import counted
@@ -53,7 +53,7 @@ class Rounds:
     def __init__(
         self,
         state: State,
-        allocator: Allocator,
+        allocator: Planner,
         inputs: Mapping[str, np.ndarray],
         dispatcher: Dispatcher,
         folder: RunFolder,
@@ -99,7 +99,7 @@ class Rounds:
             state.finished = False
             if reason := self._stop.reason or self._work(state.round):
                 return reason
-            if state.round.phase == RETRYING:  # an earlier start began it
+            if state.round.phase == Phase.RETRYING:  # an earlier start began it
                 self._to_retry = self._to_retry[:0]
             state.close_round()
             self._saver.new_round = True
@@ -125,7 +125,7 @@ class Rounds:
                 left_out = counted(int((~fits).sum()), "failed hypothesis", "failed hypotheses")
                 self._listener.warn(f"the budget has no room to try {left_out} again; give a larger one")
             orders = orders[fits]
-        return Round.of(RETRYING, orders) if len(orders) else None
+        return Round.of(Phase.RETRYING, orders) if len(orders) else None
 
     def _work(self, round_: Round) -> str | None:
         ledger = self._state.ledger

@@ -6,7 +6,7 @@ import shlex
 import tempfile
 import uuid
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,9 @@ import cloudpickle
 import numpy as np
 import xarray as xr
 
-from deeptail.allocation.base import Allocator
-from deeptail.allocation.registry import get_allocator
+from deeptail.allocation.base import Planner
+from deeptail.allocation.own import Granting
+from deeptail.allocation.registry import ALLOCATORS, decider_of, get_allocator
 from deeptail.clusters.cluster import Cluster
 from deeptail.driver.continuity import compare_inputs, locate
 from deeptail.driver.dispatch import Dispatcher
@@ -24,7 +25,7 @@ from deeptail.driver.signals import Stop, Stopped
 from deeptail.driver.state import State
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.methods.base import Estimator
-from deeptail.estimators.methods.registry import get_strategy
+from deeptail.estimators.methods.registry import ESTIMATORS, get_strategy
 from deeptail.progress import Listener
 from deeptail.report.cautions import cautions
 from deeptail.report.findings import Findings
@@ -36,14 +37,12 @@ from deeptail.storage.errors import InputError
 from deeptail.storage.readers.wording import counted
 from deeptail.storage.result_files import write_results
 from deeptail.storage.run_folder import FORMAT, RunFolder
-from deeptail.user_code.mapping import MappingStudy
-from deeptail.worker.loading import Sent, Source, Stored
+from deeptail.user_code.choices import spec_of
+from deeptail.user_code.labels import VERSION_HINT, is_own, own_parts
+from deeptail.worker.loading import Supply
 from deeptail.worker.stamps import Stamp, read_steadily
 from deeptail.worker.task import Method, Task, describe
 from deeptail.worker.versions import other_versions, versions
-
-# The hypotheses of a scan on which a named estimator is tried before the run.
-_PROBES = 5
 
 
 @dataclass
@@ -62,24 +61,24 @@ class _Run:
     study: Study
     state: State
     method: Method
-    allocator: Allocator
+    allocator: Planner
     stamps: dict[str, Stamp]  # of the genotype files, while their content was checked
     durable: bool = True  # false without an output folder: then the folder only carries the inputs to the workers
 
 
 def start(
-    hypotheses: Any, out: str | os.PathLike[str] | None, given: Mapping[str, Any], version: str | None, session: Session
+    scan: Scan, out: str | os.PathLike[str] | None, given: Mapping[str, Any], version: str | None, session: Session
 ) -> xr.Dataset:
-    """Run a scan or a mapping with the `given` settings, or go on with it if `out` holds the same run."""
+    """Run a scan with the `given` settings, or go on with it if `out` holds the same run."""
     with contextlib.ExitStack() as exits:
         folder = RunFolder(exits.enter_context(tempfile.TemporaryDirectory(prefix="deeptail-")) if out is None else out)
         with session.stop.at_once():
-            settings, method, allocator = _choose(given)
+            settings, method, allocator = _choose(given, version)
             folder.require_usable()
             if folder.holds_run:  # then a second writer hears so before it has read anything
                 exits.enter_context(folder.locked())
             study, stamps = read_steadily(
-                lambda: _read(hypotheses, version, session.listener),
+                lambda: scan.read(session.listener.say),
                 lambda study: _paths(study.attributes["genotypes"]),
                 session.listener.say,
             )
@@ -100,8 +99,7 @@ def start(
             "versions": versions(),
             "study": study.attributes,
         }
-        if out is not None or not isinstance(study, MappingStudy):
-            folder.write_inputs(study.arrays, header)
+        folder.write_inputs(study.arrays, header)
         run = _Run(folder, header, study, State.initial(header), method, allocator, stamps, durable=out is not None)
         try:
             return _simulate(run, session)
@@ -120,12 +118,13 @@ def resume(path: Path, changes: Mapping[str, Any], places: Sequence[Path], sessi
     with folder.locked():
         with session.stop.at_once():
             arrays, header = folder.read_inputs()
-            if header["scan"] not in STUDIES:
+            if own := own_parts({"scan": header["scan"], **header["settings"]}):
                 raise InputError(
-                    f"{path}: holds hypotheses that were built in Python; call deeptail.run again with the same out"
+                    f"{path}: needs {' and '.join(own)} that you built in Python, and a run folder holds no "
+                    "code; call deeptail.run again with the same out and arguments"
                 )
             state = State.load(folder, header, session.listener.warn)
-            settings, method, allocator = _choose({**state.settings.to_json(), **changes})
+            settings, method, allocator = _choose({**state.settings.to_json(), **changes}, None)
             _refuse_conflicts(folder, state.settings.conflicts(settings))
             allocator.check(settings, len(state.ledger))
             state.genotypes, stamps = read_steadily(
@@ -141,7 +140,7 @@ def decide(path: Path, out: Path, changes: Mapping[str, Any], listener: Listener
     arrays, header = source.read_inputs()
     state = State.load(source, header, listener.warn)
     state.settings = state.settings.changed(**changes)
-    allocator = get_allocator(state.settings.allocator)
+    allocator = decider_of(state.settings.allocator)
     with target.locked():
         if target.holds_run:
             raise InputError(f"{out}: already holds a run; give a new folder")
@@ -160,43 +159,28 @@ def decide(path: Path, out: Path, changes: Mapping[str, Any], listener: Listener
     return dataset
 
 
-def _choose(given: Mapping[str, Any]) -> tuple[Settings, Method, Allocator]:
+def _choose(given: Mapping[str, Any], version: str | None) -> tuple[Settings, Method, Planner]:
     allocator, strategy = get_allocator(given["allocator"]), get_strategy(given["estimator"])
-    settings = Settings().changed(**{**given, "estimator": strategy.spec, "allocator": allocator.spec})
+    rule = given["allocator"] if isinstance(allocator, Granting) else allocator
+    specs = {
+        "estimator": spec_of(strategy, "estimator", ESTIMATORS, version),
+        "allocator": spec_of(rule, "allocator", ALLOCATORS, version),
+    }
+    settings = Settings().changed(**{**given, **specs})
+    name = settings.estimator.partition(":")[0]
     if not allocator.counts_only:
-        return settings, Method(strategy, settings.seed), allocator
-    if isinstance(strategy, Estimator) and not strategy.plain:
+        return settings, Method(strategy, settings.seed, name=name), allocator
+    if isinstance(strategy, Estimator) and name != "mc":
         raise InputError(
-            f"allocator {allocator.name} works on plain counts, and estimator {strategy.name} gives none; "
+            f"allocator {allocator.name} works on plain counts, and estimator {name} gives none; "
             "use estimator mc, or allocator thompson"
         )
     return settings, Method(get_strategy("mc"), settings.seed, allocator.name), allocator
 
 
-def _read(hypotheses: Any, version: str | None, listener: Listener) -> Study:
-    if isinstance(hypotheses, Mapping):
-        return MappingStudy.of(hypotheses, version)
-    if not isinstance(hypotheses, Scan):
-        raise InputError(
-            f"hypotheses is a {type(hypotheses).__name__}; give a mapping from names to hypotheses, or a scan"
-        )
-    return hypotheses.read(listener.say)
-
-
 def _refuse_misfit(study: Study, method: Method) -> None:
-    """Raise `ArgumentError` if the estimator does not fit: every hypothesis of a mapping, and some of a scan.
-
-    A later misfit in a scan fails its own row. ``auto`` fits everything.
-    """
+    """Raise `ArgumentError` if a named estimator does not fit the hypotheses on which the study has it tried."""
     if not isinstance(method.strategy, Estimator):
-        return
-    if isinstance(study, MappingStudy):
-        for name, loaded in zip(study.arrays["name"], study.load(np.arange(len(study.arrays["name"]))), strict=True):
-            assert loaded.hypothesis is not None
-            try:
-                method.route(loaded.hypothesis)
-            except ArgumentError as error:
-                raise ArgumentError(f"hypothesis {name!r}: {error}") from None
         return
     tried = 0
     for index in np.argsort(study.arrays["cost"], kind="stable"):
@@ -205,9 +189,12 @@ def _refuse_misfit(study: Study, method: Method) -> None:
         except Exception:
             hypothesis, tried = None, tried + 1  # the run will report it
         if hypothesis is not None:
-            method.route(hypothesis)
+            try:
+                method.route(hypothesis)
+            except ArgumentError as error:
+                raise ArgumentError(f"hypothesis {study.arrays['name'][index]!r}: {error}") from None
             tried += 1
-        if tried == _PROBES:
+        if tried >= study.probes:
             return
 
 
@@ -225,16 +212,14 @@ def _rejoin(
         ". If no file has changed, other flags or a later release read it otherwise: a new folder gets the new "
         f"reading, and `deeptail resume {shlex.quote(str(folder.path))}` goes on with the old one"
     )
-    _refuse_conflicts(folder, found.conflicts + state.settings.conflicts(settings), hint * found.in_content)
+    changes = [f"{line} ({VERSION_HINT})" if is_own(line) else line for line in state.settings.conflicts(settings)]
+    _refuse_conflicts(folder, found.conflicts + changes, hint * found.in_content)
     for warning in found.warnings:
         listener.warn(warning)
         state.remember(warning)
     paths = {file["fingerprint"]: file["path"] for file in study.attributes["genotypes"]}
     state.genotypes = [{**file, "path": paths[file["fingerprint"]]} for file in state.genotypes]
-    if not isinstance(study, MappingStudy):
-        # Workers read the stored arrays, which another machine may have rounded otherwise.
-        study = type(study)(arrays, {**header["study"], "genotypes": state.genotypes})
-    return header, study, state
+    return header, study.rebuilt(arrays, {**header["study"], "genotypes": state.genotypes}), state
 
 
 def _refuse_conflicts(folder: RunFolder, conflicts: list[str], hint: str = "") -> None:
@@ -291,29 +276,28 @@ class _TaskMaker:
     def __init__(self, run: _Run) -> None:
         self._method, self._study = run.method, run.study
         folder, files = os.path.abspath(run.folder.path), run.state.genotypes
-        self._stored = Stored(uuid.uuid4().hex, folder, run.state.identity, type(run.study), files, run.stamps)
+        self._supply = Supply(uuid.uuid4().hex, folder, run.state.identity, type(run.study), files, run.stamps)
 
     def __call__(self, orders: np.ndarray, seconds: float) -> bytes:
-        source: Source = self._stored
-        if isinstance(self._study, MappingStudy):
-            source = Sent(self._stored.token, self._study.named(orders["index"]))
+        supply = replace(self._supply, carried=self._study.carried(orders["index"]))
         try:
             # Under protocol 5, NumPy would keep a buffer record for every array of every hypothesis.
-            return cloudpickle.dumps(Task(self._method, source, orders, seconds), protocol=4)
+            return cloudpickle.dumps(Task(self._method, supply, orders, seconds), protocol=4)
         except Exception:
-            for name, hypothesis in source.hypotheses.values() if isinstance(source, Sent) else ():
+            parts = {f"hypothesis {name!r}": hypothesis for name, hypothesis in supply.carried.values()}
+            for what, part in {f"estimator {self._method.name}": self._method, **parts}.items():
                 try:
-                    cloudpickle.dumps(hypothesis)
+                    cloudpickle.dumps(part)
                 except Exception as error:
                     raise InputError(
-                        f"hypothesis {name!r} cannot be sent to a worker ({describe(error)}); "
+                        f"{what} cannot be sent to a worker ({describe(error)}); "
                         "let its function open files and connections itself"
                     ) from None
             raise
 
 
 def _results(
-    header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], state: State, allocator: Allocator, stopped: str | None
+    header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], state: State, allocator: Planner, stopped: str | None
 ) -> xr.Dataset:
     """The results as they stand. `stopped` is why they are provisional."""
     state.close_round()

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from deeptail.allocation.base import Phase
 from deeptail.driver.batches import ORDER, Round, structured
 from deeptail.estimators.tallies import TALLIES
 from deeptail.ledger import KINDS, Ledger, flatten
@@ -13,9 +14,6 @@ from deeptail.settings import Settings
 from deeptail.storage.errors import InputError
 from deeptail.storage.run_folder import RunFolder
 from deeptail.worker.versions import versions
-
-# The phase of a round that runs failed batches again.
-RETRYING = "trying failed hypotheses again"
 
 _MOST_WARNINGS = 100
 
@@ -120,7 +118,7 @@ class State:
         if self.round is None:
             return
         # A batch that fails again changes nothing, so a resumed run stays the same as an undisturbed one.
-        retrying = self.round.phase == RETRYING
+        retrying = self.round.phase == Phase.RETRYING
         outcome = self.round.outcome(with_failures=not retrying)
         if len(outcome.batches):
             self.ledger.record(outcome)

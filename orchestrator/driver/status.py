@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from deeptail.allocation.registry import get_allocator
+from deeptail.allocation.registry import decider_of
 from deeptail.driver.state import State
 from deeptail.ledger import FAILED, SKIPPED, WAITING
 from deeptail.storage.run_folder import RunFolder
@@ -22,13 +22,15 @@ def read_status(path: Path, warn: Callable[[str], None]) -> dict[str, Any]:
     rounds, phase = state.ledger.round, state.round.phase if state.round else None
     state.close_round()
     ledger, procedures = state.ledger, state.settings.procedures
-    decisions = get_allocator(state.settings.allocator).decide(ledger, state.settings)
+    decisions = decider_of(state.settings.allocator).decide(ledger, state.settings)
     tested = ledger.state != SKIPPED
     unsettled = ~decisions.settled & tested[:, None]
     draws = int(ledger.draws.sum())
     status = {
         "state": "running" if alive else "finished" if state.finished else "stopped",
         "scan": header["scan"],
+        "estimator": state.settings.estimator,
+        "allocator": state.settings.allocator,
         "phase": "finished" if state.finished else phase or ("between rounds" if rounds else "starting"),
         "round": rounds + (not state.finished),
         "hypotheses": len(ledger),

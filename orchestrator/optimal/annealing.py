@@ -37,6 +37,10 @@ def anneal(
     The true optimum exploits what it knows: with no draws a hypothesis is surely rejected, or with a pseudo-count
     surely not, so one side of the threshold needs none. With `local` the search is cold and its moves are short, as in
     the paper, and it ends in a local optimum that is nearer to `kkt`.
+
+    >>> import deeptail as dt
+    >>> int(dt.optimal.anneal([0.01, 0.04, 0.5], budget=1000, threshold=0.05, steps=1000).sum())
+    1000
     """
     p, budget, threshold = check_p(p), check_count(budget, "budget"), check_share(threshold, "threshold")
     steps, rng = check_count(steps, "steps"), stream(check_count(seed, "seed", 0), "anneal")

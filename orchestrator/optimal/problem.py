@@ -16,6 +16,10 @@ def threshold_of(p: ArrayLike, procedure: str = "bonferroni", alpha: float = 0.0
 
     That is a single-step procedure's own, and for the others the last rejected p-value. Where none above zero is
     rejected, it is the value that the next one would have to reach.
+
+    >>> import deeptail as dt
+    >>> dt.optimal.threshold_of([0.001, 0.02, 0.5], "bh")
+    0.02
     """
     p = np.sort(check_p(p))
     if not isinstance(procedure, str) or procedure not in PROCEDURES:
@@ -27,7 +31,12 @@ def threshold_of(p: ArrayLike, procedure: str = "bonferroni", alpha: float = 0.0
 
 
 def expected_wrong(p: ArrayLike, draws: ArrayLike, threshold: float, *, pseudo_count: bool = False) -> float:
-    """The exact expected number of wrong decisions when hypothesis i gets ``draws[i]``, rounded up."""
+    """The exact expected number of wrong decisions when hypothesis i gets ``draws[i]``, rounded up.
+
+    >>> import deeptail as dt
+    >>> round(dt.optimal.expected_wrong([0.5], draws=3, threshold=0.05), 3)
+    0.125
+    """
     p = check_p(p)
     draws = _numbers(draws, "draws")
     if draws.shape not in ((), p.shape) or not (np.isfinite(draws) & (draws >= 0)).all():

@@ -25,6 +25,13 @@ _HALVINGS = 56
 
 @dataclass(frozen=True)
 class Optimum:
+    """What `kkt` finds.
+
+    >>> import deeptail as dt
+    >>> dt.optimal.kkt([0.01, 0.05, 0.5], budget=1000, threshold=0.05).left_out.tolist()
+    [1]
+    """
+
     draws: np.ndarray  # for each hypothesis; they add up to the budget, unless all are left out
     log_multiplier: float  # ln λ: what one more draw saves in expected wrong decisions; NaN if all are left out
     left_out: np.ndarray  # positions of the hypotheses that get no draws, because no number has the gain λ
@@ -36,6 +43,11 @@ def kkt(p: ArrayLike, budget: int, threshold: float, *, pseudo_count: bool = Fal
     Without a pseudo-count only a p of 0, 1 or the threshold itself is left out, since draws change nothing there.
     With one, the gain of a draw rises to a peak before it falls, and the solution is sought beyond the peaks. It
     exists only once the hypotheses with the lowest peaks are left out, and no more are than must be.
+
+    >>> import deeptail as dt
+    >>> draws = dt.optimal.kkt([0.04, 0.5], budget=1000, threshold=0.05).draws
+    >>> round(draws.sum()), bool(draws[0] > 900)
+    (1000, True)
     """
     p, budget, threshold = check_p(p), check_count(budget, "budget"), check_share(threshold, "threshold")
     solve = _with_pseudo_count if pseudo_count else _without_pseudo_count

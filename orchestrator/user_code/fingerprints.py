@@ -1,4 +1,4 @@
-"""Fingerprints of hypotheses that a user built in Python, functions included.
+"""Fingerprints of what a user built in Python, functions included.
 
 A function is known by its bytecode, its constants and the values that it captures, never by its pickle, which holds
 file names, line numbers and addresses that change from one interpreter to the next.
@@ -16,10 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from deeptail.estimators.hypotheses.base import Hypothesis
+from deeptail.estimators.hypotheses.base import Hypothesis, attributes_of, definition_of
 from deeptail.user_code.imported import Modules, imports
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(...))
+# SciPy's distributions hold it, and it is seeded anew in every process.
+_GLOBAL_GENERATOR = np.random.random.__self__  # type: ignore[attr-defined]
 _SMALL_BYTES = 4096
 _MOST_REMEMBERED = 100_000
 # What Python itself, or pickling, puts in a class.
@@ -49,19 +51,18 @@ class Fingerprinter:
     def of(self, hypothesis: Hypothesis) -> bytes:
         """Eight bytes."""
         digest = hashlib.blake2b(type(hypothesis).__name__.encode(), digest_size=8)
-        for name in hypothesis._DEFINITION:
-            value = getattr(hypothesis, name)
-            digest.update(self._bytes(self._version if self._version is not None and callable(value) else value))
+        for value in definition_of(hypothesis).values():
+            digest.update(self.bytes_of(self._version if self._version is not None and callable(value) else value))
         return digest.digest()
 
-    def _bytes(self, value: Any) -> bytes:
+    def bytes_of(self, value: Any) -> bytes:
         kind = type(value)
         if kind in _PLAIN:
             return f"{value!r};".encode(errors="backslashreplace")
         if kind is np.ndarray and value.nbytes < _SMALL_BYTES and not value.dtype.hasobject:
             return f"{value.dtype.str}{value.shape}".encode() + value.tobytes()
         if isinstance(value, np.generic) and type(value.item()) in _PLAIN:
-            return self._bytes(value.item())
+            return self.bytes_of(value.item())
         if id(value) in self._known:
             return self._known[id(value)][1]
         if id(value) in self._open:
@@ -74,7 +75,7 @@ class Fingerprinter:
                 digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
             else:
                 for part in self._parts(value):
-                    digest.update(self._bytes(part))
+                    digest.update(self.bytes_of(part))
         finally:
             self._open.remove(id(value))
         if kind is not tuple or len(value) > 16:
@@ -88,9 +89,9 @@ class Fingerprinter:
         if isinstance(value, tuple | list):
             return ["sequence", *value]
         if isinstance(value, set | frozenset):
-            return ["set", *sorted(map(self._bytes, value))]
+            return ["set", *sorted(map(self.bytes_of, value))]
         if isinstance(value, dict):
-            return ["dict", *sorted(self._bytes(key) + self._bytes(item) for key, item in value.items())]
+            return ["dict", *sorted(self.bytes_of(key) + self.bytes_of(item) for key, item in value.items())]
         if isinstance(value, np.ndarray):
             return [value.shape, *value.flat] if value.dtype.hasobject else [np.asarray(value), *_state(value)]
         if isinstance(value, types.CodeType):
@@ -117,12 +118,11 @@ class Fingerprinter:
             members = {name: item for name, item in vars(value).items() if name not in _CLASS_BOOKKEEPING}
             return ["class", value.__bases__, members]
         if isinstance(value, Hypothesis) and type(value).__getstate__ is Hypothesis.__getstate__:
-            return [type(value), (type(value),), {name: getattr(value, name) for name in value._DEFINITION}]
+            return [type(value), (type(value),), definition_of(value)]
         # Compiled by numba, cached, or a static method.
         if callable(inner := getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)):
             return [inner]
-        # NumPy's global generator, which SciPy's distributions hold, is seeded anew in every process.
-        return [type(value)] if value is np.random.mtrand._rand else [type(value), *_reduced(value)]
+        return [type(value)] if value is _GLOBAL_GENERATOR else [type(value), *_reduced(value)]
 
 
 class CodeFingerprinter(Fingerprinter):
@@ -139,21 +139,21 @@ class CodeFingerprinter(Fingerprinter):
 
     def of(self, hypothesis: Hypothesis) -> bytes:
         """Eight bytes, all zero for a built-in hypothesis that holds only data."""
-        own = hypothesis._own_attributes()
+        own = _own_attributes(hypothesis)
         self.reached_further |= bool(own)
-        values = own | {name: value for name in hypothesis._DEFINITION if callable(value := getattr(hypothesis, name))}
+        values = own | {name: value for name, value in definition_of(hypothesis).items() if callable(value)}
         if not type(hypothesis).__module__.startswith("deeptail."):
             values["__class__"] = type(hypothesis)
         if self._version is not None:
             values = {name: value for name, value in values.items() if not callable(value)}
         if not values:
             return bytes(8)
-        parts = (self._bytes(name) + self._bytes(values[name]) for name in sorted(values))
+        parts = (self.bytes_of(name) + self.bytes_of(values[name]) for name in sorted(values))
         return hashlib.blake2b(b"".join(parts), digest_size=8).digest()
 
     def _parts(self, value: Any) -> list[Any]:
         if isinstance(value, Hypothesis):
-            return [*super()._parts(value), value._own_attributes()]
+            return [*super()._parts(value), _own_attributes(value)]
         if self._version is not None:
             return [self._version] if callable(value) or isinstance(value, types.ModuleType) else super()._parts(value)
         if isinstance(value, type | types.FunctionType) and str(value.__module__).startswith("deeptail."):
@@ -177,7 +177,13 @@ class CodeFingerprinter(Fingerprinter):
     def _digest_of_modules(self, names: frozenset[str]) -> bytes:
         found = self._modules.reached_from(names)
         self.reached_further |= bool(found)
-        return Fingerprinter(None)._bytes(found) if found else b""
+        return Fingerprinter(None).bytes_of(found) if found else b""
+
+
+def _own_attributes(hypothesis: Hypothesis) -> dict[str, Any]:
+    """What a subclass or its user has set beside the definition."""
+    defining = definition_of(hypothesis)
+    return {name: value for name, value in attributes_of(hypothesis).items() if name not in defining}
 
 
 def _state(array: np.ndarray) -> list[Any]:

@@ -1,17 +1,20 @@
 """A mapping from names to hypotheses, seen as a study."""
 
+import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import FIRST_DRAWS
-from deeptail.scans.base import Loaded, Study
+from deeptail.scans.base import Loaded, Say, Scan, Study
 from deeptail.storage.errors import InputError
 from deeptail.storage.fingerprint import array_fingerprint
 from deeptail.user_code.fingerprints import CodeFingerprinter, Fingerprinter
+from deeptail.user_code.labels import MAPPING, VERSION_HINT
 
 # Modelled seconds that any hypothesis costs: unpickling, routing and seeding.
 _OVERHEAD = 1e-4
@@ -19,17 +22,25 @@ _OVERHEAD = 1e-4
 _PER_VALUE = 2e-9
 
 
+@dataclass(frozen=True)
+class MappingScan(Scan):
+    hypotheses: Mapping[Any, Hypothesis]
+    version: str | None
+
+    def read(self, say: Say) -> Study:
+        if not isinstance(self.hypotheses, Mapping):
+            kind = type(self.hypotheses).__name__
+            raise InputError(f"hypotheses is a {kind}; give a mapping from names to hypotheses, or a scan")
+        return MappingStudy(self.hypotheses, self.version)
+
+
 class MappingStudy(Study):
     """The run folder gets only names and fingerprints: storing a user's functions would take a pickle."""
 
-    kind = "mapping"
+    kind = MAPPING
+    probes = math.inf
 
-    reaches_further: bool  # some hypothesis has imported code or attributes that only ``code_fingerprint`` covers
-    _mapping: Mapping[Any, Hypothesis]
-    _keys: list[Any]
-
-    @classmethod
-    def of(cls, mapping: Mapping[Any, Hypothesis], version: str | None) -> Self:
+    def __init__(self, mapping: Mapping[Any, Hypothesis], version: str | None) -> None:
         if not len(mapping):
             raise InputError("hypotheses is empty; give at least one")
         keys = sorted(mapping, key=_name)
@@ -61,16 +72,40 @@ class MappingStudy(Study):
         }
         source = {"path": None, "fingerprint": array_fingerprint(names, fingerprints)}
         attributes = {"settings": {"version": version}, "sources": {"hypotheses": source}, "genotypes": [], "log": []}
-        study = cls(arrays, attributes)
-        study._mapping, study._keys, study.reaches_further = mapping, keys, code.reached_further
-        return study
+        self._mapping, self._keys = mapping, keys
+        # Some hypothesis has imported code or attributes that only ``code_fingerprint`` covers.
+        self._reaches_further = code.reached_further
+        super().__init__(arrays, attributes)
 
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
         return (Loaded(self._mapping[self._keys[index]]) for index in indices.tolist())
 
-    def named(self, indices: np.ndarray) -> dict[int, tuple[str, Hypothesis]]:
+    def carried(self, indices: np.ndarray) -> dict[int, tuple[str, Hypothesis]]:
         names = self.arrays["name"]
         return {index: (names[index], self._mapping[self._keys[index]]) for index in indices.tolist()}
+
+    def rebuilt(self, arrays: dict[str, np.ndarray], attributes: dict[str, Any]) -> Self:
+        return self
+
+    def conflicts(self, stored: Mapping[str, np.ndarray], warn: Callable[[str], None]) -> list[str]:
+        if not np.array_equal(stored["name"], self.arrays["name"]):
+            old, new = set(stored["name"]), set(self.arrays["name"])
+            moves = (new - old, "came"), (old - new, "went")
+            return [f"{_some(sorted(names))} {verb}" for names, verb in moves if names]
+        differs = [stored[name] != self.arrays[name] for name in ("fingerprint", "code_fingerprint") if name in stored]
+        if len(changed := stored["name"][np.any(differs, axis=0)]):
+            return [f"{_some(changed)} changed in data or code ({VERSION_HINT})"]
+        if "code_fingerprint" not in stored and self._reaches_further:
+            warn(
+                "the run began under a release that neither checked installed code nor sent a subclass's own "
+                "attributes to the workers. If that code has changed since, or those attributes matter, start again "
+                "in a new folder"
+            )
+        return []
+
+
+def _some(names: Sequence[str] | np.ndarray) -> str:
+    return f"hypothesis {names[0]!r}" + (f" and {len(names) - 1:,} more" if len(names) > 1 else "")
 
 
 def _name(key: Any) -> str:

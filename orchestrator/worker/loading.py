@@ -1,4 +1,4 @@
-"""How hypotheses reach a worker: from the run folder for a scan, and with each task for a mapping."""
+"""How hypotheses reach a worker, and which of them it keeps."""
 
 import threading
 from collections import OrderedDict
@@ -32,31 +32,21 @@ class WorkerError(Exception):
 
 
 @dataclass(frozen=True)
-class Sent:
-    """The hypotheses of one task, by index, with their names."""
+class Supply:
+    """Where a task's hypotheses come from: the study in the run folder, unless the task carries them."""
 
     token: str  # differs between runs, and between the starts of one run
-    hypotheses: dict[int, tuple[str, Hypothesis]]
-
-    def rows(self, indices: list[int]) -> Iterator[Row]:
-        return ((name, Loaded(hypothesis)) for name, hypothesis in map(self.hypotheses.__getitem__, indices))
-
-    def stamps(self) -> dict[str, Stamp]:
-        return {}
-
-
-@dataclass(frozen=True)
-class Stored:
-    """A study that workers read from the run folder."""
-
-    token: str
     folder: str
     identity: str  # of the run that the folder must hold
     study: type[Study]
     genotypes: list[dict[str, Any]]  # where the files are now
     checked: dict[str, Stamp]  # the stamps under which the driver found their content right
+    carried: dict[int, tuple[str, Hypothesis]] = field(default_factory=dict)
 
     def rows(self, indices: list[int]) -> Iterator[Row]:
+        if self.carried:
+            yield from ((name, Loaded(hypothesis)) for name, hypothesis in map(self.carried.__getitem__, indices))
+            return
         study = self._open()
         names = study.arrays["name"]
         done = 0
@@ -109,9 +99,6 @@ class Stored:
         return stamps
 
 
-Source = Sent | Stored
-
-
 @dataclass
 class _Cache(threading.local):
     """What a thread holds for the run of its latest task. Threads share nothing, so studies need no locks."""
@@ -125,18 +112,18 @@ class _Cache(threading.local):
 _cache = _Cache()
 
 
-def guarded(source: Source, work: Callable[[], T]) -> T:
+def guarded(supply: Supply, work: Callable[[], T]) -> T:
     """Do work that calls `load`. It counts only if the genotype files were right before it, and untouched since.
 
     Their content afterwards proves nothing, as a file may have been changed and restored meanwhile.
     """
-    if _cache.token != source.token:
-        _cache.token, _cache.study, _cache.stamps, _cache.kept = source.token, None, {}, OrderedDict()
+    if _cache.token != supply.token:
+        _cache.token, _cache.study, _cache.stamps, _cache.kept = supply.token, None, {}, OrderedDict()
     for _ in range(_ATTEMPTS):
-        before, touched = source.stamps(), None
+        before, touched = supply.stamps(), None
         try:
             result = work()
-            touched = [path for path, stamp in source.stamps().items() if stamp != before[path]]
+            touched = [path for path, stamp in supply.stamps().items() if stamp != before[path]]
         finally:
             if touched != []:
                 _cache.kept.clear()
@@ -145,14 +132,14 @@ def guarded(source: Source, work: Callable[[], T]) -> T:
     raise WorkerError(f"finds that {touched and touched[0]} keeps changing; resume once nothing writes to it")
 
 
-def load(source: Source, indices: list[int], keep: bool) -> Iterator[Row]:
+def load(supply: Supply, indices: list[int], keep: bool) -> Iterator[Row]:
     """The rows at `indices`, in turn. With `keep`, they stay for later tasks as far as memory allows."""
     kept = _cache.kept
     found = {index: kept.pop(index) for index in dict.fromkeys(indices) if index in kept}
     while len(kept) > _KEPT_COUNT or sum(_bytes(loaded.hypothesis) for _, loaded in kept.values()) > _KEPT_BYTES:
         kept.popitem(last=False)
     kept.update(found)
-    fresh = source.rows([index for index in indices if index not in found])
+    fresh = supply.rows([index for index in indices if index not in found])
     for index in indices:
         name, loaded = found.get(index) or next(fresh)
         if keep and isinstance(loaded, Loaded):

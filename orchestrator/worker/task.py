@@ -26,7 +26,7 @@ from deeptail.estimators.tallies.simple import Counts, Weights
 from deeptail.ledger import ACTIVE, BATCH, FAILED, KINDS, PROFILE, SKIPPED, UNRELIABLE, Outcome
 from deeptail.scans.base import Loaded
 from deeptail.storage.errors import InputError
-from deeptail.worker.loading import Source, WorkerError, guarded, load
+from deeptail.worker.loading import Supply, WorkerError, guarded, load
 
 _NO_COST = (0.0, 0.0, 0, 0.0, 0.0, False)
 _NO_PROFILE = (math.nan, 0, 0, _NO_COST, _NO_COST)
@@ -41,6 +41,7 @@ class Method:
     strategy: Strategy
     seed: int
     counts_for: str | None = None  # the allocator, if it works on plain counts alone
+    name: str = ""  # of the strategy, where a user's subclass goes by another than it inherits
 
     def route(self, hypothesis: Hypothesis) -> Route:
         if self.counts_for and not Drawable.of(hypothesis).binomial:
@@ -54,7 +55,7 @@ class Method:
 @dataclass
 class Task:
     method: Method
-    source: Source
+    supply: Supply
     orders: np.ndarray  # `batches.ORDER`; the batches of one hypothesis stand together
     seconds: float  # after this long the worker hands back the batches that it has not begun
 
@@ -90,20 +91,12 @@ class Collector:
         )
 
 
-def run_pickled(task: bytes, isolated: bool) -> bytes:
+def answer(task: bytes, announce: Callable[[int], None] = lambda position: None) -> bytes:
     """Run a task. The answer is a pickled `Reply`, or the text of why this worker cannot take part in the run."""
-    if isolated:
-        from deeptail.worker.isolation import run_isolated
-
-        return run_isolated(task)
-    return answer(task, lambda position: None)
-
-
-def answer(task: bytes, announce: Callable[[int], None]) -> bytes:
     try:
         with _one_blas_thread():
             opened = unpickled(task)
-            return pickle.dumps(guarded(opened.source, lambda: run_task(opened, announce)))
+            return pickle.dumps(guarded(opened.supply, lambda: run_task(opened, announce)))
     except (WorkerError, MemoryError) as error:
         return pickle.dumps(shortage(error) or str(error))
 
@@ -115,7 +108,7 @@ def unpickled(task: bytes) -> Task:
         raise WorkerError(f"cannot load the task ({describe(error)}); install the same packages there") from None
 
 
-def run_task(task: Task, announce: Callable[[int], None] = lambda position: None) -> Reply:
+def run_task(task: Task, announce: Callable[[int], None]) -> Reply:
     """`announce` hears the position of each batch before anything is done for it."""
     start = time.perf_counter()
     collector = Collector()
@@ -130,7 +123,7 @@ def _batches(task: Task, collector: Collector, announce: Callable[[int], None]) 
     groups = [list(group) for _, group in itertools.groupby(task.orders.tolist(), key=lambda order: order[0])]
     # A hypothesis whose first round is over and that shares a task with few others is likely to be back.
     keep = len(groups) <= 8 and groups[0][0][1] > 0
-    rows = load(task.source, [group[0][0] for group in groups], keep)
+    rows = load(task.supply, [group[0][0] for group in groups], keep)
     for group in groups:
         announce(len(collector.rows))
         name, loaded = next(rows)
@@ -175,7 +168,8 @@ def _simulate(method: Method, name: str, loaded: Loaded, orders: list[tuple], co
             samples = cost.smallest if number == 0 else max(samples, cost.smallest)
         tally = _run_batch(estimator, cost, hypothesis, samples, stream(method.seed, name, number), limit)
         note = "; ".join(filter(None, (loaded.note, remark_on(hypothesis))))
-        collector.add(order, state, note, profile, estimator.name, tally)
+        ran = method.name if method.name and estimator is method.strategy else estimator.name
+        collector.add(order, state, note, profile, ran, tally)
         yield
 
 

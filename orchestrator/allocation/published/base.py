@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from deeptail.allocation.base import Allocator, Decisions, Plan
+from deeptail.allocation.base import Decisions, Phase, Plan, Planner
 from deeptail.allocation.dealing import draws_left, max_draws, residual_sample
 from deeptail.allocation.standing import Standing
 from deeptail.estimators.errors import ArgumentError
@@ -29,7 +29,7 @@ _OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Published(Allocator):
+class Published(Planner):
     counts_only = True
     # The settings of which one must be given, because the rule alone never stops a true signal.
     ends_by: ClassVar[tuple[str, ...]] = ()
@@ -61,7 +61,7 @@ def deal(ledger: Ledger, settings: Settings, rows: np.ndarray, weight: np.ndarra
     samples = residual_sample(weight, room, total, stream(settings.seed, "allocation", "dealing", ledger.round))
     rows, weight, samples = (column[samples > 0] for column in (rows, weight, samples))
     limit = np.full(len(rows), math.inf) if settings.budget is None else samples.astype(float)
-    return Plan(rows, np.zeros(len(rows), dtype=bool), samples, limit, weight / weight.sum(), "deciding")
+    return Plan(rows, np.zeros(len(rows), dtype=bool), samples, limit, weight / weight.sum(), Phase.DECIDING)
 
 
 def grow(ledger: Ledger, settings: Settings, rows: np.ndarray, batch: int, growth: float) -> Plan | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from deeptail.allocation.base import Decisions, Plan
 from deeptail.allocation.dealing import first_round, max_draws
-from deeptail.allocation.posterior import Limits
+from deeptail.allocation.posterior import ConfidenceLimits
 from deeptail.allocation.published.base import Published, deal, scheduled
 from deeptail.allocation.standing import Standing
 from deeptail.estimators.methods.base import FIRST_DRAWS
@@ -17,7 +17,15 @@ from deeptail.settings import Settings
 
 @dataclass(frozen=True)
 class Naive(Published):
-    """The same number of draws for every hypothesis."""
+    """The same number of draws for every hypothesis.
+
+    >>> import deeptail as dt
+    >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
+    >>> allocator = dt.allocation.Naive()
+    >>> results = dt.run(two, allocator=allocator, procedures="bh", budget=5000, workers=1)
+    >>> results["rejected"].sel(hypothesis=["small", "large"]).values.ravel().tolist()
+    [True, False]
+    """
 
     name = "naive"
     ends_by = ("budget", "max_draws")
@@ -39,6 +47,13 @@ class QuickMMCTest(Published):
     r is how often the procedure rejects a hypothesis among `repeats` draws from the posterior, and the hypothesis is
     rejected where r > ½. The first round is uniform, as is any in which all weights are zero. Under several
     procedures, which the paper does not treat, the largest weight counts.
+
+    >>> import deeptail as dt
+    >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
+    >>> allocator = dt.allocation.QuickMMCTest(rounds=3)
+    >>> results = dt.run(two, allocator=allocator, procedures="bh", budget=5000, workers=1)
+    >>> results["rejected"].sel(hypothesis=["small", "large"]).values.ravel().tolist()
+    [True, False]
     """
 
     name = "quickmmctest"
@@ -55,7 +70,7 @@ class QuickMMCTest(Published):
         if total < 1:
             return None
         # Outside limits this wide, a decision would hardly ever turn in any of the repeats.
-        standing = Standing(ledger, settings, Limits(0.01 / self.repeats))
+        standing = Standing(ledger, settings, ConfidenceLimits(0.01 / self.repeats))
         weight = np.zeros(len(standing.rows))
         for bracket in standing.brackets:
             often = bracket.frequencies(self.repeats, standing.stream("weights", bracket))

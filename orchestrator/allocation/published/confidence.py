@@ -9,14 +9,14 @@ from scipy import special
 
 from deeptail.allocation.base import Decisions, Plan
 from deeptail.allocation.dealing import first_round
-from deeptail.allocation.posterior import Limits
+from deeptail.allocation.posterior import ConfidenceLimits
 from deeptail.allocation.published.base import Published, deal, grow, scheduled
 from deeptail.allocation.standing import Standing
 from deeptail.ledger import Ledger
 from deeptail.settings import Settings
 
 
-class LaiLimits(Limits):
+class LaiLimits(ConfidenceLimits):
     """Lai's (1976) confidence sequence: the p with (n + 1)·C(n, hits)·p^hits·(1 - p)^(n - hits) ≥ `tail`.
 
     The chance that it ever loses the true p, on either side and after any number n of trials, is at most `tail`.
@@ -51,7 +51,7 @@ class _Bracketing(Published):
     growth: float = 1.25
 
     @abstractmethod
-    def _limits(self, ledger: Ledger, settings: Settings) -> Limits: ...
+    def _limits(self, ledger: Ledger, settings: Settings) -> ConfidenceLimits: ...
 
     def plan(self, ledger: Ledger, settings: Settings) -> Plan | None:
         count = max(ledger.tests, 1)
@@ -72,11 +72,18 @@ class MMCTest(_Bracketing):
 
     Each of the m hypotheses has Lai's confidence sequence at the level risk / m. A sequence holds at all times, so
     the bound survives stopping, extending and deciding again under another procedure.
+
+    >>> import deeptail as dt
+    >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
+    >>> allocator = dt.allocation.MMCTest()
+    >>> results = dt.run(two, allocator=allocator, procedures="bh", budget=5000, workers=1)
+    >>> results["rejected"].sel(hypothesis=["small", "large"]).values.ravel().tolist()
+    [True, False]
     """
 
     name = "mmctest"
 
-    def _limits(self, ledger: Ledger, settings: Settings) -> Limits:
+    def _limits(self, ledger: Ledger, settings: Settings) -> ConfidenceLimits:
         return LaiLimits(settings.risk / max(ledger.tests, 1))
 
     def decide(self, ledger: Ledger, settings: Settings) -> Decisions:
@@ -89,14 +96,21 @@ class GuoPeddada(_Bracketing):
 
     The rule is inferred from Hahn's description, and so are the size of the first round and the reading of his
     geometric sequence as the draws of all open hypotheses together.
+
+    >>> import deeptail as dt
+    >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
+    >>> allocator = dt.allocation.GuoPeddada(level=0.01)
+    >>> results = dt.run(two, allocator=allocator, procedures="bh", budget=5000, workers=1)
+    >>> results["rejected"].sel(hypothesis=["small", "large"]).values.ravel().tolist()
+    [True, False]
     """
 
     name = "guo-peddada"
 
     level: float = 0.01
 
-    def _limits(self, ledger: Ledger, settings: Settings) -> Limits:
-        return Limits(self.level / 2)
+    def _limits(self, ledger: Ledger, settings: Settings) -> ConfidenceLimits:
+        return ConfidenceLimits(self.level / 2)
 
 
 def _geometric(first: float, total: float, count: int) -> np.ndarray:

@@ -48,7 +48,15 @@ class _EarlyStopping(Published):
 
 @dataclass(frozen=True, kw_only=True)
 class BesagClifford(_EarlyStopping):
-    """Besag and Clifford (1991): stop a hypothesis once it has so many `hits`."""
+    """Besag and Clifford (1991): stop a hypothesis once it has so many `hits`.
+
+    >>> import deeptail as dt
+    >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
+    >>> allocator = dt.allocation.BesagClifford(hits=5, growth=2)
+    >>> results = dt.run(two, allocator=allocator, procedures="bh", budget=5000, workers=1)
+    >>> results["rejected"].sel(hypothesis=["small", "large"]).values.ravel().tolist()
+    [True, False]
+    """
 
     name = "besag-clifford"
 
@@ -69,6 +77,13 @@ class MCFDR(BesagClifford):
 
     The paper rejects by an estimate of the false discovery rate. That the run's own procedures take its place, and
     that each of them must reject, is inferred.
+
+    >>> import deeptail as dt
+    >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
+    >>> allocator = dt.allocation.MCFDR(growth=2)
+    >>> results = dt.run(two, allocator=allocator, procedures="bh", budget=5000, workers=1)
+    >>> results["rejected"].sel(hypothesis=["small", "large"]).values.ravel().tolist()
+    [True, False]
     """
 
     name = "mcfdr"
@@ -86,6 +101,13 @@ class VanWieringen(_EarlyStopping):
     """Van Wieringen et al. (2008): stop once the normal lower limit of p, at `level`, is above the threshold.
 
     The paper's threshold is a constant. For a stepwise procedure it is inferred: the threshold on all lower limits.
+
+    >>> import deeptail as dt
+    >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
+    >>> allocator = dt.allocation.VanWieringen(growth=2)
+    >>> results = dt.run(two, allocator=allocator, procedures="bh", budget=5000, workers=1)
+    >>> results["rejected"].sel(hypothesis=["small", "large"]).values.ravel().tolist()
+    [True, False]
     """
 
     name = "van-wieringen"
@@ -105,6 +127,13 @@ class JiangSalzman(_EarlyStopping):
 
     The paper's threshold t is a constant. For a stepwise procedure it is inferred: each hypothesis has a least t at
     which it would go on, and the procedure's threshold on those is used.
+
+    >>> import deeptail as dt
+    >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
+    >>> allocator = dt.allocation.JiangSalzman(growth=2)
+    >>> results = dt.run(two, allocator=allocator, procedures="bh", budget=5000, workers=1)
+    >>> results["rejected"].sel(hypothesis=["small", "large"]).values.ravel().tolist()
+    [True, False]
     """
 
     name = "jiang-salzman"

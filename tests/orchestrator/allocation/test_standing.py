@@ -8,7 +8,7 @@ from scipy import stats
 
 from benchmarks.known_p import WEIGHTED, KnownP, mixture
 from deeptail.allocation.dealing import affordable, fill, lottery, residual_sample
-from deeptail.allocation.posterior import Limits, Posterior
+from deeptail.allocation.posterior import ConfidenceLimits, Posterior
 from deeptail.allocation.published.confidence import LaiLimits
 from deeptail.allocation.standing import Standing, adjust
 from deeptail.estimators.tallies import Summary
@@ -25,10 +25,14 @@ def counts(hits, trials):
 def test_limits_of_counts_are_clopper_and_pearsons(trials, share):
     hits = round(trials * share**4)
     expected = stats.binomtest(hits, trials).proportion_ci(1 - 2e-4)
-    np.testing.assert_allclose(np.exp(Limits(1e-4).both(counts(hits, trials)))[:, 0], expected, rtol=1e-5, atol=1e-11)
+    np.testing.assert_allclose(
+        np.exp(ConfidenceLimits(1e-4).both(counts(hits, trials)))[:, 0], expected, rtol=1e-5, atol=1e-11
+    )
 
 
-@pytest.mark.parametrize("limits", [Limits(0.2), Limits(1e-4), Limits(1e-15), LaiLimits(1e-6)])
+@pytest.mark.parametrize(
+    "limits", [ConfidenceLimits(0.2), ConfidenceLimits(1e-4), ConfidenceLimits(1e-15), LaiLimits(1e-6)]
+)
 @given(trials=st.integers(0, 10**9), share=st.floats(0, 1))
 def test_the_rough_lower_limit_sets_nothing_aside_wrongly(limits, trials, share):
     posterior = counts(math.floor((trials + 1) ** share - 1), trials)
@@ -38,7 +42,7 @@ def test_the_rough_lower_limit_sets_nothing_aside_wrongly(limits, trials, share)
 @pytest.mark.parametrize("df", [1, 3, 15, 63, 1000, math.inf])
 def test_limits_of_logarithms_cover_the_t_interval(df):
     posterior = Posterior.of(Summary.of_logs(np.array([-100.0]), np.array([0.5]), df), np.arange(1))
-    reach = (-100 - Limits.for_risk(0.01).both(posterior)[0][0]) / 0.5
+    reach = (-100 - ConfidenceLimits.for_risk(0.01).both(posterior)[0][0]) / 0.5
     assert 1 <= reach / stats.t.isf(stats.norm.sf(3.5), df) < (1.01 if df >= 15 else math.inf)
 
 

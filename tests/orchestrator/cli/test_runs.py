@@ -22,6 +22,7 @@ from deeptail.cli import main
 from deeptail.cli.runs import run_options, run_scan
 from deeptail.scans.base import Scan
 from deeptail.scans.demo import write_study
+from deeptail.user_code.mapping import MappingScan
 from tests.orchestrator.driver.support import DEEPTAIL, coins, snapshot, started, table, wait_until
 
 
@@ -73,7 +74,9 @@ def scan_of(monkeypatch):
     """Adds a command that runs a mapping as a scan."""
 
     def add(hypotheses):
-        command = click.command("mapping")(run_options()(lambda **flags: run_scan(hypotheses, **flags)))
+        command = click.command("mapping")(
+            run_options()(lambda **flags: run_scan(MappingScan(hypotheses, None), **flags))
+        )
         monkeypatch.setitem(main.commands, "mapping", command)
         return "mapping"
 

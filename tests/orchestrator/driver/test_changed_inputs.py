@@ -19,7 +19,7 @@ from deeptail.scans.common import Reading
 from deeptail.scans.regions import RegionsStudy
 from deeptail.storage.run_folder import RunFolder
 from deeptail.worker import task
-from deeptail.worker.loading import Stored
+from deeptail.worker.loading import Supply
 from deeptail.worker.stamps import Stamp, read_steadily
 from tests.example_study import write_example_study
 from tests.orchestrator.driver.support import snapshot, table
@@ -69,7 +69,7 @@ def task_for(bed):
     _, header = RunFolder("run").read_inputs()
     files = [{**header["study"]["genotypes"][0], "path": str(bed.path)}]
     (stamp := Stamp.of(bed.path)).settle()
-    source = Stored(uuid.uuid4().hex, "run", header["identity"], RegionsStudy, files, {str(bed.path): stamp})
+    source = Supply(uuid.uuid4().hex, "run", header["identity"], RegionsStudy, files, {str(bed.path): stamp})
     orders = np.array([(index, 1, False, 1000, np.inf) for index in range(3)], ORDER)
     return pickle.dumps(task.Task(task.Method(get_strategy("mc"), 0), source, orders, np.inf))
 

@@ -195,7 +195,7 @@ def test_a_run_goes_on_where_a_later_release_prefers_the_exact_value(client, tmp
     """The ledger says that the hypothesis has escalated, and its new route has no second step."""
     form = {"form": dt.QuadraticForm([3, 3, 1, 1], 120)}
     assert dt.run(form, out=tmp_path, client=client, estimator="auto:exact=false").estimator == "ce"
-    monkeypatch.setattr("deeptail.driver.runs.Method", lambda strategy, seed: Method(get_strategy("exact"), seed))
+    monkeypatch.setattr("deeptail.driver.runs.Method", lambda strategy, seed, **_: Method(get_strategy("exact"), seed))
     results = dt.run(form, out=tmp_path, client=client, estimator="auto:exact=false", precision=1e-4)
     assert (results.status, results.estimator) == ("ok", "exact")
     assert results.log10_p.item() == pytest.approx(answers.paired_quadratic_tail([1, 3], 120), abs=1e-6)

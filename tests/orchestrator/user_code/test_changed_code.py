@@ -57,7 +57,7 @@ def install(tmp_path, monkeypatch):
 
 
 def digest(hypothesis, version=None):
-    arrays = MappingStudy.of({"a": hypothesis}, version).arrays
+    arrays = MappingStudy({"a": hypothesis}, version).arrays
     return [array.tolist() for name, array in arrays.items() if "fingerprint" in name]
 
 
