@@ -24,5 +24,5 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(import_module("deeptail.estimators.methods.registry"), name)
+        return getattr(import_module("deeptail.estimators.registry"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

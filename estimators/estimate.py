@@ -10,8 +10,8 @@ import numpy as np
 from deeptail.estimators.errors import ArgumentError, EstimatorError
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import ENOUGH_HITS, FIRST_DRAWS, Estimator, Strategy, default_precision
-from deeptail.estimators.methods.registry import get_strategy
 from deeptail.estimators.methods.routes import Route, remark_on, route_of
+from deeptail.estimators.registry import get_strategy
 from deeptail.estimators.streams import stream
 from deeptail.estimators.tallies import Summary, Tally
 

@@ -33,7 +33,7 @@ PATIENCE = 60.0
 # What workers need for a scan, and not for a mapping.
 SCANS = "deeptail.scans.studies"
 
-_PRELOADED = ("distributed", "deeptail.worker.isolation", "deeptail.estimators.methods.registry")
+_PRELOADED = ("distributed", "deeptail.worker.isolation", "deeptail.estimators.registry")
 _UNREACHABLE = 69  # EX_UNAVAILABLE of sysexits.h
 _DASK_CONFIG = {
     "distributed.worker.profile.enabled": False,

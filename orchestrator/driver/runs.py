@@ -25,7 +25,7 @@ from deeptail.driver.signals import Stop, Stopped
 from deeptail.driver.state import State
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.methods.base import Estimator
-from deeptail.estimators.methods.registry import ESTIMATORS, get_strategy
+from deeptail.estimators.registry import ESTIMATORS, get_strategy
 from deeptail.progress import Listener
 from deeptail.report.cautions import cautions
 from deeptail.report.findings import Findings

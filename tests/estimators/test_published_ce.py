@@ -6,10 +6,10 @@ from scipy import stats
 
 import deeptail as dt
 from deeptail.estimators.errors import ArgumentError
-from deeptail.estimators.methods.registry import get_strategy
 from deeptail.estimators.published import truncated_kernels
 from deeptail.estimators.published.chains import Chain
 from deeptail.estimators.published.regions import regions_of
+from deeptail.estimators.registry import get_strategy
 from deeptail.estimators.streams import stream
 from tests import answers, cases
 

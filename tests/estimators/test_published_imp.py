@@ -6,8 +6,8 @@ from scipy import special, stats
 
 import deeptail as dt
 from deeptail.estimators.errors import ArgumentError
-from deeptail.estimators.methods.registry import get_strategy
 from deeptail.estimators.published.spu_mixture import SpuMixture
+from deeptail.estimators.registry import get_strategy
 from deeptail.estimators.streams import stream
 from tests import answers, cases
 

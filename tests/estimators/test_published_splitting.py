@@ -8,8 +8,8 @@ from scipy import special
 
 import deeptail as dt
 from deeptail.estimators.errors import ArgumentError
-from deeptail.estimators.methods.registry import get_strategy
 from deeptail.estimators.published import median_kernels
+from deeptail.estimators.registry import get_strategy
 from deeptail.estimators.streams import stream
 from tests import answers, cases
 

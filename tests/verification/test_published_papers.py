@@ -8,9 +8,9 @@ from scipy import special, stats
 
 import deeptail as dt
 from deeptail.estimators.errors import EstimatorError
-from deeptail.estimators.methods.registry import get_strategy
 from deeptail.estimators.published.chains import Chain
 from deeptail.estimators.published.regions import regions_of
+from deeptail.estimators.registry import get_strategy
 from deeptail.estimators.streams import stream
 from tests import answers, cases
 from tests.estimators.test_published_ce import SAMPLERS, shell_by_rejection, stationary_p_values, wedge_by_rejection

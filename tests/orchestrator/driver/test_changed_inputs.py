@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import deeptail as dt
 from deeptail.driver.batches import ORDER
-from deeptail.estimators.methods.registry import get_strategy
+from deeptail.estimators.registry import get_strategy
 from deeptail.scans.common import Reading
 from deeptail.scans.regions import RegionsStudy
 from deeptail.storage.run_folder import RunFolder

@@ -13,7 +13,7 @@ import xarray as xr
 import deeptail as dt
 from deeptail.driver import rounds, signals
 from deeptail.driver.state import State
-from deeptail.estimators.methods.registry import get_strategy
+from deeptail.estimators.registry import get_strategy
 from deeptail.storage.run_folder import RunFolder
 from deeptail.worker.task import Method
 from tests import answers

@@ -18,7 +18,7 @@ from scipy import stats
 import deeptail as dt
 from deeptail.allocation.registry import ALLOCATORS
 from deeptail.cli import main
-from deeptail.estimators.methods.registry import ESTIMATORS
+from deeptail.estimators.registry import ESTIMATORS
 from deeptail.procedures import PROCEDURES
 from deeptail.report import methods, write_report
 from deeptail.report.findings import STATUSES, Findings
