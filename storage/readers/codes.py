@@ -13,6 +13,8 @@ _RUNS = [float(digit * length + end) for digit in "6789" for length in range(2, 
 _CODES = np.array([*_RUNS, 97, 98, 997, 998, 9997, 9998])
 # Surveys and UK Biobank write these for "do not know" and "no answer".
 _SMALL_CODES = (-1, -2, -3, -7, -8)
+# In ranges of all other values. The largest of a very skewed trait is seldom ten times the next.
+_FAR = 100
 
 
 def one_spelling(labels: np.ndarray, where: str, say: Say, named: Collection[str] = ()) -> np.ndarray:
@@ -59,10 +61,27 @@ def warn_of_codes(values: np.ndarray, where: str, say: Say) -> None:
     # An age of 77 or 88 among a few younger people is only an age.
     telling = (levels < 0) | (levels > 100) | ((counts.sum() >= 30) & ((counts > 1) | (levels == 99)))
     found = suspect & telling & (apart | piled)
-    found |= np.isin(levels, _SMALL_CODES) & (plain[0] > 0) & (len(plain) >= 10) & (counts > 1)
+    found |= np.isin(levels, _SMALL_CODES) & _holds_small_codes(levels, counts, plain)
     found |= (levels == 9) & (plain.tolist() in ([0, 1], [1, 2]))
+    if len(levels) > 20:
+        # Whatever its digits, as with 1e30 or the least integer that R's NA becomes in other programs.
+        found |= np.abs(levels - np.median(levels)) > _FAR * (levels[-2] - levels[1])
     if found.any():
         _warn(levels[found], int(counts[found].sum()), where, say)
+
+
+def _holds_small_codes(levels: np.ndarray, counts: np.ndarray, plain: np.ndarray) -> bool:
+    """Whether values such as −1 and −3 lie outside the scale, unlike in a score from −3 to 3 or in contrasts."""
+    negative = levels < 0
+    if plain[0] < 0 or len(plain) < 2 or not negative.any():
+        return False
+    if levels.tolist() == [-1, 0, 1]:
+        return bool(counts[0] < counts[1:].min() / 2)
+    is_run = np.diff(levels[: negative.sum() + 1]).max() <= 1
+    is_contrast = np.array_equal(levels, -levels[::-1])
+    return not (is_run or is_contrast) and bool(
+        counts[negative].sum() > 1 or plain[0] > np.ptp(plain) / 2 or plain[-1] < 10
+    )
 
 
 def warn_of_least(values: np.ndarray, where: str, say: Say) -> None:

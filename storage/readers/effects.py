@@ -1,4 +1,4 @@
-"""What the other columns of summary statistics say of the column that gives the signs."""
+"""Whether the columns of summary statistics hold what their names say, by their values and by each other."""
 
 import re
 from collections import Counter
@@ -7,11 +7,11 @@ import numpy as np
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.cells import is_number
-from deeptail.storage.readers.dialects import DIRECTIONS
+from deeptail.storage.readers.dialects import DIRECTIONS, ROLES, STRENGTHS
 from deeptail.storage.readers.roles import Columns, hint
 from deeptail.storage.readers.tables import plain_name
 from deeptail.storage.readers.traits import ROLE_OF
-from deeptail.storage.readers.wording import quoted
+from deeptail.storage.readers.wording import Caution, Say, quoted
 
 
 def scale_votes(effects: np.ndarray, se: np.ndarray | None, z: np.ndarray) -> Counter[str]:
@@ -51,6 +51,39 @@ def check_scale(columns: Columns, votes: Counter[str], signed: bool) -> None:
             f"{columns.table.source}: {votes['positive']:,} of {votes['rows']:,} effects in column {quoted(name)} are "
             f"positive, and the other columns show that they are odds ratios; use {hint('odds_ratio', name)}"
         )
+
+
+def size_votes(from_p: np.ndarray, from_statistic: np.ndarray) -> Counter[str]:
+    """Counts the rows with some signal by either |z|, and those where the two differ as no two tests of it would."""
+    low, high = np.minimum(from_p, from_statistic), np.maximum(from_p, from_statistic)
+    both = np.isfinite(high) & (high > 1)
+    return Counter(sized=int(both.sum()), discordant=int((both & (high > 1.5 * low) & (high > low + 0.5)).sum()))
+
+
+def shape_votes(z: np.ndarray) -> Counter[str]:
+    """Of the values under 1, those under 0.2 are 23% for |z|, half for its square, and none for an odds ratio."""
+    marks = {"negative": z < 0, "under 1": (z > 0) & (z < 1), "under 0.2": (z > 0) & (z < 0.2)}
+    return Counter({name: int(marked.sum()) for name, marked in marks.items()})
+
+
+def warn_of_sizes(columns: Columns, votes: Counter[str], say: Say) -> None:
+    role = next((role for role in STRENGTHS if role in columns.roles), None)
+    if role is None:
+        return
+    name = columns.table.columns[columns.roles[role]]
+    if votes["sized"] >= 30 and votes["discordant"] > 0.4 * votes["sized"]:
+        cause = (
+            f"disagrees with the effects and their statistics in {votes['discordant']:,} of {votes['sized']:,} rows "
+            f"that were compared; check that it holds {ROLES[role]} of a two-sided test, unadjusted; if it is the others "
+            f"that are right, add {hint(role, '')}"
+        )
+    elif votes["under 1"] < 60 or votes["negative"] or 0.03 < votes["under 0.2"] / votes["under 1"] < 0.4:
+        return
+    else:
+        is_square = votes["under 0.2"] > 0.2 * votes["under 1"]
+        kind, meant = ("chi-squared statistics", "chi2") if is_square else ("odds ratios", "odds_ratio")
+        cause = f"is never negative, and looks like {kind}; if it holds them, use {hint(meant, name)} {hint('z', '')}"
+    say(Caution(f"{columns.table.source}: column {quoted(name)} {cause}"))
 
 
 def other_signs(columns: Columns) -> str:

@@ -83,6 +83,7 @@ def read_expression(source: Any, limits: Limits, say: Say) -> Expression:
     unused = [] if shape else sorted(set(table.used_columns) - {name, *columns} - set(range(name)))
     if unused:
         say(f"  not taken as samples: {examples((table.columns[column] for column in unused), 6)}")
+    table.sheet.warn(say)
     warn_of_dates(names, say)
     warn_of_least(values, table.source, say)
     unusable = {
@@ -90,6 +91,12 @@ def read_expression(source: Any, limits: Limits, say: Say) -> Expression:
         for column in unused
         if plain_name(table.columns[column]) not in {"", *_NOT_SAMPLES, *_NAME_HEADERS}
     }
+    if table.is_numeric(name) and plain_name(table.columns[name]) not in {"", *_NOT_SAMPLES, *_NAME_HEADERS}:
+        # Counts look like Entrez IDs, so only the list of samples can show that the genes' names are missing.
+        unusable[plain_id(table.columns[name])] = (
+            f"{table.header_place}: the first column, {quoted(table.columns[name])}, seems a sample, which leaves the "
+            "genes without names; put a column that names them in front"
+        )
     return Expression(table.source, names, Samples(table.source, np.array(ids, object), unusable=unusable), values)
 
 
@@ -208,7 +215,7 @@ def _read_cls(path: str, samples: Samples, limits: Limits, say: Say, named: Coll
     classes = " ".join(lines[start][1]).removeprefix("#").split()
     given = [word for _, words in lines[start + 1 :] for word in words]
     where = f"{path}, line {lines[start + 1][0]}"
-    if samples.unusable and len(given) == len(samples.ids) + len(samples.unusable):
+    if 0 < len(given) - len(samples.ids) <= len(samples.unusable):
         raise InputError(next(iter(samples.unusable.values())))
     if len(given) != len(samples.ids):
         raise InputError(

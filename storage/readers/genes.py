@@ -93,6 +93,7 @@ def read_genes(
     distinct = sorted({record[:4]: record for record in sorted(records, reverse=True)}.values())
     repeats = f", {len(records) - len(distinct):,} repeated rows dropped" if len(distinct) < len(records) else ""
     say(f"Genes {table.source}: {layout.title}{assumed}, {table.form}; {counted(len(distinct), 'gene')}{repeats}")
+    table.sheet.warn(say)
     if others := kinds.pop("", 0):
         taken = ", ".join(f"{count:,} {quoted(kind)}" for kind, count in sorted(kinds.items()))
         say(f"  rows taken: {taken}; passed over: {others:,} of other types, such as transcripts and exons")

@@ -28,7 +28,7 @@ class GwasVcf(Table):
     def __init__(self, table: Table, trait: str) -> None:
         self._table = table
         self.source, self.header_place, self.form = table.source, table.header_place, table.form
-        self.has_header, self.sample = True, []
+        self.has_header, self.sample, self.sheet = True, [], table.sheet
         keys = table.find("FORMAT")
         seen = [] if keys is None else [key for cell in table.values(keys) for key in cell.split(":")]
         samples = _sample_columns(table, is_packed=len(set(seen)) > 1)

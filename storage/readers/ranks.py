@@ -89,6 +89,7 @@ def read_ranks(source: Any, limits: Limits, say: Say, *, score: str | None, gene
         f"{table.columns[column]}; {counted(len(order), 'gene')}, {read - len(rows):,} rows without a gene or a score "
         f"and {int(again.sum()):,} repeated rows dropped"
     )
+    table.sheet.warn(say)
     warn_of_dates(names, say)
     warn_of_least(scores, table.source, say)
     return Ranks(table.source, names[order], scores[order])

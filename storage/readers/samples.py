@@ -30,7 +30,7 @@ class Samples:
     source: str
     ids: np.ndarray
     families: np.ndarray | None = None
-    # Columns of an expression table that hold too much text to be samples, each with the error for listing it as one.
+    # Columns of an expression table that were not taken as samples, each with the error for listing it as one.
     unusable: dict[str, str] = field(default_factory=dict)
 
 
@@ -160,7 +160,7 @@ class SampleTable:
             raise InputError(
                 f"{table.source}: no sample is shared with {samples.source}, whose IDs are like {examples(wanted)} "
                 f"where these are like {examples(keys)}; use the same IDs in both (they are text, so 001 is not 1)"
-                + table.reminder
+                + table.sheet.reminder
             )
         places = np.full(len(wanted), -1)
         places[owners[::-1]] = np.arange(len(owners))[::-1]
@@ -175,6 +175,7 @@ class SampleTable:
                 )
         by = by if table.has_header or by == "FID and IID" else f"column {by}"
         say(f"{title} {table.source}: {table.form}; {counted(read, 'row')}, {len(rows):,} matched by {by}")
+        table.sheet.warn(say)
         if recased := [new for old, new in changed if old.casefold() == new.casefold()]:
             say(f"  {len(recased):,} of them in another letter case, such as {examples(recased)}")
         if respelled := len(changed) - len(recased):

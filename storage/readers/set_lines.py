@@ -22,6 +22,7 @@ _NAME_WITH_TAB = re.compile(r'"[^"\t]+\t[^"\t]+"\t')
 _WORD = re.compile(r'[^\s,;"]+')
 _SAMPLE_LINES = 200
 _MOST_FIELDS = 2_000_000
+_END_LENGTH = 50_000
 
 
 class Line(NamedTuple):
@@ -33,6 +34,11 @@ class Line(NamedTuple):
 def words(text: str) -> list[str]:
     """The pieces of a text under any separator."""
     return _WORD.findall(text)
+
+
+def abridged(text: str) -> str:
+    """The two ends of a very long line, which show its layout as well as the whole."""
+    return text if len(text) <= 2 * _END_LENGTH else text[:_END_LENGTH] + text[-_END_LENGTH:]
 
 
 def split_fields(text: str, separator: str) -> list[str]:
@@ -90,10 +96,11 @@ class SetLines:
             if numbered and _continues(numbered[-1][1], text):
                 numbered[-1] = numbered[-1][0], f"{numbered[-1][1]} {text}"
             elif _WORD.search(text):
-                numbered.append((number, text))
+                numbered.append((number, abridged(text) if most else text))
             if len(numbered) == most:
                 break
-        self.separator = _separator([text for _, text in numbered if not text.startswith("##")][:_SAMPLE_LINES], known)
+        sample = [abridged(text) for _, text in numbered if not text.startswith("##")][:_SAMPLE_LINES]
+        self.separator = _separator(sample, known)
         self.lines: list[Line] = []
         for (number, text), (_, below) in pairwise([*numbered, (0, "")]):
             fields = split_fields(text, self.separator)

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers import genome, set_formats
+from deeptail.storage.readers import genome, set_formats, sheets
 from deeptail.storage.readers.set_formats import LOCATION, NamedSet, SetFile, named, named_pair, paired
-from deeptail.storage.readers.set_lines import NO_DESCRIPTION, Known, Line, SetLines, words
+from deeptail.storage.readers.set_lines import NO_DESCRIPTION, Known, Line, SetLines, abridged, words
 from deeptail.storage.readers.tables import is_path, open_table, top_lines
-from deeptail.storage.readers.text import Limits
+from deeptail.storage.readers.text import Limits, open_binary
 from deeptail.storage.readers.wording import Caution, Say, counted, examples, quoted
 
 _SAMPLE_LINES = 200
@@ -45,7 +45,7 @@ SET_FORMATS = {
 
 def _guess_format(path: str, limits: Limits, known: Known) -> str:
     content = SetLines(path, limits, known, _SAMPLE_LINES)
-    top = [words(text) for _, text in top_lines(path, limits) if not text.startswith("#")]
+    top = [words(abridged(text)) for _, text in top_lines(path, limits) if not text.startswith("#")]
     lines, suffixes = content.lines, os.path.basename(path).lower().split(".")[1:]
     if not top and not lines:
         raise InputError(f"{path}, line 1: the file holds only comments; check that it was written completely")
@@ -92,7 +92,7 @@ def _is_regenie(line: Line, known: Known) -> bool:
 def _has_positions_for_members(lines: list[Line], known: Known) -> bool:
     """Whether what would be positions are members. Variants named by their position come again among the variants."""
     rows = [fields for fields in map(set_formats.regenie_fields, lines) if fields and fields[2] not in fields[3:]]
-    return 2 * known([fields[2] for fields in rows]).sum() > len(lines)
+    return 2 * known([fields[2] for fields in rows]).sum() >= len(lines)
 
 
 def _runs_down(rows: list[list[str]], known: Known) -> bool:
@@ -154,6 +154,8 @@ def read_sets(
     if is_path(source):
         layout = SET_FORMATS[file_format or _guess_format(name, limits, known)]
         title, sets = layout.title, list(layout.read(SetFile(name, limits, known, file_format is not None, notes)))
+        with open_binary(name) as file:
+            sheets.chosen(file, name).warn(notes.append)
     elif isinstance(source, Mapping):
         if bad := [key for key, value in source.items() if isinstance(value, str) or not isinstance(value, Iterable)]:
             raise InputError(f"sets: the members of {quoted(bad[0])} are not a list; give a list of names")

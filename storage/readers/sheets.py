@@ -7,19 +7,31 @@ import zipfile
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from itertools import islice
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers.wording import quoted
+from deeptail.storage.readers.wording import Caution, Say, examples, quoted
 
 _WORKBOOK = "Excel workbook"
 _CELLS_AT_ONCE = 1 << 18
 _BREAKS = r"[\t\r\n]+"
 _NOTES = re.compile(r"notes?|read.?me|about|info|legend|contents|cover|description|instructions", re.IGNORECASE)
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+
+
+class Choice(NamedTuple):
+    """What `as_text` reads of a file."""
+
+    form: str = ""  # for the log; empty for a file of text
+    reminder: str = ""  # ends an error that may come of reading the wrong sheet
+    doubt: str = ""  # about sheets that may hold more of the table, or the one that was meant
+
+    def warn(self, say: Say) -> None:
+        if self.doubt:
+            say(Caution(self.doubt))
 
 
 def as_text(file: BinaryIO, path: object, limit: float) -> Iterator[bytes] | None:
@@ -30,19 +42,25 @@ def as_text(file: BinaryIO, path: object, limit: float) -> Iterator[bytes] | Non
     return _guarded(_workbook_text(file, path, limit) if kind == _WORKBOOK else _parquet_text(file), path, kind)
 
 
-def described(file: BinaryIO) -> tuple[str | None, str]:
-    """What `as_text` reads of this file, for the log; and what to add to an error, if there were other sheets."""
+def chosen(file: BinaryIO, path: object) -> Choice:
     kind = _kind(file)
     if kind != _WORKBOOK:
-        return kind and "Parquet", ""
+        return Choice("Parquet" if kind else "")
     first, *others = _quietly(lambda: _filled_sheets(_workbook(file, values=False)))
-    form = f"Excel sheet {quoted(first.title)}"
+    form, only = f"Excel sheet {quoted(first.title)}", f"only the sheet {quoted(first.title)} is read"
     if not others:
-        return form, ""
-    return (
-        f"{form}, one of {len(others) + 1}",
-        f" (only the sheet {quoted(first.title)} is read; put the right one first)",
-    )
+        return Choice(form)
+    alike = _quietly(lambda: [one.title for one in others if not _is_notes(one) and _width(one) == _width(first)])
+    doubt = f"{path}: {only}, and not {examples(alike)} of the same width; put the right one first, or join them"
+    return Choice(f"{form}, one of {len(others) + 1}", f" ({only}; put the right one first)", doubt if alike else "")
+
+
+def _width(sheet: Any) -> int:
+    return max((sum(cell is not None for cell in row) for row in islice(sheet.values, 20)), default=0)
+
+
+def _is_notes(sheet: Any) -> bool:
+    return bool(_NOTES.fullmatch(sheet.title.strip()))
 
 
 def _kind(file: BinaryIO) -> str | None:
@@ -88,7 +106,7 @@ def _filled_sheets(book: Any) -> list[Any]:
         sheet.reset_dimensions()  # some programs declare a size of one cell
     visible = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
     filled = (sheet for sheet in visible if any(cell is not None for row in sheet.values for cell in row))
-    return sorted(filled, key=lambda sheet: bool(_NOTES.fullmatch(sheet.title.strip())))
+    return sorted(filled, key=_is_notes)
 
 
 def _workbook_text(file: BinaryIO, path: object, limit: float) -> Generator[bytes, None, None]:

@@ -17,7 +17,14 @@ from scipy import special
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome
 from deeptail.storage.readers.cells import Rows, flags
-from deeptail.storage.readers.effects import check_scale, other_signs, scale_votes
+from deeptail.storage.readers.effects import (
+    check_scale,
+    other_signs,
+    scale_votes,
+    shape_votes,
+    size_votes,
+    warn_of_sizes,
+)
 from deeptail.storage.readers.keys import text_keys
 from deeptail.storage.readers.plink import by_chromosome
 from deeptail.storage.readers.roles import ALLELES_IN_ID, Columns, Request, hint, open_columns
@@ -32,6 +39,7 @@ _PLACE_IN_ID = r"(?i)^(?P<chromosome>(?:chr)?(?:[0-9]{1,2}|X|Y|Z|W|XY|MT?))[:_-]
 _ADDITIVE = re.compile(r"ADD(-(?!INT).*)?", re.IGNORECASE)
 _PASSED = re.compile("PASS|NA|", re.IGNORECASE)
 _MAX_LOG10_P = 1e7
+_CHECKED_ROWS = 1000  # of each piece
 # GWAS-SSF has no number for XY, so its MT is 25. Files that were converted from PLINK's may still have 26.
 _AFTER_AUTOSOMES_IN_SSF = (genome.X, genome.Y, genome.MT, genome.MT)
 _FILTERED = "that fail a filter"
@@ -98,10 +106,12 @@ def read_sumstats(
             numbering = replace(numbering, after=_AFTER_AUTOSOMES_IN_SSF)
         text = [column for role, column in roles.items() if role in _TEXT_ROLES]
         own = table.map(partial(_convert, columns=found, numbering=numbering), text, roles.values())
-        check_scale(found, sum((piece["scale"] for piece in own), Counter()), signed)
+        check_scale(found, sum((piece["votes"] for piece in own), Counter()), signed)
+        table.sheet.warn(say)
         witness = witness or other_signs(found)
         pieces += own
     assert first is not None
+    warn_of_sizes(first, sum((piece["votes"] for piece in pieces), Counter()), say)
     stats = _joined(name, pieces, first, witness)
     if "alleles" in first.roles and not signed:
         # Stored runs know such a file by its unsigned z, and the test has no use for more.
@@ -111,7 +121,7 @@ def read_sumstats(
 
 def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering) -> dict[str, Any]:
     roles = columns.roles
-    piece: dict[str, Any] = {"read": len(rows), "dropped": Counter(), "terms": set(), "scale": Counter()}
+    piece: dict[str, Any] = {"read": len(rows), "dropped": Counter(), "terms": set(), "votes": Counter()}
     if "filter" in roles:
         keep = _matching(rows.text(roles["filter"]), _PASSED)[0]
         piece["dropped"][_FILTERED] = int((~keep).sum())
@@ -127,8 +137,9 @@ def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering) -> dict[
             # LP is one field of several that a row may leave out, and 999 is how a p-value of 0 is written there.
             stated = stated if stated is None else np.where(stated == -999, -np.inf, stated)
         log10_p = _log10_p(rows, roles, effects, stated, fill_gaps=columns.dialect.name == "gwas-vcf")
+        piece["votes"] = _sizes(rows, roles, effects, stated)
         if "beta" in roles and effects is not None:
-            piece["scale"] = _scale(rows, roles, effects, stated)
+            piece["votes"] += _scale(rows, roles, effects, stated)
         keep = ~np.isnan(log10_p)
         piece["dropped"]["without a result"] = int((~keep).sum())
         if not keep.all():
@@ -172,12 +183,27 @@ def _scale(rows: Rows, roles: dict[str, int], effects: np.ndarray, stated: np.nd
     return scale_votes(effects, rows.numbers(roles["se"]) if "se" in roles else None, z)
 
 
+def _sizes(rows: Rows, roles: dict[str, int], effects: np.ndarray | None, stated: np.ndarray | None) -> Counter[str]:
+    """What some of these rows say on whether the column that gives the size of z holds something else."""
+    some = np.arange(len(rows)) % (len(rows) // _CHECKED_ROWS + 1) == 0
+    if stated is None:
+        return shape_votes(rows.numbers(roles["z"])[some]) if "z" in roles else Counter()
+    try:
+        statistics = _statistics(rows.where(some), roles, None if effects is None else effects[some])
+    except InputError:  # text in a column that the scan does not need
+        return Counter()
+    return size_votes(z_from_log10_p(stated[some]), statistics)
+
+
 def _stated_log10_p(rows: Rows, roles: dict[str, int]) -> np.ndarray | None:
     """From the p-value, and where that is 0 from its logarithm."""
     logs = None
     if "p" in roles:
         p = rows.numbers(roles["p"])
-        rows.refuse((p < 0) | (p > 1), roles["p"], "is not between 0 and 1; name the p-values with --column p=NAME")
+        if (bad := (p < 0) | (p > 1)).any():
+            role, kind = ("log10_p", "log10 p") if (p < 0).any() else ("neg_log10_p", "-log10 p")
+            remedy = f"--column p=NAME, or use {hint(role, rows.names[roles['p']])} if this column holds {kind}"
+            rows.refuse(bad, roles["p"], f"is not between 0 and 1; name the p-values with {remedy}")
         logs = rows.logarithms(roles["p"], p)
     for role, sign, other in (("neg_log10_p", -1, "log10_p"), ("log10_p", 1, "neg_log10_p")):
         # Programs that also write a logarithm cut their p-values off near the smallest float.
@@ -291,8 +317,11 @@ def _joined(source: str, pieces: list[dict[str, Any]], columns: Columns, witness
     read = sum(piece["read"] for piece in pieces)
     dropped: Counter[str] = sum((piece["dropped"] for piece in pieces), Counter())
     if dropped["for terms other than ADD"] == read:
-        terms = examples(sorted(set().union(*(piece["terms"] for piece in pieces))))
-        raise InputError(f"{source}: no row is for the term ADD, only for {terms}; to use them all, add --column test=")
+        terms = sorted(set().union(*(piece["terms"] for piece in pieces)))
+        remedy = "keep the rows of one term, and" if len(terms) > 1 else "to use them,"
+        raise InputError(
+            f"{source}: no row is for the term ADD, only for {examples(terms)}; {remedy} add --column test="
+        )
     if dropped[_FILTERED] == read:
         raise InputError(f"{source}: no row has passed its filters; to use them all, add --column filter=")
     pieces = [piece for piece in pieces if "log10_p" in piece]

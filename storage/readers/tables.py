@@ -61,7 +61,7 @@ class Table(ABC):
     sample: list[list[str]]  # the first rows
     form: str  # how it was understood, for the log
     header_place: str
-    reminder = ""  # ends an error that may come of reading the wrong sheet
+    sheet = sheets.Choice()
     bare_names = False  # whether a row may stop after its first field
 
     @abstractmethod
@@ -95,7 +95,7 @@ class Table(ABC):
         return column
 
     def error(self, message: str) -> InputError:
-        return InputError(f"{self.header_place}: {message}{self.reminder}")
+        return InputError(f"{self.header_place}: {message}{self.sheet.reminder}")
 
     def values(self, column: int) -> list[str]:
         """The column's cells that are not empty, in the first rows."""
@@ -193,8 +193,8 @@ class FileTable(Table):
         if not layout.rows and layout.width > _MAX_COLUMNS / 10:
             raise self._no_rows()
         with open_binary(path) as file:
-            sheet, self.reminder = sheets.described(file)
-        self.form = sheet or f"separated by {SEPARATORS[layout.separator]}"
+            self.sheet = sheets.chosen(file, path)
+        self.form = self.sheet.form or f"separated by {SEPARATORS[layout.separator]}"
         if above := sum(number < start and not line.startswith("#") for number, line in top):
             self.form += f", {counted(above, 'line')} above the table passed over"
 
