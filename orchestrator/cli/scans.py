@@ -9,6 +9,7 @@ import click
 import deeptail
 from deeptail.cli.runs import Decorator, run_options, run_scan
 from deeptail.cli.terminal import Terminal
+from deeptail.scans.catalogue import TESTS
 
 
 def _option(flag: str, metavar: str, text: str, default: Any = None, **more: Any) -> Decorator:
@@ -20,6 +21,11 @@ def _choice(flag: str, choices: str, text: str, *, guessed: bool = False) -> Dec
     """The first choice is the default, unless the default is to guess."""
     default: dict[str, Any] = {} if guessed else {"default": choices.split()[0], "show_default": True}
     return click.option(flag, type=click.Choice(choices.split()), help=text, **default)
+
+
+def _test(scan: str) -> Decorator:
+    titles = "; ".join(f"{name}: {test.title}" for name, test in TESTS[scan].items())
+    return _choice("--test", " ".join(TESTS[scan]), f"{titles}.")
 
 
 def _switch(flag: str, text: str) -> Decorator:
@@ -111,7 +117,7 @@ def demo(genes: int, **flags: Any) -> None:
 @_option("--sumstats", "FILE", "Summary statistics; {chr} stands for each chromosome.", required=True)
 @_option("--ld-ref", "PREFIX", "A PLINK reference panel; {chr} stands for each chromosome.", required=True)
 @_variant_groups
-@_choice("--test", "aspu sumsq", "The adaptive sum of powered scores, or the sum of squared z-scores.")
+@_test("genes")
 @_powers
 @_option("--maf", "X", "The least minor allele frequency in the panel.", 0.01)
 @_option("--min-info", "X", "The least imputation quality.", 0.0)
@@ -142,7 +148,7 @@ def genes(**flags: Any) -> None:
 @_option("--remove", "FILE", "Leave out these samples.")
 @_variant_groups
 @_option("--window-snps", "N", "Test each run of this many variants.", type=int)
-@_choice("--test", "skat aspu", "The weighted sum of squared scores, or the adaptive sum of powered scores.")
+@_test("regions")
 @_choice("--weights", "standardised unit beta", "For skat: 1 / sd, 1, or the Beta(1, 25) density at the MAF.")
 @_powers
 @_option("--maf", "X", "The least minor allele frequency.", 0.0)
@@ -184,7 +190,7 @@ def sets(**flags: Any) -> None:
 @_option("--group-column", "NAME", "The column of groups in a wider table.")
 @_option("--case", "LABEL", "The group of cases.", required=True)
 @_option("--control", "LABEL", "The group of controls, if there are more than two.")
-@_choice("--test", "mannwhitney ks meandiff ratio ratio-normal", "The statistic.")
+@_test("compare")
 @_alternative
 @_limits
 @run_options()

@@ -8,9 +8,10 @@ import numpy as np
 
 from deeptail.report.findings import Findings
 from deeptail.report.text import series, shortened
+from deeptail.scans.catalogue import TESTS, chosen_test
 from deeptail.storage.readers.wording import counted
 
-# In the sentences below, [key] cites one of these.
+# In the sentences below, [key] cites one of these, and [[a reference]] any other.
 _WORKS = {
     "aspu": "Pan W, Kim J, Zhang Y, Shen X, Wei P (2014). A powerful and adaptive association test for rare variants. "
     "Genetics 197(4):1081–1095.",
@@ -77,6 +78,7 @@ PROCEDURES = {
 ESTIMATORS = {
     "mc": "plain Monte Carlo simulation with a pseudo-count [counts]",
     "exact": "exact calculation",
+    "tilt": "importance sampling from a proposal aimed at the tail",
     "ce": "importance sampling adapted from the cross-entropy method [ce]",
     "imp": "importance sampling adapted from Deng et al. [imp]",
     "splitting": "multilevel splitting adapted from Sukhov et al. [splitting]",
@@ -86,16 +88,6 @@ ESTIMATORS = {
     "imp-adaptive": "importance sampling with adaptive weights [imp]",
     "splitting-median": "multilevel splitting at medians [splitting]",
 }
-_TESTS = {
-    "aspu": "the adaptive sum of powered score (aSPU) test [aspu]",
-    "sumsq": "the sum of squared z-scores [sumsq]",
-    "skat": "the sequence kernel association test (SKAT) [skat]",
-    "mannwhitney": "the Mann–Whitney statistic",
-    "ks": "the Kolmogorov–Smirnov statistic",
-    "meandiff": "the difference of means",
-    "ratio": "the ratio of means",
-    "ratio-normal": "the ratio of means",
-}
 
 
 def describe(found: Findings) -> tuple[str, list[str]]:
@@ -103,15 +95,19 @@ def describe(found: Findings) -> tuple[str, list[str]]:
     cited: dict[str, int] = {}
 
     def number(match: re.Match[str]) -> str:
-        return f"[{cited.setdefault(match[1], len(cited) + 1)}]" if match[1] in _WORKS else match[0]
+        work = match[1] or _WORKS.get(match[2])
+        return f"[{cited.setdefault(work, len(cited) + 1)}]" if work else match[0]
 
     attributes = found.attributes
     sentences = [*_test(attributes["scan"], attributes["scan_settings"]), *_simulation(found), *_correction(found)]
-    return re.sub(r"\[([a-z-]+)\]", number, " ".join(sentences)), [_WORKS[key] for key in cited]
+    return re.sub(r"\[\[(.+?)\]\]|\[([a-z-]+)\]", number, " ".join(sentences)), list(cited)
 
 
 def _test(scan: str, settings: Mapping[str, Any]) -> Iterator[str]:
-    test = _TESTS.get(settings.get("test", ""), "")
+    if scan not in TESTS:
+        return
+    row = chosen_test(scan, settings)
+    test = row.phrase + f" with {settings.get('weights')} weights" * ("weights" in row.options)
     if settings.get("powers"):
         test += f" with powers {series([str(power).replace('inf', '∞') for power in settings['powers']])}"
     sides = {"greater": "one-sided, greater", "less": "one-sided, less"}.get(
@@ -119,22 +115,23 @@ def _test(scan: str, settings: Mapping[str, Any]) -> Iterator[str]:
     )
     sizes = f"Sets of {settings.get('min_size')} to {settings.get('max_size')} genes"
     if scan == "genes":
-        source = " [sumstats]" if settings["test"] == "aspu" else ""
-        yield f"Genes were tested on summary statistics{source} by {test}."
-        yield "Under the null, z-scores were normal, with the correlations of the reference panel."
+        yield f"Genes were tested on summary statistics by {test}."
+        if not row.null:
+            yield "Under the null, z-scores were normal, with the correlations of the reference panel."
     elif scan == "regions":
-        weights = f" with {settings['weights']} weights" if settings["test"] == "skat" else ""
-        yield f"Groups of variants were tested for association with {_trait(settings)} by {test}{weights}."
+        yield f"Groups of variants were tested for association with {_trait(settings)} by {test}."
     elif scan == "sets":
-        yield f"{sizes} were tested for association with {_trait(settings)} by the global test [global]."
+        yield f"{sizes} were tested for association with {_trait(settings)} by {test}."
     elif scan == "compare":
-        null = "a normal null [ce]" if settings["test"] == "ratio-normal" else "the permutation null, given the ties"
+        null = row.null or "the permutation null, given the ties"
         groups = " and ".join(_own(settings[group]) for group in ("case", "control"))
         yield f"Each row was compared between {groups} by {test} ({sides}), under {null}."
     elif scan == "gsea":
-        yield f"{sizes} were tested by the weighted running-sum enrichment score [gsea] ({sides})."
+        yield f"{sizes} were tested by {test} ({sides})."
         yield "The null was that of random sets of equal size [fgsea], which ignores correlation between genes."
     if scan in ("genes", "regions"):
+        if row.null:
+            yield f"P-values were those under {row.null}."
         if settings.get("window"):
             yield f"Each gene was widened by {settings['window']:g} kb on both sides."
         if settings.get("maf"):

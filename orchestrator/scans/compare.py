@@ -5,15 +5,15 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.hypotheses.normal_ratio import NormalRatio
-from deeptail.estimators.hypotheses.two_sample import TwoSample
 from deeptail.scans.base import Loaded, Study
+from deeptail.scans.catalogue import TESTS, chosen_test
 from deeptail.scans.common import ALTERNATIVES, FileScan, Reading, by_name, row_order, unique_names
+from deeptail.scans.compare_tests import Comparison
 from deeptail.scans.gene_scores import ranked_genes
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.expression import read_expression, read_groups
@@ -27,6 +27,12 @@ class Compare(FileScan):
 
     `expression` is a path, or a DataFrame or array of genes by samples. `groups` is a path, a DataFrame, a Series or
     mapping from sample to label, or a list of labels in the order of the samples.
+
+    >>> import numpy as np, deeptail as dt
+    >>> expression = np.array([[7, 8, 9, 1, 2, 3], [1, 5, 9, 2, 4, 8]])
+    >>> scan = dt.scans.Compare(expression=expression, groups=["ill"] * 3 + ["well"] * 3, case="ill")
+    >>> dt.run(scan, estimator="exact", workers=1)["p"].values.round(3).tolist()  # 2 of the 20 splits are as extreme
+    [0.1, 1.0]
     """
 
     expression: Any
@@ -39,7 +45,8 @@ class Compare(FileScan):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_choice("test", ("mannwhitney", "ks", "meandiff", "ratio", "ratio-normal"))
+        self._check_choice("test", list(TESTS["compare"]))
+        self._test: Comparison = TESTS["compare"][self.test].implementation()
         self._check_choice("alternative", ALTERNATIVES)
 
     def _read(self, log: Reading) -> Study:
@@ -63,7 +70,7 @@ class Compare(FileScan):
             log(
                 f"  {renamed:,} rows share their names with others, and gain @1, @2 and so on; ranks.rnk has their mean"
             )
-        if self.test.startswith("ratio") and (values <= 0).any():
+        if self._test.needs_positive and (values <= 0).any():
             row, column = np.argwhere(values <= 0)[0]
             raise InputError(
                 f"{table.source}: {quoted(names[row])} is {values[row, column]:g} in sample "
@@ -117,10 +124,10 @@ class Compare(FileScan):
 
     def _warn_of_few_samples(self, cases: int, controls: int, values: np.ndarray, log: Reading) -> None:
         tests, smallest = len(values), 1 / math.comb(cases + controls, cases)
-        if self.test == "ratio-normal" or 2 * smallest * tests <= 0.05:
+        if not self._test.permutes or 2 * smallest * tests <= 0.05:
             return
         # Full separation in the other direction is as extreme in equal groups, and for KS and ranks without ties.
-        by_ranks = self.test in ("ks", "mannwhitney") and bool(np.diff(np.sort(values)).all())
+        by_ranks = self._test.by_ranks and bool(np.diff(np.sort(values)).all())
         smallest *= 1 + (self.alternative == "two-sided" and (by_ranks or cases == controls))
         # BH rejects k rows only if their p-values are under 0.05 k / tests.
         needed = math.ceil(smallest * tests / 0.05 - 1e-9)
@@ -142,13 +149,16 @@ class Compare(FileScan):
 class CompareStudy(Study):
     kind = "compare"
 
+    @cached_property
+    def _test(self) -> Comparison:
+        return chosen_test(self.kind, self.attributes["settings"]).implementation()
+
     def _groups(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         values, is_case = self.arrays["values"][index], self.arrays["is_case"]
         present = ~np.isnan(values)
         return values[present & is_case], values[present & ~is_case]
 
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
-        test, alternative = (self.attributes["settings"][name] for name in ("test", "alternative"))
         for index in indices:
             x, y = self._groups(index)
             if not (x.size and y.size):
@@ -156,16 +166,13 @@ class CompareStudy(Study):
                 continue
             missing = len(self.arrays["is_case"]) - x.size - y.size
             note = f"{counted(missing, 'missing value')} left out" if missing else ""
-            if test == "ratio-normal":
-                yield Loaded(_normal_ratio(x, y, alternative), note)
-            else:
-                yield Loaded(TwoSample(x, y, test, alternative), note)
+            yield Loaded(self._test.hypothesis(x, y, alternative=self.attributes["settings"]["alternative"]), note)
 
     def side_files(self) -> dict[str, str]:
         names = self.arrays["name"]
         genes = self.arrays["gene"] if "gene" in self.arrays else _without_numbers(names)
         groups = map(self._groups, range(len(names)))
-        return {"ranks.rnk": ranks_text(ranked_genes(genes, groups, self.attributes["settings"]["test"]))}
+        return {"ranks.rnk": ranks_text(ranked_genes(genes, groups, self._test))}
 
 
 def _without_numbers(names: np.ndarray) -> list[str]:
@@ -173,15 +180,3 @@ def _without_numbers(names: np.ndarray) -> list[str]:
     genes = [re.sub("@[0-9]+$", "", name) for name in names]
     counts = Counter(genes)
     return [gene if counts[gene] > 1 else name for gene, name in zip(genes, names, strict=True)]
-
-
-def _normal_ratio(x: np.ndarray, y: np.ndarray, alternative: str) -> Hypothesis:
-    both = np.concatenate([x, y])
-    if both.min() == both.max():
-        # Exactly equal means, so that rounding in them does not make a constant row extreme.
-        return NormalRatio([1, 1], [0, 0], 1, alternative=alternative)
-    ratio = x.mean() / y.mean()
-    observed = max(ratio, 1 / ratio) if alternative == "two-sided" else ratio
-    return NormalRatio(
-        [both.mean()] * 2, both.std(ddof=1) / np.sqrt([x.size, y.size]), observed, alternative=alternative
-    )

@@ -2,30 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from deeptail.estimators.hypotheses.adaptive_spu import unchecked_spu
-from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.hypotheses.quadratic_form import QuadraticForm
 from deeptail.scans.base import Loaded, Study
-from deeptail.scans.common import (
-    DEFAULT_POWERS,
-    FileScan,
-    Reading,
-    by_name,
-    spectrum,
-    spectrum_cost,
-    spelled_powers,
-    without_rounding,
-)
+from deeptail.scans.catalogue import TESTS, chosen_test
+from deeptail.scans.common import DEFAULT_POWERS, FileScan, Reading, by_name, spectrum_cost, spelled_powers
 from deeptail.scans.linkage import contradiction, correlations
-from deeptail.scans.variant_sets import ByGene, BySet, Filters, GenotypeStudy, look_up, select_variants
+from deeptail.scans.variant_sets import ByGene, BySet, Filters, GenotypeStudy, select_variants
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers.bed import Genotypes, unpack
 from deeptail.storage.readers.genome import MAX_NUMBER
+from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants, centred
 from deeptail.storage.readers.matching import Rules, match_to_panel
 from deeptail.storage.readers.plink import read_panel
 from deeptail.storage.readers.signs import check_signs
@@ -41,6 +29,16 @@ class Genes(FileScan):
 
     `sumstats` and `genes` are paths or DataFrames, `sets` may also be a mapping from name to variant IDs, and `ld_ref`
     is the prefix of a PLINK fileset. `column` maps roles to column names, as in ``{"p": "P_LINREG"}``.
+
+    >>> import numpy as np, pandas as pd, deeptail as dt
+    >>> from bed_reader import to_bed
+    >>> ids = ["rs1", "rs2", "rs3", "rs4"]
+    >>> dosages = np.random.default_rng(0).binomial(2, 0.3, (500, 4)).astype(float)
+    >>> to_bed("panel.bed", dosages, {"sid": ids, "chromosome": ["1"] * 4})
+    >>> sumstats = pd.DataFrame({"SNP": ids, "P": [1e-9, 0.2, 0.5, 0.7]})
+    >>> scan = dt.scans.Genes(sumstats=sumstats, ld_ref="panel", sets={"A": ids[:2], "B": ids[2:]}, test="sumsq")
+    >>> dt.run(scan, workers=1)["rejected"].sel(procedure="bh").to_series().to_dict()
+    {'A': True, 'B': False}
     """
 
     sumstats: Any
@@ -66,7 +64,8 @@ class Genes(FileScan):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_one_of("genes", "sets")
-        self._check_choice("test", ("aspu", "sumsq"))
+        self._check_choice("test", list(TESTS["genes"]))
+        self._test = TESTS["genes"][self.test]
         self._check_choice("match", ("auto", "id", "position"))
         self._check_range("window", 0, 1e6)
         self._check_range("maf", 0, 0.5)
@@ -76,7 +75,7 @@ class Genes(FileScan):
         self._check_range("chr_set", 1, MAX_NUMBER, whole=True, optional=True)
         if self.window and self.genes is None:
             raise InputError("--window: it widens the genes of --genes, and sets have no edges; leave it out")
-        self._powers = spelled_powers(self.powers) if self.test == "aspu" else []
+        self._powers = spelled_powers(self.powers) if "powers" in self._test.options else []
         self._columns = _column_names(self.column)
 
     def _read(self, log: Reading) -> Study:
@@ -90,7 +89,7 @@ class Genes(FileScan):
             if self.genes is None
             else ByGene(self.genes, self.genes_format, self.window, panel, log)
         )
-        signed = any(power in ("1", "3", "5", "7") for power in self._powers)
+        signed = self._test.signed or any(power in ("1", "3", "5", "7") for power in self._powers)
         rules = Rules(signed, self.same_alleles, self.match, self.min_info, self.min_n_fraction, self.allow_truncated)
         stats = read_sumstats(
             self.sumstats,
@@ -112,7 +111,7 @@ class Genes(FileScan):
         selection = select_variants(
             panel, matched.variants, grouping, everyone, Filters(self.maf), self.max_variants, log
         )
-        selection.report("set" if self.genes is None else "gene", grouping.source, log)
+        selection.report("set" if self.genes is None else "gene", grouping, log)
         used = np.searchsorted(matched.variants, selection.rows)
         signs = matched.signs[used] * np.where(selection.shared["variant_flipped"], -1, 1)
         z = z_from_log10_p(matched.log10_p[used]) * np.where(signs < 0, -1, 1)
@@ -145,7 +144,7 @@ class GenesStudy(GenotypeStudy):
 
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
         settings, arrays = self.attributes["settings"], self.arrays
-        powers = tuple(map(float, settings["powers"]))
+        build = chosen_test(self.kind, settings).implementation()
         with self._genotypes() as genotypes:
             for index in indices:
                 if note := arrays["skip"][index]:
@@ -154,26 +153,16 @@ class GenesStudy(GenotypeStudy):
                 members = self._members(index)
                 z = arrays["variant_z"][members]
                 # With more variants than people, the dosages are smaller than their correlations.
-                is_wide = len(z) > genotypes.people
-                matrix = (self._factor if is_wide else self._correlations)(genotypes, members)
+                matrix = (_factor if len(z) > genotypes.people else correlations)(genotypes, *self._variants(members))
                 note = contradiction(z, arrays["variant_signed"][members], genotypes.people, matrix)
-                hypothesis: Hypothesis
-                if settings["test"] == "sumsq":
-                    eigenvalues = spectrum(matrix) if is_wide else without_rounding(np.linalg.eigvalsh(matrix))
-                    hypothesis = QuadraticForm(eigenvalues, z @ z)
-                else:
-                    hypothesis = unchecked_spu(z, matrix, powers)
-                yield Loaded(hypothesis, note)
+                yield Loaded(build(z, matrix, settings), note)
 
-    def _correlations(self, genotypes: Genotypes, members: np.ndarray) -> np.ndarray:
-        counts, flipped = self.arrays["variant_counts"][members], self.arrays["variant_flipped"][members]
-        return correlations(partial(self._packed, genotypes, members), genotypes.people, counts, flipped)
 
-    def _factor(self, genotypes: Genotypes, members: np.ndarray) -> np.ndarray:
-        """Centred dosages in rows of length 1, whose products are the correlations."""
-        factor = np.empty((len(members), genotypes.people))
-        for start in range(0, len(members), 256):
-            part = members[start : start + 256]
-            values = self._centred_values(part) / np.sqrt(self._sums_of_squares(part))[:, None]
-            factor[start : start + 256] = look_up(values, unpack(self._packed(genotypes, part))[:, : genotypes.people])
-        return factor
+def _factor(genotypes: GenotypeSource, variants: Variants, moments: Moments) -> np.ndarray:
+    """Centred dosages in rows of length 1, whose products are the correlations."""
+    factor, means = np.empty((len(variants), genotypes.people)), moments.mean[:, None]
+    for start in range(0, len(variants), 256):
+        part = slice(start, start + 256)
+        factor[part] = centred(genotypes.dense(variants[part], np.arange(genotypes.people)), means[part])
+    factor /= np.sqrt(moments.scatter)[:, None]
+    return factor

@@ -21,6 +21,13 @@ class GSEA(GeneSetScan):
 
     `ranks` is a path, a DataFrame, a Series or mapping from gene to score, or an array whose genes are 0, 1 and so on.
     `sets` is a path, a mapping from name to genes, or a DataFrame of sets and genes.
+
+    >>> import numpy as np, deeptail as dt
+    >>> ranks = {f"g{i}": score for i, score in enumerate(np.linspace(3, -3, 200))}
+    >>> sets = {"top": list(ranks)[:45:3], "spread": list(ranks)[5::13]}
+    >>> results = dt.run(dt.scans.GSEA(ranks=ranks, sets=sets), workers=1)
+    >>> results["rejected"].sel(procedure="bh").to_series().to_dict()
+    {'spread': False, 'top': True}
     """
 
     ranks: Any

@@ -2,33 +2,25 @@
 
 import numpy as np
 
-from deeptail.storage.readers.bed import MISSING, ReadBytes, unpack
+from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants
 
 _BLOCK_CELLS = 1 << 22
 
-_CALLS = unpack(np.arange(256, dtype=np.uint8)).reshape(256, 4)
-# For each byte, its four people's copies of the first allele and, 256 further on, of the second; 0 if missing.
-_COPIES = np.vstack([np.where(_CALLS == MISSING, 0, copies) for copies in (_CALLS, 2 - _CALLS)]).astype(np.float32)
-_GAPS = (_CALLS == MISSING).astype(np.float32)
 
-
-def correlations(read: ReadBytes, people: int, counts: np.ndarray, flipped: np.ndarray) -> np.ndarray:
+def correlations(genotypes: GenotypeSource, variants: Variants, moments: Moments) -> np.ndarray:
     """The correlations of the minor alleles' dosages, with missing calls at their variant's mean.
 
-    Dosages and the marks of missing calls are whole numbers, so their products are exact in single precision. Only the
-    matrix of products is centred and scaled, in double precision.
+    Hard calls and the marks of missing calls are whole numbers, so their products are exact in single precision. Only
+    the matrix of products is centred and scaled, in double precision.
     """
-    size = len(counts)
-    called, sums = counts.sum(axis=1), counts[:, 1] + 2.0 * counts[:, 2]
-    gappy = np.flatnonzero(called < people)
-    offsets = 256 * flipped[:, None]
-    step = max(_BLOCK_CELLS // (4 * size), 128)
-    for start in range(0, (people + 3) // 4, step):
-        packed = read(start, start + step)
-        block = _COPIES.take(packed + offsets, axis=0)
+    size, people = len(variants), genotypes.people
+    called, sums = moments.called, moments.total
+    gappy = np.flatnonzero(called < people - 0.5)
+    for start, block in enumerate(genotypes.blocks(variants, np.arange(people), max(_BLOCK_CELLS // size, 512))):
         if gappy.size:
-            block = np.concatenate([block, _GAPS.take(packed[gappy], axis=0)])
-        block = block.reshape(len(block), -1)[:, : people - 4 * start]
+            dosages, block = block, np.empty((size + gappy.size, block.shape[1]), np.float32)
+            np.fmax(dosages, 0, out=block[:size])
+            block[size:] = np.isnan(dosages)[gappy]
         if start == 0:
             products = (block @ block.T).astype(np.float64)
         else:

@@ -23,6 +23,13 @@ class Sets(TraitScan, GeneSetScan):
     `expression` is a path, or a DataFrame or array of genes by samples. `pheno` and `covar` are paths, DataFrames with
     an ID column or index, or arrays in the order of the samples. `sets` is a path, a mapping from name to genes, or a
     DataFrame of sets and genes.
+
+    >>> import numpy as np, deeptail as dt
+    >>> expression = np.random.default_rng(0).standard_normal((10, 80))
+    >>> sets = {"driving": [0, 1, 2, 3, 4], "idle": [5, 6, 7, 8, 9]}
+    >>> scan = dt.scans.Sets(expression=expression, pheno=expression[:5].sum(axis=0), trait="y", sets=sets, min_size=5)
+    >>> dt.run(scan, workers=1)["log10_p"].to_series().idxmin()
+    'driving'
     """
 
     expression: Any

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -15,15 +16,14 @@ from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome, species
 from deeptail.storage.readers.bed import Genotypes
 from deeptail.storage.readers.genes import read_genes
+from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants
 from deeptail.storage.readers.keys import text_keys
 from deeptail.storage.readers.plink import Panel
 from deeptail.storage.readers.sets import read_sets, report_overlap
 from deeptail.storage.readers.wording import Caution, counted, examples, reasons
 
 _NOT_TESTED = (genome.Y, genome.MT)
-_NO_VARIANT = "no usable variant"
 _ON_Y_OR_MT = "Y and MT are not tested"
-_NO_CHROMOSOME = "the genotypes lack this chromosome"
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Grouping(ABC):
     """Which variants go together."""
 
     source: str
+    lacking: Sequence[str] = ()  # chromosomes that have groups, and of which the panel has no variant
 
     @abstractmethod
     def covers(self, rows: np.ndarray) -> np.ndarray:
@@ -60,7 +61,7 @@ def _groups(names: Any, chromosomes: Any, starts: Any, stops: Any, first: Any, l
         "column_stop": np.array(stops, np.int64),
         "member_start": np.array(first, np.int64),
         "member_stop": np.array(last, np.int64),
-        "skip": np.full(len(marks), _NO_VARIANT, object),
+        "skip": np.full(len(marks), "no usable variant", object),
     }
 
 
@@ -76,6 +77,9 @@ class ByGene(Grouping):
         self._high = genome.places(genes.codes, genes.stops + window)
         self._low[self._low == 0] = 1
         self._high = np.maximum(self._high, self._low - 1)
+        codes = np.where(genes.codes == genome.PSEUDOAUTOSOMAL, genome.X, genes.codes)
+        self._absent = ~np.isin(codes, [*np.unique(genome.chromosome_of(panel.places)), *_NOT_TESTED])
+        self.lacking = sorted(set(genes.chromosomes[self._absent]))
 
     def covers(self, rows: np.ndarray) -> np.ndarray:
         order = np.argsort(self._low)
@@ -87,9 +91,8 @@ class ByGene(Grouping):
         genes, places = self._genes, self._panel.places[rows]
         first, last = np.searchsorted(places, self._low), np.searchsorted(places, self._high, "right")
         groups = _groups(genes.names, genes.chromosomes, genes.starts, genes.stops, first, last)
-        codes = np.where(genes.codes == genome.PSEUDOAUTOSOMAL, genome.X, genes.codes)
-        groups["skip"][~np.isin(codes, np.unique(genome.chromosome_of(self._panel.places)))] = _NO_CHROMOSOME
-        groups["skip"][np.isin(codes, _NOT_TESTED)] = _ON_Y_OR_MT
+        groups["skip"][self._absent] = "the genotypes lack this chromosome"
+        groups["skip"][np.isin(genes.codes, _NOT_TESTED)] = _ON_Y_OR_MT
         if genes.symbols is not None:
             groups["column_symbol"] = genes.symbols
         return groups, np.arange(len(rows))
@@ -181,17 +184,19 @@ class Selection:
         total = np.append(0, np.cumsum(marked[self.shared["members"]]))
         return total[self.hypotheses["member_stop"]] > total[self.hypotheses["member_start"]]
 
-    def report(self, noun: str, source: str, log: Reading) -> None:
+    def report(self, noun: str, grouping: Grouping, log: Reading) -> None:
         notes = self.hypotheses["skip"]
         skipped = Counter(notes[notes != ""])
         causes = "; ".join(f"{count:,}: {note}" for note, count in sorted(skipped.items()))
         if skipped.total() == len(notes):
-            raise InputError(f"{source}: no {noun} can be tested ({causes}); check the genome build and the filters")
+            raise InputError(
+                f"{grouping.source}: no {noun} can be tested ({causes}); check the genome build and the filters"
+            )
         sizes = self.sizes[notes == ""]
         log(f"{counted(len(sizes), noun)} to test, of {sizes.min():,} to {counted(sizes.max(), 'variant')}")
         if skipped:
             log(f"  {counted(skipped.total(), noun)} skipped ({causes})")
-        if lacking := sorted(set(self.hypotheses["column_chromosome"][notes == _NO_CHROMOSOME])):
+        if lacking := grouping.lacking:
             hint = " (if they give X another number than 23, use --chr-set)" * ("X" in lacking)
             log(Caution(f"the genotypes have no variant on chromosomes {examples(lacking, 8)}{hint}"))
 
@@ -208,13 +213,14 @@ def select_variants(
     tested = ~np.isin(panel.chromosomes[rows], _NOT_TESTED)
     dropped["on Y or MT"], rows = int((~tested).sum()), rows[tested]
     with panel.genotypes() as genotypes:
-        counts = genotypes.count(rows, panel.chromosomes[rows] == genome.X, chosen)
-    first, second = counts[:, 1] + 2 * counts[:, 2], counts[:, 1] + 2 * counts[:, 0]
+        variants = Variants(rows, panel.chromosomes[rows] == genome.X, np.zeros(len(rows), bool))
+        moments = genotypes.moments(variants, np.flatnonzero(chosen))
+    first, second = moments.total, 2 * moments.called - moments.total
     minor = np.minimum(first, second)
     frequency = minor / np.maximum(first + second, 1)
     keep = np.ones(len(rows), bool)
     for reason, bad in (
-        ("that do not vary", np.count_nonzero(counts, axis=1) < 2),
+        ("that do not vary", moments.scatter < 1e-6),
         ("under --maf", frequency < filters.maf),
         ("over --max-maf", frequency > filters.max_maf),
         ("under --mac", minor < filters.mac),
@@ -229,7 +235,7 @@ def select_variants(
         )
     order = np.flatnonzero(keep)[np.argsort(panel.places[rows[keep]], kind="stable")]
     flipped = ((first > second) | ((first == second) & ~panel.first_sorts_first[rows]))[order]
-    rows, counts = rows[order], counts[order]
+    rows, counts = rows[order], moments.counts[order]
     counts[flipped] = counts[flipped, ::-1]
 
     groups, members = grouping.arrange(rows)
@@ -239,7 +245,7 @@ def select_variants(
     shared = {
         "members": members.astype(np.int32),
         "variant_row": rows,
-        "variant_counts": counts,  # people with 0, 1 and 2 copies of the minor allele
+        "variant_counts": counts,  # of the minor allele's `Moments`
         "variant_flipped": flipped,  # the minor allele is the panel's second
         "variant_on_x": panel.chromosomes[rows] == genome.X,
         "bed_sizes": np.array(panel.sizes),
@@ -257,29 +263,16 @@ def select_variants(
 class GenotypeStudy(Study):
     """A study that holds a `Selection`, and whose genotypes stay in their files."""
 
-    def _genotypes(self) -> Genotypes:
+    def _genotypes(self) -> GenotypeSource:
         paths = [file["path"] for file in self.attributes["genotypes"]]
         return Genotypes(paths, self.arrays["bed_sizes"].tolist(), self.arrays["is_male"])
 
     def _members(self, index: int) -> np.ndarray:
         return self.arrays["members"][self.arrays["member_start"][index] : self.arrays["member_stop"][index]]
 
-    def _packed(self, genotypes: Genotypes, members: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
-        return genotypes.read(self.arrays["variant_row"][members], self.arrays["variant_on_x"][members], start, stop)
-
-    def _centred_values(self, members: np.ndarray) -> np.ndarray:
-        """For each variant and each call of `unpack`, the copies of the minor allele less their mean; 0 if missing."""
-        counts = self.arrays["variant_counts"][members]
-        mean = (counts[:, 1] + 2.0 * counts[:, 2]) / counts.sum(axis=1)
-        values = np.zeros((len(members), 4))
-        values[:, :3] = np.where(self.arrays["variant_flipped"][members, None], [2, 1, 0], [0, 1, 2]) - mean[:, None]
-        return values
-
-    def _sums_of_squares(self, members: np.ndarray) -> np.ndarray:
-        none, one, two = self.arrays["variant_counts"][members].T.astype(float)
-        return (one * (none + two) + 4 * none * two) / (none + one + two)
-
-
-def look_up(values: np.ndarray, calls: np.ndarray) -> np.ndarray:
-    """``values[j, calls[j, i]]`` for each variant j and person i."""
-    return values.ravel().take(calls + np.arange(0, values.size, 4)[:, None])
+    def _variants(self, members: np.ndarray) -> tuple[Variants, Moments]:
+        """The members as their minor alleles count."""
+        rows, on_x, flipped, counts = (
+            self.arrays[f"variant_{key}"][members] for key in ("row", "on_x", "flipped", "counts")
+        )
+        return Variants(rows, on_x, flipped), Moments(counts)

@@ -1,5 +1,4 @@
 import math
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ import deeptail as dt
 from deeptail.scans import linkage
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.bed import Genotypes
+from deeptail.storage.readers.genotypes import Moments, Variants
 from tests.study_files import (
     content,
     exact_log10_p,
@@ -78,7 +78,7 @@ def test_ld_summed_over_blocks_of_people_has_double_precision(tmp_path_factory, 
     counts = (dosages.T[:, :, None] == np.arange(3)).sum(axis=1)
     with Genotypes([f"{prefix}.bed"], [6], np.zeros(people, bool)) as genotypes, pytest.MonkeyPatch.context() as patch:
         patch.setattr(linkage, "_BLOCK_CELLS", 1)
-        found = linkage.correlations(partial(genotypes.read, rows, haploid), people, counts, flipped)
+        found = linkage.correlations(genotypes, Variants(rows, haploid, flipped), Moments(counts))
     expected = np.corrcoef(np.where(np.isnan(dosages), np.nanmean(dosages, axis=0), dosages).T)
     np.testing.assert_allclose(found, expected, atol=1e-13)
 

@@ -71,7 +71,7 @@ def test_skat_agrees_with_the_plain_implementation(cohort, trait, weights):
 @pytest.mark.parametrize("trait", ["y", "ill"])
 @pytest.mark.parametrize("sparse_below", [0, 1])
 def test_aspu_agrees_with_it_in_small_blocks_of_people_by_either_path(cohort, monkeypatch, trait, sparse_below):
-    for name, value in {"SPARSE_BELOW": sparse_below, "_SPARSE_BYTES": 700, "_DENSE_CELLS": 1}.items():
+    for name, value in {"SPARSE_BELOW": sparse_below, "_SPARSE_CELLS": 2800, "_DENSE_CELLS": 1}.items():
         monkeypatch.setattr(scores_module, name, value)
     for name, row in loaded(scan(cohort, trait=trait, test="aspu")).items():
         scores, covariance, _ = plain(cohort, trait, name)

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.bed import MISSING, unpack
+from deeptail.storage.readers.genotypes import Variants
 from deeptail.storage.readers.plink import read_panel
 from deeptail.storage.readers.text import Limits
 from tests.study_files import write_panel
@@ -21,10 +22,11 @@ def test_calls_and_counts_agree_with_what_bed_reader_wrote(tmp_path_factory, peo
     expected = np.nan_to_num(dosages, nan=MISSING).T
     expected[8:][(expected[8:] == 1) & (sex == 1)] = MISSING
     rows, chosen = rng.choice(12, rng.integers(1, 8)), rng.random(people) < 0.7
+    chosen[rng.integers(people)] = True
     with read_panel(folder / "chr{chr}", "bfile", Limits()).genotypes() as genotypes:
         start = rng.integers(genotypes.width)
         calls = unpack(genotypes.read(rows, rows >= 8, start))[:, : people - 4 * start]
-        counts = genotypes.count(rows, rows >= 8, chosen)
+        counts = genotypes.moments(Variants(rows, rows >= 8, rows < 0), np.flatnonzero(chosen)).counts
     np.testing.assert_array_equal(calls, expected[rows, 4 * start :])
     np.testing.assert_array_equal(counts, (expected[rows][:, chosen, None] == np.arange(3)).sum(axis=1))
 

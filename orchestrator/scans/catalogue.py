@@ -1,0 +1,57 @@
+"""One row for each test. The command line, the scans, the results and the report all read it from here.
+
+``deeptail --help`` imports this module, so a row only names its code.
+"""
+
+import pkgutil
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+
+class Test(NamedTuple):
+    code: str | None  # "module:name" in this package, shaped as its scan's other tests; None for a scan's only test
+    title: str  # in the help and in messages
+    phrase: str  # in the methods text. [key] cites a work that the report knows, and [[a reference]] any other
+    null: str = ""  # the null in the methods text, where it is not the scan's usual one
+    options: tuple[str, ...] = ()  # which it takes of the keywords that not all tests do: powers, weights
+    signed: bool = False  # it always needs the signs of summary statistics
+
+    def implementation(self) -> Any:
+        return pkgutil.resolve_name(f"deeptail.scans.{self.code}")
+
+
+_ASPU = "the adaptive sum of powered score (aSPU) test [aspu]"
+
+# By scan and by name. A scan's first test is its default.
+TESTS = {
+    "genes": {
+        "aspu": Test("gene_tests:aspu", "aSPU", f"{_ASPU} [sumstats]", options=("powers",)),
+        "sumsq": Test("gene_tests:sumsq", "sum of squared z-scores", "the sum of squared z-scores [sumsq]"),
+    },
+    "regions": {
+        "skat": Test(
+            "region_tests:skat", "SKAT", "the sequence kernel association test (SKAT) [skat]", options=("weights",)
+        ),
+        "aspu": Test("region_tests:aspu", "aSPU", _ASPU, options=("powers",)),
+    },
+    "sets": {"global": Test(None, "global test", "the global test [global]")},
+    "compare": {
+        "mannwhitney": Test("compare_tests:mannwhitney", "Mann-Whitney", "the Mann–Whitney statistic"),
+        "ks": Test("compare_tests:ks", "Kolmogorov-Smirnov", "the Kolmogorov–Smirnov statistic"),
+        "meandiff": Test("compare_tests:meandiff", "difference of means", "the difference of means"),
+        "ratio": Test("compare_tests:ratio", "ratio of means", "the ratio of means"),
+        "ratio-normal": Test(
+            "compare_tests:ratio_normal", "ratio of means, normal null", "the ratio of means", "a normal null [ce]"
+        ),
+    },
+    "gsea": {"gsea": Test(None, "enrichment score", "the weighted running-sum enrichment score [gsea]")},
+}
+
+
+def chosen_name(scan: str, settings: Mapping[str, Any]) -> str:
+    """The test that a study with these settings runs. Empty for hypotheses that were built in Python."""
+    return settings.get("test") or next(iter(TESTS.get(scan, ())), "")
+
+
+def chosen_test(scan: str, settings: Mapping[str, Any]) -> Test:
+    return TESTS[scan][chosen_name(scan, settings)]
