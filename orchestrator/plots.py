@@ -20,27 +20,60 @@ __all__ = ["draws", "enrichment", "manhattan", "qq", "volcano"]
 
 
 def manhattan(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 12) -> "Axes":
-    """−log10 p along the genome, for ``genes`` and ``regions``. Up to `labels` discoveries are named."""
+    """−log10 p along the genome, for ``genes`` and ``regions``. Up to `labels` discoveries are named.
+
+    >>> import deeptail as dt
+    >>> hypotheses = {f"set {q}": dt.QuadraticForm([1, 1], q) for q in (1, 3, 30)}
+    >>> results = dt.run(hypotheses, workers=1)
+    >>> places = {"chromosome": ["1", "1", "2"], "start": [100, 900, 400], "stop": [200, 950, 600]}
+    >>> results = results.assign({name: ("hypothesis", values) for name, values in places.items()})  # as a scan gives
+    >>> dt.plots.manhattan(results).figure.savefig("manhattan.pdf")
+    """
     return draw(charts.manhattan(Findings(results), whole_number("labels", labels, least=0)), ax)
 
 
 def volcano(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 12) -> "Axes":
-    """−log10 p against ``effect`` (``compare``) or ``nes`` (``gsea``). Up to `labels` discoveries are named."""
+    """−log10 p against ``effect`` (``compare``) or ``nes`` (``gsea``). Up to `labels` discoveries are named.
+
+    >>> import numpy as np, deeptail as dt
+    >>> expression = np.random.default_rng(0).standard_normal((5, 8))
+    >>> results = dt.run(dt.scans.Compare(expression=expression, groups=["a", "b"] * 4, case="a"), workers=1)
+    >>> dt.plots.volcano(results).figure.savefig("volcano.pdf")
+    """
     return draw(charts.volcano(Findings(results), whole_number("labels", labels, least=0)), ax)
 
 
 def enrichment(results: "xr.Dataset", ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
-    """The `top` hypotheses with the smallest p-values, each with its ``nes`` (``gsea``) or else its −log10 p."""
+    """The `top` hypotheses with the smallest p-values, each with its ``nes`` (``gsea``) or else its −log10 p.
+
+    >>> import deeptail as dt
+    >>> hypotheses = {f"set {q}": dt.QuadraticForm([1, 1], q) for q in (1, 3, 30)}
+    >>> results = dt.run(hypotheses, workers=1)
+    >>> [label.get_text() for label in dt.plots.enrichment(results, top=1).get_yticklabels()]
+    ['set 30']
+    """
     return draw(charts.enrichment(Findings(results), whole_number("top", top, least=1)), ax)
 
 
 def qq(results: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
-    """Observed against expected −log10 p, with the inflation factor λ. Unreliable p-values are left out."""
+    """Observed against expected −log10 p, with the inflation factor λ. Unreliable p-values are left out.
+
+    >>> import deeptail as dt
+    >>> hypotheses = {f"set {q}": dt.QuadraticForm([1, 1], q) for q in (1, 3, 30)}
+    >>> results = dt.run(hypotheses, workers=1)
+    >>> dt.plots.qq(results).figure.savefig("qq.pdf")
+    """
     return draw(charts.qq(Findings(results)), ax)
 
 
 def draws(results: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
-    """The draws that each hypothesis got against its −log10 p, by estimator, with the thresholds marked."""
+    """The draws that each hypothesis got against its −log10 p, by estimator, with the thresholds marked.
+
+    >>> import deeptail as dt
+    >>> hypotheses = {f"set {q}": dt.QuadraticForm([1, 1], q) for q in (1, 3, 30)}
+    >>> results = dt.run(hypotheses, workers=1)
+    >>> dt.plots.draws(results).figure.savefig("draws.pdf")
+    """
     return draw(charts.draws(Findings(results)), ax)
 
 
