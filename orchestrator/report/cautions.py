@@ -9,6 +9,8 @@ import numpy as np
 from deeptail.report.findings import Findings
 
 _HIGH_INFLATION = 1.5
+# In fewer rows, one or two true effects set the median.
+_FEWEST_FOR_INFLATION = 20
 # Notes that cast no doubt on p and its interval.
 _HARMLESS = re.compile(
     r"([\d,]+ missing values? left out(; |$))?((at the threshold|plain simulation stopped short).*)?"
@@ -33,7 +35,8 @@ def _of_results(found: Findings) -> Iterator[str]:
     doubted[doubted] = [not _HARMLESS.fullmatch(note) for note in found["note"][doubted]]
     if doubted.any():
         yield f"see the note on {doubted.sum():,} of the discoveries; {_example(found, doubted)}"
-    if "chromosome" in found and found.inflation > max(_HIGH_INFLATION, found.inflation_by_chance[1]):
+    along_genome = "chromosome" in found and found.trusted.sum() >= _FEWEST_FOR_INFLATION
+    if along_genome and found.inflation > max(_HIGH_INFLATION, found.inflation_by_chance[1]):
         yield (
             f"the inflation factor is {found.inflation:,.2f}, so p-values are small all along the genome. A polygenic "
             "trait does that, but so do related samples, population structure and LD that does not fit the study"
