@@ -1,13 +1,14 @@
 """All that the driver knows of a run between rounds: a few numbers per hypothesis."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
 from deeptail.estimators.tallies import TALLIES, Summary, Tally
 from deeptail.estimators.tallies.simple import Counts
+from deeptail.kinds import Absent, Kinds, label_of
 
 # The state of a row. WAITING has had no batch; UNRELIABLE has a tally, but counts as p = 1, as FAILED does.
 WAITING, ACTIVE, UNRELIABLE, SKIPPED, FAILED = range(5)
@@ -27,14 +28,16 @@ COST = np.dtype(
 # What a worker learns of a hypothesis by loading it. With no escalation, ``escalated["smallest"]`` is 0.
 PROFILE = np.dtype([("statistic", "f8"), ("size", "i8"), ("patience", "i4"), ("first", COST), ("escalated", COST)])
 
-# One finished batch. `kind` indexes `TALLIES` and is -1 where there is no tally (SKIPPED or FAILED).
+# One finished batch. `kind` indexes `Outcome.kinds` and is -1 where there is no tally (SKIPPED or FAILED).
 BATCH = np.dtype([("index", "i8"), ("number", "i4"), ("state", "i1"), ("escalated", "?"), ("kind", "i1")])
 
+# The package's kinds of tally, which come first in every `Kinds`.
 KINDS = list(TALLIES)
 
 # Rows that are copied or summarised at once. The work on an aSPU tally takes a kilobyte a row.
 _CHUNK = 2**15
-_SUMMARY_COLUMNS = [field.name for field in fields(Summary) if field.name != "details"]
+_SUMMARY_COLUMNS = [column.name for column in fields(Summary) if column.name != "details"]
+_NO_PROFILE = (math.nan, *np.zeros((), PROFILE).item()[1:])
 
 
 @dataclass
@@ -45,13 +48,43 @@ class Outcome:
     profiles: np.ndarray  # PROFILE, one for each batch
     estimators: np.ndarray  # objects: the name of the estimator that ran each batch
     notes: np.ndarray  # objects: the scan's or hypothesis's note, or the reason for SKIPPED or FAILED
-    tallies: dict[str, np.ndarray]  # by kind: one row for each batch of that kind, in the order of `batches`
+    tallies: dict[str, np.ndarray]  # by label: one row for each batch of that kind, in the order of `batches`
+    kinds: Kinds = field(default_factory=Kinds)
+
+
+class Collector:
+    """Gathers the outcome of batches, one at a time."""
+
+    def __init__(self) -> None:
+        self.rows: list[tuple] = []
+        self._kinds = Kinds()
+        self._tallies: dict[str, list[np.ndarray]] = {}
+
+    def add(self, order: tuple, state: int, note: str, profile: tuple, estimator: str, tally: Tally) -> None:
+        kind = self._kinds.code(type(tally))
+        self._tallies.setdefault(label_of(type(tally)), []).append(tally.values)
+        self.rows.append(((order[0], order[1], state, order[2], kind), profile, estimator, note))
+
+    def add_without_tally(self, order: tuple, state: int, note: str) -> None:
+        self.rows.append(((order[0], order[1], state, order[2], -1), _NO_PROFILE, "", note))
+
+    def outcome(self) -> Outcome:
+        batches, profiles, estimators, notes = map(list, zip(*self.rows, strict=True))
+        return Outcome(
+            np.array(batches, BATCH),
+            np.array(profiles, PROFILE),
+            np.array(estimators, dtype=object),
+            np.array(notes, dtype=object),
+            {label: np.concatenate(rows) for label, rows in self._tallies.items()},
+            self._kinds,
+        )
 
 
 class Ledger:
-    """One row per hypothesis, in the order of their sorted names."""
+    """One row per hypothesis, in the order of their sorted names.
 
-    _COLUMNS = ("state", "escalated", "batches", "draws", "idle", "profile", "estimator", "note", "kind", "slot")
+    Every public array is a column that checkpoints keep. Where a stored run lacks one, it has the value given here.
+    """
 
     def __init__(self, count: int) -> None:
         self.round = 0  # rounds recorded
@@ -63,11 +96,12 @@ class Ledger:
         self.profile = np.zeros(count, dtype=PROFILE)
         self.estimator = np.full(count, "", dtype=object)
         self.note = np.full(count, "", dtype=object)
-        # The current tally of hypothesis i is row slot[i] of tallies[KINDS[kind[i]]].
+        # The current tally of hypothesis i is row slot[i] of the table at position kind[i] of `tallies`.
         self.kind = np.full(count, -1, dtype=np.int8)
         self.slot = np.zeros(count, dtype=np.int32)
-        self.tallies: dict[str, Tally] = {kind: tally.empty(0) for kind, tally in TALLIES.items()}
-        blank = Summary.of_logs(np.array([-np.inf]), np.zeros(1))
+        self.kinds = Kinds()
+        self.tallies: dict[str, Tally] = {label: kind.empty(0) for label, kind in self.kinds.items()}
+        self._blank = blank = Summary.of_logs(np.array([-np.inf]), np.zeros(1))
         self._summary = replace(blank, **{name: getattr(blank, name).repeat(count) for name in _SUMMARY_COLUMNS})
         self._stale = np.zeros(count, dtype=bool)
 
@@ -79,20 +113,45 @@ class Ledger:
         """The number of hypotheses in the correction."""
         return int(np.count_nonzero(self.state != SKIPPED))
 
-    def record(self, outcome: Outcome) -> None:
-        """Merge the batches of a whole round. A hypothesis that escalates starts a fresh tally."""
-        batches = outcome.batches
-        index = batches["index"]
-        for code, kind in enumerate(KINDS):
-            mine = batches["kind"] == code
-            if mine.any():
-                self._merge(code, batches[mine], TALLIES[kind](outcome.tallies[kind]))
-        tallied = batches["kind"] >= 0
+    def record(self, outcome: Outcome) -> list[tuple[str, str]]:
+        """Merge the batches of a whole round. A hypothesis that escalates starts a fresh tally.
+
+        So does one whose estimator or kind of tally is no longer what it was, as under a later release. Returns the
+        estimators whose draws were left behind for that reason, each with the one that took over.
+        """
+        batches, estimators = outcome.batches, outcome.estimators
+        index, kinds = batches["index"], self._adopt(outcome.kinds)[batches["kind"]]
+        tallied, drew = kinds >= 0, np.zeros(len(batches), dtype=bool)
+        tallies = {label: self.kinds[label](values) for label, values in outcome.tallies.items()}
+        of_kind = {label: kinds == list(self.kinds).index(label) for label in tallies}
+        for label, tally in tallies.items():
+            drew[of_kind[label]] = (tally["draws"] > 0) | (tally["samples"] > 0)
+            np.add.at(self.draws, index[of_kind[label]], tally["draws"].astype(np.int64))
+        self.idle[index[tallied]] += 1
+        self.idle[index[drew]] = 0
+
+        # A row's last batch that drew anything says what its tally is to be. One that drew nothing displaces none.
+        last = np.full(len(self), -1)
+        for chosen in (tallied, drew):
+            last[index[chosen]] = np.flatnonzero(chosen)
+        rows, last = np.flatnonzero(last >= 0), last[last >= 0]
+        moved = (self.kind[rows] < 0) | (self.escalated[rows] != batches["escalated"][last])
+        changed = ~moved & drew[last] & ((self.kind[rows] != kinds[last]) | (self.estimator[rows] != estimators[last]))
+        lost = np.flatnonzero(changed)[self.column("samples", rows[changed]) > 0]
+        left_behind = set(zip(self.estimator[rows[lost]], estimators[last[lost]], strict=True))
+        fresh = last[moved | changed]
+        self._begin(index[fresh], kinds[fresh], estimators[fresh], batches["escalated"][fresh])
+
+        fits = (kinds == self.kind[index]) & (estimators == self.estimator[index])
+        left_behind |= set(zip(estimators[drew & ~fits], self.estimator[index[drew & ~fits]], strict=True))
+        for label, tally in tallies.items():
+            if not (fitting := fits[of_kind[label]]).all():
+                tally.values = tally.values[fitting]
+            self.tallies[label].merge(tally, self.slot[index[of_kind[label] & fits]])
         # In pieces, since a copy of a whole first round would set the driver's peak memory.
         positions = np.flatnonzero(tallied)
         for piece in (positions[start : start + _CHUNK] for start in range(0, len(positions), _CHUNK)):
             self.profile[index[piece]] = outcome.profiles[piece]
-            self.estimator[index[piece]] = outcome.estimators[piece]
         # A row with a batch that failed has failed, whatever its other batches gave.
         for chosen in (batches["state"] != FAILED, batches["state"] == FAILED):
             self.state[index[chosen]] = batches["state"][chosen]
@@ -100,38 +159,50 @@ class Ledger:
         np.maximum.at(self.batches, index[tallied], batches["number"][tallied] + 1)
         self._stale[index] = True
         self.round += 1
+        return sorted(left_behind)
 
-    def _merge(self, code: int, batches: np.ndarray, tally: Tally) -> None:
-        index, table = batches["index"], self.tallies[tally.kind]
-        fresh = np.unique(index[(self.kind[index] != code) | (self.escalated[index] != batches["escalated"])])
-        self.kind[fresh] = code
-        self.slot[fresh] = len(table) + np.arange(len(fresh))
-        self.escalated[index] = batches["escalated"]
-        table.values = np.concatenate([table.values, table.empty(len(fresh)).values])
-        table.merge(tally, self.slot[index])
-        np.add.at(self.draws, index, tally["draws"].astype(np.int64))
-        self.idle[index] += 1
-        self.idle[index[(tally["draws"] > 0) | (tally["samples"] > 0)]] = 0
+    def _adopt(self, kinds: Kinds) -> np.ndarray:
+        """Have a table for each of these kinds. Returns the positions that they have here."""
+        codes = self.kinds.codes(kinds.values())
+        for label, kind in self.kinds.items():
+            self.tallies[label] = kind(self.tallies[label].values) if label in self.tallies else kind.empty(0)
+        return codes
+
+    def _begin(self, rows: np.ndarray, kinds: np.ndarray, estimators: np.ndarray, escalated: np.ndarray) -> None:
+        self.kind[rows], self.estimator[rows], self.escalated[rows] = kinds, estimators, escalated
+        for code, table in enumerate(self.tallies.values()):
+            if len(mine := rows[kinds == code]):
+                self.slot[mine] = len(table) + np.arange(len(mine))
+                table.values = np.concatenate([table.values, table.empty(len(mine)).values])
+
+    def restart(self, rows: np.ndarray) -> None:
+        """Make these rows as they were before their first batch."""
+        for name, blank in columns_of(Ledger(1)).items():
+            columns_of(self)[name][rows] = blank
+        for name in _SUMMARY_COLUMNS:
+            getattr(self._summary, name)[rows] = getattr(self._blank, name)
 
     def column(self, name: str, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """``samples`` or ``draws`` of each row's current tally."""
         kinds, slots = self.kind[rows], self.slot[rows]
         values = np.zeros(len(kinds))
-        for code, kind in enumerate(KINDS):
+        for code, table in enumerate(self.tallies.values()):
             mine = kinds == code
-            values[mine] = self.tallies[kind][name][slots[mine]]
+            values[mine] = table[name][slots[mine]]
         return values
 
     def summary(self) -> Summary:
         """What the current tallies say, without details. Only rows that changed are worked out again."""
         if not self._stale.any():
             return self._summary
-        for code, kind in enumerate(KINDS):
+        for code, table in enumerate(self.tallies.values()):
+            if isinstance(table, Absent):
+                continue
             stale = np.flatnonzero(self._stale & (self.kind == code))
             for rows in (stale[start : start + _CHUNK] for start in range(0, len(stale), _CHUNK)):
-                tally = TALLIES[kind](self.tallies[kind].values[self.slot[rows]])
+                tally = type(table)(table.values[self.slot[rows]])
                 back = np.arange(len(rows))
-                if isinstance(tally, Counts):
+                if type(tally) is Counts:
                     # The intervals are slow to work out, and after a uniform round most rows share their counts.
                     _, first, back = np.unique(
                         tally["hits"] + 1j * tally["samples"], return_index=True, return_inverse=True
@@ -145,26 +216,36 @@ class Ledger:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain arrays for a checkpoint."""
-        arrays = {"round": np.array([self.round])}
-        for name in self._COLUMNS:
-            arrays |= flatten(name, getattr(self, name))
-        return arrays | {f"tally_{kind}": tally.values for kind, tally in self.tallies.items() if len(tally)}
+        return columns_of(self) | {
+            f"tally_{label}": table.values for label, table in self.tallies.items() if len(table)
+        }
 
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
-        ledger = cls(len(arrays["state"]))
-        ledger.round = int(arrays["round"][0])
-        for name in cls._COLUMNS:
-            for key, view in flatten(name, getattr(ledger, name)).items():
-                view[:] = arrays[key]
-        for kind, tally in ledger.tallies.items():
-            tally.values = np.array(arrays.get(f"tally_{kind}", tally.values))
-        ledger._stale[:] = True
-        return ledger
+    def restore(self, arrays: Mapping[str, np.ndarray], kinds: Kinds, summary: Mapping[str, np.ndarray]) -> None:
+        """Fill a new ledger from a checkpoint. `summary` is what is known of the kinds that are `Absent`."""
+        self._adopt(kinds)
+        fill(columns_of(self), arrays)
+        fill(columns_of(self._summary), summary)
+        for label, table in self.tallies.items():
+            table.values = np.array(arrays.get(f"tally_{label}", table.values))
+        self._stale[:] = True
+
+
+def columns_of(table: object) -> dict[str, np.ndarray]:
+    """Views of an object's public arrays. The leaves of a structured one are named ``name_field``."""
+    found: dict[str, np.ndarray] = {}
+    for name, array in vars(table).items():
+        if isinstance(array, np.ndarray) and not name.startswith("_"):
+            found |= flatten(name, array)
+    return found
 
 
 def flatten(name: str, array: np.ndarray) -> dict[str, np.ndarray]:
-    """Views of a structured array's leaves, named ``name_field``."""
     if not array.dtype.names:
         return {name: array}
-    return {key: view for field in array.dtype.names for key, view in flatten(f"{name}_{field}", array[field]).items()}
+    return {key: view for part in array.dtype.names for key, view in flatten(f"{name}_{part}", array[part]).items()}
+
+
+def fill(columns: Mapping[str, np.ndarray], stored: Mapping[str, np.ndarray]) -> None:
+    """Copy what was stored into `columns`. Those that came with a later release keep their defaults."""
+    for name in columns.keys() & stored.keys():
+        columns[name][:] = stored[name]

@@ -1,22 +1,49 @@
 """The settings of a run that shape its result, and the checks on what users give for them."""
 
+import copy
 import dataclasses
 import datetime
 import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 from deeptail.storage.errors import InputError
 
 _SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 _NUMBER = r"\d+\.?\d*|\.\d+"
 
+S = TypeVar("S")
+
+
+class Added(NamedTuple):
+    """A setting that stored runs may lack, because it came with a later release."""
+
+    before: Any  # what such a run meant
+    default: Any  # a command that leaves it at this goes on with whatever the stored run has
+
+
+def completed(stored: Mapping[str, Any], added: Mapping[str, Added]) -> dict[str, Any]:
+    """Stored settings, with what the run meant by those that it lacks."""
+    return {**stored, **{name: setting.before for name, setting in added.items() if name not in stored}}
+
+
+def continuing(given: S, stored: Mapping[str, Any], added: Mapping[str, Added]) -> S:
+    """A copy of a scan whose added settings, where left at their defaults, are the stored run's."""
+    given, stored = copy.copy(given), completed(stored, added)
+    for name, setting in added.items():
+        if name in vars(given) and getattr(given, name) == setting.default:
+            vars(given)[name] = stored[name]
+    return given
+
 
 @dataclass(frozen=True)
 class Settings:
-    """Checked values, with the estimator and the allocator as their canonical text."""
+    """Checked values, with the estimator and the allocator as their canonical text.
+
+    A stored run that lacks a setting has its default, so the default of a new one is what runs did without it.
+    """
 
     procedures: tuple[str, ...] = ("bonferroni", "bh")
     alpha: float = 0.05
@@ -30,6 +57,8 @@ class Settings:
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        if unknown := sorted(stored.keys() - {field.name for field in dataclasses.fields(cls)}):
+            raise InputError(f"the run has the setting {unknown[0]}, which this deeptail lacks; upgrade deeptail")
         return cls(**{**stored, "procedures": tuple(stored["procedures"])})
 
     def to_json(self) -> dict[str, Any]:
@@ -84,12 +113,14 @@ def duration(name: str, value: Any) -> float:
 
 
 def _checked(name: str, value: Any) -> Any:
-    if name in ("estimator", "allocator") or (value is None and name in ("precision", "budget", "max_draws")):
+    if value is None and name in ("precision", "budget", "max_draws"):
         return value
     if name == "procedures":
         return _procedures(value)
     if name in ("budget", "max_draws", "seed"):
         return whole_number(name, value, least=0 if name == "seed" else 1)
+    if name not in ("alpha", "risk", "precision"):
+        return value
     highest, example = {"alpha": (1.0, 0.05), "risk": (0.5, 0.01), "precision": (math.inf, 0.05)}[name]
     if not 0 < _number(value) < highest:
         limits = "above 0" if highest == math.inf else f"between 0 and {highest:g}"

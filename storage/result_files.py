@@ -1,8 +1,12 @@
 """``results.zarr`` and ``results.tsv``."""
 
+import contextlib
 import json
+import math
+import shutil
 import time
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +18,22 @@ import xarray as xr
 from deeptail.storage.durable import staged
 from deeptail.storage.errors import InputError
 from deeptail.storage.escapes import cell
+from deeptail.storage.netcdf import Results
 from deeptail.storage.run_folder import RunFolder
-from deeptail.storage.zarr_arrays import METADATA, as_json, decode, encode, group
+from deeptail.storage.zarr_arrays import (
+    METADATA,
+    Array,
+    Files,
+    UnsafeError,
+    checked_metadata,
+    encode,
+    group,
+    in_memory,
+    write_files,
+)
 
+# The attribute of the store that lists our variables in order, each with its chunks. A blank chunk has no file.
+_CHUNKS = "chunks"
 _MISSING = "NA"
 _DIGITS = 6
 _BLOCK_ROWS = 20_000
@@ -24,14 +41,16 @@ _BLOCK_ROWS = 20_000
 _HARMLESS = r"^([0-9A-Za-z_][ !#-~]*)?$"
 
 
-def write_results(folder: RunFolder, dataset: xr.Dataset) -> None:
+def write_results(folder: RunFolder, dataset: xr.Dataset) -> list[str]:
+    """Replace the results. Returns warnings for the user."""
     with staged(folder.results) as draft:
-        _write_store(draft, dataset)
+        kept = _write_store(draft, dataset, folder.results)
     with staged(folder.table) as draft:
         write_table(draft, dataset)
+    return [f"{folder.results}: keeps what you added to it ({', '.join(kept)}), but cannot update it"] if kept else []
 
 
-def read_results(folder: RunFolder) -> xr.Dataset:
+def read_results(folder: RunFolder) -> Results:
     for pause in (0.1, 0.1, None):
         # A live run may replace the store while it is being read.
         before = _identity(folder.results)
@@ -60,28 +79,90 @@ def _identity(store: Path) -> tuple[int, int] | None:
     return status.st_ino, status.st_mtime_ns
 
 
-def _write_store(path: Path, dataset: xr.Dataset) -> None:
-    """As xarray lays a dataset out, with the consolidated metadata without which it warns."""
+def _write_store(path: Path, dataset: xr.Dataset, earlier: Path) -> list[str]:
+    """Write the dataset, and carry over whatever a user has added to the `earlier` store. Returns the names of that."""
     path.mkdir()
-    described = {}
+    chunks = {}
     for name, variable in dataset.variables.items():
-        metadata, chunks = encode(variable.values)
-        described[name] = metadata | {"dimension_names": variable.dims, "attributes": variable.attrs}
-        (path / str(name)).mkdir()
-        for file, content in {METADATA: as_json(described[name]), **chunks}.items():
-            (path / str(name) / file).write_bytes(content)
-    consolidated = {"kind": "inline", "must_understand": False, "metadata": described}
-    (path / METADATA).write_bytes(group(dataset.attrs, consolidated_metadata=consolidated))
+        files = encode(Array(str(name), tuple(map(str, variable.dims)), variable.values), variable.attrs)
+        write_files(path, files)
+        chunks[name] = [file for file in files if not file.endswith(METADATA)]
+    kept = []
+    for node in sorted(file.parent for file in earlier.glob(f"*/{METADATA}")):
+        if (name := node.name) in dataset.variables:
+            if name in dataset.coords or _is_ours(node):
+                continue
+            while name in dataset.variables or (earlier / name).exists():  # a later release has taken the name
+                name += "_own"
+        shutil.copytree(node, path / name)
+        kept.append(name)
+    attributes = {}
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        attributes |= json.loads((earlier / METADATA).read_bytes())["attributes"]
+    attributes |= {**dataset.attrs, _CHUNKS: chunks}
+    write_files(path, group(attributes, _described(path, lambda name, error: None)))
+    return kept
 
 
-def _read_store(path: Path) -> xr.Dataset:
-    def variable(name: str, metadata: dict[str, Any]) -> tuple:
-        values = decode(metadata, lambda chunk: (path / name / chunk).read_bytes())
-        return metadata["dimension_names"], values, metadata["attributes"]
+def _is_ours(node: Path) -> bool:
+    """Every variable of the results has a ``long_name``. One that is too damaged to tell is written anew too."""
+    try:
+        return "long_name" in json.loads((node / METADATA).read_bytes()).get("attributes", {})
+    except (OSError, ValueError, AttributeError):
+        return True
 
-    stored = json.loads((path / METADATA).read_bytes())
-    described = stored["consolidated_metadata"]["metadata"]
-    return xr.Dataset({name: variable(name, described[name]) for name in described}, attrs=stored["attributes"])
+
+def _described(path: Path, left_out: Callable[[str, UnsafeError], None]) -> Files:
+    """The metadata of the arrays that xarray may be given."""
+    files = {}
+    for file in sorted(path.glob(f"*/{METADATA}")):
+        try:
+            files[f"{file.parent.name}/{METADATA}"] = checked_metadata(file.read_bytes(), with_dimensions=True)
+        except UnsafeError as error:
+            left_out(file.parent.name, error)
+    return files
+
+
+def _read_store(path: Path) -> Results:
+    root = (path / METADATA).read_bytes()
+    stored = json.loads(root)
+    listed = (stored.get("consolidated_metadata") or {}).get("metadata", {})
+    # Format 1 has every chunk, unless xarray, which indents its metadata and drops blank chunks, has been at it.
+    ours = stored["attributes"].get(_CHUNKS) or {
+        name: [] if b"\n" in root else _format_1_chunks(name, described)
+        for name, described in listed.items()
+        if described.get("chunk_key_encoding", {}).get("configuration") == {"separator": "."}
+    }
+
+    def left_out(name: str, error: UnsafeError) -> None:
+        if name in ours:
+            raise UnsafeError(f"{name} {error}")
+        warnings.warn(f"{path}: {name} is left out, as it {error}; open it with zarr if you trust it", stacklevel=6)
+
+    files = _described(path, left_out)
+    names = [file.partition("/")[0] for file in files]
+    for file in (file for name in names for file in (path / name).rglob("*") if file.is_file()):
+        if file.name != METADATA:  # only what was checked is handed on
+            files[file.relative_to(path).as_posix()] = file.read_bytes()
+    if missing := {file for name in ours for file in (f"{name}/{METADATA}", *ours[name])} - files.keys():
+        raise ValueError(f"{min(missing)} is missing")
+    store = xr.backends.ZarrStore.open_group(
+        in_memory(files | {METADATA: checked_metadata(root)}), mode="r", consolidated=False, zarr_format=3
+    )
+    found = xr.backends.StoreBackendEntrypoint().open_dataset(store)
+    variables = {name: _plain(found.variables[name]) for name in (*ours, *names)}
+    attributes = {name: value for name, value in found.attrs.items() if name != _CHUNKS}
+    return Results(variables, attrs=attributes).set_coords(list(found.coords))
+
+
+def _format_1_chunks(name: str, described: dict[str, Any]) -> list[str]:
+    shape, rows = described["shape"], described["chunk_grid"]["configuration"]["chunk_shape"][0]
+    return [f"{name}/c.{number}" + ".0" * (len(shape) - 1) for number in range(math.ceil(shape[0] / rows))]
+
+
+def _plain(variable: xr.Variable) -> tuple:
+    values = variable.values
+    return variable.dims, values.astype(object) if values.dtype.kind == "T" else values, variable.attrs
 
 
 def write_table(path: Path, dataset: xr.Dataset) -> None:
@@ -124,13 +205,15 @@ def _columns(dataset: xr.Dataset) -> Iterator[tuple[str, tuple]]:
     yield "hypothesis", column("hypothesis", dataset)
     single = [str(name) for name, variable in dataset.items() if variable.dims == ("hypothesis",)]
     paired = [str(name) for name, variable in dataset.items() if variable.dims == ("hypothesis", "procedure")]
-    for name in single:
-        yield name, column(name, dataset)
+    # Variables that are declared after the decisions came later, and stand last so that no column moves.
+    early = list(dataset)[: list(dataset).index(paired[0])] if paired else single
+    yield from ((name, column(name, dataset)) for name in single if name in early)
     for position, procedure in enumerate(dataset["procedure"].values):
         for name in paired:
             yield f"{name}_{procedure}", column(name, dataset.isel(procedure=position))
     if dataset.attrs["provisional"]:
         yield "provisional", (np.ones(dataset.sizes["hypothesis"], dtype=bool), _text)
+    yield from ((name, column(name, dataset)) for name in single if name not in early)
 
 
 def _text(values: np.ndarray) -> pa.Array:

@@ -16,11 +16,8 @@ import numpy as np
 
 from deeptail.storage.durable import PARTIAL, WriteError, discard, remove, staged
 from deeptail.storage.errors import InputError
-from deeptail.storage.sealed import DamagedError, read_sealed, write_sealed
-
-FORMAT = 1
-
-Stored = tuple[dict[str, np.ndarray], dict[str, Any]]
+from deeptail.storage.formats import FORMAT, MIGRATIONS, input_arrays, stacked, unstacked
+from deeptail.storage.sealed import Contents, DamagedError, read_sealed, write_sealed
 
 _CHECKPOINT = re.compile(r"(\d{8,})\.zarr")
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
@@ -123,9 +120,9 @@ class RunFolder:
         return bool(note and note["host"] != socket.gethostname() and time.time() - note["time"] < 60)
 
     def write_inputs(self, arrays: Mapping[str, np.ndarray], attributes: Mapping[str, Any]) -> None:
-        write_sealed(self.inputs, arrays, {"format": FORMAT, **attributes})
+        write_sealed(self.inputs, input_arrays(arrays), {"format": FORMAT, **attributes})
 
-    def read_inputs(self, wanted: Callable[[str], bool] = lambda name: True) -> Stored:
+    def read_inputs(self, wanted: Callable[[str], bool] = lambda name: True) -> Contents:
         self.require_run()
         try:
             return self._read(self.inputs, wanted)
@@ -151,8 +148,11 @@ class RunFolder:
             raise WriteError(f"{self.checkpoints}: another process is writing checkpoints here; run only one at a time")
         with contextlib.suppress(OSError):  # then writing fails, with the reason
             self.checkpoints.mkdir()
+        stacks, columns = stacked(arrays)
         try:
-            write_sealed(self._checkpoint(self._newest + 1), arrays, {"format": FORMAT, **attributes})
+            write_sealed(
+                self._checkpoint(self._newest + 1), stacks, {"format": FORMAT, "stacks": columns, **attributes}
+            )
         except WriteError as error:
             outlook = (
                 "goes on from the last checkpoint" if self._whole else "starts over, as there is no checkpoint yet"
@@ -163,7 +163,7 @@ class RunFolder:
                 discard(self._checkpoint(number))
         self._whole = self._newest = self._newest + 1
 
-    def read_checkpoint(self, warn: Callable[[str], None]) -> Stored | None:
+    def read_checkpoint(self, warn: Callable[[str], None]) -> Contents | None:
         """The newest whole checkpoint, or None if the run is at its start."""
         while True:
             numbers, faults, stored = self._numbers(), [], None
@@ -199,14 +199,17 @@ class RunFolder:
             return None
         return note if isinstance(note, dict) and {"host", "pid", "time"} <= note.keys() else None
 
-    def _read(self, store: Path, wanted: Callable[[str], bool] = lambda name: True) -> Stored:
+    def _read(self, store: Path, wanted: Callable[[str], bool] = lambda name: True) -> Contents:
         try:
-            arrays, attributes = read_sealed(store, wanted)
+            stored = read_sealed(store, wanted)
         except OSError as error:
             raise InputError(f"{error.filename or store}: cannot be read ({error.strerror}); mend that") from None
-        if (found := attributes.pop("format", None)) != FORMAT:
-            raise InputError(f"{store}: has format {found}, and this deeptail reads format {FORMAT}; upgrade deeptail")
-        return arrays, attributes
+        if (found := stored.attributes.pop("format", None)) not in range(1, FORMAT + 1):
+            raise InputError(f"{store}: has format {found}, and this deeptail reads up to {FORMAT}; upgrade deeptail")
+        stored = unstacked(stored)
+        for old in range(found, FORMAT):
+            MIGRATIONS[old](stored, store != self.inputs)
+        return stored
 
     def _checkpoint(self, number: int) -> Path:
         return self.checkpoints / f"{number:08d}.zarr"

@@ -1,88 +1,125 @@
-"""Arrays as the files of zarr version 3.
+"""zarr, between arrays and the files of a store in memory.
 
-Any zarr library reads them. They are written and read here directly, for three reasons: the library fills in a
-missing chunk silently, it runs whatever codecs a store names (one of which unpickles), and it takes several times as
-long over the dozens of small arrays in a checkpoint.
+The library never touches the disk. It would fill in a missing chunk silently, run whatever codec a store names (one
+unpickles), and flush nothing. So files are checked before it gets them, and committed once it has made them.
+
+It is imported on first use, and starts its threads only then: a process that forks workers must not have used it.
 """
 
 import json
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numcodecs import VLenUTF8, Zstd
+
+if TYPE_CHECKING:
+    from zarr.storage import MemoryStore
 
 METADATA = "zarr.json"
 
+Files = dict[str, bytes]  # by their paths in the store
+
 _CHUNK_BYTES = 1 << 25
-_TEXT = "string"
-# With a checksum of its own, so that other readers notice damage too.
-_ZSTD = Zstd(level=1, checksum=True)
+# Those of the specification and of xarray's defaults. All only rearrange bytes.
+_CODECS = {"bytes", "vlen-utf8", "vlen-bytes", "transpose", "zstd", "gzip", "blosc", "crc32c", "sharding_indexed"}
 
 
-def encode(array: np.ndarray) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The metadata of an array of numbers, booleans or text, and by name its chunks along the first dimension."""
-    text = array.dtype.kind in "OUT"
-    array = array.astype(object if text else array.dtype.newbyteorder("<"), copy=False)
-    fill = "" if text else False if array.dtype == bool else 0
-    table = np.atleast_1d(array)
-    rows = max(1, math.ceil(len(table) / max(1, math.ceil(array.nbytes / _CHUNK_BYTES))))
-    metadata = {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": array.shape,
-        "data_type": _TEXT if text else array.dtype.name,
-        "chunk_grid": {
-            "name": "regular",
-            "configuration": {"chunk_shape": [rows, *(max(1, n) for n in array.shape[1:])][: array.ndim]},
-        },
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": fill,
-        "codecs": _codecs(text),
-    }
-    chunks = {}
-    for number, start in enumerate(range(0, len(table) if array.size else 0, rows)):
-        chunk = table[start : start + rows]
-        if len(chunk) < rows:
-            chunk = np.concatenate([chunk, np.full((rows - len(chunk), *table.shape[1:]), fill, table.dtype)])
-        flat = np.require(chunk, requirements=["C", "W"] if text else ["C"]).reshape(-1)
-        chunks[_chunk_name(number, array.ndim)] = _ZSTD.encode(VLenUTF8().encode(flat) if text else flat)
-    return metadata, chunks
+class Array(NamedTuple):
+    name: str
+    dimensions: tuple[str, ...]
+    values: np.ndarray  # numbers, booleans or text
 
 
-def decode(metadata: Mapping[str, Any], read: Callable[[str], bytes]) -> np.ndarray:
-    """The inverse of `encode`. `read` gives a chunk by its name."""
-    text = metadata["data_type"] == _TEXT
-    if metadata["codecs"] != _codecs(text):
-        raise ValueError("another program has changed its encoding")
-    array = np.empty(metadata["shape"], object if text else metadata["data_type"])
-    table = np.atleast_1d(array)
-    rows = [*metadata["chunk_grid"]["configuration"]["chunk_shape"], 1][0]
-    for number, start in enumerate(range(0, len(table) if array.size else 0, rows)):
-        raw = _ZSTD.decode(read(_chunk_name(number, array.ndim)))
-        flat = VLenUTF8().decode(raw) if text else np.frombuffer(raw, array.dtype.newbyteorder("<"))
-        table[start : start + rows] = flat.reshape(rows, *table.shape[1:])[: len(table) - start]
-    return array
+class UnsafeError(ValueError):
+    """Metadata that the library is not given. The text follows the name of the array."""
 
 
-def group(attributes: Mapping[str, Any], **more: Any) -> bytes:
-    """The metadata file of a group."""
-    return as_json({"zarr_format": 3, "node_type": "group", "attributes": attributes, **more})
+def encode(array: Array, attributes: Mapping[Any, Any] | None = None) -> Files:
+    """An array in equal chunks along its first dimension. A chunk of nothing but zeros or "" gets no file."""
+    import zarr
+
+    values, files = array.values, _buffers({})
+    text = values.dtype.kind in "OUT"
+    pieces = max(1, math.ceil(values.nbytes / _CHUNK_BYTES))
+    zarr.create_array(
+        zarr.storage.MemoryStore(files),
+        shape=values.shape,
+        dtype=str if text else values.dtype.name,
+        chunks=tuple(max(1, math.ceil(n / (1 if axis else pieces))) for axis, n in enumerate(values.shape)),
+        # With a checksum of its own, so that other readers notice damage too.
+        compressors=zarr.codecs.ZstdCodec(level=1, checksum=True),
+        dimension_names=array.dimensions,
+        attributes=plain(attributes or {}),
+        zarr_format=3,
+        config={"write_empty_chunks": False},
+    )[...] = values.astype(object if text else values.dtype.name, copy=False)
+    return {f"{array.name}/{file}": content.to_bytes() for file, content in sorted(files.items())}
+
+
+def decode(name: str, files: Files) -> np.ndarray:
+    import zarr
+
+    files = files | {f"{name}/{METADATA}": checked_metadata(files[f"{name}/{METADATA}"])}
+    values = np.asarray(zarr.open_array(in_memory(files), path=name, mode="r", zarr_format=3)[...])
+    return values.astype(object) if values.dtype.kind in "TU" else values
+
+
+def group(attributes: Mapping[str, Any], arrays: Files | None = None) -> Files:
+    """The metadata of a group. Given that of its `arrays`, it is consolidated, without which xarray warns."""
+    import zarr
+
+    store = zarr.storage.MemoryStore(written := _buffers(arrays or {}))
+    zarr.create_group(store, attributes=plain(attributes), zarr_format=3)
+    if arrays is not None:
+        with warnings.catch_warnings(action="ignore"):  # that the specification has yet to take this in
+            zarr.consolidate_metadata(store, zarr_format=3)
+    return {METADATA: written[METADATA].to_bytes()}
+
+
+def in_memory(files: Files) -> "MemoryStore":
+    import zarr
+
+    return zarr.storage.MemoryStore(_buffers(files), read_only=True)
+
+
+def _buffers(files: Files) -> dict[str, Any]:
+    from zarr.buffer.cpu import Buffer
+
+    return {file: Buffer.from_bytes(content) for file, content in files.items()}
+
+
+def checked_metadata(content: bytes, *, with_dimensions: bool = False) -> bytes:
+    """Metadata that can run no code: of version 3, with known codecs, and without copies of other metadata."""
+    metadata = json.loads(content)
+    metadata.pop("consolidated_metadata", None)
+    if metadata.get("zarr_format") != 3:
+        raise UnsafeError("is not of zarr version 3")
+    if unknown := set(_codecs(metadata)) - _CODECS:
+        raise UnsafeError(f"has the codec {min(unknown)}, which deeptail does not run")
+    if with_dimensions and ("shape" not in metadata or (metadata["shape"] and not metadata.get("dimension_names"))):
+        raise UnsafeError("is no array with dimension names")
+    return json.dumps(metadata).encode()
+
+
+def write_files(path: Path, files: Files) -> None:
+    for file, content in files.items():
+        (path / file).parent.mkdir(parents=True, exist_ok=True)
+        (path / file).write_bytes(content)
 
 
 def as_json(value: Any) -> bytes:
     return json.dumps(value, separators=(",", ":"), default=lambda item: item.tolist()).encode()
 
 
-def _codecs(text: bool) -> list[dict[str, Any]]:
-    return [
-        {"name": "vlen-utf8", "configuration": {}}
-        if text
-        else {"name": "bytes", "configuration": {"endian": "little"}},
-        {"name": "zstd", "configuration": {"level": 1, "checksum": True}},
-    ]
+def plain(value: Any) -> Any:
+    """A value as a reader will get it back."""
+    return json.loads(as_json(value))
 
 
-def _chunk_name(number: int, dimensions: int) -> str:
-    return ".".join(["c", str(number), *"0" * (dimensions - 1)][: dimensions + 1])
+def _codecs(holder: Mapping[str, Any]) -> Iterator[str]:
+    for codec in (*holder.get("codecs", ()), *holder.get("index_codecs", ())):
+        yield codec["name"]
+        yield from _codecs(codec.get("configuration", {}))

@@ -1,13 +1,14 @@
 """A round's batches: how a plan is cut into them, and what has come back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
 from deeptail.allocation.base import Plan
-from deeptail.ledger import BATCH, FAILED, KINDS, PROFILE, Ledger, Outcome, flatten
+from deeptail.kinds import Kinds
+from deeptail.ledger import BATCH, FAILED, PROFILE, WAITING, Ledger, Outcome, columns_of, fill
 
 # One batch to run. Its random stream is keyed by the seed, the hypothesis's name and `number`.
 ORDER = np.dtype([("index", "i8"), ("number", "i4"), ("escalated", "?"), ("samples", "i8"), ("limit", "f8")])
@@ -60,7 +61,10 @@ def _cost(ledger: Ledger, index: np.ndarray, escalated: np.ndarray) -> np.ndarra
 
 @dataclass
 class Round:
-    """The batches of a round in a fixed order, with the unmerged outcome of each that has finished."""
+    """The batches of a round in a fixed order, with the unmerged outcome of each that has finished.
+
+    As in the ledger, checkpoints keep every array, and `of` gives the value of one that a stored round lacks.
+    """
 
     phase: str
     orders: np.ndarray  # ORDER
@@ -69,11 +73,10 @@ class Round:
     profile: np.ndarray  # PROFILE
     estimator: np.ndarray
     note: np.ndarray
-    # By kind, pieces of the tallies: the positions of some batches, and a row for each.
+    # By label, pieces of the tallies: the positions of some batches, and a row for each.
     tallies: dict[str, list[tuple[np.ndarray, np.ndarray]]]
+    kinds: Kinds = field(default_factory=Kinds)
     draws: int = 0
-
-    _COLUMNS = ("state", "kind", "profile", "estimator", "note")
 
     @classmethod
     def of(cls, phase: str, orders: np.ndarray) -> Self:
@@ -89,12 +92,19 @@ class Round:
     def add(self, positions: np.ndarray, outcome: Outcome) -> None:
         """Take in the outcome of the batches at `positions`."""
         self.state[positions] = outcome.batches["state"]
-        self.kind[positions] = outcome.batches["kind"]
+        self.kind[positions] = self.kinds.codes(outcome.kinds.values())[outcome.batches["kind"]]
         self.profile[positions] = outcome.profiles
         self.estimator[positions] = outcome.estimators
         self.note[positions] = outcome.notes
-        for kind, values in outcome.tallies.items():
-            self._keep(kind, positions[outcome.batches["kind"] == KINDS.index(kind)], values)
+        for label, values in outcome.tallies.items():
+            self._keep(label, positions[self._of_kind(label, positions)], values)
+
+    def withdraw(self, rows: np.ndarray) -> None:
+        """Let the batches of these hypotheses count for nothing, whether they have run or not."""
+        gone = np.isin(self.orders["index"], rows)
+        self.state[gone], self.kind[gone], self.estimator[gone], self.note[gone] = WAITING, -1, "", ""
+        for pieces in self.tallies.values():
+            pieces[:] = [(positions[~gone[positions]], values[~gone[positions]]) for positions, values in pieces]
 
     def moot(self) -> np.ndarray:
         """The batches that follow a failed one of their hypothesis. Whether they ran is chance, so none counts."""
@@ -115,46 +125,34 @@ class Round:
         """The finished batches in their fixed order, whatever the order in which they came back."""
         counted = self.finished & ~self.moot() & (with_failures | (self.state != FAILED))
         batches = np.zeros(counted.sum(), BATCH)
-        for field in ("index", "number", "escalated"):
-            batches[field] = self.orders[field][counted]
+        for name in ("index", "number", "escalated"):
+            batches[name] = self.orders[name][counted]
         batches["state"], batches["kind"] = self.state[counted], self.kind[counted]
-        tallies = {kind: values[counted[self.kind == KINDS.index(kind)]] for kind, values in self._tables().items()}
-        return Outcome(batches, self.profile[counted], self.estimator[counted], self.note[counted], tallies)
+        tallies = {label: values[counted[self._of_kind(label)]] for label, values in self._tables().items()}
+        return Outcome(batches, self.profile[counted], self.estimator[counted], self.note[counted], tallies, self.kinds)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        arrays = flatten("order", self.orders)
-        for name in self._COLUMNS:
-            arrays |= flatten(name, getattr(self, name))
-        return arrays | {f"tally_{kind}": values for kind, values in self._tables().items()}
+        return columns_of(self) | {f"tally_{label}": values for label, values in self._tables().items()}
 
-    @classmethod
-    def from_arrays(cls, phase: str, arrays: Mapping[str, np.ndarray]) -> Self:
-        round_ = cls.of(phase, structured("order", ORDER, arrays))
-        for name in cls._COLUMNS:
-            for key, view in flatten(name, getattr(round_, name)).items():
-                view[:] = arrays[key]
-        for code, kind in enumerate(KINDS):
-            if f"tally_{kind}" in arrays:
-                round_._keep(kind, np.flatnonzero(round_.kind == code), arrays[f"tally_{kind}"])  # noqa: SLF001
-        return round_
+    def restore(self, arrays: Mapping[str, np.ndarray], kinds: Kinds) -> None:
+        """Fill a new round of the right length from a checkpoint."""
+        self.kinds = kinds
+        fill(columns_of(self), arrays)
+        for label in kinds:
+            if f"tally_{label}" in arrays:
+                self._keep(label, np.flatnonzero(self._of_kind(label)), arrays[f"tally_{label}"])
 
-    def _keep(self, kind: str, positions: np.ndarray, values: np.ndarray) -> None:
-        self.tallies.setdefault(kind, []).append((positions, values))
-        self.draws += int(values[:, 0].sum())  # every kind of tally begins with its draws
+    def _of_kind(self, label: str, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return self.kind[positions] == list(self.kinds).index(label)
+
+    def _keep(self, label: str, positions: np.ndarray, values: np.ndarray) -> None:
+        self.tallies.setdefault(label, []).append((positions, values))
+        self.draws += int(self.kinds[label](values)["draws"].sum())
 
     def _tables(self) -> dict[str, np.ndarray]:
-        """By kind, a row for each finished batch of that kind, in the order of the batches."""
+        """By label, a row for each finished batch of that kind, in the order of the batches."""
         for pieces in self.tallies.values():
             positions, values = map(np.concatenate, zip(*pieces, strict=True))
             order = np.argsort(positions, kind="stable")
             pieces[:] = [(positions[order], values[order])]
-        return {kind: pieces[0][1] for kind, pieces in self.tallies.items()}
-
-
-def structured(name: str, dtype: np.dtype, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The inverse of `flatten`."""
-    keys = list(flatten(name, np.zeros(0, dtype)))
-    table = np.zeros(len(arrays[keys[0]]), dtype)
-    for key, view in flatten(name, table).items():
-        view[:] = arrays[key]
-    return table
+        return {label: pieces[0][1] for label, pieces in self.tallies.items()}

@@ -1,21 +1,26 @@
 """All that a checkpoint holds."""
 
+import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from deeptail.allocation.base import Phase
-from deeptail.driver.batches import ORDER, Round, structured
+from deeptail.driver.batches import ORDER, Round
+from deeptail.estimators.methods.base import Estimator, Strategy
 from deeptail.estimators.tallies import TALLIES
-from deeptail.ledger import KINDS, Ledger, flatten
+from deeptail.kinds import Kinds, absent
+from deeptail.ledger import Ledger, columns_of, fill, flatten
 from deeptail.settings import Settings
 from deeptail.storage.errors import InputError
+from deeptail.storage.readers.wording import counted
 from deeptail.storage.run_folder import RunFolder
 from deeptail.worker.versions import versions
 
 _MOST_WARNINGS = 100
+# The fields of the state that are attributes of a checkpoint.
+_AS_THEY_ARE = {"genotypes", "folder", "versions", "finished", "seconds", "warnings", "revisions"}
 
 
 @dataclass
@@ -32,6 +37,8 @@ class State:
     finished: bool = False
     seconds: float = 0.0  # spent on rounds, over all starts
     warnings: list[str] = field(default_factory=list)
+    # By name, the revision of the estimator that made every tally of that name here. One that is not listed had 1.
+    revisions: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def initial(cls, header: Mapping[str, Any]) -> Self:
@@ -53,61 +60,90 @@ class State:
     @classmethod
     def load(cls, folder: RunFolder, header: Mapping[str, Any], warn: Callable[[str], None]) -> Self:
         faults: list[str] = []
-        stored = folder.read_checkpoint(faults.append)
-        state = cls.initial(header) if stored is None else cls._restored(folder, *stored)
-        if state.identity != header["identity"]:
-            raise InputError(f"{folder.checkpoints}: belongs to another run than inputs.zarr; put the right one back")
+        state = cls.initial(header)
+        if stored := folder.read_checkpoint(faults.append):
+            if stored.attributes["identity"] != header["identity"]:
+                raise InputError(
+                    f"{folder.checkpoints}: belongs to another run than inputs.zarr; put the right one back"
+                )
+            state.restore(folder, *stored)
         for fault in faults:
             warn(fault)
             state.remember(fault)
         return state
 
-    @classmethod
-    def _restored(cls, folder: RunFolder, arrays: dict[str, np.ndarray], stored: dict[str, Any]) -> Self:
-        for kind, columns in stored["tallies"].items():
-            used = any(f"{part}_tally_{kind}" in arrays for part in ("ledger", "round"))
-            if used and not (kind in TALLIES and set(columns) <= TALLIES[kind].columns.keys()):
-                raise InputError(
-                    f"{folder.path}: has {kind} tallies that this deeptail does not know; upgrade deeptail"
-                )
-        ledger, round_ = (_part(prefix, arrays, stored["tallies"]) for prefix in ("ledger_", "round_"))
-        return cls(
-            stored["identity"],
-            Settings.from_json(stored["settings"]),
-            Ledger.from_arrays(ledger) if ledger else Ledger(len(arrays["weight"])),
-            arrays["weight"],
-            structured("failure", ORDER, arrays) if "failure_index" in arrays else np.zeros(0, ORDER),
-            stored["genotypes"],
-            stored["folder"],
-            stored["versions"],
-            Round.from_arrays(stored["phase"], round_) if round_ else None,
-            stored["finished"],
-            stored["seconds"],
-            stored["warnings"],
-        )
+    def restore(self, folder: RunFolder, arrays: dict[str, np.ndarray], stored: dict[str, Any]) -> None:
+        """Bring the initial state up to a checkpoint. What that lacks keeps its initial value."""
+        for name in stored.keys() & _AS_THEY_ARE:
+            setattr(self, name, stored[name])
+        self.settings, self.weight = Settings.from_json(stored["settings"]), arrays["weight"]
+        kinds = _match_kinds(folder, arrays, stored)
+        self.ledger.restore(_part("ledger_", arrays), kinds, _part("summary_", arrays))
+        self.ledger.round = stored["rounds"]
+        self.failures = np.zeros(len(arrays.get("failure_index", ())), ORDER)
+        fill(flatten("failure", self.failures), arrays)
+        if batches := _part("round_", arrays):
+            self.round = Round.of(
+                RETRYING if stored["retrying"] else stored["phase"], np.zeros(len(batches["state"]), ORDER)
+            )
+            self.round.restore(batches, kinds)
 
     def save(self, folder: RunFolder) -> None:
-        arrays = {"weight": self.weight}
+        arrays, kinds = {"weight": self.weight}, Kinds()
+
+        def add(prefix: str, table: Ledger | Round) -> None:
+            columns = table.to_arrays() | {"kind": kinds.codes(table.kinds.values())[table.kind]}
+            arrays.update({prefix + name: array for name, array in columns.items()})
+
         if self.ledger.round:  # during the first, which is the longest, the ledger is blank
-            arrays |= {f"ledger_{name}": array for name, array in self.ledger.to_arrays().items()}
+            add("ledger_", self.ledger)
         if len(self.failures):
             arrays |= flatten("failure", self.failures)
         # A round with nothing to show is left out, since planning it again gives the same.
         if self.round is not None and self.round.finished.any():
-            arrays |= {f"round_{name}": array for name, array in self.round.to_arrays().items()}
-        attributes = {
+            add("round_", self.round)
+        if kinds.own():
+            # Without the user's code nobody can summarise these, and a reader merges the round before it looks.
+            merged = replace(self, ledger=copy.deepcopy(self.ledger), warnings=[])
+            merged.close_round()
+            arrays |= {f"summary_{name}": array for name, array in columns_of(merged.ledger.summary()).items()}
+        attributes = {name: getattr(self, name) for name in sorted(_AS_THEY_ARE)} | {
             "identity": self.identity,
             "settings": self.settings.to_json(),
-            "finished": self.finished,
+            "rounds": self.ledger.round,
             "phase": None if self.round is None else self.round.phase,
-            "seconds": self.seconds,
-            "tallies": {kind: list(TALLIES[kind].columns) for kind in KINDS},
-            "genotypes": self.genotypes,
-            "folder": self.folder,
+            "retrying": self.round is not None and self.round.phase == RETRYING,
+            "tallies": {label: list(kind.columns) for label, kind in kinds.items()},
+            "own_tallies": kinds.own(),
             "versions": versions(),
-            "warnings": self.warnings,
         }
         folder.write_checkpoint(arrays, attributes)
+
+    def revise(self, strategy: Strategy) -> list[str]:
+        """Before any simulation: start afresh the rows that another revision of their estimator drew, and say which."""
+        from deeptail.estimators.methods.registry import ESTIMATORS  # late, as status needs no estimator
+
+        estimators = [each for each in ESTIMATORS.values() if issubclass(each, Estimator)]
+        now = {each.name: each.revision for each in estimators}
+        if isinstance(strategy, Estimator):
+            now[strategy.name] = strategy.revision
+        lines = []
+        for name, revision in now.items():
+            if (before := self.revisions.get(name, 1)) == revision:
+                continue
+            rows = np.flatnonzero(self.ledger.estimator == name)
+            if self.round is not None:
+                rows = np.union1d(rows, self.round.orders["index"][self.round.estimator == name])
+                self.round.withdraw(rows)
+            if len(rows):
+                self.ledger.restart(rows)
+                self.failures, self.finished = self.failures[~np.isin(self.failures["index"], rows)], False
+                lines.append(
+                    f"estimator {name} was at revision {before} and is now at {revision}, so its draws are set aside "
+                    f"and the run starts afresh on {counted(len(rows), 'hypothesis', 'hypotheses')}"
+                )
+        self.revisions |= now
+        return lines
 
     def remember(self, warning: str) -> None:
         if warning not in self.warnings and len(self.warnings) < _MOST_WARNINGS:
@@ -120,8 +156,9 @@ class State:
         # A batch that fails again changes nothing, so a resumed run stays the same as an undisturbed one.
         retrying = self.round.phase == Phase.RETRYING
         outcome = self.round.outcome(with_failures=not retrying)
-        if len(outcome.batches):
-            self.ledger.record(outcome)
+        for old, new in self.ledger.record(outcome) if len(outcome.batches) else ():
+            change = f"go to {new}" if new != old else "get another kind of tally from it"
+            self.remember(f"some hypotheses that began with estimator {old} now {change}, so they were started afresh")
         earlier = self.failures[~np.isin(self.failures["index"], outcome.batches["index"])]
         self.failures = (
             earlier if retrying else np.sort(np.concatenate([earlier, self.round.failures()]), order="index")
@@ -129,14 +166,24 @@ class State:
         self.round = None
 
 
-def _part(prefix: str, arrays: Mapping[str, np.ndarray], tallies: Mapping[str, list[str]]) -> dict[str, np.ndarray]:
-    """The arrays with a prefix. Kinds and columns of tallies are matched by name, so later versions may add some."""
-    part = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-    if part:
-        codes = np.array([*(KINDS.index(kind) if kind in KINDS else -1 for kind in tallies), -1], dtype=np.int8)
-        part["kind"] = codes[part["kind"]]
-    for kind, columns in tallies.items():
-        if (values := part.get(f"tally_{kind}")) is not None and columns != list(TALLIES[kind].columns):
-            part[f"tally_{kind}"] = TALLIES[kind].empty(len(values)).values
-            part[f"tally_{kind}"][:, [TALLIES[kind].columns[name] for name in columns]] = values
-    return part
+def _part(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _match_kinds(folder: RunFolder, arrays: dict[str, np.ndarray], stored: Mapping[str, Any]) -> Kinds:
+    """Recode `arrays` for the kinds returned. Kinds and columns are matched by name, so releases may add some."""
+    kinds, known = Kinds(), TALLIES | {label: absent(own) for label, own in stored["own_tallies"].items()}
+    codes = kinds.codes(known.get(label) for label in stored["tallies"])
+    for part in ("ledger", "round"):
+        if f"{part}_kind" in arrays:
+            arrays[f"{part}_kind"] = codes[arrays[f"{part}_kind"]]
+        for label, columns in stored["tallies"].items():
+            if (values := arrays.get(name := f"{part}_tally_{label}")) is None:
+                continue
+            if label not in known or not set(columns) <= known[label].columns.keys():
+                raise InputError(
+                    f"{folder.path}: has {label} tallies that this deeptail does not know; upgrade deeptail"
+                )
+            arrays[name] = known[label].empty(len(values)).values
+            arrays[name][:, [known[label].columns[column] for column in columns]] = values
+    return kinds

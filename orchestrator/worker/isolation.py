@@ -20,9 +20,9 @@ import psutil
 from deeptail.clusters.memory import MORE_MEMORY
 from deeptail.clusters.pool import exit_when_closed, python_process
 from deeptail.clusters.resources import usable_memory
-from deeptail.ledger import FAILED
+from deeptail.ledger import FAILED, Collector
 from deeptail.worker.loading import WorkerError
-from deeptail.worker.task import Collector, Reply, answer, unpickled
+from deeptail.worker.task import Reply, answer, unpickled
 
 # A batch has failed when it has killed this many children that had nothing else to do.
 _DEATHS = 3

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import math
 import pickle
 import threading
 import time
@@ -10,6 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 
+import cloudpickle
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that its threads are limited too)
 from threadpoolctl import ThreadpoolController
@@ -23,14 +23,12 @@ from deeptail.estimators.methods.routes import Route, remark_on, route_of
 from deeptail.estimators.streams import stream
 from deeptail.estimators.tallies import Tally
 from deeptail.estimators.tallies.simple import Counts, Weights
-from deeptail.ledger import ACTIVE, BATCH, FAILED, KINDS, PROFILE, SKIPPED, UNRELIABLE, Outcome
+from deeptail.ledger import ACTIVE, FAILED, SKIPPED, UNRELIABLE, Collector, Outcome
 from deeptail.scans.base import Loaded
 from deeptail.storage.errors import InputError
 from deeptail.worker.loading import Supply, WorkerError, guarded, load
 
 _NO_COST = (0.0, 0.0, 0, 0.0, 0.0, False)
-_NO_PROFILE = (math.nan, 0, 0, _NO_COST, _NO_COST)
-_KIND_CODES = {kind: code for code, kind in enumerate(KINDS)}
 _LONGEST_NOTE = 300
 
 
@@ -66,37 +64,13 @@ class Reply:
     seconds: float
 
 
-class Collector:
-    """Gathers the outcome of batches, one at a time."""
-
-    def __init__(self) -> None:
-        self.rows: list[tuple] = []
-        self._tallies: dict[str, list[np.ndarray]] = {}
-
-    def add(self, order: tuple, state: int, note: str, profile: tuple, estimator: str, tally: Tally) -> None:
-        self._tallies.setdefault(tally.kind, []).append(tally.values)
-        self.rows.append(((order[0], order[1], state, order[2], _KIND_CODES[tally.kind]), profile, estimator, note))
-
-    def add_without_tally(self, order: tuple, state: int, note: str) -> None:
-        self.rows.append(((order[0], order[1], state, order[2], -1), _NO_PROFILE, "", note))
-
-    def outcome(self) -> Outcome:
-        batches, profiles, estimators, notes = map(list, zip(*self.rows, strict=True))
-        return Outcome(
-            np.array(batches, BATCH),
-            np.array(profiles, PROFILE),
-            np.array(estimators, dtype=object),
-            np.array(notes, dtype=object),
-            {kind: np.concatenate(rows) for kind, rows in self._tallies.items()},
-        )
-
-
 def answer(task: bytes, announce: Callable[[int], None] = lambda position: None) -> bytes:
     """Run a task. The answer is a pickled `Reply`, or the text of why this worker cannot take part in the run."""
     try:
         with _one_blas_thread():
             opened = unpickled(task)
-            return pickle.dumps(guarded(opened.supply, lambda: run_task(opened, announce)))
+            # A user's kind of tally comes back with the outcome, and may have no importable name.
+            return cloudpickle.dumps(guarded(opened.supply, lambda: run_task(opened, announce)))
     except (WorkerError, MemoryError) as error:
         return pickle.dumps(shortage(error) or str(error))
 

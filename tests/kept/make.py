@@ -19,7 +19,7 @@ from scipy import stats
 
 from deeptail.cli import main
 from deeptail.clusters.cluster import LocalCluster
-from deeptail.storage.run_folder import FORMAT
+from deeptail.storage.formats import FORMAT
 from tests.kept.runs import ARCHIVES, MAPPINGS, PRECISIONS, SCANS, folder_of, run_mapping
 from tests.orchestrator.driver.support import stopping_after_one_batch
 

@@ -17,7 +17,8 @@ from click.testing import CliRunner
 import deeptail as dt
 from deeptail.cli import main
 from deeptail.driver.state import State
-from deeptail.storage.run_folder import FORMAT, RunFolder
+from deeptail.storage.formats import FORMAT
+from deeptail.storage.run_folder import RunFolder
 from tests.kept.runs import ARCHIVES, MAPPINGS, PRECISIONS, SCANS, cases, folder_of, run_mapping
 from tests.orchestrator.driver.support import checkpoints
 
@@ -73,7 +74,9 @@ def test_every_column_of_every_tally_is_read_as_the_zarr_library_reads_it(kept, 
 @pytest.mark.parametrize("run", RUNS)
 def test_results_status_and_tallies_agree_with_the_kept_table(kept, run, tmp_path):
     results = dt.open_results(kept / run)
-    xr.testing.assert_identical(xr.open_zarr(kept / run / "results.zarr"), results)
+    theirs = xr.open_zarr(kept / run / "results.zarr")
+    theirs.attrs.pop("chunks", None)
+    assert theirs.identical(results)
     table = pd.read_csv(kept / run / "results.tsv", sep="\t", index_col=0).loc[results.hypothesis.values]
     np.testing.assert_allclose(results.log10_p, table.log10_p, atol=1e-6)
     assert json.loads(deeptail(["status", str(kept / run), "--json"]))["draws"] == table.draws.sum()

@@ -34,7 +34,9 @@ def results(names, log10_p, **variables):
     columns = {"p": np.zeros(len(names)), "log10_p": log10_p, **variables}
     coordinates = {"hypothesis": np.array(names, dtype=object), "procedure": np.array(["bh"], dtype=object)}
     return xr.Dataset(
-        {name: ("hypothesis", values) for name, values in columns.items()}, coordinates, {"provisional": False}
+        {name: ("hypothesis", values, {"long_name": name}) for name, values in columns.items()},
+        coordinates,
+        {"provisional": False},
     )
 
 
@@ -81,18 +83,18 @@ def test_a_store_in_the_older_zarr_format_is_not_opened_as_that_can_unpickle(tmp
 
 def test_no_codec_that_a_store_names_is_run(tmp_path):
     write_results(RunFolder(tmp_path), results(["a"], [-1.0]))
-    file = tmp_path / "results.zarr/zarr.json"
+    file = tmp_path / "results.zarr/p/zarr.json"
     stored = json.loads(file.read_text())
-    stored["consolidated_metadata"]["metadata"]["p"]["codecs"][1] = {"name": "numcodecs.pickle", "configuration": {}}
+    stored["codecs"][1] = {"name": "numcodecs.pickle", "configuration": {}}
     file.write_text(json.dumps(stored))
-    with pytest.raises(InputError, match="changed its encoding"):
+    with pytest.raises(InputError, match=r"p has the codec numcodecs\.pickle"):
         read_results(RunFolder(tmp_path))
 
 
 @pytest.mark.parametrize("damage", ["flip", "delete"])
 def test_a_damaged_chunk_never_passes_for_p_values(tmp_path, damage):
     write_results(RunFolder(tmp_path), results(list("abcdefgh"), -np.random.default_rng(0).random(8)))
-    chunk = tmp_path / "results.zarr/log10_p/c.0"
+    chunk = tmp_path / "results.zarr/log10_p/c/0"
     data = chunk.read_bytes()
     chunk.unlink() if damage == "delete" else chunk.write_bytes(data[:40] + bytes([data[40] ^ 1]) + data[41:])
     with pytest.raises(InputError, match=r"cannot be read.*resume the run"):
@@ -100,14 +102,14 @@ def test_a_damaged_chunk_never_passes_for_p_values(tmp_path, damage):
 
 
 def test_a_reader_never_mixes_results_with_those_that_replace_them(tmp_path, monkeypatch):
-    folder, decode = RunFolder(tmp_path), result_files.decode
+    folder, in_memory = RunFolder(tmp_path), result_files.in_memory
     old, new = (results(["a"], [value], draws=[-value]) for value in (-1.0, -2.0))
     write_results(folder, old.assign_attrs(provisional=True))
 
     def overtaken(*arguments):
-        monkeypatch.setattr(result_files, "decode", decode)
+        monkeypatch.setattr(result_files, "in_memory", in_memory)
         write_results(folder, new)
-        return decode(*arguments)
+        return in_memory(*arguments)
 
-    monkeypatch.setattr(result_files, "decode", overtaken)
-    xr.testing.assert_identical(read_results(folder), new)
+    monkeypatch.setattr(result_files, "in_memory", overtaken)
+    assert read_results(folder).identical(new)

@@ -82,7 +82,7 @@ def test_a_reader_sees_whether_there_is_a_writer(path):
 
 def test_a_later_format_is_refused_and_not_taken_for_damage(path, monkeypatch):
     with monkeypatch.context() as patch, RunFolder(path).locked() as folder:
-        patch.setattr(run_folder, "FORMAT", 2)
+        patch.setattr(run_folder, "FORMAT", 99)
         save(folder, 4)
-    with pytest.raises(InputError, match=r"has format 2.*upgrade deeptail"):
+    with pytest.raises(InputError, match=r"has format 99.*upgrade deeptail"):
         newest(path)

@@ -6,8 +6,8 @@ from deeptail.allocation.base import Plan
 from deeptail.driver.batches import Round, cut
 from deeptail.driver.packing import Packer
 from deeptail.estimators.tallies.simple import Counts, Weights
-from deeptail.ledger import ACTIVE, FAILED, PROFILE, Ledger
-from deeptail.worker.task import Collector
+from deeptail.kinds import Kinds
+from deeptail.ledger import ACTIVE, FAILED, PROFILE, Collector, Ledger
 
 ENTRY = st.tuples(
     st.integers(1, 2000), st.integers(0, 10**8), st.floats(1e-9, 1e-5), st.sampled_from([1.0, 1.3, 40.0, np.inf])
@@ -64,7 +64,8 @@ def test_the_outcome_is_the_same_for_any_order_of_arrival_and_across_a_checkpoin
     round_ = Round.of("", orders)
     for count, position in enumerate(arrival):
         if count == saved_after:
-            round_ = Round.from_arrays("", round_.to_arrays())
+            arrays, round_ = round_.to_arrays(), Round.of("", np.zeros_like(orders))
+            round_.restore(arrays, Kinds())
         collector, order = Collector(), orders[position].item()
         if position == 4:
             collector.add_without_tally(order, FAILED, "no")

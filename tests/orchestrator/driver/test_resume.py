@@ -125,7 +125,7 @@ def test_damage_to_any_file_of_the_newest_checkpoint_falls_back_and_ends_the_sam
     older, newest = checkpoints(finished)
     expected, _ = folder._read(older)
     files = [path for path in sorted(newest.rglob("*")) if path.is_file()]
-    assert len(files) > 40
+    assert len(files) > 10
     for path in files:
         data, said = path.read_bytes(), []
         DAMAGES[damage](path, data)
