@@ -1,6 +1,5 @@
 """Kinds of tally as ledgers, rounds and checkpoints refer to them: the package's, and those that users bring."""
 
-import functools
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
@@ -39,10 +38,9 @@ class Kinds(dict[str, type[Tally]]):
         return {label: _described(kind) for label, kind in self.items() if label not in TALLIES}
 
 
-@functools.lru_cache(256)
 def label_of(kind: type[Tally]) -> str:
     """A user's kind is never taken for the one that it derives from, nor for itself with other columns."""
-    if kind in TALLIES.values():
+    if TALLIES.get(getattr(kind, "kind", "")) is kind:
         return kind.kind
     return "own_" + hashlib.sha256(json.dumps(_described(kind)).encode()).hexdigest()[:12]
 

@@ -45,6 +45,13 @@ def staged(target: Path, *, replace: bool = True) -> Iterator[Path]:
         raise
 
 
+def finish_replacing(target: Path) -> None:
+    """If a crash came between the two renames that replace a folder, the new one is whole, and is put in place."""
+    if not target.exists() and _aside(target, "old").exists():
+        with contextlib.suppress(OSError):
+            _aside(target, "new").rename(target)
+
+
 def discard(path: Path) -> None:
     """Remove a folder so that a crash cannot leave half of it under its own name."""
     old = _aside(path, "old")

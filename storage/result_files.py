@@ -1,14 +1,8 @@
-"""``results.zarr`` and ``results.tsv``."""
+"""Writing and reading the results, and the layout of ``results.tsv``."""
 
-import contextlib
-import json
-import math
-import shutil
 import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,21 +13,12 @@ from deeptail.storage.durable import staged
 from deeptail.storage.errors import InputError
 from deeptail.storage.escapes import cell
 from deeptail.storage.netcdf import Results
+from deeptail.storage.result_store import read_store, write_store
 from deeptail.storage.run_folder import RunFolder
 from deeptail.storage.zarr_arrays import (
     METADATA,
-    Array,
-    Files,
-    UnsafeError,
-    checked_metadata,
-    encode,
-    group,
-    in_memory,
-    write_files,
 )
 
-# The attribute of the store that lists our variables in order, each with its chunks. A blank chunk has no file.
-_CHUNKS = "chunks"
 _MISSING = "NA"
 _DIGITS = 6
 _BLOCK_ROWS = 20_000
@@ -44,7 +29,7 @@ _HARMLESS = r"^([0-9A-Za-z_][ !#-~]*)?$"
 def write_results(folder: RunFolder, dataset: xr.Dataset) -> list[str]:
     """Replace the results. Returns warnings for the user."""
     with staged(folder.results) as draft:
-        kept = _write_store(draft, dataset, folder.results)
+        kept = write_store(draft, dataset, folder.results)
     with staged(folder.table) as draft:
         write_table(draft, dataset)
     return [f"{folder.results}: keeps what you added to it ({', '.join(kept)}), but cannot update it"] if kept else []
@@ -55,7 +40,7 @@ def read_results(folder: RunFolder) -> Results:
         # A live run may replace the store while it is being read.
         before = _identity(folder.results)
         try:
-            dataset = _read_store(folder.results)
+            dataset = read_store(folder.results)
             if _identity(folder.results) == before:
                 return dataset
             cause = "it keeps changing"
@@ -77,92 +62,6 @@ def _identity(store: Path) -> tuple[int, int] | None:
     except OSError:
         return None
     return status.st_ino, status.st_mtime_ns
-
-
-def _write_store(path: Path, dataset: xr.Dataset, earlier: Path) -> list[str]:
-    """Write the dataset, and carry over whatever a user has added to the `earlier` store. Returns the names of that."""
-    path.mkdir()
-    chunks = {}
-    for name, variable in dataset.variables.items():
-        files = encode(Array(str(name), tuple(map(str, variable.dims)), variable.values), variable.attrs)
-        write_files(path, files)
-        chunks[name] = [file for file in files if not file.endswith(METADATA)]
-    kept = []
-    for node in sorted(file.parent for file in earlier.glob(f"*/{METADATA}")):
-        if (name := node.name) in dataset.variables:
-            if name in dataset.coords or _is_ours(node):
-                continue
-            while name in dataset.variables or (earlier / name).exists():  # a later release has taken the name
-                name += "_own"
-        shutil.copytree(node, path / name)
-        kept.append(name)
-    attributes = {}
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        attributes |= json.loads((earlier / METADATA).read_bytes())["attributes"]
-    attributes |= {**dataset.attrs, _CHUNKS: chunks}
-    write_files(path, group(attributes, _described(path, lambda name, error: None)))
-    return kept
-
-
-def _is_ours(node: Path) -> bool:
-    """Every variable of the results has a ``long_name``. One that is too damaged to tell is written anew too."""
-    try:
-        return "long_name" in json.loads((node / METADATA).read_bytes()).get("attributes", {})
-    except (OSError, ValueError, AttributeError):
-        return True
-
-
-def _described(path: Path, left_out: Callable[[str, UnsafeError], None]) -> Files:
-    """The metadata of the arrays that xarray may be given."""
-    files = {}
-    for file in sorted(path.glob(f"*/{METADATA}")):
-        try:
-            files[f"{file.parent.name}/{METADATA}"] = checked_metadata(file.read_bytes(), with_dimensions=True)
-        except UnsafeError as error:
-            left_out(file.parent.name, error)
-    return files
-
-
-def _read_store(path: Path) -> Results:
-    root = (path / METADATA).read_bytes()
-    stored = json.loads(root)
-    listed = (stored.get("consolidated_metadata") or {}).get("metadata", {})
-    # Format 1 has every chunk, unless xarray, which indents its metadata and drops blank chunks, has been at it.
-    ours = stored["attributes"].get(_CHUNKS) or {
-        name: [] if b"\n" in root else _format_1_chunks(name, described)
-        for name, described in listed.items()
-        if described.get("chunk_key_encoding", {}).get("configuration") == {"separator": "."}
-    }
-
-    def left_out(name: str, error: UnsafeError) -> None:
-        if name in ours:
-            raise UnsafeError(f"{name} {error}")
-        warnings.warn(f"{path}: {name} is left out, as it {error}; open it with zarr if you trust it", stacklevel=6)
-
-    files = _described(path, left_out)
-    names = [file.partition("/")[0] for file in files]
-    for file in (file for name in names for file in (path / name).rglob("*") if file.is_file()):
-        if file.name != METADATA:  # only what was checked is handed on
-            files[file.relative_to(path).as_posix()] = file.read_bytes()
-    if missing := {file for name in ours for file in (f"{name}/{METADATA}", *ours[name])} - files.keys():
-        raise ValueError(f"{min(missing)} is missing")
-    store = xr.backends.ZarrStore.open_group(
-        in_memory(files | {METADATA: checked_metadata(root)}), mode="r", consolidated=False, zarr_format=3
-    )
-    found = xr.backends.StoreBackendEntrypoint().open_dataset(store)
-    variables = {name: _plain(found.variables[name]) for name in (*ours, *names)}
-    attributes = {name: value for name, value in found.attrs.items() if name != _CHUNKS}
-    return Results(variables, attrs=attributes).set_coords(list(found.coords))
-
-
-def _format_1_chunks(name: str, described: dict[str, Any]) -> list[str]:
-    shape, rows = described["shape"], described["chunk_grid"]["configuration"]["chunk_shape"][0]
-    return [f"{name}/c.{number}" + ".0" * (len(shape) - 1) for number in range(math.ceil(shape[0] / rows))]
-
-
-def _plain(variable: xr.Variable) -> tuple:
-    values = variable.values
-    return variable.dims, values.astype(object) if values.dtype.kind == "T" else values, variable.attrs
 
 
 def write_table(path: Path, dataset: xr.Dataset) -> None:

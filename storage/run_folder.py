@@ -14,7 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from deeptail.storage.durable import PARTIAL, WriteError, discard, remove, staged
+from deeptail.storage.durable import PARTIAL, WriteError, discard, finish_replacing, remove, staged
 from deeptail.storage.errors import InputError
 from deeptail.storage.formats import FORMAT, MIGRATIONS, input_arrays, stacked, unstacked
 from deeptail.storage.sealed import Contents, DamagedError, read_sealed, write_sealed
@@ -72,6 +72,7 @@ class RunFolder:
         try:
             self._acquire(descriptor)
             try:
+                finish_replacing(self.results)  # it may hold variables of the user's
                 for folder in (self.path, self.checkpoints):
                     for leftover in folder.glob(f".*{PARTIAL}"):
                         remove(leftover)

@@ -34,7 +34,7 @@ class DamagedError(Exception):
 def write_sealed(path: Path, arrays: Iterable[Array], attributes: Mapping[str, Any]) -> None:
     """Write a new store in one step. The attributes are JSON."""
     with staged(path, replace=False) as draft:
-        checksums = {}
+        checksums: dict[str, str] = {}
         for files in map(encode, arrays):
             write_files(draft, files)
             checksums |= {file: _checksum(content) for file, content in files.items()}

@@ -40,6 +40,7 @@ class UnsafeError(ValueError):
 def encode(array: Array, attributes: Mapping[Any, Any] | None = None) -> Files:
     """An array in equal chunks along its first dimension. A chunk of nothing but zeros or "" gets no file."""
     import zarr
+    from zarr.codecs import ZstdCodec
 
     values, files = array.values, _buffers({})
     text = values.dtype.kind in "OUT"
@@ -50,7 +51,7 @@ def encode(array: Array, attributes: Mapping[Any, Any] | None = None) -> Files:
         dtype=str if text else values.dtype.name,
         chunks=tuple(max(1, math.ceil(n / (1 if axis else pieces))) for axis, n in enumerate(values.shape)),
         # With a checksum of its own, so that other readers notice damage too.
-        compressors=zarr.codecs.ZstdCodec(level=1, checksum=True),
+        compressors=ZstdCodec(level=1, checksum=True),
         dimension_names=array.dimensions,
         attributes=plain(attributes or {}),
         zarr_format=3,
@@ -92,16 +93,18 @@ def _buffers(files: Files) -> dict[str, Any]:
 
 
 def checked_metadata(content: bytes, *, with_dimensions: bool = False) -> bytes:
-    """Metadata that can run no code: of version 3, with known codecs, and without copies of other metadata."""
-    metadata = json.loads(content)
-    metadata.pop("consolidated_metadata", None)
-    if metadata.get("zarr_format") != 3:
-        raise UnsafeError("is not of zarr version 3")
+    """Metadata that can run no code: of an array of version 3 with known codecs."""
+    try:
+        metadata = dict(json.loads(content))
+    except (ValueError, TypeError):
+        raise UnsafeError("has garbled metadata") from None
+    if (metadata.get("zarr_format"), metadata.get("node_type")) != (3, "array"):
+        raise UnsafeError("is no array of zarr version 3")
     if unknown := set(_codecs(metadata)) - _CODECS:
         raise UnsafeError(f"has the codec {min(unknown)}, which deeptail does not run")
-    if with_dimensions and ("shape" not in metadata or (metadata["shape"] and not metadata.get("dimension_names"))):
-        raise UnsafeError("is no array with dimension names")
-    return json.dumps(metadata).encode()
+    if with_dimensions and metadata.get("shape") and not metadata.get("dimension_names"):
+        raise UnsafeError("has no dimension names")
+    return content
 
 
 def write_files(path: Path, files: Files) -> None:

@@ -5,7 +5,6 @@ Digits are not compared after resuming, since they may change with the machine a
 
 import json
 import shutil
-import tarfile
 
 import numpy as np
 import pandas as pd
@@ -17,21 +16,11 @@ from click.testing import CliRunner
 import deeptail as dt
 from deeptail.cli import main
 from deeptail.driver.state import State
-from deeptail.storage.formats import FORMAT
 from deeptail.storage.run_folder import RunFolder
-from tests.kept.runs import ARCHIVES, MAPPINGS, PRECISIONS, SCANS, cases, folder_of, run_mapping
-from tests.orchestrator.driver.support import checkpoints
+from tests.kept.runs import MAPPINGS, PRECISIONS, SCANS, cases, folder_of, run_mapping
+from tests.orchestrator.driver.support import checkpoints, snapshot
 
 RUNS = [*SCANS, *map(folder_of, MAPPINGS)]
-
-
-@pytest.fixture(scope="module", params=range(1, FORMAT + 1), ids="format {}".format)
-def kept(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("kept")
-    with tarfile.open(ARCHIVES / f"format-{request.param}.tar.xz") as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)
-        archive.extractall(folder)
-    return folder
 
 
 def deeptail(command):
@@ -73,6 +62,7 @@ def test_every_column_of_every_tally_is_read_as_the_zarr_library_reads_it(kept, 
 
 @pytest.mark.parametrize("run", RUNS)
 def test_results_status_and_tallies_agree_with_the_kept_table(kept, run, tmp_path):
+    before = snapshot(kept / run)
     results = dt.open_results(kept / run)
     theirs = xr.open_zarr(kept / run / "results.zarr")
     theirs.attrs.pop("chunks", None)
@@ -82,6 +72,7 @@ def test_results_status_and_tallies_agree_with_the_kept_table(kept, run, tmp_pat
     assert json.loads(deeptail(["status", str(kept / run), "--json"]))["draws"] == table.draws.sum()
 
     deeptail(["decide", str(kept / run), "--out", str(tmp_path)])
+    assert snapshot(kept / run) == before
     again = dt.open_results(tmp_path)
     np.testing.assert_array_equal(again.draws, table.draws)
     np.testing.assert_array_equal(again.status, table.status)

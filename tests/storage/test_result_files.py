@@ -9,7 +9,7 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deeptail.storage import result_files
+from deeptail.storage import result_files, result_store
 from deeptail.storage.errors import InputError
 from deeptail.storage.result_files import p_text, read_results, write_results, write_table
 from deeptail.storage.run_folder import RunFolder
@@ -34,7 +34,7 @@ def results(names, log10_p, **variables):
     columns = {"p": np.zeros(len(names)), "log10_p": log10_p, **variables}
     coordinates = {"hypothesis": np.array(names, dtype=object), "procedure": np.array(["bh"], dtype=object)}
     return xr.Dataset(
-        {name: ("hypothesis", values, {"long_name": name}) for name, values in columns.items()},
+        {name: ("hypothesis", values) for name, values in columns.items()},
         coordinates,
         {"provisional": False},
     )
@@ -102,14 +102,14 @@ def test_a_damaged_chunk_never_passes_for_p_values(tmp_path, damage):
 
 
 def test_a_reader_never_mixes_results_with_those_that_replace_them(tmp_path, monkeypatch):
-    folder, in_memory = RunFolder(tmp_path), result_files.in_memory
+    folder, in_memory = RunFolder(tmp_path), result_store.in_memory
     old, new = (results(["a"], [value], draws=[-value]) for value in (-1.0, -2.0))
     write_results(folder, old.assign_attrs(provisional=True))
 
     def overtaken(*arguments):
-        monkeypatch.setattr(result_files, "in_memory", in_memory)
+        monkeypatch.setattr(result_store, "in_memory", in_memory)
         write_results(folder, new)
         return in_memory(*arguments)
 
-    monkeypatch.setattr(result_files, "in_memory", overtaken)
+    monkeypatch.setattr(result_store, "in_memory", overtaken)
     assert read_results(folder).identical(new)

@@ -77,5 +77,5 @@ def test_right_checksums_do_not_make_a_codec_safe(tmp_path, monkeypatch, change)
 
     monkeypatch.setattr(sealed, "encode", encode)
     write_sealed(tmp_path / "store", input_arrays({"x": np.ones(2)}), {})
-    with pytest.raises(DamagedError, match=r"does not run|not of zarr version 3"):
+    with pytest.raises(DamagedError, match=r"does not run|no array of zarr version 3"):
         read_sealed(tmp_path / "store")
