@@ -22,8 +22,9 @@ from deeptail.storage.zarr_arrays import (
     write_files,
 )
 
-# The attribute that lists our variables in order, each with its chunks. A blank chunk has no file.
-_CHUNKS = "chunks"
+# A group inside the store, which xarray leaves alone, whereas appending replaces the attributes of the store itself.
+# It has a copy of those, and lists our variables in order, each with its chunks. A blank chunk has no file.
+_OURS = "deeptail"
 
 
 def write_store(path: Path, dataset: xr.Dataset, earlier: Path) -> list[str]:
@@ -39,13 +40,15 @@ def write_store(path: Path, dataset: xr.Dataset, earlier: Path) -> list[str]:
         attributes, ours = {}, {}
     kept = []
     for node in sorted(file.parent for file in earlier.glob(f"*/{METADATA}")):
-        if (name := node.name) not in (ours or chunks):
+        if (name := node.name) not in (_OURS, *(ours or chunks)):
             # A later release may have taken the name for a variable of its own.
             while name in chunks or (name != node.name and (earlier / name).exists()):
                 name += "_added"
             shutil.copytree(node, path / name)
             kept.append(name)
-    write_files(path, group({**attributes, **dataset.attrs, _CHUNKS: chunks}, _read_metadata(path)[0]))
+    attributes |= dataset.attrs
+    record = {f"{_OURS}/{METADATA}": group({"attributes": attributes, "chunks": chunks})[METADATA]}
+    write_files(path, record | group(attributes, record | _read_metadata(path)[0]))
     return kept
 
 
@@ -56,6 +59,8 @@ def read_store(path: Path) -> Results:
         if name in ours:
             raise UnsafeError(f"{name} {cause}")
         warnings.warn(f"{path}: {name} is left out, as it {cause}; open it with zarr if you trust it", stacklevel=4)
+    if "provisional" not in attributes:
+        warnings.warn(f"{path}: appending to it has dropped its attributes; resume the run to restore them", stacklevel=4)
     names = [file.partition("/")[0] for file in files]
     for file in (file for name in names for file in (path / name).rglob("*")):
         if file.is_file() and file.name != METADATA:
@@ -72,8 +77,9 @@ def _read_root(path: Path) -> tuple[dict[str, Any], dict[str, list[str]]]:
     """The attributes, and our variables with the chunks that they must have."""
     content = (path / METADATA).read_bytes()
     root = json.loads(content)
-    if ours := root["attributes"].pop(_CHUNKS, None):
-        return root["attributes"], ours
+    if (path / _OURS).exists():
+        record = json.loads((path / _OURS / METADATA).read_bytes())["attributes"]
+        return record["attributes"] | root["attributes"], record["chunks"]
     # Format 1 alone names its chunks with dots. It has them all, until xarray, which indents, drops the blank ones.
     return root["attributes"], {
         name: [] if b"\n" in content else _format_1_chunks(name, array)
@@ -90,7 +96,7 @@ def _format_1_chunks(name: str, array: dict[str, Any]) -> list[str]:
 def _read_metadata(path: Path) -> tuple[Files, dict[str, str]]:
     """The metadata of the arrays that xarray may be given, and by name why the others are left out."""
     files, left_out = {}, {}
-    for file in sorted(path.glob(f"*/{METADATA}")):
+    for file in sorted(set(path.glob(f"*/{METADATA}")) - {path / _OURS / METADATA}):
         try:
             files[f"{file.parent.name}/{METADATA}"] = checked_metadata(file.read_bytes(), with_dimensions=True)
         except UnsafeError as error:

@@ -34,9 +34,10 @@ from deeptail.scans.base import Scan, Study, warnings_of
 from deeptail.settings import Settings
 from deeptail.storage.durable import remove
 from deeptail.storage.errors import InputError
+from deeptail.storage.formats import FORMAT
 from deeptail.storage.readers.wording import counted
 from deeptail.storage.result_files import write_results
-from deeptail.storage.run_folder import FORMAT, RunFolder
+from deeptail.storage.run_folder import RunFolder
 from deeptail.user_code.choices import spec_of
 from deeptail.user_code.labels import VERSION_HINT, is_own, own_parts
 from deeptail.worker.loading import Supply
@@ -253,6 +254,8 @@ def _simulate(run: _Run, session: Session) -> xr.Dataset:
         session.listener.warn(line)
         run.state.remember(line)
 
+    for line in run.state.revise():
+        warn(line)
     dispatcher = Dispatcher(session.cluster, run.folder.path, _TaskMaker(run), warn)
     rounds = Rounds(
         run.state, run.allocator, run.study.arrays, dispatcher, run.folder, run.durable, session.stop, session.listener
@@ -262,7 +265,8 @@ def _simulate(run: _Run, session: Session) -> xr.Dataset:
     dataset = _results(run.header, run.study.arrays, run.state, run.allocator, stopped)
     if run.durable:
         remove(run.folder.report)  # it would pass for a picture of the new results
-        write_results(run.folder, dataset)
+        for line in write_results(run.folder, dataset):
+            session.listener.warn(line)
         if stopped is None:
             for name, text in run.study.side_files().items():
                 run.folder.write_text(name, text)

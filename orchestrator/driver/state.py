@@ -7,8 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from deeptail.allocation.base import Phase
 from deeptail.driver.batches import ORDER, Round
-from deeptail.estimators.methods.base import Estimator, Strategy
+from deeptail.estimators.methods.base import Estimator
 from deeptail.estimators.tallies import TALLIES
 from deeptail.kinds import Kinds, absent
 from deeptail.ledger import Ledger, columns_of, fill, flatten
@@ -84,7 +85,7 @@ class State:
         fill(flatten("failure", self.failures), arrays)
         if batches := _part("round_", arrays):
             self.round = Round.of(
-                RETRYING if stored["retrying"] else stored["phase"], np.zeros(len(batches["state"]), ORDER)
+                Phase.RETRYING if stored["retrying"] else stored["phase"], np.zeros(len(batches["state"]), ORDER)
             )
             self.round.restore(batches, kinds)
 
@@ -112,21 +113,18 @@ class State:
             "settings": self.settings.to_json(),
             "rounds": self.ledger.round,
             "phase": None if self.round is None else self.round.phase,
-            "retrying": self.round is not None and self.round.phase == RETRYING,
+            "retrying": self.round is not None and self.round.phase == Phase.RETRYING,
             "tallies": {label: list(kind.columns) for label, kind in kinds.items()},
             "own_tallies": kinds.own(),
             "versions": versions(),
         }
         folder.write_checkpoint(arrays, attributes)
 
-    def revise(self, strategy: Strategy) -> list[str]:
+    def revise(self) -> list[str]:
         """Before any simulation: start afresh the rows that another revision of their estimator drew, and say which."""
-        from deeptail.estimators.methods.registry import ESTIMATORS  # late, as status needs no estimator
+        from deeptail.estimators.registry import ESTIMATORS  # late, as status needs no estimator
 
-        estimators = [each for each in ESTIMATORS.values() if issubclass(each, Estimator)]
-        now = {each.name: each.revision for each in estimators}
-        if isinstance(strategy, Estimator):
-            now[strategy.name] = strategy.revision
+        now = {name: each.revision for name, each in ESTIMATORS.items() if issubclass(each, Estimator)}
         lines = []
         for name, revision in now.items():
             if (before := self.revisions.get(name, 1)) == revision:

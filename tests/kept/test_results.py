@@ -1,5 +1,6 @@
 """The results of every format go to netCDF, and take a user's variables."""
 
+import contextlib
 import json
 import shutil
 from pathlib import Path
@@ -55,8 +56,12 @@ def test_an_appended_variable_is_read_and_outlives_new_results(run, whole):
     added = {"q": before.p * 2, "nothing": before.p * np.nan, "label": ("hypothesis", before.status.values)}
     start = xr.open_zarr(run / "results.zarr", chunks=None).load() if whole else xr.Dataset()
     start.assign(added).assign_attrs(author="me").to_zarr(run / "results.zarr", mode="a")
-    assert dt.open_results(run).equals(before.assign(added))
-    assert before.attrs.items() <= dt.open_results(run).attrs.items()
+    # xarray replaces the attributes, of which format 1 has no copy.
+    dropped = before.format == 1 and not whole
+    with pytest.warns(UserWarning, match="dropped its attributes") if dropped else contextlib.nullcontext():
+        read = dt.open_results(run)
+    assert read.equals(before.assign(added))
+    assert dropped or read.attrs == before.attrs | {"author": "me"}
 
     # The new results have lost a variable of ours, and gained one of a name that the user has taken.
     later = before.drop_vars("best_power").assign(label=before.note)
@@ -64,7 +69,7 @@ def test_an_appended_variable_is_read_and_outlives_new_results(run, whole):
     assert "label_added, nothing, q" in warning
     after = dt.open_results(run)
     assert after.equals(later.assign(q=added["q"], nothing=added["nothing"], label_added=added["label"]))
-    assert after.author == "me"
+    assert after.attrs == before.attrs | {"author": "me"}
     assert "q" in xr.open_zarr(run / "results.zarr")
 
 

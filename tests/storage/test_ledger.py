@@ -110,10 +110,10 @@ def test_a_revision_also_sets_aside_the_batches_of_the_round_under_way(tmp_path,
     finish(state, 1, counts(9))
     finish(state, 3, counts(4), "other")
     monkeypatch.setattr(MonteCarlo, "revision", 7)
-    [line] = state.revise(MonteCarlo())
+    [line] = state.revise()
     assert "afresh on 2 hypotheses" in line
     state = reloaded(state, tmp_path)
-    assert state.revise(MonteCarlo()) == []
+    assert state.revise() == []
     state.close_round()
     assert state.ledger.state.tolist() == [WAITING, WAITING, ACTIVE]
     assert state.ledger.summary().hits[2] == 7
