@@ -60,7 +60,9 @@ def read_store(path: Path) -> Results:
             raise UnsafeError(f"{name} {cause}")
         warnings.warn(f"{path}: {name} is left out, as it {cause}; open it with zarr if you trust it", stacklevel=4)
     if "provisional" not in attributes:
-        warnings.warn(f"{path}: appending to it has dropped its attributes; resume the run to restore them", stacklevel=4)
+        warnings.warn(
+            f"{path}: appending to it has dropped its attributes; resume the run to restore them", stacklevel=4
+        )
     names = [file.partition("/")[0] for file in files]
     for file in (file for name in names for file in (path / name).rglob("*")):
         if file.is_file() and file.name != METADATA:

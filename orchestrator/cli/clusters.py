@@ -87,7 +87,7 @@ def worker(scheduler: str, workers: str | None, patience: str, tls: Path | None)
         check_keys(tls)
     scheduler_address(scheduler, tls is not None)
     click.echo(f"starting {count} worker{'s' * (count > 1)} for {scheduler}")
-    preload(SCANS)
+    preload(*SCANS)
     if not serve(scheduler, count, tls=None if tls is None else str(tls), patience=seconds):
         raise ClusterError(
             f"no scheduler at {scheduler} accepted the workers in {patience}; check the address and --tls"

@@ -95,7 +95,7 @@ class LocalCluster(Cluster):
     def __init__(self, workers: int | None, *, for_scan: bool = True) -> None:
         super().__init__()
         self._workers = workers
-        self._command = ["deeptail.clusters.pool", *[SCANS] * for_scan]
+        self._command = ["deeptail.clusters.pool", *SCANS * for_scan]
         self._order = b""
         self._false_starts = 0
 

@@ -31,7 +31,8 @@ ONE_THREAD = dict.fromkeys(
 PATIENCE = 60.0
 
 # What workers need for a scan, and not for a mapping.
-SCANS = "deeptail.scans.studies"
+# Importing zarr starts no thread. Using it does, so only the forked workers may.
+SCANS = ("deeptail.scans.studies", "zarr")
 
 _PRELOADED = ("distributed", "deeptail.worker.isolation", "deeptail.estimators.registry")
 _UNREACHABLE = 69  # EX_UNAVAILABLE of sysexits.h
