@@ -27,7 +27,8 @@ def manhattan(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 
     >>> results = dt.run(hypotheses, workers=1)
     >>> places = {"chromosome": ["1", "1", "2"], "start": [100, 900, 400], "stop": [200, 950, 600]}
     >>> results = results.assign({name: ("hypothesis", values) for name, values in places.items()})  # as a scan gives
-    >>> dt.plots.manhattan(results).figure.savefig("manhattan.pdf")
+    >>> dt.plots.manhattan(results).get_xlabel()
+    'chromosome'
     """
     return draw(charts.manhattan(Findings(results), whole_number("labels", labels, least=0)), ax)
 
@@ -38,7 +39,8 @@ def volcano(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 12
     >>> import numpy as np, deeptail as dt
     >>> expression = np.random.default_rng(0).standard_normal((5, 8))
     >>> results = dt.run(dt.scans.Compare(expression=expression, groups=["a", "b"] * 4, case="a"), workers=1)
-    >>> dt.plots.volcano(results).figure.savefig("volcano.pdf")
+    >>> dt.plots.volcano(results).get_xlabel()
+    'mean of a minus mean of b'
     """
     return draw(charts.volcano(Findings(results), whole_number("labels", labels, least=0)), ax)
 
@@ -61,7 +63,10 @@ def qq(results: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
     >>> import deeptail as dt
     >>> hypotheses = {f"set {q}": dt.QuadraticForm([1, 1], q) for q in (1, 3, 30)}
     >>> results = dt.run(hypotheses, workers=1)
-    >>> dt.plots.qq(results).figure.savefig("qq.pdf")
+    >>> axis = dt.plots.qq(results)
+    >>> axis.figure.savefig("qq.pdf")
+    >>> axis.get_xlabel()
+    'expected −log₁₀ p'
     """
     return draw(charts.qq(Findings(results)), ax)
 
@@ -72,7 +77,8 @@ def draws(results: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
     >>> import deeptail as dt
     >>> hypotheses = {f"set {q}": dt.QuadraticForm([1, 1], q) for q in (1, 3, 30)}
     >>> results = dt.run(hypotheses, workers=1)
-    >>> dt.plots.draws(results).figure.savefig("draws.pdf")
+    >>> dt.plots.draws(results).get_ylabel()
+    'draws'
     """
     return draw(charts.draws(Findings(results)), ax)
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from deeptail.allocation.thompson import AT_THRESHOLD_NOTE, SHORT_NOTE
 from deeptail.report.findings import Findings
 
 _HIGH_INFLATION = 1.5
@@ -13,7 +14,7 @@ _HIGH_INFLATION = 1.5
 _FEWEST_FOR_INFLATION = 20
 # Notes that cast no doubt on p and its interval.
 _HARMLESS = re.compile(
-    r"([\d,]+ missing values? left out(; |$))?((at the threshold|plain simulation stopped short).*)?"
+    rf"([\d,]+ missing values? left out(; |$))?({re.escape(AT_THRESHOLD_NOTE)}|{re.escape(SHORT_NOTE)})?"
 )
 
 

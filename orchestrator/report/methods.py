@@ -10,6 +10,7 @@ from deeptail.report.findings import Findings
 from deeptail.report.text import series, shortened
 from deeptail.scans.catalogue import TESTS, chosen_test
 from deeptail.storage.readers.wording import counted
+from deeptail.user_code.labels import is_own
 
 # In the sentences below, [key] cites one of these, and [[a reference]] any other.
 _WORKS = {
@@ -174,7 +175,7 @@ def _simulation(found: Findings) -> Iterator[str]:
         return
     if allocator == "thompson":
         yield "Draws were allocated by Thompson sampling, extending QuickMMCTest [quickmmctest] [optimal]."
-    elif allocator in _WORKS:
+    elif allocator in _WORKS and not is_own(attributes["allocator"]):
         yield f"Draws were allocated by the rule {_own(attributes['allocator'])} [{allocator}]."
     else:
         yield f"Draws were allocated by the rule {_own(attributes['allocator'])}."

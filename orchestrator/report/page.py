@@ -24,6 +24,7 @@ from deeptail.report.text import chance, p_value, shortened
 from deeptail.settings import Settings, shown
 from deeptail.storage.durable import staged
 from deeptail.storage.readers.wording import Caution, counted, rounded
+from deeptail.user_code.labels import own_parts
 
 _NAMED_UNSETTLED = 8
 _MOST_LINES, _LONGEST_LINE = 200, 600
@@ -72,6 +73,7 @@ def _render(found: Findings) -> str:
     settings = {**attributes["scan_settings"], **{name: attributes.get(name) for name in Settings().to_json()}}
     return _template().render(
         run=attributes,
+        needs_python=bool(own_parts(attributes)),
         title=title,
         subject=_subject(attributes),
         uncovered=uncovered,

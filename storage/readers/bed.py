@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants
+from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants, spread
 from deeptail.storage.readers.text import open_binary
 
 _MAGIC = b"\x6c\x1b\x01"
@@ -84,11 +84,6 @@ def check_people(prefix: str, people: int, variants: int) -> None:
             f"{prefix}.fam: it lists {people:,} people, but {prefix}.bed holds calls for {people - blank:,}, {remedy} "
             "(or, if the last sample does have two copies of every first allele, put another last)"
         )
-
-
-def spread(rows: np.ndarray, count: int) -> np.ndarray:
-    """At most `count` of the rows, at even steps."""
-    return rows[:: max(-(-len(rows) // count), 1)]
 
 
 def _mask(people: np.ndarray, size: int) -> np.ndarray:

@@ -106,6 +106,11 @@ class GenotypeSource(ABC):
         return (self.dense(variants[start : start + step], people) for start in range(0, len(variants), step))
 
 
+def spread(rows: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of the rows, at even steps."""
+    return rows[:: max(-(-len(rows) // count), 1)]
+
+
 def centred(dosages: np.ndarray, means: np.ndarray) -> np.ndarray:
     """Dosages less their `means` in double precision, and 0 for a missing call."""
     values = dosages.astype(float)
