@@ -12,6 +12,7 @@ from deeptail.estimators.tallies import TALLIES
 from deeptail.estimators.tallies.base import SMALLEST_P
 from deeptail.ledger import FAILED, KINDS, SKIPPED, UNRELIABLE, WAITING, Ledger
 from deeptail.results.variables import HYPOTHESIS, VARIABLES, Variable
+from deeptail.scans.catalogue import chosen_name
 
 _LN10 = math.log(10)
 _COLUMN = "column_"
@@ -19,15 +20,10 @@ _SUM_OF_SQUARES = "the statistic is that of power 2, since the release that drew
 _STATUSES = {WAITING: "pending", UNRELIABLE: "unreliable", SKIPPED: "skipped", FAILED: "failed"}
 
 
-def is_shown(name: str) -> bool:
-    """Whether the results need this array of a study."""
-    return name == "name" or name.startswith(_COLUMN)
-
-
 def build_dataset(
     inputs: Mapping[str, np.ndarray], ledger: Ledger, decisions: Decisions, attributes: dict[str, Any]
 ) -> xr.Dataset:
-    """`inputs` are a study's arrays, and `attributes` name the ``procedures``."""
+    """`inputs` are a study's arrays, and `attributes` name the ``procedures``, the ``scan`` and its settings."""
     summary = ledger.summary()
     tallied = ledger.kind >= 0
     estimated = tallied & ~np.isin(ledger.state, (WAITING, SKIPPED, FAILED))
@@ -55,6 +51,9 @@ def build_dataset(
         "rejected": decisions.rejected,
         "rejection_probability": decisions.rejection_probability,
         "settled": decisions.settled,
+        # A study with several rows for a unit has columns that replace these.
+        "unit": inputs["name"],
+        "test": np.full(len(ledger), chosen_name(attributes["scan"], attributes["scan_settings"]), object),
     }
     details = _details(ledger, estimated)
     if (winning := details.pop("statistic", None)) is not None:

@@ -36,4 +36,7 @@ VARIABLES = {
     "rejected": Variable(DECISION, "whether the procedure rejects the hypothesis"),
     "rejection_probability": Variable(DECISION, "chance that the exact p-values would reject it"),
     "settled": Variable(DECISION, "whether more draws are unlikely to change the decision"),
+    # Later ones go here, so that the columns above keep their places in the table.
+    "unit": Variable(HYPOTHESIS, "the gene, set or row that is tested"),
+    "test": Variable(HYPOTHESIS, "the test, as --test names it"),
 }

@@ -28,7 +28,8 @@ class Study(ABC):
     - ``cost``, modelled seconds to load the hypothesis and make its first 1,000 plain draws;
     - ``locality``, the rank by which hypotheses are packed into tasks, so that neighbours load together;
     - ``column_<variable>``, which results show as that variable (``column_chromosome``, ``column_effect``).
-      ``column_size`` and ``column_statistic`` replace what the hypothesis itself reports.
+      ``column_size`` and ``column_statistic`` replace what the hypothesis itself reports, and ``column_unit`` and
+      ``column_test`` the row's name and the scan's one test.
 
     The attributes:
 
