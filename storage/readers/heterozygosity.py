@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deeptail.storage.readers.bed import MISSING, Genotypes, spread, unpack
+from deeptail.storage.readers.genotypes import GenotypeSource, Variants, spread
 
 _BLOCK_CALLS = 1 << 22
 # Over a shorter stretch, LD leaves many people with two copies homozygous throughout.
@@ -20,7 +20,12 @@ class Heterozygosity(NamedTuple):
 
     @classmethod
     def of(
-        cls, genotypes: Genotypes, rows: np.ndarray, positions: np.ndarray, variants: int, people: int | None = None
+        cls,
+        genotypes: GenotypeSource,
+        rows: np.ndarray,
+        positions: np.ndarray,
+        variants: int,
+        people: int | None = None,
     ) -> "Heterozygosity":
         """From at most so many `variants` of the `rows`, and the first so many `people`."""
         people = min(people or genotypes.people, genotypes.people)
@@ -28,10 +33,10 @@ class Heterozygosity(NamedTuple):
         observed, expected = np.zeros(people), np.zeros(people)
         for start in range(0, len(rows), step):
             part = rows[start : start + step]
-            calls = unpack(genotypes.read(part, np.zeros(len(part), bool), 0, (people + 3) // 4))[:, :people]
-            called = calls != MISSING
-            frequency = (calls * called).sum(axis=1) / np.maximum(2 * called.sum(axis=1), 1)
-            observed += (calls == 1).sum(axis=0)
+            calls = genotypes.dense(Variants.as_stored(part), np.arange(people))
+            called = ~np.isnan(calls)
+            frequency = np.fmax(calls, 0).sum(axis=1, dtype=float) / np.maximum(2 * called.sum(axis=1), 1)
+            observed += (np.rint(calls) == 1).sum(axis=0)
             expected += 2 * frequency * (1 - frequency) @ called
         placed = positions[positions > 0]
         return cls(observed, expected, bool(placed.size and np.ptp(placed) >= _LONG_STRETCH))

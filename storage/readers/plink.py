@@ -16,6 +16,7 @@ from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome, species
 from deeptail.storage.readers.bed import Genotypes, check_bed, check_people
 from deeptail.storage.readers.cells import Rows, is_missing, is_number
+from deeptail.storage.readers.genotypes import GenotypeSource
 from deeptail.storage.readers.keys import KeyIndex, text_keys
 from deeptail.storage.readers.tables import is_path, open_table
 from deeptail.storage.readers.text import FilePath, Limits
@@ -67,7 +68,7 @@ class Panel:
         sizes = f"{len(self.people.ids):,} people, {len(self):,} variants{files}, {unplaced:,} without a position"
         return sizes + self.spellings.describe(self.numbering)
 
-    def genotypes(self) -> Genotypes:
+    def genotypes(self) -> GenotypeSource:
         return Genotypes(self.beds, self.sizes, self.people.sex == 1)
 
 

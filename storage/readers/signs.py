@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers.bed import MISSING, unpack
+from deeptail.storage.readers.genotypes import Variants
 from deeptail.storage.readers.matching import Matched
 from deeptail.storage.readers.plink import Panel
 from deeptail.storage.readers.sumstats import Sumstats, z_from_log10_p
@@ -138,8 +138,7 @@ def weigh(matched: Matched, chosen: np.ndarray, panel: Panel) -> Evidence:
         people = min(genotypes.people, _PEOPLE)
         for start in starts:
             run = rows[start : start + _RUN_LENGTH]
-            packed = genotypes.read(matched.variants[run], np.zeros(len(run), bool), 0, _PEOPLE // 4)
-            r, first = _correlations(unpack(packed)[:, :people])
+            r, first = _correlations(genotypes.dense(Variants.as_stored(matched.variants[run]), np.arange(people)))
             counted = np.where(matched.swapped[run], 1 - first, first)
             z = z_from_log10_p(matched.log10_p[run]) * matched.signs[run]
             telling, wrong = _telling(r, z, people), r * np.outer(z, z) < 0
@@ -153,10 +152,10 @@ def weigh(matched: Matched, chosen: np.ndarray, panel: Panel) -> Evidence:
     return Evidence(any_pair, opposed, mixed, np.concatenate(frequencies))
 
 
-def _correlations(calls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _correlations(dosages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The correlations of the first alleles, which are 0 for a variant that hardly varies, and their frequencies."""
-    called = calls != MISSING
-    means = (calls * called).sum(axis=1) / np.maximum(called.sum(axis=1), 1)
+    called, calls = ~np.isnan(dosages), np.fmax(dosages, 0)
+    means = calls.sum(axis=1, dtype=float) / np.maximum(called.sum(axis=1), 1)
     centred = ((calls - means[:, None]) * called).astype(np.float32)
     products = (centred @ centred.T).astype(float)
     scales = np.where(products.diagonal() > 4, np.maximum(products.diagonal(), 4) ** -0.5, 0)

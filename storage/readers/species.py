@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome
-from deeptail.storage.readers.bed import Genotypes
+from deeptail.storage.readers.genotypes import GenotypeSource
 from deeptail.storage.readers.heterozygosity import Heterozygosity
 
 REMEDY = (
@@ -89,7 +89,12 @@ class Spellings:
 
 
 def panel_numbering(
-    source: str, spellings: Spellings, positions: np.ndarray, genotypes: Genotypes, sex: np.ndarray, chr_set: int | None
+    source: str,
+    spellings: Spellings,
+    positions: np.ndarray,
+    genotypes: GenotypeSource,
+    sex: np.ndarray,
+    chr_set: int | None,
 ) -> genome.Numbering:
     """Stops where the panel contradicts the plain reading, since only the user knows the right one."""
     if chr_set is not None:
