@@ -13,6 +13,7 @@ from deeptail.estimators.tallies.base import SMALLEST_P
 from deeptail.ledger import FAILED, KINDS, SKIPPED, UNRELIABLE, WAITING, Ledger
 from deeptail.results.variables import HYPOTHESIS, VARIABLES, Variable
 from deeptail.scans.catalogue import chosen_name
+from deeptail.storage.netcdf import Results
 
 _LN10 = math.log(10)
 _COLUMN = "column_"
@@ -64,7 +65,7 @@ def build_dataset(
     values |= {name.removeprefix(_COLUMN): array for name, array in inputs.items() if name.startswith(_COLUMN)}
     declared = {name: VARIABLES[name] for name in VARIABLES if name in values}
     declared |= {name: Variable(HYPOTHESIS, name) for name in values if name not in VARIABLES}
-    return xr.Dataset(
+    return Results(
         {name: (dims, values[name], {"long_name": meaning}) for name, (dims, meaning) in declared.items()},
         {"hypothesis": inputs["name"], "procedure": np.array(attributes["procedures"], dtype=object)},
         attributes,

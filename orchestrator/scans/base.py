@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from deeptail.estimators.hypotheses.base import Hypothesis
+from deeptail.settings import Added, completed
 from deeptail.storage.readers.wording import Caution, Say
 
 
@@ -44,10 +45,11 @@ class Study(ABC):
     kind: ClassVar[str]  # the command's name, and the key in `deeptail.scans.studies.STUDIES`
     # On how many of its cheapest hypotheses a named estimator is tried before a run. A later misfit fails its own row.
     probes: ClassVar[float] = 5
+    added: ClassVar[Mapping[str, Added]] = {}  # settings that stored runs may lack, by the scan's keywords
 
     def __init__(self, arrays: dict[str, np.ndarray], attributes: dict[str, Any]) -> None:
         self.arrays = arrays
-        self.attributes = attributes
+        self.attributes = {**attributes, "settings": completed(attributes["settings"], self.added)}
 
     @abstractmethod
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
