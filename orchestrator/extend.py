@@ -1,6 +1,6 @@
 """What to derive your own hypothesis, estimator, tally or allocator from."""
 
-from deeptail.allocation.own import Allocator, Rows
+from deeptail.allocation.own import Allocator, Evidence
 from deeptail.estimators.capabilities import Cost, Countable, Drawable, Splittable, Tiltable
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import Estimator
@@ -12,8 +12,8 @@ __all__ = [
     "Countable",
     "Drawable",
     "Estimator",
+    "Evidence",
     "Hypothesis",
-    "Rows",
     "Splittable",
     "Summary",
     "Tally",

@@ -18,7 +18,7 @@ from deeptail.settings import Settings
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rows:
+class Evidence:
     """What an `Allocator` sees: copies, with an entry for each hypothesis in the order of the results.
 
     Logarithms are natural. Where there is no estimate, as in a skipped row, `log_p` is 0 and `se` is infinite.
@@ -59,7 +59,7 @@ class Allocator(ABC):
     name: ClassVar[str]
 
     @abstractmethod
-    def allocate(self, rows: Rows, rng: np.random.Generator) -> ArrayLike:
+    def allocate(self, rows: Evidence, rng: np.random.Generator) -> ArrayLike:
         """The further draws for each row in the next round. The run ends when none can be given.
 
         It must depend on its arguments and options alone, so that a resumed run goes on as an undisturbed one does.
@@ -81,11 +81,15 @@ class Granting(Planner):
         moving = effort.can_escalate & ~effort.patient & (effort.few_hits | (effort.had >= effort.max_draws))
         per_sample = np.where(moving, effort.next_cost["draws_per_sample"], effort.draws_per_sample)
         samples = effort.bounded(wishes[rows] / np.maximum(per_sample, 1), ~moving, effort.max_draws, effort.finest)
-        if (price := reserve(samples, per_sample).sum()) > left:
-            samples = effort.bounded(np.floor(samples * left / price), samples > 0, effort.max_draws, effort.finest)
-        samples = np.where(moving, effort.next_cost["smallest"], samples).astype(np.int64)
+        opening = np.where(moving, effort.next_cost["smallest"], 0)
+        # Escalation is paid for first, since plain draws would get those rows nowhere.
+        rest = max(left - reserve(opening, per_sample).sum(), 0)
+        if (price := reserve(samples, per_sample).sum()) > rest:
+            samples = effort.bounded(np.floor(samples * rest / price), samples > 0, effort.max_draws, effort.finest)
+        samples = (samples + opening).astype(np.int64)
         limit = reserve(samples, per_sample)
-        given = affordable(limit, np.flatnonzero(samples), left)
+        order = np.argsort(~moving, kind="stable")
+        given = affordable(limit, order[samples[order] > 0], left)
         if not given.any():
             return None
         if settings.budget is None:
@@ -103,7 +107,7 @@ class Granting(Planner):
         unsettled = np.zeros(len(ledger), dtype=bool)
         unsettled[standing.rows] = standing.doubtful()
         estimated = np.isin(ledger.state, (ACTIVE, UNRELIABLE))
-        rows = Rows(
+        rows = Evidence(
             draws=ledger.draws.copy(),
             hits=np.where(estimated, summary.hits, np.nan),
             log_p=np.where(estimated, summary.log_p, 0.0),

@@ -21,7 +21,7 @@ from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import Estimator, Strategy
 from deeptail.estimators.methods.routes import Route, remark_on, route_of
 from deeptail.estimators.streams import stream
-from deeptail.estimators.tallies import Tally
+from deeptail.estimators.tallies import TALLIES, Tally
 from deeptail.estimators.tallies.simple import Counts, Weights
 from deeptail.ledger import ACTIVE, FAILED, SKIPPED, UNRELIABLE, Collector, Outcome
 from deeptail.scans.base import Loaded
@@ -156,7 +156,23 @@ def _run_batch(
         if limit < cost.smallest:
             return Weights.empty()
         samples = int(limit)
-    return estimator.run(hypothesis, samples, rng, limit)
+    tally = estimator.run(hypothesis, samples, rng, limit)
+    if type(tally) not in TALLIES.values() and (fault := _fault_of(tally, limit)):
+        raise ArgumentError(f"estimator {estimator.name} gave {fault}")
+    return tally
+
+
+def _fault_of(tally: object, limit: float) -> str | None:
+    """What would make a user's tally fail in the driver, where it would end the whole run."""
+    if not isinstance(tally, Tally) or len(tally) != 1:
+        return f"a {type(tally).__name__}; return the tally of one batch, as YourTally.of(draws=..., samples=...)"
+    if tally.SUMS[:2] != Tally.SUMS or type(tally).summary is Tally.summary:
+        return "an incomplete tally; begin its SUMS with 'draws' and 'samples', and give it a summary"
+    if not (tally.values < np.inf).all():
+        return "a tally with NaN or inf; give numbers, and -inf for the logarithm of nothing"
+    if tally["samples"][0] < 1 and limit == np.inf:
+        return "a tally of no samples; count them, as in YourTally.of(draws=samples, samples=samples, ...)"
+    return None
 
 
 def describe(error: BaseException) -> str:

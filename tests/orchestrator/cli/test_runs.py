@@ -179,7 +179,7 @@ def test_a_worker_that_cannot_read_the_inputs_is_named(finished, stopped, on_clu
 
 @pytest.mark.parametrize("flags", [["--estimator=ce"], ["--allocator=quickmmctest", "--budget=1e5"]])
 def test_an_estimator_that_does_not_fit_leaves_nothing_in_the_way(finished, tmp_path, on_cluster, flags):
-    assert "AdaptiveSPU" in refusal(*genes(finished), on_cluster, *flags, "--out", tmp_path / "run")
+    assert "AdaptiveSPU" in refusal(*genes(finished)[:-1], on_cluster, *flags, "--out", tmp_path / "run")
     assert not (tmp_path / "run").exists()
 
 
