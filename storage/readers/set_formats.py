@@ -1,5 +1,6 @@
 """A reader for each layout of set files."""
 
+import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -49,6 +50,10 @@ class SetFile:
         if content.passed_over:
             self.notes.append(f"  {counted(content.passed_over, 'line')} passed over as titles or comments")
         return content
+
+    @property
+    def suffixes(self) -> list[str]:
+        return os.path.basename(self.path).lower().split(".")[1:]
 
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {message}")
@@ -118,7 +123,11 @@ def _described(file: SetFile, rows: list[list[str]]) -> Iterator[NamedSet]:
     usual = others.mean() if others.size else 1.0
     are_variants = all(_PLACE_AND_ALLELES.fullmatch(second) for second in seconds if second) and any(seconds)
     if are_variants or (found and len(found) > 0.5 * usual * sum(map(bool, seconds))):
-        file.notes.append("  the sets have no descriptions: what follows each name is a member")
+        note = "the sets have no descriptions: what follows each name is a member"
+        # A description may be a regulator's symbol, or a number that is an Entrez ID too.
+        promised = {"gmt", "gmx"}.intersection(file.suffixes) and not are_variants
+        remedy = f"if {examples(found)} are descriptions, name the layout with --sets-format"
+        file.notes.append(Caution(f"{file.path}: {note}; {remedy}") if promised else f"  {note}")
         return (named(row[0], row[1:]) for row in rows)
     if found and all(map(str.isdigit, seconds)):
         file.notes.append(

@@ -43,10 +43,11 @@ SET_FORMATS = {
 }
 
 
-def _guess_format(path: str, limits: Limits, known: Known) -> str:
+def _guess_format(file: SetFile) -> str:
+    path, limits, known = file.path, file.limits, file.known
     content = SetLines(path, limits, known, _SAMPLE_LINES)
     top = [words(abridged(text)) for _, text in top_lines(path, limits) if not text.startswith("#")]
-    lines, suffixes = content.lines, os.path.basename(path).lower().split(".")[1:]
+    lines, suffixes = content.lines, file.suffixes
     if not top and not lines:
         raise InputError(f"{path}, line 1: the file holds only comments; check that it was written completely")
 
@@ -152,10 +153,11 @@ def read_sets(
     name = os.fspath(source) if is_path(source) else "sets"
     notes: list[str] = []
     if is_path(source):
-        layout = SET_FORMATS[file_format or _guess_format(name, limits, known)]
-        title, sets = layout.title, list(layout.read(SetFile(name, limits, known, file_format is not None, notes)))
-        with open_binary(name) as file:
-            sheets.chosen(file, name).warn(notes.append)
+        file = SetFile(name, limits, known, file_format is not None, notes)
+        layout = SET_FORMATS[file_format or _guess_format(file)]
+        title, sets = layout.title, list(layout.read(file))
+        with open_binary(name) as binary:
+            sheets.chosen(binary, name).warn(notes.append)
     elif isinstance(source, Mapping):
         if bad := [key for key, value in source.items() if isinstance(value, str) or not isinstance(value, Iterable)]:
             raise InputError(f"sets: the members of {quoted(bad[0])} are not a list; give a list of names")

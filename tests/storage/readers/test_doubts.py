@@ -1,5 +1,6 @@
 """Files that can be read, but whose own content shows that the reading may not be the one that was meant."""
 
+import re
 import time
 
 import numpy as np
@@ -155,3 +156,18 @@ def test_a_quoted_name_keeps_its_tab_and_entrez_ids_are_no_positions(tmp_path):
         for one in read_sets(tmp_path / name, LIMITS, quiet, known=lambda ids: np.char.isdigit(np.array(ids, str))).sets
     ]
     assert sets == [("a\tb", "1", "2"), ("A", "1956", "4609", "7157"), ("B", "10", "1956")]
+
+
+def test_descriptions_that_are_all_members_get_a_warning_whose_hint_restores_them(tmp_path):
+    (tmp_path / "a.gmt").write_text("TP53_UP\tTP53\tMYC\nMYC_UP\tMYC\tAKT1\n")
+
+    def members(layout):
+        log = []
+        sets = read_sets(
+            tmp_path / "a.gmt", LIMITS, log.append, file_format=layout, known=lambda n: np.ones(len(n), bool)
+        )
+        assert re.match("warning: .*--sets-format", log[1])
+        return [one.members for one in sets.sets]
+
+    assert members(None) == [("AKT1", "MYC"), ("MYC", "TP53")]
+    assert members("gmt") == [("AKT1",), ("MYC",)]
