@@ -53,11 +53,18 @@ def check_scale(columns: Columns, votes: Counter[str], signed: bool) -> None:
         )
 
 
-def size_votes(from_p: np.ndarray, from_statistic: np.ndarray) -> Counter[str]:
-    """Counts the rows with some signal by either |z|, and those where the two differ as no two tests of it would."""
-    low, high = np.minimum(from_p, from_statistic), np.maximum(from_p, from_statistic)
-    both = np.isfinite(high) & (high > 1)
-    return Counter(sized=int(both.sum()), discordant=int((both & (high > 1.5 * low) & (high > low + 0.5)).sum()))
+def size_votes(from_p: np.ndarray, readings: list[np.ndarray]) -> Counter[str]:
+    """Counts the rows with some signal by either |z|, and those where the two differ as no two tests of it would.
+
+    The p-values stand if any reading of the other columns bears them out, so the one that fits best counts.
+    """
+    votes, most = [], max((np.isfinite(one).sum() for one in readings), default=0)
+    for other in (np.abs(one) for one in readings if np.isfinite(one).sum() >= 0.9 * most):
+        low, high = np.minimum(from_p, other), np.maximum(from_p, other)
+        if (both := np.isfinite(high) & (high > 1)).any():
+            apart = both & (high > 1.5 * low) & (high > low + 0.5)
+            votes.append(Counter(sized=int(both.sum()), discordant=int(apart.sum())))
+    return min(votes, key=lambda vote: vote["discordant"] / vote["sized"], default=Counter())
 
 
 def shape_votes(z: np.ndarray) -> Counter[str]:
@@ -74,8 +81,8 @@ def warn_of_sizes(columns: Columns, votes: Counter[str], say: Say) -> None:
     if votes["sized"] >= 30 and votes["discordant"] > 0.4 * votes["sized"]:
         cause = (
             f"disagrees with the effects and their statistics in {votes['discordant']:,} of {votes['sized']:,} rows "
-            f"that were compared; check that it holds {ROLES[role]} of a two-sided test, unadjusted; if it is the others "
-            f"that are right, add {hint(role, '')}"
+            f"that were compared; check that it holds {ROLES[role]} of a two-sided test, unadjusted; if it is the "
+            f"others that are right, add {hint(role, '')}"
         )
     elif votes["under 1"] < 60 or votes["negative"] or 0.03 < votes["under 0.2"] / votes["under 1"] < 0.4:
         return

@@ -189,10 +189,14 @@ def _sizes(rows: Rows, roles: dict[str, int], effects: np.ndarray | None, stated
     if stated is None:
         return shape_votes(rows.numbers(roles["z"])[some]) if "z" in roles else Counter()
     try:
-        statistics = _statistics(rows.where(some), roles, None if effects is None else effects[some])
+        given = {role: rows.numbers(roles[role])[some] for role in ("z", "chi2", "se") if role in roles}
     except InputError:  # text in a column that the scan does not need
         return Counter()
-    return size_votes(z_from_log10_p(stated[some]), statistics)
+    se = given.pop("se", None)
+    with np.errstate(all="ignore"):
+        readings = [*given.values(), *map(np.sqrt, given.values())]
+        readings += [] if effects is None or se is None else [effects[some] / se, np.log(effects[some]) / se]
+    return size_votes(z_from_log10_p(stated[some]), readings)
 
 
 def _stated_log10_p(rows: Rows, roles: dict[str, int]) -> np.ndarray | None:
