@@ -33,8 +33,8 @@ def continuing(given: S, stored: Mapping[str, Any], added: Mapping[str, Added]) 
     """A copy of a scan whose added settings, where left at their defaults, are the stored run's."""
     given, stored = copy.copy(given), completed(stored, added)
     for name, setting in added.items():
-        if name in vars(given) and getattr(given, name) == setting.default:
-            vars(given)[name] = stored[name]
+        if hasattr(given, name) and getattr(given, name) == setting.default:
+            setattr(given, name, stored[name])
     return given
 
 

@@ -5,7 +5,7 @@ import os
 import shlex
 import tempfile
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -31,13 +31,14 @@ from deeptail.report.cautions import cautions
 from deeptail.report.findings import Findings
 from deeptail.results.dataset import build_dataset
 from deeptail.scans.base import Scan, Study, warnings_of
-from deeptail.settings import Settings
+from deeptail.settings import Added, Settings, completed, continuing
 from deeptail.storage.durable import remove
 from deeptail.storage.errors import InputError
 from deeptail.storage.formats import FORMAT
 from deeptail.storage.readers.wording import counted
 from deeptail.storage.result_files import write_results
 from deeptail.storage.run_folder import RunFolder
+from deeptail.storage.sealed import Contents
 from deeptail.user_code.choices import spec_of
 from deeptail.user_code.labels import VERSION_HINT, is_own, own_parts
 from deeptail.worker.loading import Supply
@@ -78,6 +79,8 @@ def start(
             folder.require_usable()
             if folder.holds_run:  # then a second writer hears so before it has read anything
                 exits.enter_context(folder.locked())
+                header = _read_inputs(folder, lambda name: False).attributes
+                scan = continuing(scan, header["study"]["settings"], _added(header["scan"]))
             study, stamps = read_steadily(
                 lambda: scan.read(session.listener.say),
                 lambda study: _paths(study.attributes["genotypes"]),
@@ -118,7 +121,7 @@ def resume(path: Path, changes: Mapping[str, Any], places: Sequence[Path], sessi
     folder.require_run()
     with folder.locked():
         with session.stop.at_once():
-            arrays, header = folder.read_inputs()
+            arrays, header = _read_inputs(folder)
             if own := own_parts({"scan": header["scan"], **header["settings"]}):
                 raise InputError(
                     f"{path}: needs {' and '.join(own)} that you built in Python, and a run folder holds no "
@@ -138,7 +141,7 @@ def resume(path: Path, changes: Mapping[str, Any], places: Sequence[Path], sessi
 def decide(path: Path, out: Path, changes: Mapping[str, Any], listener: Listener) -> xr.Dataset:
     """Decide again from the tallies in `path`. `out` becomes a run folder with the changed settings."""
     source, target = RunFolder(path), RunFolder(out)
-    arrays, header = source.read_inputs()
+    arrays, header = _read_inputs(source)
     state = State.load(source, header, listener.warn)
     state.settings = state.settings.changed(**changes)
     allocator = decider_of(state.settings.allocator)
@@ -199,6 +202,19 @@ def _refuse_misfit(study: Study, method: Method) -> None:
             return
 
 
+def _read_inputs(folder: RunFolder, wanted: Callable[[str], bool] = lambda name: True) -> Contents:
+    """With what the run meant by the scan's settings that it lacks."""
+    arrays, header = folder.read_inputs(wanted)
+    header["study"]["settings"] = completed(header["study"]["settings"], _added(header["scan"]))
+    return Contents(arrays, header)
+
+
+def _added(kind: str) -> Mapping[str, Added]:
+    from deeptail.scans.studies import STUDIES
+
+    return STUDIES.get(kind, Study).added
+
+
 def _paths(files: list[dict[str, Any]]) -> list[str]:
     return [file["path"] for file in files]
 
@@ -206,7 +222,7 @@ def _paths(files: list[dict[str, Any]]) -> list[str]:
 def _rejoin(
     folder: RunFolder, study: Study, settings: Settings, listener: Listener
 ) -> tuple[dict[str, Any], Study, State]:
-    arrays, header = folder.read_inputs()
+    arrays, header = _read_inputs(folder)
     state = State.load(folder, header, listener.warn)
     found = compare_inputs(header, arrays, study)
     hint = (

@@ -1,0 +1,121 @@
+"""Stored runs go on under a release with more settings and columns, or with other estimators."""
+
+import dataclasses
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import deeptail as dt
+from deeptail.driver import runs, state
+from deeptail.estimators.methods.tilting import CrossEntropy
+from deeptail.ledger import Ledger
+from deeptail.scans.studies import STUDIES
+from deeptail.settings import Added, Settings
+from deeptail.storage.run_folder import RunFolder
+from tests.kept.runs import MAPPINGS, PRECISIONS, SCANS, cases, folder_of, run_mapping
+from tests.kept.test_formats import RUNS, assert_went_on, deeptail, state_of
+from tests.orchestrator.driver.support import snapshot
+
+SIMULATED = "auto:exact=false"
+
+
+@dataclasses.dataclass(frozen=True)
+class LaterSettings(Settings):
+    patience: int = 3
+
+
+@pytest.fixture
+def later(monkeypatch):
+    """A release with one more run setting and one more column in the ledger."""
+    init = Ledger.__init__
+
+    def with_column(self, count):
+        init(self, count)
+        self.doubt = np.full(count, 0.5)
+
+    monkeypatch.setattr(Ledger, "__init__", with_column)
+    for module in (runs, state):
+        monkeypatch.setattr(module, "Settings", LaterSettings)
+
+
+def add_null(monkeypatch, scan):
+    """Give a scan the setting ``null``, whose default is not what runs did without it. Returns what it is read with."""
+    kind, seen = getattr(dt.scans, scan.title() if scan != "gsea" else "GSEA"), []
+    init, read = kind.__init__, kind.read
+
+    def with_null(self, *arguments, **options):
+        init(self, *arguments, **options)
+        self.null = seen.pop() if seen else "auto"
+
+    def read_with_null(self, say):
+        study = read(self, say)
+        study.attributes["settings"]["null"] = self.null
+        return study
+
+    monkeypatch.setattr(kind, "__init__", with_null)
+    monkeypatch.setattr(kind, "read", read_with_null)
+    monkeypatch.setattr(STUDIES[scan], "added", {"null": Added(before="normal", default="auto")})
+    return seen
+
+
+@pytest.mark.parametrize("scan", SCANS)
+def test_a_kept_scan_goes_on_after_settings_and_a_column_are_added(kept, scan, later, client, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(kept, tmp_path / "moved", ignore=shutil.ignore_patterns(*set(RUNS) - {scan})))
+    flags, before, inputs = add_null(monkeypatch, scan), dt.open_results(scan), snapshot(f"{scan}/inputs.zarr")
+    command = f"{SCANS[scan]} --estimator {SIMULATED} --precision {PRECISIONS[scan]} --out {scan}"
+    command += f" --scheduler {client.scheduler.address}"
+    assert "resuming" in deeptail(command)
+    after = dt.open_results(scan)
+    assert_went_on(before, after)
+    assert (after.scan_settings["null"], after.patience, after.warnings) == ("normal", 3, before.warnings)
+    assert (RunFolder(scan).read_checkpoint(pytest.fail).arrays["ledger_doubt"] == 0.5).all()
+    assert snapshot(f"{scan}/inputs.zarr") == inputs
+
+    flags.append("permutation")
+    with pytest.raises(AssertionError, match="null was normal and is now permutation"):
+        deeptail(command)
+
+
+def test_a_kill_at_any_step_of_the_first_new_checkpoint_loses_nothing(kept, tmp_path, monkeypatch):
+    run, rename, moments = shutil.copytree(kept / "genes", tmp_path / "run"), Path.rename, []
+
+    def copy_around(path, target):
+        moments.append(shutil.copytree(run, tmp_path / f"before {len(moments)}"))
+        rename(path, target)
+        moments.append(shutil.copytree(run, tmp_path / f"after {len(moments)}"))
+
+    before = state_of(run)
+    with monkeypatch.context() as patch, RunFolder(run).locked() as folder:
+        patch.setattr(Path, "rename", copy_around)
+        state.State.load(folder, folder.read_inputs()[1], pytest.fail).save(folder)
+    assert len(moments) == 4
+    for after in map(state_of, moments):
+        np.testing.assert_equal(after.ledger.to_arrays(), before.ledger.to_arrays())
+        np.testing.assert_equal(after.round.to_arrays(), before.round.to_arrays())
+
+
+def test_the_rows_of_a_revised_estimator_start_afresh_and_no_others(kept, client, tmp_path, monkeypatch):
+    out = shutil.copytree(kept / folder_of(SIMULATED), tmp_path / "run")
+    with RunFolder(out).locked() as folder:
+        stored = state.State.load(folder, folder.read_inputs()[1], pytest.fail)
+        # What the earlier revision drew is far off, so that any of it in the result would show.
+        stored.ledger.tallies["weights"]["log_sum"][:] += 5
+        stored.save(folder)
+    before = dt.open_results(out)
+    monkeypatch.setattr(CrossEntropy, "revision", CrossEntropy.revision + 1)
+    after = run_mapping(SIMULATED, out, client, precision=MAPPINGS[SIMULATED][1])
+    revised = before.estimator == "ce"
+    [warning] = [line for line in after.warnings if "afresh" in line]
+    assert f"afresh on {int(revised.sum())} hypotheses" in warning
+    assert (after.draws >= before.draws)[~revised].all()
+    known = cases()
+    error = abs(after.log10_p - [known[name][1] for name in after.hypothesis.values])
+    assert (error < np.minimum(4.5 * after.log10_p_se + 1e-6, 0.25)).all(), error
+    assert run_mapping(SIMULATED, out, client, precision=MAPPINGS[SIMULATED][1]).identical(after)
+
+
+def test_a_setting_of_a_later_release_is_refused():
+    with pytest.raises(ValueError, match=r"setting patience.*upgrade deeptail"):
+        Settings.from_json(LaterSettings().to_json())
