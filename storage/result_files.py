@@ -15,9 +15,7 @@ from deeptail.storage.escapes import cell
 from deeptail.storage.netcdf import Results
 from deeptail.storage.result_store import read_store, write_store
 from deeptail.storage.run_folder import RunFolder
-from deeptail.storage.zarr_arrays import (
-    METADATA,
-)
+from deeptail.storage.zarr_arrays import METADATA
 
 _MISSING = "NA"
 _DIGITS = 6

@@ -48,7 +48,7 @@ def test_a_run_that_is_stopped_whenever_a_task_returns_ends_the_same(again, tmp_
     monkeypatch.setattr(signals.Stop, "reason", property(lambda self: "was stopped" if added else None))
     draws = []
     while (results := again(out=tmp_path)).provisional:
-        assert table(tmp_path).split(b"\n")[0].endswith(b"\tprovisional")
+        assert b"provisional" in table(tmp_path).split(b"\n")[0].split(b"\t")
         draws.append(results.draws.sum().item())
         added.clear()
     assert len(draws) > 3
