@@ -203,6 +203,26 @@ def test_a_built_in_name_is_refused_unless_it_is_inherited(client):
     assert results.attrs["estimator"].startswith("Wide:effort=1.0,particles=32,code=")
 
 
+def test_frozen_dataclasses_and_a_subclass_of_thompson_run_and_reopen(client, tmp_path):
+    @dataclasses.dataclass(frozen=True)
+    class Heads(dt.extend.Hypothesis, dt.extend.Drawable):
+        size: int
+        statistic: float
+
+        def count_hits(self, draws, rng):
+            return np.count_nonzero(rng.binomial(self.size, 0.5, draws) >= self.statistic)
+
+    class Eager(dt.allocation.Thompson):
+        pass
+
+    for _ in range(2):
+        results = dt.run({"a": Heads(20, 16)}, out=tmp_path, allocator=Eager(), client=client)
+    assert abs(results.log10_p - np.log10(stats.binom.sf(15, 20, 0.5))) < 4 * results.log10_p_se
+    assert "Eager:code=" in command("status", tmp_path).output
+    with pytest.raises(ValueError, match=r"allocator was Eager:code=\w+ and is now thompson"):
+        dt.run({"a": Heads(20, 16)}, out=tmp_path, client=client)
+
+
 def test_an_estimator_is_not_swapped_for_mc_nor_sent_with_a_lock(client):
     estimator = Plain(weights=1)
     estimator.plain = True
