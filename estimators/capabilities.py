@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.population import Walk
-from deeptail.estimators.sides import Side
+from deeptail.estimators.sides import Side, cost_of_sides, split_sides
 from deeptail.estimators.tallies import Tally
-from deeptail.estimators.tallies.simple import Counts, Weights
+from deeptail.estimators.tallies.simple import Counts, Known, Weights
 
 # Weights that are held at once.
 CHUNK = 1 << 15
@@ -128,6 +128,11 @@ class Countable(Capability, ABC):
     def exact_log_p(self) -> float:
         """The natural logarithm of p."""
 
+    def exact_tally(self) -> Tally:
+        if not (log_p := float(self.exact_log_p())) <= 1e-6:
+            raise ArgumentError(f"exact_log_p() gave {log_p}; return the natural logarithm of p")
+        return Known.of(samples=1, log_p=log_p)
+
 
 class Tiltable(Capability, ABC):
     """A hypothesis with a proposal that is aimed at its tail, which ``tilt`` needs. `tilt_cost` is its `Cost`.
@@ -148,7 +153,7 @@ class Tiltable(Capability, ABC):
         it is outside the tail. The proposal must reach every part of the tail: no error bar shows one that it misses.
         """
 
-    def tilted_tally(self, draws: int, rng: np.random.Generator) -> Tally:
+    def tilted_tally(self, draws: int, rng: np.random.Generator, limit: float) -> Tally:
         tally = Weights.empty()
         for done in range(0, draws, CHUNK):
             count = min(CHUNK, draws - done)
@@ -162,13 +167,29 @@ class Tiltable(Capability, ABC):
         return tally
 
 
-class Sided(Drawable):
-    """A null whose tail has sides up which particles can climb."""
+class Climbable(Drawable):
+    """A null up whose tail particles can climb."""
 
     described = "permutation nulls, GaussianStatistic and Splittable hypotheses"
 
     @abstractmethod
+    def split_cost(self, particles: int, effort: float) -> Cost: ...
+
+    @abstractmethod
+    def split_tally(self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float) -> Tally: ...
+
+
+class Sided(Climbable):
+    """One whose tail is a side or two."""
+
+    @abstractmethod
     def sides(self) -> list[Side]: ...
+
+    def split_cost(self, particles: int, effort: float) -> Cost:
+        return Cost(*cost_of_sides(self.sides(), particles, effort, self.draw_cost))
+
+    def split_tally(self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float) -> Tally:
+        return split_sides(self.sides(), samples, particles, effort, rng, limit)
 
 
 class Splittable(Sided):

@@ -1,10 +1,15 @@
-"""What a hypothesis offers to splitting."""
+"""Splitting of a tail that has one side or two."""
 
 import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+
+from deeptail.estimators.tallies.replicates import FEWEST_REPLICATES, Replicates
+
+# The far side is given up once it is this far below the observed one in ln p.
+NEGLIGIBLE = 12
 
 
 class Replicate(NamedTuple):
@@ -46,3 +51,38 @@ class Side(ABC):
         self, particles: int, effort: float, floor: float, limit: float, rng: np.random.Generator
     ) -> Replicate:
         """Split once. `effort` scales the moves. Below ln p = `floor`, stop with that upper limit."""
+
+
+def cost_of_sides(
+    sides: list[Side], particles: int, effort: float, draw_cost: float
+) -> tuple[float, float, int, float, float]:
+    """The fields of a `Cost`."""
+    forecasts = [side.forecast(particles * sides[0].crowd, effort, draw_cost) for side in sides]
+    total = Forecast(*map(sum, zip(*forecasts, strict=True)))
+    return 2e-4 + total.setup, total.seconds, FEWEST_REPLICATES, total.draws, forecasts[0].variance
+
+
+def split_sides(
+    sides: list[Side], samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float
+) -> Replicates:
+    particles *= sides[0].crowd
+    finished: list[Replicate] = []
+    draws = accepted = 0
+    for number in range(samples * len(sides)):
+        if draws + particles > limit:
+            break
+        side = sides[number % len(sides)]
+        floor = -math.inf if side is sides[0] else finished[-1].log_p - NEGLIGIBLE
+        replicate = side.replicate(particles, effort, floor, float(limit - draws), rng)
+        draws, accepted = draws + replicate.draws, accepted + replicate.accepted
+        if math.isnan(replicate.log_p):
+            break
+        finished.append(replicate)
+    whole = len(finished) - len(finished) % len(sides)
+    logs = [
+        np.array([replicate.log_p for replicate in finished[i : whole : len(sides)]]) + math.log(side.copies)
+        for i, side in enumerate(sides)
+    ]
+    near = finished[: whole : len(sides)]
+    worths = np.array([replicate.worth or particles for replicate in near], dtype=float)
+    return Replicates.of_logs(logs, draws, accepted, worths, sum(replicate.stalled for replicate in near))

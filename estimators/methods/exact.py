@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from deeptail.estimators.capabilities import Cost, Countable, Drawable, offered
-from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import Estimator
+from deeptail.estimators.tallies import Tally
 from deeptail.estimators.tallies.simple import Known
 
 LONGEST_SECONDS = 120
@@ -36,12 +36,9 @@ class Exact(Estimator):
         seconds = 0.0 if _certain(hypothesis) is not None else math.inf if countable is None else countable.exact_cost
         return Cost(setup=5e-5, per_sample=seconds, smallest=1, draws_per_sample=0, relative_variance=0)
 
-    def run(self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf) -> Known:
+    def run(self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf) -> Tally:
         certain = _certain(hypothesis)
-        log_p = float(Countable.of(hypothesis).exact_log_p()) if certain is None else certain
-        if not log_p <= 1e-6:
-            raise ArgumentError(f"exact_log_p() gave {log_p}; return the natural logarithm of p")
-        return Known.of(samples=1, log_p=log_p)
+        return Countable.of(hypothesis).exact_tally() if certain is None else Known.of(samples=1, log_p=certain)
 
 
 def _certain(hypothesis: Hypothesis) -> float | None:

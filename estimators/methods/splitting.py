@@ -5,15 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deeptail.estimators.capabilities import Cost, Sided
+from deeptail.estimators.capabilities import Cost, Climbable
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import Estimator
-from deeptail.estimators.sides import Forecast, Replicate
-from deeptail.estimators.tallies.replicates import FEWEST_REPLICATES, Replicates
-
-# The far side is given up once it is this far below the observed one in ln p.
-NEGLIGIBLE = 12
+from deeptail.estimators.tallies import Tally
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +30,7 @@ class Splitting(Estimator):
     -7
     """
 
-    name, needs = "splitting", Sided
+    name, needs = "splitting", Climbable
     particles: int = 128
     effort: float = 1.0
 
@@ -45,34 +41,7 @@ class Splitting(Estimator):
             raise ArgumentError(f"splitting cannot take effort={self.effort}; give a number above 0 and up to 1000")
 
     def cost(self, hypothesis: Hypothesis) -> Cost:
-        sides = Sided.of(hypothesis).sides()
-        particles = self.particles * sides[0].crowd
-        forecasts = [side.forecast(particles, self.effort, Sided.of(hypothesis).draw_cost) for side in sides]
-        total = Forecast(*map(sum, zip(*forecasts, strict=True)))
-        return Cost(2e-4 + total.setup, total.seconds, FEWEST_REPLICATES, total.draws, forecasts[0].variance)
+        return Climbable.of(hypothesis).split_cost(self.particles, self.effort)
 
-    def run(
-        self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf
-    ) -> Replicates:
-        sides = Sided.of(hypothesis).sides()
-        particles = self.particles * sides[0].crowd
-        finished: list[Replicate] = []
-        draws = accepted = 0
-        for number in range(samples * len(sides)):
-            if draws + particles > limit:
-                break
-            side = sides[number % len(sides)]
-            floor = -math.inf if side is sides[0] else finished[-1].log_p - NEGLIGIBLE
-            replicate = side.replicate(particles, self.effort, floor, float(limit - draws), rng)
-            draws, accepted = draws + replicate.draws, accepted + replicate.accepted
-            if math.isnan(replicate.log_p):
-                break
-            finished.append(replicate)
-        whole = len(finished) - len(finished) % len(sides)
-        logs = [
-            np.array([replicate.log_p for replicate in finished[i : whole : len(sides)]]) + math.log(side.copies)
-            for i, side in enumerate(sides)
-        ]
-        near = finished[: whole : len(sides)]
-        worths = np.array([replicate.worth or particles for replicate in near], dtype=float)
-        return Replicates.of_logs(logs, draws, accepted, worths, sum(replicate.stalled for replicate in near))
+    def run(self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf) -> Tally:
+        return Climbable.of(hypothesis).split_tally(samples, self.particles, self.effort, rng, limit)

@@ -27,7 +27,7 @@ class Tilting(Estimator):
         return Tiltable.of(hypothesis).tilt_cost
 
     def run(self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf) -> Tally:
-        return Tiltable.of(hypothesis).tilted_tally(samples, rng)
+        return Tiltable.of(hypothesis).tilted_tally(samples, rng, limit)
 
 
 @dataclass(frozen=True)

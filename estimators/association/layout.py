@@ -1,0 +1,96 @@
+"""The carriers of a matrix, laid out for the kernels."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from deeptail.estimators.association.trait import Trait
+
+if TYPE_CHECKING:
+    from deeptail.estimators.kernels.carriers import Carriers
+
+
+class Entries(NamedTuple):
+    """The entries of x that are not zero, in any order. Each block of columns has its own Q and B."""
+
+    people: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    blocks: np.ndarray  # the edges of the blocks
+
+    def scores(self, residuals: np.ndarray) -> np.ndarray:
+        return np.bincount(self.columns, self.values * residuals[self.people], self.blocks[-1])
+
+    def summed(self) -> "Entries":
+        """One column, that of B."""
+        people, rows = np.unique(self.people, return_inverse=True)
+        values = np.bincount(rows, self.values, len(people))
+        kept = values != 0
+        return Entries(people[kept], np.zeros(kept.sum(), np.int64), values[kept], np.array([0, 1]))
+
+
+class Layout:
+    """The carriers whose stratum has anything to shuffle, by stratum."""
+
+    def __init__(self, entries: Entries, trait: Trait) -> None:
+        self.trait, self.blocks = trait, entries.blocks
+        moves = trait.varies[trait.strata[entries.people]]
+        people, columns = entries.people[moves], entries.columns[moves]
+        order = np.argsort((trait.strata[people] * len(trait.strata) + people) * entries.blocks[-1] + columns)
+        people, self.columns, self.values = people[order], columns[order], entries.values[moves][order]
+        self.starts = np.append(np.flatnonzero(np.diff(people, prepend=-1)), len(people))
+        self.people = people[self.starts[:-1]]
+        self.resting = np.bincount(
+            entries.columns,
+            entries.values * np.where(moves, trait.resting[entries.people], trait.residuals[entries.people]),
+            entries.blocks[-1],
+        )
+        self.first = np.append(np.flatnonzero(np.diff(trait.strata[self.people], prepend=-1)), len(self.people))
+        self.strata = trait.strata[self.people[self.first[:-1]]]  # those that have carriers
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The carrier of each entry."""
+        return np.repeat(np.arange(len(self.people)), np.diff(self.starts))
+
+    @property
+    def stratum(self) -> np.ndarray:
+        """Each carrier's position in `strata`."""
+        return np.repeat(np.arange(len(self.strata)), np.diff(self.first))
+
+    def pattern_keys(self, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """A number for each carrier that is the same where these entries of their rows are."""
+        mixed = self.values.view(np.uint64) ^ (self.columns.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 0xBF58476D1CE4E5B9)):
+            mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+        kept = np.zeros_like(mixed)
+        kept[among] = mixed[among]
+        return np.add.reduceat(kept, self.starts[:-1])
+
+    def carriers(self, order: np.ndarray | None = None) -> "Carriers":
+        """For the kernels. An `order` of the carriers must keep that of the strata."""
+        from deeptail.estimators.kernels import carriers as kernels
+
+        trait, people, starts, columns, values = self.trait, self.people, self.starts, self.columns, self.values
+        if order is not None:
+            lengths = np.diff(starts)[order]
+            people, old, starts = people[order], starts[order], np.append(0, np.cumsum(lengths))
+            moved = np.repeat(old - starts[:-1], lengths) + np.arange(len(columns))
+            columns, values = columns[moved], values[moved]
+        logits, counts, pool_size = trait.logits[people], np.diff(self.first), trait.pool_size[self.strata]
+        hazards = np.append(0, np.cumsum(np.logaddexp(0, logits)))
+        table_first = np.append(0, np.cumsum(np.minimum(counts, pool_size) + 1))
+        if trait.has_odds:
+            bin_of, sizes, cases, edges = trait.bins
+            others = sizes - np.bincount(bin_of[people], minlength=len(sizes))
+            cases = cases - np.bincount(bin_of[people], special.expit(logits), len(sizes))
+            other_logits = special.logit(np.clip(cases / np.maximum(others, 1), 1e-9, 1 - 1e-9))
+            log_units = -np.diff(hazards[self.first]) - trait.log_totals[self.strata]
+            bins = np.column_stack([edges[self.strata], edges[self.strata + 1]])
+            tables = kernels.bernoulli_tables(others, other_logits, bins, pool_size, log_units, table_first)
+        else:
+            tables = kernels.permutation_tables(counts, pool_size, trait.people[self.strata], table_first)
+        rows = starts, columns.astype(np.int64), values, self.resting, self.blocks.astype(np.int64), logits, hazards
+        pools = trait.pool, trait.pool_first[self.strata], pool_size
+        return kernels.Carriers(*rows, self.first, *pools, table_first, *tables, trait.has_odds)

@@ -1,0 +1,215 @@
+"""Weighted samples of the tail: by tilting where a pilot shows that the proposal covers it, and by splitting."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from deeptail.estimators.association.forms import Finding, Forms, Sample
+from deeptail.estimators.association.layout import Layout
+from deeptail.estimators.association.proposal import Peak, Proposal, with_peaks
+from deeptail.estimators.errors import EstimatorError
+from deeptail.estimators.kernels import carriers, tilt_mixtures
+from deeptail.estimators.kernels.random import seed_from
+from deeptail.estimators.streams import stream
+
+# The draws of each pilot.
+_PILOTS = (512, 1024, 2048, 4096, 16_384)
+_LEAST_EFFECTIVE = 25
+# A replicate has about so many effective draws. After each pilot, the proposal stands if that takes at most so many.
+_EFFECTIVE_EACH, _MOST_EACH = 10, (0, 512, 1024, 2048, 8192)
+# The check moves so many states of the tail, some of them from the observed one. The weights of all but a few must be
+# under so many times the draws that make one effective draw.
+_CHAINS, _OBSERVED, _MOST_STRAYS, _STRAY_DRAWS = 128, 4, 2, 5
+# After a failed check, peaks answer alone for the states to which they give at most e^this times p as a weight.
+_ENOUGH = 6.0
+# The share of the draws that is spread evenly over the parts of the mixture, whatever the pilot found.
+_DEFENSIVE = 0.3
+# -ln p exceeds the relative entropy of the best tilt by about this.
+_PREFACTOR = 2.5
+# The groups of draws from which the error is judged.
+_GROUPS = 128
+
+Part = tuple[np.ndarray, np.ndarray]  # the sums and the log weights of one replicate
+
+
+class Tilts:
+    """Pilots set the depth and the shares of the mixture. Their stream is fixed, so that all batches agree, and their
+    draws enter no estimate.
+
+    Importance sampling is blind to a part of the tail that it never visits. So states from the pilot's tail, and the
+    observed one, are moved by Metropolis steps within the tail, which know nothing of the proposal. Where they end, a
+    draw must not have a weight that a batch would hardly ever see. `each` is None if that fails.
+    """
+
+    def __init__(self, layout: Layout, forms: Forms, scores: np.ndarray) -> None:
+        self.proposal, self.forms, self.scores = Proposal(layout, forms), forms, scores
+        self.rng, self.spent = stream(0, "tilts"), 0
+        self.each: int | None = None  # the draws of a replicate
+        self.log_floor = -math.inf  # ln p is hardly under this, even if the proposal is poor
+        self._set_depth(self._first_depth())
+        redesigns, attempt = 0, 0
+        while attempt < len(_PILOTS):
+            sample, parts, states = self._pilot(draws := _PILOTS[attempt])
+            found = forms.find(sample)
+            self.log_floor = max(self.log_floor, found.log_p - 4 if found.effective > 5 else -math.inf)
+            wanted = max(-found.log_own.min() - _PREFACTOR, 1.0) if found.effective else 1.25 * self.depth
+            if redesigns < 4 and attempt < 2 and abs(wanted - self.depth) > 1.5 + 0.08 * self.depth:
+                self._set_depth(wanted if found.effective > 3 else (wanted + self.depth) / 2)
+                redesigns += 1
+                continue
+            # The first pilot only sets the shares, since the check must be of the final proposal.
+            peaks: list[Peak] = []
+            if attempt and found.effective:
+                stray, peaks = self._check(sample, found, states)
+                each = _EFFECTIVE_EACH * max(draws / found.effective, stray / _STRAY_DRAWS)
+                if found.effective >= _LEAST_EFFECTIVE and each <= _MOST_EACH[attempt]:
+                    self.each = 8 * math.ceil(each / 8)
+                    return
+            if found.effective:
+                shares = np.bincount(parts, _shares(sample, found), len(self.mixture.shares))
+                self.mixture = self.mixture._replace(shares=_DEFENSIVE / len(shares) + (1 - _DEFENSIVE) * shares)
+            if peaks:
+                self.mixture = with_peaks(self.mixture, peaks, 0.4)._replace(log_enough=-found.log_p - _ENOUGH)
+            attempt += 1
+
+    def _first_depth(self) -> float:
+        depth, before = 8.0, 0.0
+        for _ in range(12):
+            reach = self.proposal.reach(depth)
+            if 0.9 < reach < 1.15 or before * 1.01 > reach > before or (reach > 1 and depth <= 1):
+                break
+            # Statistics grow with the depth at least as fast as its root, and at most about as its square.
+            depth, before = max(depth * min(max(reach, 0.1), 10) ** -0.65, 1.0), reach
+        return depth
+
+    def _set_depth(self, depth: float) -> None:
+        self.depth = depth
+        self.ladders, self.mixture = self.proposal.mixture(depth, self.scores)
+
+    def _weigh(
+        self, states: np.ndarray, is_given: bool, draws: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        p = self.proposal
+        tables = p.carriers, p.classes, p.groups, self.ladders, self.mixture
+        return tilt_mixtures.weigh(*tables, states, is_given, draws, seed_from(rng))
+
+    def _pilot(self, draws: int) -> tuple[Sample, np.ndarray, np.ndarray]:
+        size = len(self.proposal.observed)
+        states = np.empty((min(draws, max(256, 2**23 // size)), size), np.int32)
+        sums, log_weights, parts = self._weigh(states, False, draws, self.rng)
+        self.spent += draws
+        return Sample.joined([(sums, log_weights - math.log(draws))]), parts, states
+
+    def _check(self, sample: Sample, found: Finding, states: np.ndarray) -> tuple[float, list[Peak]]:
+        """The weight, in units of p, that only a few states of the tail exceed, and peaks over the heavy ones."""
+        forms, c, rng = self.forms, self.proposal.carriers, self.rng
+        chains = np.tile(self.proposal.observed, (_CHAINS, 1))
+        if (shares := _shares(sample, found)[: len(states)]).any():
+            chains[_OBSERVED:] = states[rng.choice(len(states), _CHAINS - _OBSERVED, p=shares / shares.sum())]
+        best = found.log_own.argmin()
+        levels = np.maximum(forms.levels(sample, found.log_own[best]), forms.targets)
+        levels[best] = forms.targets[best]
+        goal, walker, sums = forms.goal(levels), carriers.walker_for(c), np.empty(sample.sums.shape[1])
+        for places in chains:
+            steps = 400 + 3 * int((places >= 0).sum())
+            carriers.walk(c, walker, goal, places, sums, -0.5, 0.0, steps, seed_from(rng))
+        self.spent += _CHAINS
+        weights = np.exp(np.minimum(self._weigh(chains, True, _CHAINS, rng)[1] - found.log_p, 100))
+        order = np.argsort(-weights)
+        stray = float(weights[order[_MOST_STRAYS]])
+        if stray < _STRAY_DRAWS * _MOST_EACH[1] / _EFFECTIVE_EACH and found.effective >= _LEAST_EFFECTIVE * 1.5:
+            return stray, []
+        peaks = (self.proposal.peak_over(chains[i], levels, self.depth) for i in order[:_CHAINS // 2 : 3])
+        return stray, [peak for peak in peaks if peak is not None]
+
+    def sample(self, replicates: int, rng: np.random.Generator) -> Sample:
+        assert self.each is not None
+        nothing = np.empty((0, len(self.proposal.observed)), np.int32)
+        draws = replicates * self.each
+        sums, log_weights, _ = self._weigh(nothing, False, draws, rng)
+        return Sample(sums, log_weights + math.log(_GROUPS / draws), np.arange(draws) % _GROUPS, _GROUPS)
+
+
+def _shares(sample: Sample, found: Finding) -> np.ndarray:
+    """Of each draw in the estimate."""
+    return np.exp(np.where(found.inside, sample.log_weights - found.log_p, -np.inf))
+
+
+class Climbs:
+    """Splitting towards the union of the statistics' tails, each at the level where it is as likely as the least."""
+
+    def __init__(self, layout: Layout, forms: Forms) -> None:
+        self.carriers, self.forms = layout.carriers(), forms
+        self.rng, self.spent = stream(0, "climbs"), 0
+        # No state is rarer than this.
+        c = self.carriers
+        rarest = np.minimum.reduceat(np.where(np.isfinite(c.log_states), c.log_states, 0), c.table_first[:-1])
+        self._floor = max(1.2 * (rarest.sum() + np.minimum(c.logits, 0).sum()) - 30, -3000)
+
+    def _alone(self, form: int, level: float, floor: float, particles: int) -> Sample:
+        """A pilot of one statistic."""
+        levels = self.forms.targets.copy()
+        levels[form] = level
+        part, spent = self._climb(levels, np.array([form]), particles, 1.0, floor, math.inf, self.rng)
+        self.spent += spent
+        assert part is not None
+        return Sample.joined([part])
+
+    @cached_property
+    def _aim(self) -> tuple[np.ndarray, float]:
+        """The levels, and roughly -ln p."""
+        forms = self.forms
+        own = [forms.find(self._alone(k, t, self._floor, 48)).log_own[k] for k, t in enumerate(forms.targets)]
+        best = int(np.argmin(own))
+        if own[best] == -math.inf:
+            raise EstimatorError("splitting did not reach the observed value; try more particles, or estimator tilt")
+        levels, particles = forms.targets.copy(), max(64, round(-4 * own[best]))
+        for k in (k for k in range(len(forms)) if k != best):
+            sample = self._alone(k, 1e3 * forms.sizes.max(), own[best], particles)
+            levels[k] = max(forms.levels(sample, own[best])[k], levels[k])
+        return levels, -own[best]
+
+    def _climb(
+        self,
+        levels: np.ndarray,
+        which: np.ndarray,
+        particles: int,
+        effort: float,
+        floor: float,
+        limit: float,
+        rng: np.random.Generator,
+    ) -> tuple[Part | None, int]:
+        """Particles cannot cross between the two signs of a single score, so each sign then has its own."""
+        goals, signs = [self.forms.goal(levels, which)], [0]
+        if len(self.carriers.resting) == 1 and not self.forms.terms[0, 2]:
+            root, signs = math.sqrt(max(levels[which].min(), 0.0)), [1, -1] if self.forms.sums[1] > 0 else [-1, 1]
+            rows = ([[0, 0, sign, root, root + math.sqrt(self.forms.sizes[0])]] for sign in signs)
+            goals = [carriers.Goal(np.zeros(1, np.int64), np.array(row, float)) for row in rows]
+        parts, spent = [], 0
+        for sign, goal in zip(signs, goals, strict=True):
+            found = carriers.split(self.carriers, goal, particles, effort, floor, float(limit - spent), seed_from(rng))
+            sums, log_weights, level, draws = found
+            spent += draws
+            if math.isnan(level):
+                return None, spent
+            own = (sums[:, 1] > 0) == (sign > 0) if sign else slice(None)
+            parts.append((sums[own], log_weights[own]))
+            floor = max(floor, log_weights[-1] - 5)
+        return Sample.joined(parts)[:2], spent
+
+    def replicates(
+        self, count: int, particles: int, effort: float, limit: float, rng: np.random.Generator
+    ) -> tuple[list[Part], int]:
+        """As many as `limit` draws allow, and those draws."""
+        levels, depth = self._aim
+        # The variance of a replicate's logarithm stays near 1, so that their mean has an error that can be judged.
+        particles = max(particles, round(particles * depth / 40))
+        parts, spent = [], 0
+        while len(parts) < count and spent + particles <= limit:
+            part, draws = self._climb(levels, np.arange(len(levels)), particles, effort, self._floor, limit - spent, rng)
+            spent += draws
+            if part is None:
+                break
+            parts.append(part)
+        return parts, spent
