@@ -21,7 +21,8 @@ class Choice:
         if positional:
             raise ArgumentError(f"{cls.__name__} takes its options by keyword")
         for field in dataclasses.fields(cls):
-            if not _is_like(value := options.get(field.name, field.default), field.default):
+            value = options.get(field.name, field.default)
+            if isinstance(field.default, bool | int | float | str) and not _is_like(value, field.default):
                 example = f"{field.name}={field.default!r}"
                 raise ArgumentError(f"{cls.__name__} cannot take {field.name}={value!r}; write it like {example}")
         return super().__new__(cls)

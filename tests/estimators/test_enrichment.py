@@ -9,7 +9,6 @@ from scipy import stats
 
 import deeptail as dt
 from deeptail.estimators.gene_sets import tails
-from deeptail.estimators.hypotheses import enrichment
 from tests import answers
 from tests.cases import Case, enrichment_cases
 
@@ -19,7 +18,7 @@ ALTERNATIVES = ("two-sided", "greater", "less")
 @pytest.fixture(params=["as chosen", "level by level"])
 def each_way(request, monkeypatch):
     if request.param == "level by level":
-        monkeypatch.setattr(enrichment, "side_of", tails.Climb)
+        monkeypatch.setattr(tails, "Leap", tails.Climb)
 
 
 def extremes(scores, sets):
@@ -132,7 +131,7 @@ def test_replicates_that_find_an_outlier_only_now_and_then_are_averaged(monkeypa
     scores = np.append(300, np.random.default_rng(1).normal(size=3999))
     hypothesis = dt.Enrichment(scores, range(40), "greater")
     plain = dt.estimate(hypothesis, estimator="mc", draws=300_000)
-    monkeypatch.setattr(enrichment, "side_of", tails.Climb)
+    monkeypatch.setattr(tails, "Leap", tails.Climb)
     found = dt.estimate(hypothesis, estimator="splitting", precision=0.2)
     assert "replicates disagree" in found.note
     assert abs(found.log10_p - plain.log10_p) < math.log10(1.6)

@@ -81,7 +81,7 @@ def test_without_a_home_only_a_private_temporary_folder_is_used(start, tmp_path)
     "change",
     [
         "del numba.core.compiler.CompileResult._rebuild, numba.core.compiler.CompileResult._reduce",
-        "import numba.core.dispatcher; del numba.core.caching.NullCache",
+        "numba.core.caching.NullCache = type('Renamed', (), {})",
     ],
 )
 def test_kernels_are_compiled_when_numba_changes_its_internals(start, tmp_path, change):

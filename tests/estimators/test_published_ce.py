@@ -31,7 +31,7 @@ def wedge_by_rejection(rng):
 def stationary_p_values(sampler, by_rejection, states, thinning):
     """KS tests of each coordinate and of the radius, between a thinned chain and independent draws from the tail."""
     hypothesis, expected = by_rejection(np.random.default_rng(0))
-    (region,) = regions_of(hypothesis)
+    (region,) = regions_of(hypothesis._null)
     x = Chain(region, sampler, stream(0)).advance(states * thinning)[thinning::thinning] + region.centre
     # A chain may stay in one of a shell's mirror-image lobes, which the fit allows for.
     x = np.abs(x) if isinstance(hypothesis, dt.QuadraticForm) else x

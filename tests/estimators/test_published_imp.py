@@ -21,7 +21,7 @@ def autoregressive(size, r):
 
 def test_weights_and_p_value_follow_the_formulas_of_the_paper(monkeypatch):
     ld, observed, powers = autoregressive(4, 0.5), np.array([1.0, 3.1, 2.0, -0.4]), (1, 2, 3, math.inf)
-    mixture, seen = SpuMixture(dt.AdaptiveSPU(observed, ld, powers)), []
+    mixture, seen = SpuMixture(dt.AdaptiveSPU(observed, ld, powers)._null), []
     monkeypatch.setattr(
         "deeptail.estimators.published.spu_mixture.statistics_of",
         lambda z, powers: seen.append(z.astype(float)) or np.array([answers.spu(seen[-1], power) for power in powers]),

@@ -56,7 +56,7 @@ def test_each_sampler_has_the_truncated_null_as_its_stationary_law(sampler, show
     mild = [min(stationary_p_values(sampler, tail, 20_000, 30)) for tail in (shell_by_rejection, wedge_by_rejection)]
 
     def thinned(hypothesis):
-        (region,) = regions_of(hypothesis)
+        (region,) = regions_of(hypothesis._null)
         return Chain(region, sampler, stream(1)).advance(600_000)[300::300] + region.centre
 
     # At 1e-21 the squared radius of four equal axes is a chi-squared tail, and a direction is uniform.
