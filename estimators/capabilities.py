@@ -176,7 +176,9 @@ class Climbable(Drawable):
     def split_cost(self, particles: int, effort: float) -> Cost: ...
 
     @abstractmethod
-    def split_tally(self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float) -> Tally: ...
+    def split_tally(
+        self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float
+    ) -> Tally: ...
 
 
 class Sided(Climbable):

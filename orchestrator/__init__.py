@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from deeptail.api import open_results, run
     from deeptail.estimators.estimate import Estimate, estimate
     from deeptail.estimators.hypotheses.adaptive_spu import AdaptiveSPU
+    from deeptail.estimators.hypotheses.association import Association
     from deeptail.estimators.hypotheses.enrichment import Enrichment
     from deeptail.estimators.hypotheses.gaussian_statistic import GaussianStatistic
     from deeptail.estimators.hypotheses.normal_ratio import NormalRatio
@@ -22,6 +23,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AdaptiveSPU",
+    "Association",
     "Enrichment",
     "Estimate",
     "GaussianStatistic",
@@ -43,6 +45,7 @@ __all__ = [
 _SUBPACKAGES = {"allocation", "estimators", "extend", "optimal", "plots", "scans"}
 _HOMES = {
     "AdaptiveSPU": "estimators.hypotheses.adaptive_spu",
+    "Association": "estimators.hypotheses.association",
     "Enrichment": "estimators.hypotheses.enrichment",
     "Estimate": "estimators.estimate",
     "GaussianStatistic": "estimators.hypotheses.gaussian_statistic",

@@ -54,7 +54,11 @@ class Law:
         taken = states[:, 2:].reshape(-1, *self.counts.shape).round().astype(int)
         for s in range(len(self.people)):
             logs = logs + self._log_rest(s, taken[:, s])
-        self.squares, self.totals, self.picks = states[logs > -np.inf, 0], states[logs > -np.inf, 1], picks[logs > -np.inf]
+        self.squares, self.totals, self.picks = (
+            states[logs > -np.inf, 0],
+            states[logs > -np.inf, 1],
+            picks[logs > -np.inf],
+        )
         self.log_chances = logs[logs > -np.inf]
         assert abs(special.logsumexp(self.log_chances)) < 1e-7
 
@@ -66,7 +70,9 @@ class Law:
         i = np.repeat(np.arange(len(reach)), reach)
         j = order[np.arange(len(i)) - np.repeat(np.cumsum(reach) - reach, reach)]
         states, logs = first[0][i] + second[0][j], first[1][i] + second[1][j]
-        keys = np.round(states * 1e7 + 0.31).astype(np.int64) @ np.random.default_rng(0).integers(2**62, size=states.shape[1])
+        keys = np.round(states * 1e7 + 0.31).astype(np.int64) @ np.random.default_rng(0).integers(
+            2**62, size=states.shape[1]
+        )
         order = np.argsort(keys)
         starts = np.flatnonzero(np.diff(keys[order], prepend=keys[order[0]] - 1))
         one = order[starts]
@@ -85,7 +91,9 @@ class Law:
             ranges = [range(min(group.size, count) + 1) for count in self.counts[group.stratum]]
             picks = np.array([pick for pick in itertools.product(*ranges) if sum(pick) <= group.size], np.int16)
             shares, everyone = self._shares(group), np.column_stack([group.size - picks.sum(axis=1), picks])
-            logs = special.gammaln(group.size + 1) + (special.xlogy(everyone, shares) - special.gammaln(everyone + 1.0)).sum(1)
+            logs = special.gammaln(group.size + 1) + (
+                special.xlogy(everyone, shares) - special.gammaln(everyone + 1.0)
+            ).sum(1)
             taken = np.zeros((len(picks), *self.counts.shape))
             taken[:, group.stratum] = picks
             scores = np.outer(picks @ self.values - group.size * shares[1:] @ self.values, group.row)
@@ -106,17 +114,22 @@ class Law:
                     logs = np.array([special.logsumexp(logs[: k + 1] + own[k::-1]) for k in range(cases + 1)])
                 return logs
 
-            return np.where(taken[:, 0] <= cases, totals(others)[cases - taken[:, 0]], -np.inf) - totals(others + carriers)[-1]
+            return (
+                np.where(taken[:, 0] <= cases, totals(others)[cases - taken[:, 0]], -np.inf)
+                - totals(others + carriers)[-1]
+            )
         size, shares = sum(g.size for g in carriers), self._shares(others[0])
         taken = np.column_stack([size - taken.sum(axis=1), taken])
         supply = np.append(self.people[s] - self.counts[s].sum(), self.counts[s])
-        return (log_falling(supply, taken) - special.xlogy(taken, shares)).sum(axis=1) - log_falling(self.people[s], size)
+        return (log_falling(supply, taken) - special.xlogy(taken, shares)).sum(axis=1) - log_falling(
+            self.people[s], size
+        )
 
-    def cases(self, name, test, count, rng, shallowest=3):
+    def cases(self, name, test, count, rng, depths=(3, math.inf)):
         """Observed outcomes whose p-values are spread evenly in logarithm, each as likely as the null makes it."""
         log10_p = least_p(self.squares, self.totals, self.log_chances, test) / math.log(10)
-        deepest = min(self.deepest, -log10_p.min())
-        for aim in rng.uniform(min(shallowest, deepest), deepest, count):
+        deepest = min(self.deepest, -log10_p.min(), depths[1])
+        for aim in rng.uniform(min(depths[0], deepest), deepest, count):
             near = np.flatnonzero(np.abs(log10_p + aim) <= np.abs(log10_p + aim).min() + 0.3)
             outcome = rng.choice(near, p=special.softmax(self.log_chances[near]))
             x, y, options = self._study(self.picks[outcome].reshape(len(self.groups), -1))
@@ -147,13 +160,24 @@ def _apart(sizes, weights=None):
 def _in_both(clusters, *kinds):
     """Each group once more for each kind, which is a share of its size and the fields that it gets."""
     return [
-        [g._replace(size=round(g.size * share), **fields) for g in cluster for share, fields in kinds if round(g.size * share)]
+        [
+            g._replace(size=round(g.size * share), **fields)
+            for g in cluster
+            for share, fields in kinds
+            if round(g.size * share)
+        ]
         for cluster in clusters
     ]
 
 
 NESTED = [Group(90, (1, 0, 0, 0)), Group(14, (1, 1, 0, 0)), Group(9, (1, 1, 1, 0)), Group(4, (1, 1, 1, 1))]
-OVERLAPPING = [Group(60, (1, 0, 0)), Group(45, (0, 1, 0)), Group(12, (0, 0, 1)), Group(6, (1, 1, 0)), Group(2, (0, 1, 1))]
+OVERLAPPING = [
+    Group(60, (1, 0, 0)),
+    Group(45, (0, 1, 0)),
+    Group(12, (0, 0, 1)),
+    Group(6, (1, 1, 0)),
+    Group(2, (0, 1, 1)),
+]
 HOMOZYGOTES = [Group(150, (1,)), Group(4, (2,))]
 COPIES = [Group(7, (1,) * 6)]
 DOSAGES = [Group(25, (0.9, 0.004)), Group(6, (0.35, 0)), Group(400, (0.003, 0)), Group(15, (0, 1.3))]
@@ -195,10 +219,10 @@ DESIGNS = {
 }
 
 
-def association_cases(count, seed, designs=DESIGNS, tests=tuple(RHOS)):
+def association_cases(count, seed, designs=DESIGNS, tests=tuple(RHOS), depths=(3, math.inf)):
     """So many cases of each design and test."""
     rng = np.random.default_rng(seed)
     for name in designs:
         law = Law(*DESIGNS[name])
         for test in tests:
-            yield from law.cases(name, test, count, rng)
+            yield from law.cases(name, test, count, rng, depths)

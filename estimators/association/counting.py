@@ -60,7 +60,9 @@ class Listing:
     def _values(self, stratum: int) -> tuple[np.ndarray, np.ndarray]:
         """A stratum's distinct values less its base, and the people with each."""
         trait = self.layout.trait
-        values, counts = np.unique(trait.pool[trait.pool_first[stratum] :][: trait.pool_size[stratum]], return_counts=True)
+        values, counts = np.unique(
+            trait.pool[trait.pool_first[stratum] :][: trait.pool_size[stratum]], return_counts=True
+        )
         at_base = trait.people[stratum] - trait.pool_size[stratum]
         return (np.append(values, 0.0), np.append(counts, at_base)) if at_base else (values, counts)
 

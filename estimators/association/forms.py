@@ -21,7 +21,7 @@ class Sample(NamedTuple):
     sums: np.ndarray  # a row for each draw: each block's Q and B
     log_weights: np.ndarray
     groups: np.ndarray
-    count: int  # of the groups
+    group_count: int
 
     @classmethod
     def joined(cls, parts: list[tuple[np.ndarray, np.ndarray]]) -> "Sample":
@@ -86,13 +86,17 @@ class Forms:
         """For each statistic, a value just above the highest whose tail is heavier than `log_p`."""
         values = self.values(sample.sums)
         order = np.argsort(-values, axis=1)
-        tails = np.logaddexp.accumulate(sample.log_weights[order], axis=1) - math.log(sample.count)
+        tails = np.logaddexp.accumulate(sample.log_weights[order], axis=1) - math.log(sample.group_count)
         edges = np.minimum((tails <= log_p + 1e-9).sum(axis=1), values.shape[1] - 1)
         each = np.arange(len(self))
         return values[each, order[each, edges]] + self.margins
 
     def find(
-        self, sample: Sample, rng: np.random.Generator | None = None, values: np.ndarray | None = None, whole: np.ndarray | bool = True
+        self,
+        sample: Sample,
+        rng: np.random.Generator | None = None,
+        values: np.ndarray | None = None,
+        whole: np.ndarray | bool = True,
     ) -> Finding:
         """The p-value of the test. With `rng`, its variance too, by resampling the groups.
 
@@ -109,18 +113,22 @@ class Forms:
             log_own = np.where(tops > -np.inf, tops + np.log(np.exp(logs - tops[:, None]).sum(axis=1)), -np.inf)
         log_own = np.where(whole, log_own, np.inf)
         if (unit := log_own.min()) == -np.inf:
-            return Finding(-math.inf, math.inf, 0.0, log_own - math.log(sample.count), hits[log_own.argmin()], 0.0)
+            return Finding(
+                -math.inf, math.inf, 0.0, log_own - math.log(sample.group_count), hits[log_own.argmin()], 0.0
+            )
         weights = np.exp(np.minimum(sample.log_weights - unit, 200))
         variance = jumps = 0.0
         if len(self) == 1:
             union, inside = np.ones(1), hits[0]
             if rng is not None:
-                variance = np.bincount(sample.groups, weights * inside, sample.count).var(ddof=1) * sample.count
+                variance = (
+                    np.bincount(sample.groups, weights * inside, sample.group_count).var(ddof=1) * sample.group_count
+                )
         else:
-            repeats = np.ones((1, sample.count))
+            repeats = np.ones((1, sample.group_count))
             if rng is not None:
                 # Halves, each doubled, vary as new samples would, and no answer is left without draws as often.
-                halves = np.tile(2.0 * (np.arange(sample.count) % 2), (_RESAMPLES, 1))
+                halves = np.tile(2.0 * (np.arange(sample.group_count) % 2), (_RESAMPLES, 1))
                 repeats = np.vstack([repeats, rng.permuted(halves, axis=1) / halves[0].mean()])
             reach = np.where(whole, hits.sum(axis=1), -1)
             order = np.argsort(-values, axis=1)
@@ -132,5 +140,5 @@ class Forms:
         effective = float(union[0] ** 2 / (weights[inside] @ weights[inside]))
         # Twice what the draws' own scatter can do to the ratio of p to the least p-value.
         jumps = min(max(jumps - 2 * (union[0] - 1) / effective, 0.0), variance)
-        log_unit = unit - math.log(sample.count)
+        log_unit = unit - math.log(sample.group_count)
         return Finding(log_unit + math.log(union[0]), variance, jumps, log_own - unit + log_unit, inside, effective)

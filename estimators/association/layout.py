@@ -93,4 +93,4 @@ class Layout:
             tables = kernels.permutation_tables(counts, pool_size, trait.people[self.strata], table_first)
         rows = starts, columns.astype(np.int64), values, self.resting, self.blocks.astype(np.int64), logits, hazards
         pools = trait.pool, trait.pool_first[self.strata], pool_size
-        return kernels.Carriers(*rows, self.first, *pools, table_first, *tables, trait.has_odds)
+        return kernels.Carriers._make((*rows, self.first, *pools, table_first, *tables, trait.has_odds))

@@ -97,7 +97,9 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
             kept = np.hstack([kept, values[:, (values > cuts).any(axis=0)]])
             # Enough for the hits that the rest of the group will bring, since a cut is never lowered.
             if (count := int(2 * hits.min()) + 64) < kept.shape[1] / 2:
-                cuts = np.maximum(cuts, np.partition(kept, -count, axis=1)[:, -count, None] + 2 * forms.margins[:, None])
+                cuts = np.maximum(
+                    cuts, np.partition(kept, -count, axis=1)[:, -count, None] + 2 * forms.margins[:, None]
+                )
                 kept = kept[:, (kept > cuts).any(axis=0)]
         with np.errstate(divide="ignore"):
             columns = forms.columns(np.log(hits / draws), draws)
@@ -145,7 +147,7 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
             raise ArgumentError("this Association has no proposal that can be used draw by draw; use estimator tilt")
         sample = self._tilts.sample(math.ceil(draws / self._tilts.each), rng)
         inside = self.forms.values(sample.sums)[0] >= self.forms.targets[0]
-        return np.where(inside, sample.log_weights + math.log(len(inside) / sample.count), -np.inf)[:draws]
+        return np.where(inside, sample.log_weights + math.log(len(inside) / sample.group_count), -np.inf)[:draws]
 
     def tilted_tally(self, samples: int, rng: np.random.Generator, limit: float) -> Tally:
         tilts = self._tilts
@@ -180,5 +182,10 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
             log_variance = 2 * log_sum + math.log(max(found.variance - found.jumps, 1e-300))
             columns |= {"log_sum": log_sum, "log_variance": log_variance}
         return WeightedReplicates.of(
-            draws=draws, samples=count, groups=sample.count, effective=found.effective, jumps=count * found.jumps, **columns
+            draws=draws,
+            samples=count,
+            groups=sample.group_count,
+            effective=found.effective,
+            jumps=count * found.jumps,
+            **columns,
         )

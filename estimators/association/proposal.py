@@ -1,14 +1,15 @@
 """A proposal that covers every way in which the scores can be extreme, to one depth.
 
 The tail of Q = Σ S² has many parts: one variant with many cases, several small ones saturated in any combination, an
-outlying value on any carrier, or a slight excess everywhere. No single exponential tilt reaches them all. But
-exp(θu² + βu) is a mixture of tilts exp(λu), so a *blend* that draws a λ for each variant independently gives the null the
-factor exp(θQ + βB), which is even over the whole edge of the tail of (1 − ρ)Q + ρB². Tilts are capped at what one variant
-needs alone, lest the draws overshoot. Variants in LD are first turned into uncorrelated *features*, which keeps Q. These
-are not independent, so *peaks* are added: the single tilts that make a statistic largest, found from several starts.
+outlying value on any carrier, or a slight excess everywhere. No single exponential tilt reaches them all. But exp(θu² +
+βu) is a mixture of tilts exp(λu), so a *blend* that draws a λ for each variant independently gives the null the factor
+exp(θQ + βB), which is even over the whole edge of the tail of (1 − ρ)Q + ρB². Tilts are capped at what one variant
+needs alone, lest the draws overshoot. Variants in LD are first turned into uncorrelated *features*, which keeps Q.
+These are not independent, so *peaks* are added: the single tilts that make a statistic largest, found from several
+starts.
 
-Each part is set to the same relative entropy, the *depth*, which is a little under -ln p. So the statistics of SKAT-O are
-all covered at about the same p-value without their critical values being known.
+Each part is set to the same relative entropy, the *depth*, which is a little under -ln p. So the statistics of SKAT-O
+are all covered at about the same p-value without their critical values being known.
 """
 
 import math
@@ -127,7 +128,9 @@ class Proposal:
             self._built = Ladders(edges, tilts, means, cumulants, widths, variances, features.sum(axis=1))
         return self._built
 
-    def _merged(self, owner: np.ndarray, group: np.ndarray, slopes: np.ndarray) -> tuple[Groups, np.ndarray, np.ndarray]:
+    def _merged(
+        self, owner: np.ndarray, group: np.ndarray, slopes: np.ndarray
+    ) -> tuple[Groups, np.ndarray, np.ndarray]:
         """For each owner, the groups that it tilts, with those alike made one. Also their slopes and owners."""
         largest = np.zeros(owner.max(initial=0) + 1)
         np.maximum.at(largest, owner, np.abs(slopes))
@@ -163,14 +166,16 @@ class Proposal:
         return tilt_mixtures.blend_at(self._ladders(depth), *edges[block : block + 2], beta, cap, depth, out)
 
     def reach(self, depth: float) -> float:
-        """The least over the statistics of what the proposal reaches at this depth, as a share of the observed value."""
+        """The least over the statistics of what is reached at this depth, as a share of the observed value."""
         sums = np.zeros((3, len(self.blocks) - 1, 2))
         for block in range(len(self.blocks) - 1):
             for row, peak in enumerate(self._burden_peaks(block, depth)):
                 scores = self.centres[self._columns(block)] + peak.shift
                 sums[row, block] = scores @ scores, scores.sum()
             if self._is_curved:
-                sums[2, block] = self._blend(block, 0.0, _caps(depth)[0], depth, np.empty(len(self._ladders(depth).tilts)))
+                sums[2, block] = self._blend(
+                    block, 0.0, _caps(depth)[0], depth, np.empty(len(self._ladders(depth).tilts))
+                )
         forms = self.forms
         reached = forms.values(sums.reshape(3, -1)).max(axis=1)
         shares = np.divide(reached, forms.observed, out=np.full(len(forms), np.inf), where=forms.targets > 0)
@@ -222,7 +227,14 @@ class Proposal:
         nothing = np.zeros(0, np.int64), np.zeros((0, np.diff(self.blocks).max())), np.zeros(0)
         blends = np.ones(count * len(chances))
         mixture = Mixture(
-            edges, *_compressed(features), self.centres, chances.T.copy(), *nothing, blends, math.inf, *_compressed(self.patterns)
+            edges,
+            *_compressed(features),
+            self.centres,
+            chances.T.copy(),
+            *nothing,
+            blends,
+            math.inf,
+            *_compressed(self.patterns),
         )
         return ladders, with_peaks(mixture, peaks, len(peaks) / (len(peaks) + len(blends)))
 

@@ -42,6 +42,8 @@ class Tilts:
     draw must not have a weight that a batch would hardly ever see. `each` is None if that fails.
     """
 
+    mixture: tilt_mixtures.Mixture
+
     def __init__(self, layout: Layout, forms: Forms, scores: np.ndarray) -> None:
         self.proposal, self.forms, self.scores = Proposal(layout, forms), forms, scores
         self.rng, self.spent = stream(0, "tilts"), 0
@@ -120,7 +122,7 @@ class Tilts:
         stray = float(weights[order[_MOST_STRAYS]])
         if stray < _STRAY_DRAWS * _MOST_EACH[1] / _EFFECTIVE_EACH and found.effective >= _LEAST_EFFECTIVE * 1.5:
             return stray, []
-        peaks = (self.proposal.peak_over(chains[i], levels, self.depth) for i in order[:_CHAINS // 2 : 3])
+        peaks = (self.proposal.peak_over(chains[i], levels, self.depth) for i in order[: _CHAINS // 2 : 3])
         return stray, [peak for peak in peaks if peak is not None]
 
     def sample(self, replicates: int, rng: np.random.Generator) -> Sample:
@@ -205,9 +207,12 @@ class Climbs:
         levels, depth = self._aim
         # The variance of a replicate's logarithm stays near 1, so that their mean has an error that can be judged.
         particles = max(particles, round(particles * depth / 40))
-        parts, spent = [], 0
+        parts: list[Part] = []
+        spent = 0
         while len(parts) < count and spent + particles <= limit:
-            part, draws = self._climb(levels, np.arange(len(levels)), particles, effort, self._floor, limit - spent, rng)
+            part, draws = self._climb(
+                levels, np.arange(len(levels)), particles, effort, self._floor, limit - spent, rng
+            )
             spent += draws
             if part is None:
                 break

@@ -28,9 +28,10 @@ class Association(Hypothesis):
     given the number of 1s in each stratum. An equal statistic counts as extreme. For ``skato`` results show the
     statistic of the best ρ, and the attribute `statistic` is Q.
 
+    >>> import numpy as np
     >>> import deeptail as dt
     >>> carries, is_ill = np.arange(10_000) < 8, np.arange(10_000) % 2500 < 6
-    >>> round(dt.estimate(Association(carries, is_ill)).log10_p, 1)
+    >>> round(dt.estimate(dt.Association(carries, is_ill)).log10_p, 1)
     -14.6
     """
 
@@ -104,14 +105,21 @@ def _entries(x: Any, samples: int) -> Entries:
         if not np.isfinite(matrix.data).all():
             raise ArgumentError("x holds NaN or inf; give finite numbers, and set missing calls to their mean")
         values = _as_written("x", matrix.data, 1) if matrix.nnz else np.zeros(0)
-        shape, people, columns, values = matrix.shape, matrix.row[values != 0], matrix.col[values != 0], values[values != 0]
+        shape, people, columns, values = (
+            matrix.shape,
+            matrix.row[values != 0],
+            matrix.col[values != 0],
+            values[values != 0],
+        )
     else:
         dense = _as_written("x", x, 1)[:, None] if np.ndim(x) == 1 else _as_written("x", x, 2)
         shape, (people, columns) = dense.shape, np.nonzero(dense)
         values = dense[people, columns]
     _check_length("x", shape[0], samples)
     order = np.lexsort((columns, people))
-    return Entries(people[order].astype(np.int64), columns[order].astype(np.int64), values[order], np.array([0, shape[1]]))
+    return Entries(
+        people[order].astype(np.int64), columns[order].astype(np.int64), values[order], np.array([0, shape[1]])
+    )
 
 
 def _numbered(strata: ArrayLike, samples: int) -> np.ndarray:

@@ -273,7 +273,7 @@ def walk(
         first, size, k = c.first[s], c.first[s + 1] - c.first[s], w.counts[s]
         start, pool, table = c.pool_first[s], c.pool_size[s], c.table_first[s]
         varies = pool > 0 and c.pool[start] != c.pool[start + pool - 1]
-        kind = np.int64(bits & U(3))
+        kind: Any = np.int64(bits & U(3))
         if varies and (bits & U(4) or (kind < 2 and size == k and c.log_states[table + k - 1] == -math.inf)):
             kind = 4
         # Carrier i gets the place `new`, and carrier j, if there is one, gets the place that i had.

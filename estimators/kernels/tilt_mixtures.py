@@ -1,7 +1,7 @@
 """Mixtures of the tilts of `tilted_tables`, which `association.proposal` explains.
 
-A *feature* u is a linear function of the scores, with a ladder of tilts λ. A *blend* draws a rung of each feature of its
-block independently. A *peak* is a single tilt of all the scores of a block.
+A *feature* u is a linear function of the scores, with a ladder of tilts λ. A *blend* draws a rung of each feature of
+its block independently. A *peak* is a single tilt of all the scores of a block.
 """
 
 import math
@@ -220,7 +220,11 @@ def weigh(
     """
     size, blends, features = len(c.logits), m.chances.shape[1], len(r.totals)
     sums, log_weights, parts = np.zeros((draws, 2 * len(c.blocks) - 2)), np.empty(draws), np.empty(draws, np.int64)
-    t, room, taken = table_for(classes, len(groups.sizes)), np.empty((2, len(classes.values))), np.zeros(len(c.pool), np.bool_)
+    t, room, taken = (
+        table_for(classes, len(groups.sizes)),
+        np.empty((2, len(classes.values))),
+        np.zeros(len(c.pool), np.bool_),
+    )
     scores, tilts, etas = np.empty(len(c.resting)), np.empty(len(c.resting)), np.empty(len(groups.sizes))
     values, units, rungs = np.empty(features), np.empty(features), np.empty(features, np.int64)
     for feature in range(features):

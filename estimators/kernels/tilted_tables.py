@@ -314,7 +314,9 @@ def ladders(
 
 
 @kernel
-def aim(classes: Classes, groups: Groups, slopes: np.ndarray, depth: float, rise: float) -> tuple[float, float, np.ndarray]:
+def aim(
+    classes: Classes, groups: Groups, slopes: np.ndarray, depth: float, rise: float
+) -> tuple[float, float, np.ndarray]:
     """The λ at which `climb` just ends, its relative entropy, and the shift in each group's Σ r."""
     t, found = table_for(classes, len(slopes)), np.empty((400, 3))
     last = climb(classes, groups, slopes, t, depth, rise, found) - 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deeptail.estimators.capabilities import Cost, Climbable
+from deeptail.estimators.capabilities import Climbable, Cost
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import Estimator

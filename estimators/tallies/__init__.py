@@ -1,6 +1,7 @@
 """Tallies, by the kind under which checkpoints store them."""
 
 from deeptail.estimators.tallies.base import Summary, Tally
+from deeptail.estimators.tallies.least import LeastCounts, LeastKnown, WeightedReplicates
 from deeptail.estimators.tallies.published import FittedWeights, ImpWeights, MedianRuns
 from deeptail.estimators.tallies.replicates import Replicates
 from deeptail.estimators.tallies.simple import Counts, Known, Weights
@@ -11,5 +12,18 @@ __all__ = ["TALLIES", "Summary", "Tally"]
 # Checkpoints refer to a kind by its position here, so a new one goes at the end.
 TALLIES: dict[str, type[Tally]] = {
     tally.kind: tally
-    for tally in (Counts, Weights, Known, Replicates, SpuCounts, SpuWeights, FittedWeights, ImpWeights, MedianRuns)
+    for tally in (
+        Counts,
+        Weights,
+        Known,
+        Replicates,
+        SpuCounts,
+        SpuWeights,
+        FittedWeights,
+        ImpWeights,
+        MedianRuns,
+        LeastCounts,
+        LeastKnown,
+        WeightedReplicates,
+    )
 }

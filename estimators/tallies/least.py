@@ -53,7 +53,7 @@ class LeastCounts(Tally):
             variance = self["variance"] + hits**2 * self["jumps"] / draws
             # As many binomial trials as would give the same variance.
             trials = np.fmin(draws, draws * hits * (1 - p) / variance)
-            trials = np.where((0 < hits) & (hits < draws), trials, np.where(hits > 0, draws, draws / 3))
+            trials = np.where((hits > 0) & (hits < draws), trials, np.where(hits > 0, draws, draws / 3))
         summary = Summary.of_counts(p * trials, trials)
         summary.details = _details(self)
         return summary

@@ -59,7 +59,7 @@ def build_dataset(
     details = _details(ledger, estimated)
     if (winning := details.pop("statistic", None)) is not None:
         values["statistic"] = np.where(np.isnan(winning), values["statistic"], winning)
-        unknown = np.isnan(winning) & np.isfinite(details["best_power"]) & (details["best_power"] != 2)
+        unknown = np.isnan(winning) & (np.nan_to_num(details.get("best_power", 2), nan=2) != 2)
         values["note"] = _joined(values["note"], np.where(unknown & (values["statistic"] != 0), _SUM_OF_SQUARES, ""))
     values |= details
     values |= {name.removeprefix(_COLUMN): array for name, array in inputs.items() if name.startswith(_COLUMN)}

@@ -39,4 +39,5 @@ VARIABLES = {
     # Later ones go here, so that the columns above keep their places in the table.
     "unit": Variable(HYPOTHESIS, "the gene, set or row that is tested"),
     "test": Variable(HYPOTHESIS, "the test, as --test names it"),
+    "best_rho": Variable(HYPOTHESIS, "the ρ of SKAT-O with the smallest p-value"),
 }
