@@ -74,9 +74,8 @@ def scan_of(monkeypatch):
     """Adds a command that runs a mapping as a scan."""
 
     def add(hypotheses):
-        command = click.command("mapping")(
-            run_options()(lambda **flags: run_scan(MappingScan(hypotheses, None), **flags))
-        )
+        scan = hypotheses if isinstance(hypotheses, Scan) else MappingScan(hypotheses, None)
+        command = click.command("mapping")(run_options()(lambda **flags: run_scan(scan, **flags)))
         monkeypatch.setitem(main.commands, "mapping", command)
         return "mapping"
 
