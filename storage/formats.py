@@ -28,7 +28,7 @@ FORMAT = len(MIGRATIONS) + 1
 _OF_HYPOTHESES = ("name", "cost", "locality", "skip", "fingerprint", "code_fingerprint")
 # What a checkpoint's columns run along, by the first word of their names.
 _ROWS = {"weight": "hypothesis", "ledger": "hypothesis", "summary": "hypothesis", "round": "batch"}
-_STACKS = {"b": "integers", "i": "integers", "f": "floats", "O": "texts"}
+_STACKS = {"b": "integers", "i": "integers", "f": "floats", "O": "integers"}
 
 
 def input_arrays(arrays: Mapping[str, np.ndarray]) -> Iterator[Array]:
@@ -40,8 +40,9 @@ def input_arrays(arrays: Mapping[str, np.ndarray]) -> Iterator[Array]:
 
 
 def stacked(arrays: Mapping[str, np.ndarray]) -> tuple[Iterator[Array], dict[str, dict[str, str]]]:
-    """A checkpoint's arrays, with the columns of each table in three stacks, since zarr's cost is by the array.
+    """A checkpoint's arrays, with the columns of each table in two stacks, since zarr's cost is by the array.
 
+    zarr is slow with text too, so a column of it holds positions in the array ``texts``.
     Also returns the name and the type of each column, by stack. One stack at a time is in memory.
     """
     stacks: dict[str, dict[str, str]] = {}
@@ -52,9 +53,20 @@ def stacked(arrays: Mapping[str, np.ndarray]) -> tuple[Iterator[Array], dict[str
     def rows(name: str) -> str:
         return _ROWS.get(table := name.partition("_")[0], table)
 
+    texts: dict[str, int] = {}
+
+    def numbers(values: np.ndarray) -> np.ndarray:
+        if values.dtype != object:
+            return values
+        for text in dict.fromkeys(items := values.tolist()):
+            texts.setdefault(text, len(texts))
+        return np.fromiter(map(texts.__getitem__, items), np.int32, len(items))
+
     def made() -> Iterator[Array]:
         for name, columns in stacks.items():
-            yield Array(name, (f"{name}_column", rows(name)), np.stack([arrays[column] for column in columns]))
+            yield Array(name, (f"{name}_column", rows(name)), np.stack([numbers(arrays[each]) for each in columns]))
+        if texts:
+            yield Array("texts", ("text",), np.array(list(texts), dtype=object))
         for name in (name for name in arrays if not any(name in columns for columns in stacks.values())):
             dimensions = (f"{name}_row", f"{name}_column") if arrays[name].ndim == 2 else (rows(name),)
             yield Array(name, dimensions, arrays[name])
@@ -63,7 +75,9 @@ def stacked(arrays: Mapping[str, np.ndarray]) -> tuple[Iterator[Array], dict[str
 
 
 def unstacked(stored: Contents) -> Contents:
-    for stack, columns in stored.attributes.pop("stacks", {}).items():
+    stacks = stored.attributes.pop("stacks", {})
+    texts = stored.arrays.pop("texts") if stacks and "texts" in stored.arrays else np.empty(0, object)
+    for stack, columns in stacks.items():
         for (name, dtype), values in zip(columns.items(), stored.arrays.pop(stack), strict=True):
-            stored.arrays[name] = values.astype(dtype)
+            stored.arrays[name] = texts[values] if dtype == "object" else values.astype(dtype)
     return stored
