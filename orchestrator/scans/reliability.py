@@ -20,10 +20,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
+from deeptail.scans.common import without_rounding
+from deeptail.scans.forecast import Cumulants, Threshold, cumulants, tilt_to
+from deeptail.storage.readers.genotypes import Moments
+
 # A row is marked beyond this estimated factor. The series overstates it: permutations show about 2 here.
 TOLERATED = 3.0
-_COMMON = 0.05
-_TILTS = 1 - np.geomspace(0.995, 0.005, 48)
+COMMON = 0.05
 
 
 @dataclass(frozen=True)
@@ -76,9 +79,10 @@ def inflation(
     largest: bool,
 ) -> Inflation:
     """For Σ scores² at the tail probability `level`, and with `largest` for the largest standardised score as well."""
-    skew2, kurtosis, carrier, rare = _score_cumulants(shape, counts)
+    own, rare = cumulants(counts, shape.people, shape.skew, shape.kurtosis), Moments(counts).mean < 2 * COMMON
+    skew2, kurtosis = own.third**2, own.fourth
     variances = covariance.diagonal()
-    tilt = _tilt(eigenvalues, level)
+    tilt = tilt_to(eigenvalues, level)
     tilted = eigenvalues / (1 - tilt * eigenvalues)
     gains = _gains(covariance, tilt)
     # Variants in perfect LD are one variable, and must count once.
@@ -87,18 +91,58 @@ def inflation(
     freedom = tilted.sum() ** 2 / (tilted @ tilted)
     fourth, sixth = freedom / (freedom + 2), freedom**2 / ((freedom + 2) * (freedom + 4))
     terms = shares * (fourth * kurtosis * gains**2 / 8 + _both_tails(sixth * 5 * skew2 * gains**3 / 24))
-    terms += shares * _outlier_terms(shape, counts, carrier, gains / (2 + 2 * gains), level)
+    terms += shares * _outlier_terms(shape, own, gains / (2 + 2 * gains), level)
     found = [float(terms[rare].sum()), float(terms.sum())]
     reached = bool(scores @ scores >= tilted.sum())
     if largest:
         each = level / shares.sum()
         gain = special.ndtri(each / 2) ** 2 - 1
         terms = kurtosis * gain**2 / 24 + _both_tails(skew2 * gain**3 / 72)
-        terms += np.log1p(_outlier_terms(shape, counts, carrier, np.full(len(terms), 0.5), each))
+        terms += np.log1p(_outlier_terms(shape, own, np.full(len(terms), 0.5), each))
         for i, kept in enumerate((rare, True)):
             found[i] = max(found[i], float(special.logsumexp(terms * kept, b=shares / shares.sum())))
         reached = reached or bool((scores**2 / variances).max() > gain)
     return Inflation(found[0], found[1], reached)
+
+
+def inflation_of(
+    shape: TraitShape,
+    counts: np.ndarray,
+    scores: np.ndarray,
+    covariance: np.ndarray,
+    weights: np.ndarray,
+    test: str,
+    level: float,
+) -> Inflation:
+    """For ``linear``, ``quadratic`` or ``skato`` of unweighted scores: the worst of B² and Q in any block."""
+    found = [Inflation(0.0, 0.0, False)]
+    for row in np.atleast_2d(weights) * (covariance.diagonal() > 0):
+        if not len(kept := np.flatnonzero(row)):
+            continue
+        block = (
+            shape,
+            counts[kept],
+            (scores * row)[kept],
+            covariance[np.ix_(kept, kept)] * np.outer(row[kept], row[kept]),
+        )
+        if test != "quadratic" and block[3].sum() > 1e-11 * block[3].trace():
+            found.append(_inflation_of_sum(*block, level))
+        if test != "linear":
+            found.append(inflation(*block, without_rounding(linalg.eigvalsh(block[3])), level, largest=False))
+    return Inflation(max(f.rare for f in found), max(f.total for f in found), any(f.reached for f in found))
+
+
+def _inflation_of_sum(
+    shape: TraitShape, counts: np.ndarray, scores: np.ndarray, covariance: np.ndarray, level: float
+) -> Inflation:
+    threshold = Threshold.of_sum(covariance.diagonal(), covariance.sum(axis=1), level)
+    found = []
+    for kept in (Moments(counts).mean < 2 * COMMON, True):
+        own = Cumulants(*(column * kept for column in cumulants(counts, shape.people, shape.skew, shape.kurtosis)))
+        added = sum(threshold.skew_and_kurtosis(own)) + threshold.outliers(own, shape.outliers, shape.outlier_counts)
+        # This series gives the factor less 1, and does not overstate it, so a factor of 2 is put at `TOLERATED`.
+        found.append(added * math.log(TOLERATED))
+    return Inflation(found[0], found[1], bool(scores.sum() ** 2 > threshold.axes[0] * covariance.sum()))
 
 
 def _both_tails(term: np.ndarray) -> np.ndarray:
@@ -107,24 +151,11 @@ def _both_tails(term: np.ndarray) -> np.ndarray:
     return np.logaddexp(x, -x) - math.log(2)
 
 
-def _score_cumulants(shape: TraitShape, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """κ3², κ4, the share of each score's variance that one heterozygote holds, and which variants are rare."""
-    mean = counts @ [0.0, 1.0, 2.0] / counts.sum(axis=1)
-    centred = np.arange(3) - mean[:, None]
-    second, third, fourth = ((counts * centred**power).sum(axis=1) for power in (2, 3, 4))
-    skew2 = shape.skew**2 * third**2 / second**3
-    kurtosis = shape.kurtosis * (fourth / second**2 - 3 / shape.people)
-    copies = np.where(counts[:, 1] > 0, centred[:, 1], centred[:, 2])
-    return skew2, kurtosis, copies**2 / second, mean < 2 * _COMMON
-
-
-def _outlier_terms(
-    shape: TraitShape, counts: np.ndarray, carrier: np.ndarray, rates: np.ndarray, level: float
-) -> np.ndarray:
+def _outlier_terms(shape: TraitShape, own: Cumulants, rates: np.ndarray, level: float) -> np.ndarray:
     """What carriers with outlying residuals add, where z_j² larger by x makes the tail exp(rate·x) times as likely."""
-    exponents = np.minimum(np.outer(rates * carrier, shape.outliers), -math.log(level))
+    exponents = np.minimum(np.outer(rates * own.carrier, shape.outliers), -math.log(level))
     beyond_series = np.expm1(exponents) - exponents - exponents**2 / 2
-    return counts[:, 1:].sum(axis=1) / shape.people * (beyond_series @ shape.outlier_counts)
+    return own.carriers * (beyond_series @ shape.outlier_counts)
 
 
 def _gains(covariance: np.ndarray, tilt: float) -> np.ndarray:
@@ -137,12 +168,3 @@ def _gains(covariance: np.ndarray, tilt: float) -> np.ndarray:
         for start in range(0, len(root), 256)
     ]
     return tilt * np.concatenate(added) / covariance.diagonal()
-
-
-def _tilt(eigenvalues: np.ndarray, level: float) -> float:
-    """2θ, for the θ at which the saddlepoint approximation puts the tail at `level`."""
-    scaled = eigenvalues / eigenvalues[-1]
-    tilted = scaled / (1 - np.outer(_TILTS, scaled))
-    root = np.sqrt(_TILTS * tilted.sum(axis=1) + np.log1p(-np.outer(_TILTS, scaled)).sum(axis=1))
-    deviates = root + np.log(_TILTS * np.sqrt((tilted**2).sum(axis=1) / 2) / root) / root
-    return float(np.interp(-special.ndtri(level), deviates, _TILTS) / eigenvalues[-1])

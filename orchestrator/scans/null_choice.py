@@ -1,0 +1,115 @@
+"""The choice of ``--null auto``: whether a row's normal tail is close to the true one at the scan's threshold.
+
+It sees the genotypes and the residuals' distribution, never their pairing, so it biases no p-value.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from deeptail.scans.forecast import Cumulants, Threshold, cumulants
+from deeptail.scans.reliability import COMMON, TraitShape
+from deeptail.storage.readers.genotypes import Moments
+
+# The largest forecast, in either direction, with which a row takes the normal null.
+LIMIT = math.log(1.5)
+
+
+class NullChoice:
+    """`weights` has a row for each block. The `test` is ``linear``, ``quadratic``, ``skato`` or ``aspu``."""
+
+    def __init__(
+        self,
+        residual: np.ndarray,
+        variances: np.ndarray,
+        basis: np.ndarray,
+        level: float,
+        strata: np.ndarray | None = None,
+    ) -> None:
+        """The arrays are those of a `NullModel`. `strata` are numbered from 0."""
+        self._level, self._people, self._shape = level, len(residual), TraitShape.of(residual)
+        self._freedom = max(self._people - basis.shape[1], 1)
+        self._variance, self._binary = float(variances.mean()), bool((variances != 1).any())
+        r = (residual - residual.mean()) / residual.std()
+        self._skew, self._kurtosis = float(np.mean(r**3)), float(np.mean(r**4)) - 3
+        # A sample cannot show that a trait is normal far beyond its own extremes, which matters for a few carriers.
+        self._doubt = 0.0 if self._binary else math.sqrt(24 / self._people)
+        # The share by which the model may misjudge a score's variance.
+        if self._binary:
+            # Each coefficient draws the fitted chances towards the outcomes, and so shrinks their variances.
+            self._misfit = float(np.einsum("ij,ij->", basis, basis) / variances.sum()) - 1 / self._people
+        else:
+            self._misfit = 0.0 if strata is None else _unequal_variances(r, strata)
+
+    def rules_out(self, counts: np.ndarray, weights: np.ndarray, test: str) -> bool:
+        """From allele counts alone, as if there were no LD. Only rare variants are judged so: they shuffle cheaply."""
+        weights = np.atleast_2d(weights)
+        if (Moments(counts).mean[weights.any(axis=0)] >= 2 * COMMON).any():
+            return False
+        return any(error > LIMIT for error in self.errors(counts, None, weights, test))
+
+    def allows(self, counts: np.ndarray, covariance: np.ndarray, weights: np.ndarray, test: str) -> bool:
+        return all(error <= LIMIT for error in self.errors(counts, covariance, weights, test))
+
+    def errors(
+        self, counts: np.ndarray, covariance: np.ndarray | None, weights: np.ndarray, test: str
+    ) -> Iterator[float]:
+        """For each statistic of the test, the forecast of |ln(true tail / normal tail)|. The cheap ones come first."""
+        usual = self._variance * Moments(counts).scatter
+        variances = usual if covariance is None else covariance.diagonal()
+        blocks = []
+        for row in np.atleast_2d(weights) * ((variances > 0) & (usual > 0)):
+            if len(kept := np.flatnonzero(row)):
+                # A score with less than the usual variance rests on fewer people, or on people at lower risk.
+                left = np.minimum(variances[kept] / usual[kept], 1)
+                own, spreads = cumulants(counts[kept], self._people, self._skew, 1.0, left), (row**2 * variances)[kept]
+                blocks.append((row, kept, own, spreads))
+                shared = spreads if covariance is None else (row * (covariance @ row))[kept]
+                if test != "quadratic" and shared.sum() > 1e-11 * spreads.sum():
+                    steps = self._steps(row[kept], shared.sum())
+                    yield self._error(Threshold.of_sum(spreads, shared, self._level), own, steps)
+        for row, kept, own, spreads in blocks if test != "linear" else ():
+            if test == "aspu":
+                yield self._error_of_largest(own)
+            if covariance is None:
+                threshold = Threshold.of_independent_squares(spreads, self._level)
+            else:
+                weighted = covariance[np.ix_(kept, kept)]
+                weighted *= row[kept]
+                weighted *= row[kept, None]
+                threshold = Threshold.of_squares(weighted, self._level)
+            is_one = threshold.axes.max() > 0.999 * threshold.axes.sum()
+            yield self._error(threshold, own, self._steps(row[kept[:1]], spreads[0]) if is_one else 0.0)
+
+    def _steps(self, weights: np.ndarray, variance: float) -> float:
+        """With equal weights a sum over cases moves in steps, here in standard deviations, and so does its tail."""
+        return float(weights[0] / math.sqrt(variance)) if self._binary and (weights == weights[0]).all() else 0.0
+
+    def _error(self, threshold: Threshold, own: Cumulants, steps: float = 0.0) -> float:
+        """`own` is for a kurtosis of 1. Terms of opposite signs are not trusted to cancel."""
+        skew, per_kurtosis = threshold.skew_and_kurtosis(own)
+        kurtosis, doubt = self._kurtosis * per_kurtosis, self._doubt * abs(per_kurtosis)
+        gain = float(threshold.axes.sum())
+        heavier = skew + max(kurtosis, doubt) + self._misfit * gain / 2
+        if heavier <= 2 * LIMIT:
+            heavier += threshold.outliers(own, self._shape.outliers, self._shape.outlier_counts)
+        lighter = max(-kurtosis, doubt) + threshold.small_sample(self._freedom)
+        return math.hypot(max(heavier, lighter), steps * math.sqrt(gain) / 2)
+
+    def _error_of_largest(self, own: Cumulants) -> float:
+        """Of the largest standardised score: the mean factor over the variants, of which a spread stands for all."""
+        count = len(own.third)
+        threshold = Threshold.of_sum(np.ones(1), np.ones(1), self._level / count)
+        ranks = np.unique(np.geomspace(1, count, 6).round().astype(int)) - 1
+        errors = [self._error(threshold, own.among(np.array([j]))) for j in np.argsort(-own.fourth)[ranks]]
+        return float(np.logaddexp.reduce(errors + np.log(np.diff(ranks, append=count) / count)))
+
+
+def _unequal_variances(r: np.ndarray, strata: np.ndarray) -> float:
+    """How far a stratum's variance is from the usual one, beyond chance. A variant may be of that stratum alone."""
+    people, squares = np.bincount(strata), r**2
+    chance = -special.ndtri(1e-3 / len(people)) * squares.std() / np.sqrt(people)
+    gaps = np.abs(np.bincount(strata, squares) / people - 1)
+    return float(gaps[(gaps > chance) & (people >= 30)].max(initial=0))
