@@ -51,6 +51,10 @@ class Grouping(ABC):
         ``rows[members[member_start[i]:member_stop[i]]]``. Its ``skip`` says why it would be empty.
         """
 
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What else the study keeps, once arranged. Names that start with ``member_`` run parallel to `members`."""
+        return {}
+
 
 def _groups(names: Any, chromosomes: Any, starts: Any, stops: Any, first: Any, last: Any) -> dict[str, np.ndarray]:
     marks = [f"{label}:{start}" if label else "" for label, start in zip(chromosomes, starts, strict=True)]
@@ -98,37 +102,49 @@ class ByGene(Grouping):
         return groups, np.arange(len(rows))
 
 
-class BySet(Grouping):
-    def __init__(self, source: Any, file_format: str | None, panel: Panel, log: Reading) -> None:
-        sets = read_sets(source, log.limits, log, file_format=file_format, known=panel.has, numbering=panel.numbering)
-        self._sets, self._panel, self.source = sets.sets, panel, sets.source
-        names = [member for one in self._sets for member in one.members]
-        sizes = np.array([len(one.members) for one in self._sets])
-        log.source("sets", source, np.array([one.name for one in self._sets], object), sizes, np.array(names, object))
-        keys = text_keys(pa.array(names, pa.string()))
-        asked, self._rows = panel.by_id.pairs(keys)
-        self._owners = np.repeat(np.arange(len(sizes)), sizes)[asked]
-        theirs = (name for chunk in panel.ids.chunks for name in chunk.to_pylist())
-        report_overlap(sets, set(names), len(np.unique(keys[asked])), theirs, f"{panel.source}.bim", log)
+class ByList(Grouping):
+    """Groups that list their variants: group ``owners[i]`` has ``rows[i]`` of the panel, and the owners ascend."""
+
+    def __init__(
+        self, names: Sequence[str], locations: Sequence[Any], owners: np.ndarray, rows: np.ndarray, panel: Panel
+    ) -> None:
+        self._names, self._locations, self._owners, self._rows, self._panel = names, locations, owners, rows, panel
+        self._wanted = np.ones(len(rows), bool)
+        self._taken = np.zeros(0, int)  # the pairs that became members
 
     def covers(self, rows: np.ndarray) -> np.ndarray:
         named = np.zeros(len(self._panel), bool)
-        named[self._rows] = True
+        named[self._rows[self._wanted]] = True
         return named[rows]
 
     def arrange(self, rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         rank = np.full(len(self._panel), -1)
         rank[rows] = np.arange(len(rows))
         members = rank[self._rows]
-        owners, members = self._owners[members >= 0], members[members >= 0]
-        order = np.lexsort((members, owners))
-        edges = np.searchsorted(owners[order], np.arange(len(self._sets) + 1))
-        named = np.split(self._rows, np.searchsorted(self._owners, np.arange(1, len(self._sets))))
-        spans = [one.location or _span(self._panel, part) for one, part in zip(self._sets, named, strict=True)]
+        usable = np.flatnonzero((members >= 0) & self._wanted)
+        self._taken = usable[np.lexsort((members[usable], self._owners[usable]))]
+        edges = np.searchsorted(self._owners[self._taken], np.arange(len(self._names) + 1))
+        named = np.split(self._rows, np.searchsorted(self._owners, np.arange(1, len(self._names))))
+        spans = [given or _span(self._panel, part) for given, part in zip(self._locations, named, strict=True)]
         chromosomes, starts, stops = zip(*spans, strict=True)
-        groups = _groups([one.name for one in self._sets], chromosomes, starts, stops, edges[:-1], edges[1:])
+        groups = _groups(self._names, chromosomes, starts, stops, edges[:-1], edges[1:])
         groups["skip"][np.isin(chromosomes, ["Y", "MT"])] = _ON_Y_OR_MT
-        return groups, members[order]
+        return groups, members[self._taken]
+
+
+class BySet(ByList):
+    def __init__(self, source: Any, file_format: str | None, panel: Panel, log: Reading) -> None:
+        sets = read_sets(source, log.limits, log, file_format=file_format, known=panel.has, numbering=panel.numbering)
+        self.source, titles = sets.source, [one.name for one in sets.sets]
+        names = [member for one in sets.sets for member in one.members]
+        sizes = np.array([len(one.members) for one in sets.sets])
+        log.source("sets", source, np.array(titles, object), sizes, np.array(names, object))
+        keys = text_keys(pa.array(names, pa.string()))
+        asked, rows = panel.by_id.pairs(keys)
+        owners = np.repeat(np.arange(len(sizes)), sizes)[asked]
+        super().__init__(titles, [one.location for one in sets.sets], owners, rows, panel)
+        theirs = (name for chunk in panel.ids.chunks for name in chunk.to_pylist())
+        report_overlap(sets, set(names), len(np.unique(keys[asked])), theirs, f"{panel.source}.bim", log)
 
 
 class ByWindow(Grouping):
@@ -250,6 +266,7 @@ def select_variants(
         "variant_on_x": panel.chromosomes[rows] == genome.X,
         "bed_sizes": np.array(panel.sizes),
         "is_male": panel.people.sex == 1,
+        **grouping.arrays(),
     }
     selection = Selection(groups, shared, rows)
     selection.skip(sizes > limit, f"more than {limit:,} variants; raise --max-variants")

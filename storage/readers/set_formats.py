@@ -6,8 +6,10 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import NamedTuple
+
+import pyarrow as pa
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.cells import is_missing, is_number, plain_id
@@ -46,10 +48,12 @@ class SetFile:
 
     @cached_property
     def content(self) -> SetLines:
-        content = SetLines(self.path, self.limits, self.known)
-        if content.passed_over:
-            self.notes.append(f"  {counted(content.passed_over, 'line')} passed over as titles or comments")
-        return content
+        return SetLines(self.path, self.limits, self.known)
+
+    def __iter__(self) -> Iterator[Line]:
+        yield from self.content
+        if self.content.passed_over:
+            self.notes.append(f"  {counted(self.content.passed_over, 'line')} passed over as titles or comments")
 
     @property
     def suffixes(self) -> list[str]:
@@ -64,7 +68,7 @@ class SetFile:
 
 
 def read_gmt(file: SetFile) -> Iterator[NamedSet]:
-    lines = file.content.lines
+    lines = list(file)
     if nameless := [line.number for line in lines if not line.fields[0]]:
         raise file.error(nameless[0], _NAMELESS)
     repeats = Counter(line.fields[0] for line in lines)
@@ -84,7 +88,7 @@ def _is_table(file: SetFile, lines: list[Line]) -> bool:
 
 
 def read_gmx(file: SetFile) -> Iterator[NamedSet]:
-    lines = file.content.lines
+    lines = list(file)
     if not lines:  # one column
         cells = [split_fields(text, "\t") for _, text in read_lines(file.path, file.limits) if words(text)]
         return _described(file, [[fields[0].rstrip(",;") for fields in cells]])
@@ -149,7 +153,7 @@ def _described(file: SetFile, rows: list[list[str]]) -> Iterator[NamedSet]:
 
 def read_annot(file: SetFile) -> Iterator[NamedSet]:
     started = False
-    for line in file.content.lines:
+    for line in file:
         fields = " ".join(line.fields).split()
         place = next((i for i, one in enumerate(fields) if i and LOCATION.fullmatch(one)), 0)
         if place and (match := LOCATION.fullmatch(fields[place])):
@@ -160,33 +164,48 @@ def read_annot(file: SetFile) -> Iterator[NamedSet]:
             raise file.error(line.number, "the second field is not chromosome:start:stop; mend the line")
 
 
-def regenie_fields(line: Line) -> list[str] | None:
+def regenie_fields(line: Line, known: Known | None = None) -> list[str] | None:
     """The gene, its chromosome, its position and its variants, if the line is one of REGENIE's set list."""
-    for fields in (line.fields, *(split_fields(line.text, mark) for mark in "\t ")):
+    for fields in chain([line.fields], (split_fields(line.text, mark) for mark in "\t ")):
         if len(fields) > 3 and len(words(fields[1])) == 1 and (is_number(fields[2]) or is_missing(fields[2])):
-            return [*fields[:3], *words(" ".join(fields[3:]))]
+            listing = " ".join(fields[3:])
+            members = listing.replace(",", " ").replace('"', " ").split()
+            if ";" in listing:  # which also joins the IDs that a VCF gives to one variant
+                whole = known(members) if known else [False] * len(members)
+                members = [part for one, is_id in zip(members, whole, strict=True) for part in _parts(one, is_id)]
+            return [*fields[:3], *members]
     return None
 
 
-def read_regenie(file: SetFile) -> Iterator[NamedSet]:
+def _parts(text: str, is_id: bool) -> list[str]:
+    return [text] if is_id else words(text)
+
+
+def regenie_sets(file: SetFile) -> Iterator[tuple[int, str, list[str]]]:
+    """Each line's number, gene and variants."""
     started = False
-    for line in file.content.lines:
-        if fields := regenie_fields(line):
+    for line in file:
+        if fields := regenie_fields(line, file.known):
             started = True
             if not fields[0]:
                 raise file.error(line.number, _NAMELESS)
-            yield named(fields[0], fields[3:])
+            yield line.number, fields[0], fields[3:]
         elif started or not file.is_title(line):
             raise file.error(line.number, "this is not a gene, a chromosome, a position and variants; mend the line")
+
+
+def read_regenie(file: SetFile) -> Iterator[NamedSet]:
+    return (named(name, members) for _, name, members in regenie_sets(file))
 
 
 class SaigeGroup(NamedTuple):
     """One gene of SAIGE's group file, with its variants in the file's order and an annotation and a weight for each."""
 
     name: str
-    variants: list[str]
-    annotations: list[str] | None
-    weights: list[str] | None
+    variants: pa.Array
+    annotations: pa.Array | None
+    weights: pa.Array | None
+    lines: dict[str, int]  # by kind
 
 
 def saige_fields(line: Line) -> tuple[str, str, list[str]] | None:
@@ -199,10 +218,10 @@ def saige_fields(line: Line) -> tuple[str, str, list[str]] | None:
 
 
 def saige_groups(file: SetFile) -> Iterator[SaigeGroup]:
-    genes: dict[str, dict[str, tuple[int, list[str]]]] = defaultdict(dict)
-    for line in file.content.lines:
+    genes: dict[str, dict[str, tuple[int, pa.Array]]] = defaultdict(dict)
+    for line in file:
         if fields := saige_fields(line):
-            name, kind, values = fields
+            name, kind, values = *fields[:2], pa.array(fields[2], pa.string())
             if genes[name].setdefault(kind, (line.number, values))[1] != values:
                 raise file.error(line.number, f"{quoted(name)} has a second {kind} line; join the two, or rename one")
         elif genes or not file.is_title(line):
@@ -217,19 +236,24 @@ def saige_groups(file: SetFile) -> Iterator[SaigeGroup]:
                     f"{quoted(name)} has {counted(len(variants), 'variant')} but {len(values):,} on its {kind} line; "
                     "give one for each variant",
                 )
-        yield SaigeGroup(name, kinds["var"][1], *(kinds[k][1] if k in kinds else None for k in ("anno", "weight")))
+        labels, weights = (kinds[kind][1] if kind in kinds else None for kind in ("anno", "weight"))
+        yield SaigeGroup(name, kinds["var"][1], labels, weights, {kind: kinds[kind][0] for kind in kinds})
 
 
 def read_saige(file: SetFile) -> Iterator[NamedSet]:
-    lines = file.content.lines
-    if not any(map(saige_fields, lines)):  # the older layout
-        return (named(line.fields[0], line.fields[1:]) for line in lines)
+    if not any(map(saige_fields, file.content)):  # the older layout
+        return (named(line.fields[0], line.fields[1:]) for line in file)
     groups = list(saige_groups(file))
     if any(group.weights for group in groups):
-        file.notes.append(Caution(f"the weights in {file.path} are not used, and each gene has all its variants"))
+        file.notes.append(
+            Caution(
+                f"the weights in {file.path} are used only with --masks, or if it is the --weight-file too; "
+                "without --masks each gene has all its variants"
+            )
+        )
     elif any(group.annotations for group in groups):
-        file.notes.append("  the annotations are not used: each gene has all its variants")
-    return (named(group.name, group.variants) for group in groups)
+        file.notes.append("  the annotations are not used without --masks: each gene has all its variants")
+    return (named(group.name, group.variants.to_pylist()) for group in groups)
 
 
 def read_plink_set(file: SetFile) -> Iterator[NamedSet]:

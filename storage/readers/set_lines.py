@@ -2,8 +2,9 @@
 
 import csv
 import re
-from collections.abc import Callable, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -82,59 +83,73 @@ def _separator(texts: Sequence[str], known: Known) -> str:
 
 
 class SetLines:
-    """The lines that hold sets, from the first that has several fields on."""
+    """The lines that hold sets, from the first that has several fields on. Going through them keeps few in memory."""
 
     def __init__(self, path: str, limits: Limits, known: Known, most: int | None = None) -> None:
-        self.passed_over = 0  # titles and comments
-        numbered: list[tuple[int, str]] = []
-        for number, text in read_lines(path, limits):
-            if any(text.count(mark) > _MOST_FIELDS for mark in "\t;, "):
+        self._path, self._limits, self._known, self._most = path, limits, known, most
+        self.passed_over = 0  # titles and comments, once the lines have been gone through
+        sample = (abridged(text) for _, text in self._numbered() if not text.startswith("##"))
+        self.separator = _separator(list(islice(sample, _SAMPLE_LINES)), known)
+
+    @cached_property
+    def lines(self) -> list[Line]:
+        return list(self)
+
+    def __iter__(self) -> Iterator[Line]:
+        lines = self._split()
+        top = list(islice(lines, _SAMPLE_LINES))
+        if not top or not re.fullmatch(r" ?V1( V[0-9]+)+", " ".join(top[0].fields)):
+            yield from chain(top, lines)
+            return
+        # R adds the header V1, V2 and so on, perhaps row numbers, and fills short rows with NA.
+        numbered = all(line.fields[0] == str(row) for row, line in enumerate(top[1:], 1))
+        for line in chain(top[1:], lines):
+            fields = ["" if field == "NA" else field for field in line.fields[numbered:]]
+            yield line._replace(fields=filled(fields) or [""])
+
+    def _numbered(self) -> Iterator[tuple[int, str]]:
+        return islice(self._records(), self._most)
+
+    def _records(self) -> Iterator[tuple[int, str]]:
+        held = None
+        for number, text in read_lines(self._path, self._limits):
+            if len(text) > _MOST_FIELDS and any(text.count(mark) > _MOST_FIELDS for mark in "\t;, "):
                 raise InputError(
-                    f"{path}, line {number}: it has over {_MOST_FIELDS:,} fields, which no set has; check that this is "
-                    "the file of sets, and that its lines end"
+                    f"{self._path}, line {number}: it has over {_MOST_FIELDS:,} fields, which no set has; check that "
+                    "this is the file of sets, and that its lines end"
                 )
-            if numbered and _continues(numbered[-1][1], text):
-                numbered[-1] = numbered[-1][0], f"{numbered[-1][1]} {text}"
+            if held and _continues(held[1], text):
+                held = held[0], f"{held[1]} {text}"
             elif _WORD.search(text):
-                numbered.append((number, abridged(text) if most else text))
-            if len(numbered) == most:
-                break
-        sample = [abridged(text) for _, text in numbered if not text.startswith("##")][:_SAMPLE_LINES]
-        self.separator = _separator(sample, known)
-        self.lines: list[Line] = []
-        for (number, text), (_, below) in pairwise([*numbered, (0, "")]):
+                yield from [held] if held else []
+                held = number, abridged(text) if self._most else text
+        yield from [held] if held else []
+
+    def _split(self) -> Iterator[Line]:
+        known, started, self.passed_over = self._known, False, 0
+        for (number, text), (_, below) in pairwise(chain(self._numbered(), [(0, "")])):
             fields = split_fields(text, self.separator)
             if len(fields) == 1 and not fields[0].startswith("#") and _is_listing(words(text)[1:], known):
                 fields = words(text)  # a line that was added with another separator
-            if self._holds_a_set(fields, known) or (not self.lines and self._heads_columns(fields, below)):
-                self.lines.append(Line(number, text, fields))
+            if self._holds_a_set(fields, known, started) or (not started and self._heads_columns(fields, below)):
+                started = True
+                yield Line(number, text, fields)
             else:
                 self.passed_over += 1
-        if self.lines and re.fullmatch(r" ?V1( V[0-9]+)+", " ".join(self.lines[0].fields)):
-            self._drop_what_r_adds()
 
-    def _holds_a_set(self, fields: list[str], known: Known) -> bool:
+    def _holds_a_set(self, fields: list[str], known: Known, started: bool) -> bool:
         if not fields or not fields[0].startswith("#"):
-            return len(fields) > (not self.lines)
+            return len(fields) > (not started)
         # A name may start with #, as in "#1 set". Prose between blanks or commas is what may mention a gene in passing.
         if len(fields) < 2 or not fields[0].strip("#"):
             return False
         if self.separator == "\t":
-            return bool(known(list(map(plain_id, fields[1:]))).any() or (self.lines and len(fields) > 2))
+            return bool(known(list(map(plain_id, fields[1:]))).any() or (started and len(fields) > 2))
         return _is_listing(fields[2:] or fields[1:], known, 0.25) or _is_listing(words(fields[-1]), known)
 
     def _heads_columns(self, fields: list[str], below: str) -> bool:
         descriptions = split_fields(below, self.separator)
         return len(fields) == len(descriptions) > 1 and all(map(NO_DESCRIPTION.fullmatch, descriptions))
-
-    def _drop_what_r_adds(self) -> None:
-        """The header V1, V2 and so on, any row numbers, and the NA with which short rows are filled."""
-        lines = self.lines[1:]
-        numbered = all(line.fields[0] == str(row) for row, line in enumerate(lines, 1))
-        self.lines = [
-            line._replace(fields=filled(["" if field == "NA" else field for field in line.fields[numbered:]]) or [""])
-            for line in lines
-        ]
 
 
 def _is_listing(names: list[str], known: Known, share: float = 0.5) -> bool:

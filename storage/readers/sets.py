@@ -125,12 +125,12 @@ def _unpacked(sets: list[NamedSet], known: Known, notes: list[str]) -> list[Name
     return [named(one.name, (part for m in one.members for part in lists.get(m, [m])), one.location) for one in sets]
 
 
-def _near_twins(sets: list[NamedSet]) -> Iterator[str]:
+def near_twins(names: Iterable[str]) -> Iterator[str]:
     """A name that was typed in two ways splits its set in two."""
     spellings = defaultdict(set)
-    for one in sets:
-        spellings[unicodedata.normalize("NFKC", one.name).casefold().rstrip(".")].add(one.name)
-    if twins := next((sorted(names) for names in spellings.values() if len(names) > 1), None):
+    for name in names:
+        spellings[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].add(name)
+    if twins := next((sorted(alike) for alike in spellings.values() if len(alike) > 1), None):
         yield Caution(f"names such as {examples(twins)} are taken as different sets; if they are one, spell them alike")
 
 
@@ -173,7 +173,7 @@ def read_sets(
     }
     distinct = sorted(labelled, key=lambda one: (one.name, one.location or (), one.members))
     say(f"Sets {name}: {title}; {counted(len(distinct), 'set')}")
-    for note in (*notes, *_near_twins(distinct)):
+    for note in (*notes, *near_twins(one.name for one in distinct)):
         say(note)
     return SetList(name, distinct)
 
@@ -187,18 +187,23 @@ def report_overlap(
         say(f"  {line}")
         return
     ours, sample = sorted(members), list(islice(theirs, 10**5))
-
-    def overlap(change: Callable[[str], str]) -> int:
-        return len(set(map(change, ours)) & set(map(change, sample)))
-
-    remedy = "use the same kind of name in both"
-    if overlap(str.upper) > 2 * found:
-        remedy = "they differ in letter case, so check the species and use the same spelling in both"
-    elif overlap(lambda name: name.partition(".")[0]) > 2 * found:
-        remedy = "they differ in the version after the dot, so remove it"
-    elif ours[len(ours) // 2].isdigit() != sample[len(sample) // 2].isdigit():
-        remedy = "one has numbers such as Entrez IDs and the other names, so convert one"
-    message = f"only {line}: the sets have {examples(ours)} and it has {examples(sample)}; {remedy}"
+    message = f"only {line}: the sets have {examples(ours)} and it has {examples(sample)}; "
+    message += remedy(ours, sample, found)
     if not found:
         raise InputError(f"{sets.source}: {message.replace('only 0', 'none', 1)}")
     say(Caution(message))
+
+
+def remedy(ours: Sequence[str], theirs: Sequence[str], found: int) -> str:
+    """What to do about two lists of names of which only `found` agree."""
+
+    def overlap(change: Callable[[str], str]) -> int:
+        return len(set(map(change, ours)) & set(map(change, theirs)))
+
+    if overlap(str.upper) > 2 * found:
+        return "they differ in letter case, so check the species and use the same spelling in both"
+    if overlap(lambda name: name.partition(".")[0]) > 2 * found:
+        return "they differ in the version after the dot, so remove it"
+    if ours[len(ours) // 2].isdigit() != theirs[len(theirs) // 2].isdigit():
+        return "one has numbers such as Entrez IDs and the other names, so convert one"
+    return "use the same kind of name in both"

@@ -137,7 +137,8 @@ def test_the_older_saige_layout_keeps_its_first_variant_even_if_the_panel_lacks_
 
 def test_saige_groups_keep_each_variant_with_its_annotation_and_weight(file):
     path = file("A var rs2 rs1\nA anno lof missense\nA weight 2 0.5\nB var rs3\n")
-    assert list(saige_groups(SetFile(str(path), Limits(), known, False))) == [
+    groups = saige_groups(SetFile(str(path), Limits(), known, False))
+    assert [(group.name, *(values and values.to_pylist() for values in group[1:4])) for group in groups] == [
         ("A", ["rs2", "rs1"], ["lof", "missense"], ["2", "0.5"]),
         ("B", ["rs3"], None, None),
     ]
