@@ -132,7 +132,7 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
     def _tilts(self) -> "Tilts":
         from deeptail.estimators.association.tails import Tilts
 
-        return Tilts(self.layout, self.forms, self.scores)
+        return Tilts(self.layout, self.forms)
 
     @cached_property
     def _climbs(self) -> "Climbs":
@@ -172,10 +172,19 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
         parts, draws = self._climbs.replicates(samples, particles, effort, limit, rng)
         if len(parts) < 2:
             return WeightedReplicates.of(draws=draws)
-        return self._tally(Sample.joined(parts), len(parts), draws, rng)
+        return self._tally(Sample.joined(parts), len(parts), draws, rng, is_split=True)
 
-    def _tally(self, sample: Sample, count: int, draws: int, rng: np.random.Generator) -> WeightedReplicates:
+    def _tally(
+        self, sample: Sample, count: int, draws: int, rng: np.random.Generator, is_split: bool = False
+    ) -> WeightedReplicates:
         found = self.forms.find(sample, rng)
+        if is_split and found.effective:
+            # The particles of a replicate are relatives, and replicates are about log-normal, so the largest are rare.
+            sums = np.bincount(
+                sample.groups[found.inside], np.exp(sample.log_weights[found.inside] - found.log_p), count
+            )
+            spread = min(float(np.log(sums[sums > 0]).var()) * count / (count - 1), 3.0)
+            found = found._replace(variance=max(found.variance, math.expm1(spread) / count), effective=1e9)
         columns = self.forms.columns(found.log_own, count)
         if found.effective:
             log_sum = found.log_p + math.log(count)

@@ -32,7 +32,10 @@ from deeptail.estimators.kernels.tilted_tables import Classes, Groups
 _SMALL_ENTRY, _SMALL_SHARE = 0.05, 1e-3
 # Variants form a cluster at this correlation, or at that one if both expect so many events as to be nearly normal.
 _LINKED, _CORRELATED, _MANY_EVENTS = 0.4, 0.05, 10
+_ENTANGLED = 0.1
 _MOST_STARTS = 16
+# A feature gets a peak of its own if it reaches this share of the highest square.
+_RIVAL = 0.4
 _MOST_LEVELS = 24
 
 
@@ -69,6 +72,8 @@ class Proposal:
         self._variances = sizes * (chances @ whole.values**2 - (chances @ whole.values) ** 2)
         self._is_curved = shape[1] > 1
         self._ladder_depth = 0.0
+        # Whether variants share many carriers, which is known once there is a mixture.
+        self.is_entangled = False
 
     def _columns(self, block: int) -> slice:
         return slice(self.blocks[block], self.blocks[block + 1])
@@ -98,6 +103,7 @@ class Proposal:
             correlations = np.abs(pairs.data) / sds[i] / sds[j]
             is_normal = (rows != 0).T @ (groups.sizes * (1 - groups.chances[:, 0])) >= _MANY_EVENTS
             linked = correlations > np.where(is_normal[i] & is_normal[j], _CORRELATED, _LINKED)
+            self.is_entangled |= bool((correlations[i != j] > _ENTANGLED).any())
             graph = sparse.csr_array((correlations[linked], (i[linked], j[linked])), products.shape)
             cluster = csgraph.connected_components(graph, directed=False)[1]
             sizes = np.bincount(cluster)
@@ -181,15 +187,15 @@ class Proposal:
         shares = np.divide(reached, forms.observed, out=np.full(len(forms), np.inf), where=forms.targets > 0)
         return float(shares.min()) ** (2 if forms.terms[0, 2] and shares.min() > 0 else 1)
 
-    def _peaks(self, block: int, depth: float, observed: np.ndarray) -> Iterator[Peak]:
-        """Where the statistic of some ρ is largest, climbing from the observed scores and from variants in LD."""
+    def _peaks(self, block: int, depth: float) -> Iterator[Peak]:
+        """Where the statistic of some ρ is largest, climbing from variants in LD."""
         rows, clustered = self._rows[block], self._features[2][block]
         heights = abs(rows[:, clustered]).power(2).T @ np.minimum(self.groups.sizes, depth)
         starts = [np.eye(1, rows.shape[1], j)[0] for j in clustered[np.argsort(-heights)[:_MOST_STARTS]]]
         starts = [sign * start for start in starts for sign in (1, -1)]
         found: list[np.ndarray] = []
         for rho in (0.0, 0.2)[: 1 + (len(self.forms) > 1)]:
-            for direction in (observed, *starts):
+            for direction in starts:
                 for left in range(7, -1, -1):
                     if not (length := np.linalg.norm(direction)):
                         break
@@ -202,8 +208,28 @@ class Proposal:
                         yield peak
                         break
 
-    def mixture(self, depth: float, scores: np.ndarray) -> tuple[Ladders, Mixture]:
-        """`scores` are the observed ones. The parts have equal shares."""
+    def _solos(self, depth: float) -> tuple[sparse.csr_array, np.ndarray]:
+        """Peaks in which one feature does it all. Blends hold these too, but may expect several features to take the
+        same outlying value, and then seldom let one have it alone."""
+        ladders, (features, edges, _) = self._ladders(depth), self._features
+        owner = np.repeat(np.arange(features.shape[0]), np.diff(ladders.edges))
+        gaps = np.abs(ladders.tilts * ladders.means - ladders.cumulants - depth - 1)
+        order = np.lexsort((gaps, side := 2 * owner + (ladders.tilts > 0)))
+        rungs = order[np.flatnonzero(np.diff(side[order], prepend=-1))]
+        block, heights = np.searchsorted(edges, owner[rungs], "right"), ladders.means[rungs] ** 2
+        highest = np.zeros(len(edges))
+        np.maximum.at(highest, block, heights)
+        rungs = rungs[heights >= _RIVAL * highest[block]]
+        return sparse.csr_array(features[owner[rungs]] * ladders.tilts[rungs, None]), ladders.cumulants[rungs]
+
+    def as_rows(self, peaks: list[Peak]) -> tuple[sparse.csr_array, np.ndarray]:
+        tilts = np.zeros((len(peaks), len(self.centres)))
+        for row, peak in zip(tilts, peaks, strict=True):
+            row[self._columns(peak.block)] = peak.tilt
+        return sparse.csr_array(tilts), np.array([peak.cumulant for peak in peaks])
+
+    def mixture(self, depth: float) -> tuple[Ladders, Mixture]:
+        """It does not depend on the observed scores, so it favours no variant over its rivals."""
         count, peaks = len(self.blocks) - 1, []
         steps = math.ceil(math.sqrt(2 * depth) / 1.6) if len(self.forms) > 1 else 1
         fractions = np.sin(np.arange(1 - steps, steps) * (0.45 * math.pi / steps))
@@ -218,25 +244,15 @@ class Proposal:
             if self._is_curved:
                 betas = fractions * np.abs(np.where(fractions > 0, own[0].tilt[0], own[1].tilt[0]))
                 for row, (beta, cap) in enumerate((beta, cap) for beta in betas for cap in _caps(depth)):
-                    squares = self._blend(block, beta, cap, depth, chances[row])[0]
-                    _assure_jumps(ladders, edges[block : block + 2], chances[row], squares)
-                own += self._peaks(block, depth, (scores - self.centres)[self._columns(block)])
-            else:
-                own += self._burden_peaks(block, 0.7 * depth)
-            peaks += own
-        nothing = np.zeros(0, np.int64), np.zeros((0, np.diff(self.blocks).max())), np.zeros(0)
-        blends = np.ones(count * len(chances))
-        mixture = Mixture(
-            edges,
-            *_compressed(features),
-            self.centres,
-            chances.T.copy(),
-            *nothing,
-            blends,
-            math.inf,
-            *_compressed(self.patterns),
-        )
-        return ladders, with_peaks(mixture, peaks, len(peaks) / (len(peaks) + len(blends)))
+                    self._blend(block, beta, cap, depth, chances[row])
+            peaks += own + list(
+                self._peaks(block, depth) if self._is_curved else self._burden_peaks(block, 0.7 * depth)
+            )
+        no_peaks = *_compressed(sparse.csr_array((0, 1))), np.zeros(0)
+        parts = chances.T.copy(), *no_peaks, np.zeros(count * len(chances)), math.inf
+        mixture = Mixture._make((edges, *_compressed(features), self.centres, *parts, *_compressed(self.patterns)))
+        mixture = with_peaks(mixture, *self.as_rows(peaks), 0.3)
+        return ladders, with_peaks(mixture, *self._solos(depth), 0.25) if features.shape[0] else mixture
 
     def peak_over(self, places: np.ndarray, levels: np.ndarray, depth: float) -> Peak | None:
         """The tilt that covers a state of the tail, and all beyond the tangent to the tail's edge there."""
@@ -252,32 +268,17 @@ class Proposal:
         return self._peak(forms.blocks[form], direction, 1.5 * depth + 10, direction @ (edge - self.centres[columns]))
 
 
-def with_peaks(mixture: Mixture, peaks: list[Peak], share: float) -> Mixture:
+def with_peaks(mixture: Mixture, tilts: sparse.csr_array, cumulants: np.ndarray, share: float) -> Mixture:
     """With further peaks, which together have this share."""
-    tilts = np.zeros((len(peaks), mixture.peaks.shape[1]))
-    for row, peak in zip(tilts, peaks, strict=True):
-        row[: len(peak.tilt)] = peak.tilt
+    starts, columns, values = _compressed(tilts)
+    old = special.log_softmax(mixture.log_shares) + math.log1p(-share) if len(mixture.log_shares) else []
     return mixture._replace(
-        peak_blocks=np.append(mixture.peak_blocks, [peak.block for peak in peaks]),
-        peaks=np.vstack([mixture.peaks, tilts]),
-        peak_cumulants=np.append(mixture.peak_cumulants, [peak.cumulant for peak in peaks]),
-        shares=np.append((1 - share) * mixture.shares / (mixture.shares.sum() or 1), [share / len(peaks)] * len(peaks)),
+        peak_starts=np.append(mixture.peak_starts, starts[1:] + mixture.peak_starts[-1]),
+        peak_columns=np.append(mixture.peak_columns, columns),
+        peak_tilts=np.append(mixture.peak_tilts, values),
+        peak_cumulants=np.append(mixture.peak_cumulants, cumulants),
+        log_shares=special.log_softmax(np.append(old, np.full(len(cumulants), math.log(share / len(cumulants))))),
     )
-
-
-def _assure_jumps(ladders: Ladders, features: np.ndarray, chances: np.ndarray, squares: float) -> None:
-    """Give a floor to the last rung of each feature that could do much alone. A blend may expect several variants to
-    take the same outlying value, and would then see no need for one to go far."""
-    edges = ladders.edges[features[0] : features[1] + 1]
-    used = edges[0] + np.flatnonzero(chances[edges[0] : edges[-1]])
-    if not used.size:
-        return
-    cuts = np.searchsorted(used, edges)
-    ends = used[np.append(cuts[:-1], cuts[1:] - 1)]
-    heights = ladders.means[ends] ** 2
-    ends = ends[heights >= max(0.5 * heights.max(), 0.25 * squares)]
-    chances[ends] = np.maximum(chances[ends], 0.25 / max(len(ends), 1))
-    chances[edges[0] : edges[-1]] /= np.repeat(np.add.reduceat(chances[: edges[-1]], edges[:-1]), np.diff(edges))
 
 
 def _caps(depth: float) -> np.ndarray:

@@ -21,8 +21,9 @@ _EFFECTIVE_EACH, _MOST_EACH = 10, (0, 512, 1024, 2048, 8192)
 # The check moves so many states of the tail, some of them from the observed one. The weights of all but a few must be
 # under so many times the draws that make one effective draw.
 _CHAINS, _OBSERVED, _MOST_STRAYS, _STRAY_DRAWS = 128, 4, 2, 5
-# After a failed check, peaks answer alone for the states to which they give at most e^this times p as a weight.
-_ENOUGH = 6.0
+# Peaks answer alone for the states to which they give at most e^this times p as a weight. Their densities are exact,
+# whereas a blend overrates itself where people carry several variants.
+_ENOUGH = 5.5
 # The share of the draws that is spread evenly over the parts of the mixture, whatever the pilot found.
 _DEFENSIVE = 0.3
 # -ln p exceeds the relative entropy of the best tilt by about this.
@@ -39,24 +40,26 @@ class Tilts:
 
     Importance sampling is blind to a part of the tail that it never visits. So states from the pilot's tail, and the
     observed one, are moved by Metropolis steps within the tail, which know nothing of the proposal. Where they end, a
-    draw must not have a weight that a batch would hardly ever see. `each` is None if that fails.
+    draw must not have a weight that a batch would hardly ever see. Peaks are added over those that
+    do. As these favour the parts that happened to be found, splitting must then find no more than the proposal does.
+    `each` is None if all that fails.
     """
 
     mixture: tilt_mixtures.Mixture
 
-    def __init__(self, layout: Layout, forms: Forms, scores: np.ndarray) -> None:
-        self.proposal, self.forms, self.scores = Proposal(layout, forms), forms, scores
+    def __init__(self, layout: Layout, forms: Forms) -> None:
+        self.proposal, self.forms = Proposal(layout, forms), forms
         self.rng, self.spent = stream(0, "tilts"), 0
         self.each: int | None = None  # the draws of a replicate
         self.log_floor = -math.inf  # ln p is hardly under this, even if the proposal is poor
         self._set_depth(self._first_depth())
-        redesigns, attempt = 0, 0
+        redesigns, attempt, is_patched = 0, 0, False
         while attempt < len(_PILOTS):
             sample, parts, states = self._pilot(draws := _PILOTS[attempt])
             found = forms.find(sample)
             self.log_floor = max(self.log_floor, found.log_p - 4 if found.effective > 5 else -math.inf)
             wanted = max(-found.log_own.min() - _PREFACTOR, 1.0) if found.effective else 1.25 * self.depth
-            if redesigns < 4 and attempt < 2 and abs(wanted - self.depth) > 1.5 + 0.08 * self.depth:
+            if redesigns < 4 and not is_patched and abs(wanted - self.depth) > 1.5 + 0.08 * self.depth:
                 self._set_depth(wanted if found.effective > 3 else (wanted + self.depth) / 2)
                 redesigns += 1
                 continue
@@ -66,20 +69,26 @@ class Tilts:
                 stray, peaks = self._check(sample, found, states)
                 each = _EFFECTIVE_EACH * max(draws / found.effective, stray / _STRAY_DRAWS)
                 if found.effective >= _LEAST_EFFECTIVE and each <= _MOST_EACH[attempt]:
-                    self.each = 8 * math.ceil(each / 8)
+                    if not is_patched or not Climbs(layout, forms).exceeds(found.log_p, 1 / found.effective):
+                        self.each = 8 * math.ceil(each / 8)
                     return
             if found.effective:
-                shares = np.bincount(parts, _shares(sample, found), len(self.mixture.shares))
-                self.mixture = self.mixture._replace(shares=_DEFENSIVE / len(shares) + (1 - _DEFENSIVE) * shares)
+                shares = np.bincount(parts, _shares(sample, found), len(self.mixture.log_shares))
+                self.mixture = self.mixture._replace(
+                    log_shares=np.log(_DEFENSIVE * self._even + (1 - _DEFENSIVE) * shares)
+                )
             if peaks:
-                self.mixture = with_peaks(self.mixture, peaks, 0.4)._replace(log_enough=-found.log_p - _ENOUGH)
+                self.mixture = with_peaks(self.mixture, *self.proposal.as_rows(peaks), 0.4)
+                self._even = np.append(0.7 * self._even, np.full(len(peaks), 0.3 / len(peaks)))
+                is_patched = True
+                self.mixture = self.mixture._replace(log_enough=min(self.mixture.log_enough, -found.log_p - _ENOUGH))
             attempt += 1
 
     def _first_depth(self) -> float:
         depth, before = 8.0, 0.0
-        for _ in range(12):
+        for _ in range(16):
             reach = self.proposal.reach(depth)
-            if 0.9 < reach < 1.15 or before * 1.01 > reach > before or (reach > 1 and depth <= 1):
+            if 0.95 < reach < 1.15 or (before * 1.001 > reach >= before and depth > 100) or (reach > 1 and depth <= 1):
                 break
             # Statistics grow with the depth at least as fast as its root, and at most about as its square.
             depth, before = max(depth * min(max(reach, 0.1), 10) ** -0.65, 1.0), reach
@@ -87,7 +96,11 @@ class Tilts:
 
     def _set_depth(self, depth: float) -> None:
         self.depth = depth
-        self.ladders, self.mixture = self.proposal.mixture(depth, self.scores)
+        self.ladders, mixture = self.proposal.mixture(depth)
+        self.mixture = mixture._replace(
+            log_enough=depth + _PREFACTOR - _ENOUGH if self.proposal.is_entangled else math.inf
+        )
+        self._even = np.exp(mixture.log_shares)
 
     def _weigh(
         self, states: np.ndarray, is_given: bool, draws: int, rng: np.random.Generator
@@ -170,7 +183,19 @@ class Climbs:
         for k in (k for k in range(len(forms)) if k != best):
             sample = self._alone(k, 1e3 * forms.sizes.max(), own[best], particles)
             levels[k] = max(forms.levels(sample, own[best])[k], levels[k])
+        for _ in range(2 if len(forms) > 1 else 0):
+            sample = Sample.joined(self._replicates(levels, -own[best], 4, 96, 1.0, math.inf, self.rng)[0])
+            own = forms.find(sample).log_own.tolist()
+            if own[best := int(np.argmin(own))] == -math.inf:  # the others' levels are too low
+                own[best] = sample.log_weights.min()
+            levels = np.maximum(forms.levels(sample, own[best]), forms.targets)
+            levels[best] = forms.targets[best]
         return levels, -own[best]
+
+    def exceeds(self, log_p: float, variance: float) -> bool:
+        """Whether a short run finds clearly more than an estimate with this variance."""
+        found = self.forms.find(Sample.joined(self.replicates(12, 96, 1.0, math.inf, self.rng)[0]), self.rng)
+        return found.log_p - log_p > 0.1 + 1.5 * math.sqrt(variance + found.variance)
 
     def _climb(
         self,
@@ -204,7 +229,18 @@ class Climbs:
         self, count: int, particles: int, effort: float, limit: float, rng: np.random.Generator
     ) -> tuple[list[Part], int]:
         """As many as `limit` draws allow, and those draws."""
-        levels, depth = self._aim
+        return self._replicates(*self._aim, count, particles, effort, limit, rng)
+
+    def _replicates(
+        self,
+        levels: np.ndarray,
+        depth: float,
+        count: int,
+        particles: int,
+        effort: float,
+        limit: float,
+        rng: np.random.Generator,
+    ) -> tuple[list[Part], int]:
         # The variance of a replicate's logarithm stays near 1, so that their mean has an error that can be judged.
         particles = max(particles, round(particles * depth / 40))
         parts: list[Part] = []

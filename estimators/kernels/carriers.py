@@ -294,7 +294,7 @@ def walk(
                 log_ratio += math.log(k / (size * pool))
             elif kind == 4:
                 new = _nearby(places[i], start, pool, third)
-                if new < 0 or new == places[i]:
+                if new < 0 or c.pool[new] == c.pool[places[i]]:
                     continue
                 j = w.holder[new]
             else:
@@ -302,6 +302,8 @@ def walk(
                 if j < 0 or j == i:
                     continue
                 new = places[j]
+                if new >= 0 and c.pool[new] == c.pool[places[i]]:
+                    continue
                 log_ratio = c.logits[j] - c.logits[i] if new < 0 else 0.0
         chance = mix(state - U(3) * STEP)
         spare = exponential(chance) + min(log_ratio, 0.0) if log_ratio < 0 else -1.0
@@ -374,7 +376,7 @@ def split(
         if is_last:
             return kept[:stored], log_weights[:stored], level / 2.0**34, draws
         log_p += math.log(1 - half / particles)
-        steps = math.ceil(effort * (8 + (states[order[-1]] >= 0).sum()) / max(rate, 0.05))
+        steps = math.ceil(effort * (8 + (states[order[-1]] >= 0).sum()) / max(rate, 0.02))
         if draws + half * steps > limit:
             return kept[:0], log_weights[:0], math.nan, draws
         taken = 0

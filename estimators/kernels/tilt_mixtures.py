@@ -36,10 +36,11 @@ class Mixture(NamedTuple):
     loadings: np.ndarray
     centres: np.ndarray  # the null means of the scores
     chances: np.ndarray  # by rung and by blend of its block
-    peak_blocks: np.ndarray
-    peaks: np.ndarray  # a row of λ for each, from its block's first column on
+    peak_starts: np.ndarray  # with the next two, the λ of the peaks as compressed rows
+    peak_columns: np.ndarray
+    peak_tilts: np.ndarray
     peak_cumulants: np.ndarray
-    shares: np.ndarray  # of each block's blends in turn, and then of the peaks
+    log_shares: np.ndarray  # of each block's blends in turn, and then of the peaks
     log_enough: float  # where the peaks alone have this density over the null's, the blends are given no credit
     pattern_starts: np.ndarray  # with the next two, the row of x by which each group is tilted
     pattern_columns: np.ndarray
@@ -118,7 +119,6 @@ def blend_at(
 
 @borrowing
 def _log_terms(
-    c: Carriers,
     r: Ladders,
     m: Mixture,
     scores: np.ndarray,
@@ -133,7 +133,7 @@ def _log_terms(
     """
     blends = m.chances.shape[1]
     for part in range(len(out)):
-        out[part] = math.log(m.shares[part])
+        out[part] = m.log_shares[part]
     for block in range(len(m.feature_edges) - 1 if blends else 0):
         for feature in range(m.feature_edges[block], m.feature_edges[block + 1]):
             u = 0.0
@@ -157,19 +157,19 @@ def _log_terms(
                 remembered[feature, slot, blends] = cell
             for blend in range(U(blends)):
                 out[U(block * blends) + blend] += remembered[U(feature), U(slot), blend]
-    first, covered = len(out) - len(m.peaks), 0.0
-    for peak in range(len(m.peaks)):
-        out[first + peak] += _peak_exponent(c, m, peak, scores)
-        covered += math.exp(out[first + peak] - m.log_enough) if m.log_enough < math.inf else 0.0
+    first, covered = len(out) - len(m.peak_cumulants), 0.0
+    for peak in range(len(m.peak_cumulants)):
+        out[first + peak] += _peak_exponent(m, peak, scores)
+        covered += math.exp(out[first + peak] - m.log_enough) if out[first + peak] > m.log_enough - 6 else 0.0
     for part in range(first if covered >= 1 else 0):
         out[part] = -math.inf
 
 
 @inlined
-def _peak_exponent(c: Carriers, m: Mixture, peak: int, scores: np.ndarray) -> float:
-    first, exponent = U(c.blocks[m.peak_blocks[peak]]), -m.peak_cumulants[peak]
-    for column in range(first, U(c.blocks[m.peak_blocks[peak] + 1])):
-        exponent += m.peaks[U(peak), column - first] * (scores[column] - m.centres[column])
+def _peak_exponent(m: Mixture, peak: int, scores: np.ndarray) -> float:
+    exponent = -m.peak_cumulants[peak]
+    for entry in range(U(m.peak_starts[peak]), U(m.peak_starts[peak + 1])):
+        exponent += m.peak_tilts[entry] * (scores[U(m.peak_columns[entry])] - m.centres[U(m.peak_columns[entry])])
     return exponent
 
 
@@ -192,7 +192,7 @@ def _log_sum(logs: np.ndarray) -> float:
     for value in logs:
         top = max(top, value)
     for i in range(len(logs)):
-        logs[i] = math.exp(logs[i] - top)
+        logs[i] = math.exp(logs[i] - top) if logs[i] > top - 40 else 0.0
         total += logs[i]
     for i in range(len(logs)):
         logs[i] /= total
@@ -234,26 +234,26 @@ def weigh(
     slots = _SLOTS
     while slots > 2 and features * slots * blends > _MOST_REMEMBERED:
         slots //= 2
-    remembered, terms = np.empty((features, slots, blends + 1)), np.empty(len(m.shares))
+    remembered, terms = np.empty((features, slots, blends + 1)), np.empty(len(m.log_shares))
     remembered[:, :, blends] = math.nan
     chances, places, scratch = m.chances.T.copy(), np.empty(size, np.int32), np.empty(len(r.tilts))
-    log_density = 0.0
+    log_density, shares = 0.0, np.exp(m.log_shares)
     for draw in range(draws):
         places[:] = -1
         if is_given:
             copy(states[draw], places)
             score_state(c, places, scores)
-            _log_terms(c, r, m, scores, values, remembered, units, terms)
+            _log_terms(r, m, scores, values, remembered, units, terms)
             log_density = _log_sum(terms)
         state += STEP
-        parts[draw] = part = _pick(terms if is_given else m.shares, uniform(mix(state)))
-        peak = part - (len(terms) - len(m.peaks))
-        block = m.peak_blocks[peak] if peak >= 0 else part // blends
+        parts[draw] = part = _pick(terms if is_given else shares, uniform(mix(state)))
+        peak = part - (len(terms) - len(m.peak_cumulants))
+        block = 0 if peak >= 0 else part // blends
         own = range(m.feature_edges[block], m.feature_edges[block + 1] if peak < 0 else 0)
         tilts[:] = 0
         if peak >= 0:
-            for column in range(c.blocks[block], c.blocks[block + 1]):
-                tilts[column] = m.peaks[peak, column - c.blocks[block]]
+            for entry in range(m.peak_starts[peak], m.peak_starts[peak + 1]):
+                tilts[m.peak_columns[entry]] = m.peak_tilts[entry]
         for feature in own:
             low, high = r.edges[feature], r.edges[feature + 1]
             if is_given:
@@ -281,10 +281,10 @@ def weigh(
             if draw < len(states):
                 copy(places, states[draw])
             score_state(c, places, scores)
-            _log_terms(c, r, m, scores, values, remembered, units, terms)
+            _log_terms(r, m, scores, values, remembered, units, terms)
             log_density = _log_sum(terms)
         add_up(c, scores, sums[draw])
-        log_weights[draw] += (_peak_exponent(c, m, peak, scores) if peak >= 0 else 0.0) - log_density
+        log_weights[draw] += (_peak_exponent(m, peak, scores) if peak >= 0 else 0.0) - log_density
         if not terms[part]:
             log_weights[draw] = -math.inf
         for feature in own:

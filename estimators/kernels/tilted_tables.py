@@ -51,8 +51,8 @@ def table_for(classes: Classes, groups: int) -> Table:
 
 @inlined
 def _rough_exp(x: float) -> float:
-    """exp(x) to 1e-5 for x ≤ 0, and never under 1e-90, in vector instructions. Any positive proposal is valid."""
-    scaled = max(x, -207.0) * (1 / math.log(2))
+    """exp(x) to 1e-5 for x ≤ 0, and never under 1e-260, in vector instructions. Any positive proposal is valid."""
+    scaled = max(x, -600.0) * (1 / math.log(2))
     whole = np.floor(scaled + 0.5)
     y = (scaled - whole) * math.log(2)
     series = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y / 120))))
@@ -86,7 +86,7 @@ def balance(classes: Classes, groups: Groups, tilts: np.ndarray, t: Table, toler
                 t.others[k] -= groups.sizes[g] * groups.chances[g, k]
         for k in range(width):
             t.others[k] = max(t.others[k], 1e-12 * classes.supply[s, k])
-        rest = 1.0
+        rest, before, haste = 1.0, math.inf, 1.0
         for left in range(59, -1, -1):
             rest = 0.0
             for k in range(width):
@@ -106,9 +106,13 @@ def balance(classes: Classes, groups: Groups, tilts: np.ndarray, t: Table, toler
                 worst = max(worst, (t.demand[s, k] - classes.supply[s, k]) ** 2 / max(classes.supply[s, k], 1))
             if worst < tolerance**2 or not left:
                 break
+            # A value that every carrier wants loses only a fixed factor in a round, so rounds that gain nothing hurry.
+            haste, before = min(2 * haste, 64.0) if before >= worst > 0.9 * before else 1.0, worst
             for k in range(width):
                 if classes.supply[s, k]:
-                    t.scales[s, k] = min(max(t.scales[s, k] * classes.supply[s, k] / t.demand[s, k], 1e-90), 1e90)
+                    ratio = classes.supply[s, k] / (t.demand[s, k] + 1e-300)
+                    ratio = ratio**haste if haste > 1 and ratio < 0.7 else ratio
+                    t.scales[s, k] = min(max(t.scales[s, k] * ratio, 1e-275), 1e20)
         if tolerance < 0.1:  # a draw has no use for the cumulant
             cumulant += people * math.log(rest / people) if people > 0 else 0.0
             for k in range(width):
@@ -232,11 +236,18 @@ def _largest_sum(classes: Classes, groups: Groups, slopes: np.ndarray) -> float:
 
 
 @inlined
+def _expected(classes: Classes, groups: Groups, t: Table, g: int, k: int) -> float:
+    """An entry of the table, after a last scaling of its column."""
+    s = groups.stratum[g]
+    return groups.sizes[g] * t.chances[g, k] * classes.supply[s, k] / (t.demand[s, k] + 1e-300)
+
+
+@inlined
 def _mean_sum(classes: Classes, groups: Groups, slopes: np.ndarray, t: Table) -> float:
     total = 0.0
     for g in range(len(slopes)):
         for k in range(len(classes.values)):
-            total += groups.sizes[g] * slopes[g] * t.chances[g, k] * classes.values[k]
+            total += slopes[g] * _expected(classes, groups, t, g, k) * classes.values[k]
     return total
 
 
@@ -281,7 +292,7 @@ def climb(
             if spread < 1.5 * wanted:
                 break
             step *= wanted / spread
-        if new <= mean and tilt * widest > 10:
+        if tilt * widest > 600:
             break
         out[rungs, 0], out[rungs, 1] = tilt + step, max(new, mean)
         rungs, step = rungs + 1, step * min(wanted / spread, 2.0)
@@ -331,5 +342,7 @@ def aim(
     shifts = np.zeros(len(slopes))
     for g in range(len(slopes)):
         for k in range(len(classes.values)):
-            shifts[g] += groups.sizes[g] * (t.chances[g, k] - groups.chances[g, k]) * classes.values[k]
+            shifts[g] += (
+                _expected(classes, groups, t, g, k) - groups.sizes[g] * groups.chances[g, k]
+            ) * classes.values[k]
     return tilt, rate, shifts

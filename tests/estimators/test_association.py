@@ -107,20 +107,16 @@ def test_a_single_carrier_has_the_rank_of_their_residual():
         assert (found.estimator, 10**found.log10_p) == ("exact", pytest.approx(3 / 5000))
 
 
-def test_skato_names_the_best_rho_and_its_statistic():
-    y = np.arange(4000) % 40 == 0
-    spread, single = sparse.lil_array((4000, 30)), sparse.lil_array((4000, 30))
-    for column in range(30):
-        spread[40 * column : 40 * column + 20, column] = 1
-        single[40 * column + 1 : 40 * column + 21, column] = 1
-    single[2000:2240:40, 0] = 1
-    for x, rho in ((spread, 1.0), (single, 0.0)):
-        details = dt.estimate(dt.Association(x, y, test="skato")).details
-        scores = x.T @ (y - y.mean())
-        assert abs(details["best_rho"] - rho) < 0.96
-        best = details["best_rho"]
-        assert details["statistic"] == pytest.approx((1 - best) * scores @ scores + best * scores.sum() ** 2)
-    assert best == 0
+@pytest.mark.parametrize("estimator", ["mc", "tilt"])
+@pytest.mark.parametrize(("ill", "rhos"), [([1] * 12, (0.25, 0.5, 1)), ([3] + [0] * 11, (0, 0.01, 0.04))])
+def test_skato_names_the_best_rho_and_its_statistic(estimator, ill, rhos):
+    x = np.kron(np.eye(12), np.ones((20, 1)))
+    y = np.concatenate([*(np.arange(20) < count for count in ill), np.arange(3760) < 90])
+    x = np.vstack([x, np.zeros((3760, 12))])
+    details = dt.estimate(dt.Association(x, y, test="skato"), estimator=estimator).details
+    scores, best = x.T @ (y - y.mean()), details["best_rho"]
+    assert best in rhos
+    assert details["statistic"] == pytest.approx((1 - best) * scores @ scores + best * scores.sum() ** 2)
 
 
 @pytest.mark.parametrize("test", RHOS)
