@@ -82,6 +82,13 @@ class Forms:
         best = own.argmin(axis=0), np.arange(len(RHOS))
         return dict(zip(LOG_OWN + OBSERVED, [*own[best] + math.log(samples), *observed[best]], strict=True))
 
+    def furthest(self, sums: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """For each draw, the statistic that is furthest beyond its level."""
+        return ((self.values(sums).T - levels) / np.maximum(np.abs(levels), self.sizes)).argmax(axis=1)
+
+    def log_own(self, sample: Sample) -> np.ndarray:
+        return _log_sums(sample, self.values(sample.sums) >= self.targets[:, None]) - math.log(sample.group_count)
+
     def levels(self, sample: Sample, log_p: float) -> np.ndarray:
         """For each statistic, a value just above the highest whose tail is heavier than `log_p`."""
         values = self.values(sample.sums)
@@ -107,11 +114,7 @@ class Forms:
 
         values = self.values(sample.sums) if values is None else values
         hits = values >= self.targets[:, None]
-        logs = np.where(hits, sample.log_weights, -np.inf)
-        tops = logs.max(axis=1, initial=-np.inf)
-        with np.errstate(all="ignore"):
-            log_own = np.where(tops > -np.inf, tops + np.log(np.exp(logs - tops[:, None]).sum(axis=1)), -np.inf)
-        log_own = np.where(whole, log_own, np.inf)
+        log_own = np.where(whole, _log_sums(sample, hits), np.inf)
         if (unit := log_own.min()) == -np.inf:
             return Finding(
                 -math.inf, math.inf, 0.0, log_own - math.log(sample.group_count), hits[log_own.argmin()], 0.0
@@ -142,3 +145,11 @@ class Forms:
         jumps = min(max(jumps - 2 * (union[0] - 1) / effective, 0.0), variance)
         log_unit = unit - math.log(sample.group_count)
         return Finding(log_unit + math.log(union[0]), variance, jumps, log_own - unit + log_unit, inside, effective)
+
+
+def _log_sums(sample: Sample, hits: np.ndarray) -> np.ndarray:
+    """ln of the weight of the draws that each row marks."""
+    logs = np.where(hits, sample.log_weights, -np.inf)
+    tops = logs.max(axis=1, initial=-np.inf)
+    with np.errstate(all="ignore"):
+        return np.where(tops > -np.inf, tops + np.log(np.exp(logs - tops[:, None]).sum(axis=1)), -np.inf)

@@ -17,7 +17,8 @@ from deeptail.estimators.tallies.least import FEWEST_REPLICATES, LeastCounts, Le
 from deeptail.estimators.tallies.simple import Counts
 
 if TYPE_CHECKING:
-    from deeptail.estimators.association.tails import Climbs, Tilts
+    from deeptail.estimators.association.climbs import Climbs
+    from deeptail.estimators.association.tilts import Tilts
     from deeptail.estimators.kernels.carriers import Carriers
 
 # The statistics that are held at once.
@@ -130,13 +131,13 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
 
     @cached_property
     def _tilts(self) -> "Tilts":
-        from deeptail.estimators.association.tails import Tilts
+        from deeptail.estimators.association.tilts import Tilts
 
         return Tilts(self.layout, self.forms)
 
     @cached_property
     def _climbs(self) -> "Climbs":
-        from deeptail.estimators.association.tails import Climbs
+        from deeptail.estimators.association.climbs import Climbs
 
         return Climbs(self.layout, self.forms)
 
@@ -165,8 +166,8 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
 
     def split_cost(self, particles: int, effort: float) -> Cost:
         events = 12 + self.draw_cost / 1e-8
-        moves = 12 * particles * effort * 4 * events
-        return Cost(1e-3 + moves * 5e-8 * len(self.forms), moves * 5e-8, FEWEST_REPLICATES, moves, 30 / particles)
+        moves = 48 * particles * effort * events * len(self.forms)
+        return Cost(1e-3 + moves * 5e-8, moves * 5e-8, FEWEST_REPLICATES, moves, 30 / particles)
 
     def split_tally(self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float) -> Tally:
         parts, draws = self._climbs.replicates(samples, particles, effort, limit, rng)

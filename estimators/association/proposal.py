@@ -258,8 +258,8 @@ class Proposal:
         """The tilt that covers a state of the tail, and all beyond the tangent to the tail's edge there."""
         scores, forms = np.empty(len(self.centres)), self.forms
         tilt_mixtures.score_state(self.carriers, places, scores)
-        values = forms.values(forms.sums_of(scores)[None])[:, 0]
-        form = ((values - levels) / np.maximum(np.abs(levels), forms.sizes)).argmax()
+        sums = forms.sums_of(scores)[None]
+        values, form = forms.values(sums)[:, 0], forms.furthest(sums, levels)[0]
         (a, b, c), columns = forms.terms[form], self._columns(forms.blocks[form])
         direction, own = a * scores[columns] + b * scores[columns].sum() + c, scores[columns]
         if not (self._rows[forms.blocks[form]] @ direction).any():

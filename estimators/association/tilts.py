@@ -1,14 +1,13 @@
-"""Weighted samples of the tail: by tilting where a pilot shows that the proposal covers it, and by splitting."""
+"""Weighted samples of the tail by tilting, where pilots show that the proposal covers it."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
+from deeptail.estimators.association.climbs import Climbs
 from deeptail.estimators.association.forms import Finding, Forms, Sample
 from deeptail.estimators.association.layout import Layout
 from deeptail.estimators.association.proposal import Peak, Proposal, with_peaks
-from deeptail.estimators.errors import EstimatorError
 from deeptail.estimators.kernels import carriers, tilt_mixtures
 from deeptail.estimators.kernels.random import seed_from
 from deeptail.estimators.streams import stream
@@ -30,8 +29,6 @@ _DEFENSIVE = 0.3
 _PREFACTOR = 2.5
 # The groups of draws from which the error is judged.
 _GROUPS = 128
-
-Part = tuple[np.ndarray, np.ndarray]  # the sums and the log weights of one replicate
 
 
 class Tilts:
@@ -58,9 +55,9 @@ class Tilts:
             sample, parts, states = self._pilot(draws := _PILOTS[attempt])
             found = forms.find(sample)
             self.log_floor = max(self.log_floor, found.log_p - 4 if found.effective > 5 else -math.inf)
-            wanted = max(-found.log_own.min() - _PREFACTOR, 1.0) if found.effective else 1.25 * self.depth
-            if redesigns < 4 and not is_patched and abs(wanted - self.depth) > 1.5 + 0.08 * self.depth:
-                self._set_depth(wanted if found.effective > 3 else (wanted + self.depth) / 2)
+            wanted = max(-found.log_own.min() - _PREFACTOR, 1.0) if found.effective else 1.4 * self.depth
+            if redesigns < 6 and not is_patched and abs(wanted - self.depth) > 1.5 + 0.08 * self.depth:
+                self._set_depth((wanted + self.depth) / 2 if 0 < found.effective < 3 else wanted)
                 redesigns += 1
                 continue
             # The first pilot only sets the shares, since the check must be of the final proposal.
@@ -133,7 +130,7 @@ class Tilts:
         weights = np.exp(np.minimum(self._weigh(chains, True, _CHAINS, rng)[1] - found.log_p, 100))
         order = np.argsort(-weights)
         stray = float(weights[order[_MOST_STRAYS]])
-        if stray < _STRAY_DRAWS * _MOST_EACH[1] / _EFFECTIVE_EACH and found.effective >= _LEAST_EFFECTIVE * 1.5:
+        if stray < _STRAY_DRAWS * _MOST_EACH[1] / _EFFECTIVE_EACH and found.effective >= _LEAST_EFFECTIVE / 3:
             return stray, []
         peaks = (self.proposal.peak_over(chains[i], levels, self.depth) for i in order[: _CHAINS // 2 : 3])
         return stray, [peak for peak in peaks if peak is not None]
@@ -149,108 +146,3 @@ class Tilts:
 def _shares(sample: Sample, found: Finding) -> np.ndarray:
     """Of each draw in the estimate."""
     return np.exp(np.where(found.inside, sample.log_weights - found.log_p, -np.inf))
-
-
-class Climbs:
-    """Splitting towards the union of the statistics' tails, each at the level where it is as likely as the least."""
-
-    def __init__(self, layout: Layout, forms: Forms) -> None:
-        self.carriers, self.forms = layout.carriers(), forms
-        self.rng, self.spent = stream(0, "climbs"), 0
-        # No state is rarer than this.
-        c = self.carriers
-        rarest = np.minimum.reduceat(np.where(np.isfinite(c.log_states), c.log_states, 0), c.table_first[:-1])
-        self._floor = max(1.2 * (rarest.sum() + np.minimum(c.logits, 0).sum()) - 30, -3000)
-
-    def _alone(self, form: int, level: float, floor: float, particles: int) -> Sample:
-        """A pilot of one statistic."""
-        levels = self.forms.targets.copy()
-        levels[form] = level
-        part, spent = self._climb(levels, np.array([form]), particles, 1.0, floor, math.inf, self.rng)
-        self.spent += spent
-        assert part is not None
-        return Sample.joined([part])
-
-    @cached_property
-    def _aim(self) -> tuple[np.ndarray, float]:
-        """The levels, and roughly -ln p."""
-        forms = self.forms
-        own = [forms.find(self._alone(k, t, self._floor, 48)).log_own[k] for k, t in enumerate(forms.targets)]
-        best = int(np.argmin(own))
-        if own[best] == -math.inf:
-            raise EstimatorError("splitting did not reach the observed value; try more particles, or estimator tilt")
-        levels, particles = forms.targets.copy(), max(64, round(-4 * own[best]))
-        for k in (k for k in range(len(forms)) if k != best):
-            sample = self._alone(k, 1e3 * forms.sizes.max(), own[best], particles)
-            levels[k] = max(forms.levels(sample, own[best])[k], levels[k])
-        for _ in range(2 if len(forms) > 1 else 0):
-            sample = Sample.joined(self._replicates(levels, -own[best], 4, 96, 1.0, math.inf, self.rng)[0])
-            own = forms.find(sample).log_own.tolist()
-            if own[best := int(np.argmin(own))] == -math.inf:  # the others' levels are too low
-                own[best] = sample.log_weights.min()
-            levels = np.maximum(forms.levels(sample, own[best]), forms.targets)
-            levels[best] = forms.targets[best]
-        return levels, -own[best]
-
-    def exceeds(self, log_p: float, variance: float) -> bool:
-        """Whether a short run finds clearly more than an estimate with this variance."""
-        found = self.forms.find(Sample.joined(self.replicates(12, 96, 1.0, math.inf, self.rng)[0]), self.rng)
-        return found.log_p - log_p > 0.1 + 1.5 * math.sqrt(variance + found.variance)
-
-    def _climb(
-        self,
-        levels: np.ndarray,
-        which: np.ndarray,
-        particles: int,
-        effort: float,
-        floor: float,
-        limit: float,
-        rng: np.random.Generator,
-    ) -> tuple[Part | None, int]:
-        """Particles cannot cross between the two signs of a single score, so each sign then has its own."""
-        goals, signs = [self.forms.goal(levels, which)], [0]
-        if len(self.carriers.resting) == 1 and not self.forms.terms[0, 2]:
-            root, signs = math.sqrt(max(levels[which].min(), 0.0)), [1, -1] if self.forms.sums[1] > 0 else [-1, 1]
-            rows = ([[0, 0, sign, root, root + math.sqrt(self.forms.sizes[0])]] for sign in signs)
-            goals = [carriers.Goal(np.zeros(1, np.int64), np.array(row, float)) for row in rows]
-        parts, spent = [], 0
-        for sign, goal in zip(signs, goals, strict=True):
-            found = carriers.split(self.carriers, goal, particles, effort, floor, float(limit - spent), seed_from(rng))
-            sums, log_weights, level, draws = found
-            spent += draws
-            if math.isnan(level):
-                return None, spent
-            own = (sums[:, 1] > 0) == (sign > 0) if sign else slice(None)
-            parts.append((sums[own], log_weights[own]))
-            floor = max(floor, log_weights[-1] - 5)
-        return Sample.joined(parts)[:2], spent
-
-    def replicates(
-        self, count: int, particles: int, effort: float, limit: float, rng: np.random.Generator
-    ) -> tuple[list[Part], int]:
-        """As many as `limit` draws allow, and those draws."""
-        return self._replicates(*self._aim, count, particles, effort, limit, rng)
-
-    def _replicates(
-        self,
-        levels: np.ndarray,
-        depth: float,
-        count: int,
-        particles: int,
-        effort: float,
-        limit: float,
-        rng: np.random.Generator,
-    ) -> tuple[list[Part], int]:
-        # The variance of a replicate's logarithm stays near 1, so that their mean has an error that can be judged.
-        particles = max(particles, round(particles * depth / 40))
-        parts: list[Part] = []
-        spent = 0
-        while len(parts) < count and spent + particles <= limit:
-            part, draws = self._climb(
-                levels, np.arange(len(levels)), particles, effort, self._floor, limit - spent, rng
-            )
-            spent += draws
-            if part is None:
-                break
-            parts.append(part)
-        return parts, spent

@@ -1,0 +1,25 @@
+"""The intervals of association tests cover exact answers, on genes that are built to be hard."""
+
+import pytest
+
+from tests.association_answers import DESIGNS, RHOS, association_cases
+from tests.verification.test_coverage import check_coverage
+
+SKEWED = [name for name, design in DESIGNS.items() if len(design[2]) > 1]
+TRAITS = {"binary": ([name for name in DESIGNS if name not in SKEWED], 30), "skewed": (SKEWED, 70)}
+
+
+@pytest.mark.parametrize("test", RHOS)
+@pytest.mark.parametrize("trait", TRAITS)
+def test_tilting_covers(show, trait, test):
+    designs, count = TRAITS[trait]
+    check_coverage(show, f"tilt, {test}, {trait}", list(association_cases(count, 31, designs, [test])), "tilt")
+
+
+@pytest.mark.parametrize("test", RHOS)
+def test_plain_draws_cover(show, test):
+    check_coverage(show, f"mc, {test}", list(association_cases(25, 32, tests=[test], depths=(0.5, 3))), "mc")
+
+
+def test_splitting_covers(show):
+    check_coverage(show, "splitting", list(association_cases(5, 33, depths=(3, 12))), "splitting")
