@@ -2,7 +2,8 @@
 
 It is the first term of Edgeworth's series, averaged over the normal draws that reach the threshold. Those draws tilt
 the residuals along some combination of the variants, whose cumulants follow from each variant's own, by regression on
-that variant. This is exact for variants that are independent or in perfect LD. Nothing here sees an observed score.
+that variant. That is exact for variants that are independent or in perfect LD, and has a fitted correction in between.
+Nothing here sees an observed score.
 """
 
 import math
@@ -14,6 +15,8 @@ from scipy import linalg, special
 
 _TILTS = 1 - np.geomspace(0.995, 0.005, 48)
 _FREEDOMS = np.geomspace(1, 1000, 25)
+# Fitted to the exact skew and kurtosis of burdens of simulated haplotypes.
+_UNEVEN = 1.25
 
 
 class Cumulants(NamedTuple):
@@ -26,6 +29,15 @@ class Cumulants(NamedTuple):
 
     def among(self, kept: np.ndarray) -> "Cumulants":
         return Cumulants(*(column[kept] for column in self))
+
+    def linked(self, covariance: np.ndarray) -> "Cumulants":
+        """Under partial LD the carriers of a variant differ in what else they carry, here as a gamma variable would."""
+        scales, spread = covariance.diagonal() ** -0.5, np.empty(len(covariance))
+        for start in range(0, len(spread), 256):
+            r = np.abs(covariance[start : start + 256]) * scales * scales[start : start + 256, None]
+            spread[start : start + 256] = _UNEVEN * (1 - (r * r * r).sum(axis=1) / (r * r).sum(axis=1))
+        third, fourth = self.third * (1 + spread), self.fourth * (1 + spread) * (1 + 2 * spread)
+        return Cumulants(third, fourth, self.carrier * (1 + 2 * spread), self.carriers)
 
 
 def cumulants(

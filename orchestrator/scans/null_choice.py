@@ -13,8 +13,9 @@ from deeptail.scans.forecast import Cumulants, Threshold, cumulants
 from deeptail.scans.reliability import COMMON, TraitShape
 from deeptail.storage.readers.genotypes import Moments
 
-# The largest forecast, in either direction, with which a row takes the normal null.
-LIMIT = math.log(1.5)
+# The largest forecast, in either direction, with which a row takes the normal null. The aim is a factor of 1.5, and the
+# rest is room for the forecast's own error.
+LIMIT = math.log(1.4)
 
 
 class NullChoice:
@@ -56,32 +57,37 @@ class NullChoice:
     def errors(
         self, counts: np.ndarray, covariance: np.ndarray | None, weights: np.ndarray, test: str
     ) -> Iterator[float]:
-        """For each statistic of the test, the forecast of |ln(true tail / normal tail)|. The cheap ones come first."""
+        """For each statistic of the test, the forecast of |ln(true tail / normal tail)|, each only when asked for."""
         usual = self._variance * Moments(counts).scatter
         variances = usual if covariance is None else covariance.diagonal()
-        blocks = []
         for row in np.atleast_2d(weights) * ((variances > 0) & (usual > 0)):
             if len(kept := np.flatnonzero(row)):
                 # A score with less than the usual variance rests on fewer people, or on people at lower risk.
-                left = np.minimum(variances[kept] / usual[kept], 1)
-                own, spreads = cumulants(counts[kept], self._people, self._skew, 1.0, left), (row**2 * variances)[kept]
-                blocks.append((row, kept, own, spreads))
-                shared = spreads if covariance is None else (row * (covariance @ row))[kept]
-                if test != "quadratic" and shared.sum() > 1e-11 * spreads.sum():
-                    steps = self._steps(row[kept], shared.sum())
-                    yield self._error(Threshold.of_sum(spreads, shared, self._level), own, steps)
-        for row, kept, own, spreads in blocks if test != "linear" else ():
-            if test == "aspu":
-                yield self._error_of_largest(own)
+                own = cumulants(
+                    counts[kept], self._people, self._skew, 1.0, np.minimum(variances[kept] / usual[kept], 1)
+                )
+                block = None if covariance is None else covariance[np.ix_(kept, kept)]
+                yield from self._block_errors(own, row[kept], variances[kept], block, test)
+
+    def _block_errors(
+        self, own: Cumulants, weights: np.ndarray, variances: np.ndarray, covariance: np.ndarray | None, test: str
+    ) -> Iterator[float]:
+        variances = shared = weights**2 * variances
+        if test == "aspu":
+            yield self._error_of_largest(own)
+        if covariance is not None:
+            covariance *= weights
+            covariance *= weights[:, None]
+            own, shared = own.linked(covariance), covariance.sum(axis=1)
+        if test != "quadratic" and shared.sum() > 1e-11 * variances.sum():
+            yield self._error(Threshold.of_sum(variances, shared, self._level), own, self._steps(weights, shared.sum()))
+        if test != "linear":
             if covariance is None:
-                threshold = Threshold.of_independent_squares(spreads, self._level)
+                threshold = Threshold.of_independent_squares(variances, self._level)
             else:
-                weighted = covariance[np.ix_(kept, kept)]
-                weighted *= row[kept]
-                weighted *= row[kept, None]
-                threshold = Threshold.of_squares(weighted, self._level)
+                threshold = Threshold.of_squares(covariance, self._level)
             is_one = threshold.axes.max() > 0.999 * threshold.axes.sum()
-            yield self._error(threshold, own, self._steps(row[kept[:1]], spreads[0]) if is_one else 0.0)
+            yield self._error(threshold, own, self._steps(weights[:1], variances[0]) if is_one else 0.0)
 
     def _steps(self, weights: np.ndarray, variance: float) -> float:
         """With equal weights a sum over cases moves in steps, here in standard deviations, and so does its tail."""

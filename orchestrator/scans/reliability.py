@@ -136,9 +136,9 @@ def _inflation_of_sum(
     shape: TraitShape, counts: np.ndarray, scores: np.ndarray, covariance: np.ndarray, level: float
 ) -> Inflation:
     threshold = Threshold.of_sum(covariance.diagonal(), covariance.sum(axis=1), level)
-    found = []
+    every, found = cumulants(counts, shape.people, shape.skew, shape.kurtosis).linked(covariance), []
     for kept in (Moments(counts).mean < 2 * COMMON, True):
-        own = Cumulants(*(column * kept for column in cumulants(counts, shape.people, shape.skew, shape.kurtosis)))
+        own = Cumulants(*(column * kept for column in every))
         added = sum(threshold.skew_and_kurtosis(own)) + threshold.outliers(own, shape.outliers, shape.outlier_counts)
         # This series gives the factor less 1, and does not overstate it, so a factor of 2 is put at `TOLERATED`.
         found.append(added * math.log(TOLERATED))
