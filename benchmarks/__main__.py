@@ -11,7 +11,7 @@ import sys
 # Libraries read these as they load.
 os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 
-from benchmarks import against_peers, against_published, gene_scan, start_up
+from benchmarks import against_peers, against_published, exome_scan, gene_scan, start_up
 from benchmarks.ratios import HEADER, SHARED
 
 PARTS = {
@@ -21,6 +21,7 @@ PARTS = {
     "imp": against_published.importance,
     "permutations": against_peers.plain_permutations,
     "genes": gene_scan.rows,
+    "exome": exome_scan.rows,
     "start-up": start_up.lines,
 }
 ON_PUBLIC_DATA = {"gsea", "permutations"}

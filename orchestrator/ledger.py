@@ -25,8 +25,17 @@ COST = np.dtype(
     ]
 )
 
+# What a scan may tell of a row with its first batch, and otherwise NaN. `permuted` is 0 under the normal null, and
+# `log_least_p` is ln of the smallest p-value that the row's carriers could give.
+FACTS = np.dtype(
+    [(name, "f8") for name in ("statistic", "effect", "effect_se")]
+    + [(name, "f4") for name in ("permuted", "carriers", "case_carriers", "log_least_p")]
+)
+
 # What a worker learns of a hypothesis by loading it. With no escalation, ``escalated["smallest"]`` is 0.
-PROFILE = np.dtype([("statistic", "f8"), ("size", "i8"), ("patience", "i4"), ("first", COST), ("escalated", COST)])
+PROFILE = np.dtype(
+    [("statistic", "f8"), ("size", "i8"), ("patience", "i4"), ("first", COST), ("escalated", COST), ("facts", FACTS)]
+)
 
 # One finished batch. `kind` indexes `Outcome.kinds` and is -1 where there is no tally (SKIPPED or FAILED).
 BATCH = np.dtype([("index", "i8"), ("number", "i4"), ("state", "i1"), ("escalated", "?"), ("kind", "i1")])
@@ -37,7 +46,15 @@ KINDS = list(TALLIES)
 # Rows that are copied or summarised at once. The work on an aSPU tally takes a kilobyte a row.
 _CHUNK = 2**15
 _SUMMARY_COLUMNS = [column.name for column in fields(Summary) if column.name != "details"]
-_NO_PROFILE = (math.nan, *np.zeros((), PROFILE).item()[1:])
+
+
+def blank_profiles(count: int) -> np.ndarray:
+    profiles = np.zeros(count, PROFILE)
+    profiles["facts"] = math.nan
+    return profiles
+
+
+_NO_PROFILE = (math.nan, *blank_profiles(1).item()[1:])
 
 
 @dataclass
@@ -93,7 +110,9 @@ class Ledger:
         self.batches = np.zeros(count, dtype=np.int32)  # the number of the next batch
         self.draws = np.zeros(count, dtype=np.int64)  # all of them, also those before escalation
         self.idle = np.zeros(count, dtype=np.int32)  # the latest rounds in a row whose batches drew nothing
-        self.profile = np.zeros(count, dtype=PROFILE)
+        self.profile = blank_profiles(count)
+        # A twin is the same hypothesis as the row named here, and shows all that that row has, its draws too.
+        self.twin = np.full(count, -1, dtype=np.int32)
         self.estimator = np.full(count, "", dtype=object)
         self.note = np.full(count, "", dtype=object)
         # The current tally of hypothesis i is row slot[i] of the table at position kind[i] of `tallies`.
@@ -112,6 +131,11 @@ class Ledger:
     def tests(self) -> int:
         """The number of hypotheses in the correction."""
         return int(np.count_nonzero(self.state != SKIPPED))
+
+    @property
+    def spent(self) -> int:
+        """The draws that were made."""
+        return int(self.draws.sum(where=self.twin < 0))
 
     def record(self, outcome: Outcome) -> list[tuple[str, str]]:
         """Merge the batches of a whole round. A hypothesis that escalates starts a fresh tally.
@@ -151,15 +175,26 @@ class Ledger:
         # In pieces, since a copy of a whole first round would set the driver's peak memory.
         positions = np.flatnonzero(tallied)
         for piece in (positions[start : start + _CHUNK] for start in range(0, len(positions), _CHUNK)):
+            told = piece[batches["number"][piece] == 0]
+            facts = self.profile["facts"][index[piece]]
             self.profile[index[piece]] = outcome.profiles[piece]
+            self.profile["facts"][index[piece]] = facts
+            self.profile["facts"][index[told]] = outcome.profiles["facts"][told]
         # A row with a batch that failed has failed, whatever its other batches gave.
         for chosen in (batches["state"] != FAILED, batches["state"] == FAILED):
             self.state[index[chosen]] = batches["state"][chosen]
             self.note[index[chosen]] = outcome.notes[chosen]
         np.maximum.at(self.batches, index[tallied], batches["number"][tallied] + 1)
         self._stale[index] = True
+        self._mirror()
         self.round += 1
         return sorted(left_behind)
+
+    def _mirror(self) -> None:
+        twins = np.flatnonzero(self.twin >= 0)
+        originals = self.twin[twins]
+        for column in (*(values for name, values in columns_of(self).items() if name != "twin"), self._stale):
+            column[twins] = column[originals]
 
     def _adopt(self, kinds: Kinds) -> np.ndarray:
         """Have a table for each of these kinds. Returns the positions that they have here."""
@@ -178,7 +213,8 @@ class Ledger:
     def restart(self, rows: np.ndarray) -> None:
         """Make these rows as they were before their first batch."""
         for name, blank in columns_of(Ledger(1)).items():
-            columns_of(self)[name][rows] = blank
+            if name != "twin":
+                columns_of(self)[name][rows] = blank
         for name in _SUMMARY_COLUMNS:
             getattr(self._summary, name)[rows] = getattr(self._blank, name)
 

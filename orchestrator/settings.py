@@ -24,6 +24,10 @@ class Added(NamedTuple):
     default: Any  # a command that leaves it at this goes on with whatever the stored run has
 
 
+# The default of a setting that no command takes over from a stored run.
+NEVER = object()
+
+
 def completed(stored: Mapping[str, Any], added: Mapping[str, Added]) -> dict[str, Any]:
     """Stored settings, with what the run meant by those that it lacks."""
     return {**stored, **{name: setting.before for name, setting in added.items() if name not in stored}}

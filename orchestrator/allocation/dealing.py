@@ -16,7 +16,7 @@ LEAST_SLACK = 1.25
 
 
 def draws_left(ledger: Ledger, settings: Settings) -> float:
-    return math.inf if settings.budget is None else max(settings.budget - int(ledger.draws.sum()), 0)
+    return math.inf if settings.budget is None else max(settings.budget - ledger.spent, 0)
 
 
 def max_draws(ledger: Ledger, settings: Settings) -> int:

@@ -23,8 +23,17 @@ def _choice(flag: str, choices: str, text: str, *, guessed: bool = False) -> Dec
     return click.option(flag, type=click.Choice(choices.split()), help=text, **default)
 
 
-def _test(scan: str) -> Decorator:
+class _Choices(click.Choice):
+    """One or more of the choices, with commas between them."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        return ",".join([click.Choice.convert(self, name.strip(), param, ctx) for name in value.split(",")])
+
+
+def _test(scan: str, *, several_from: str | None = None) -> Decorator:
     titles = "; ".join(f"{name}: {test.title}" for name, test in TESTS[scan].items())
+    if several_from:
+        return _option("--test", "A,B", f"{titles}.", several_from, type=_Choices(list(TESTS[scan])))
     return _choice("--test", " ".join(TESTS[scan]), f"{titles}.")
 
 
@@ -148,11 +157,18 @@ def genes(**flags: Any) -> None:
 @_option("--remove", "FILE", "Leave out these samples.")
 @_variant_groups
 @_option("--window-snps", "N", "Test each run of this many variants.", type=int)
-@_test("regions")
-@_choice("--weights", "standardised unit beta", "For skat: 1 / sd, 1, or the Beta(1, 25) density at the MAF.")
+@_option("--anno-file", "FILE", "REGENIE's annotations of variants.")
+@_option("--set-list", "FILE", "REGENIE's genes and their variants.")
+@_option("--mask-def", "FILE", "REGENIE's masks.")
+@_option("--masks", "A,B", "The masks to make of the annotations in a SAIGE group file, as in lof,lof+missense.")
+@_test("regions", several_from="skat")
+@_choice("--null", "auto normal permutation", "Auto: normal for the rows where its tail can be believed.")
+@_option("--strata", "COLUMN", "A column of --covar or --pheno within whose labels the trait is shuffled.")
+@_choice("--weights", "standardised unit beta", "1 / sd, 1, or the Beta(1, 25) density at the MAF. Not for aspu.")
+@_option("--weight-file", "FILE", "Each variant's weight, in place of --weights.")
 @_powers
 @_option("--maf", "X", "The least minor allele frequency.", 0.0)
-@_option("--max-maf", "X", "The greatest minor allele frequency.", 0.5)
+@_option("--max-maf", "A,B", "The greatest minor allele frequency. Each of several gets its own rows.", "0.5")
 @_option("--mac", "N", "The least minor allele count.", 0.0)
 @_chr_set
 @_max_variants(10_000)

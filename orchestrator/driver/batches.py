@@ -8,7 +8,7 @@ import numpy as np
 
 from deeptail.allocation.base import Plan
 from deeptail.kinds import Kinds
-from deeptail.ledger import BATCH, FAILED, PROFILE, WAITING, Ledger, Outcome, columns_of, fill
+from deeptail.ledger import BATCH, FAILED, WAITING, Ledger, Outcome, blank_profiles, columns_of, fill
 
 # One batch to run. Its random stream is keyed by the seed, the hypothesis's name and `number`.
 ORDER = np.dtype([("index", "i8"), ("number", "i4"), ("escalated", "?"), ("samples", "i8"), ("limit", "f8")])
@@ -24,6 +24,7 @@ _NOT_RUN = -1
 
 def cut(plan: Plan, ledger: Ledger) -> np.ndarray:
     """Cut each entry of a plan into equal batches, in order of index and number."""
+    plan = _without_twins(plan, ledger)
     cost = _cost(ledger, plan.index, plan.escalated)
     seconds = plan.samples * cost["per_sample"].astype(float)
     length = np.maximum(np.clip(seconds.sum() / _MANY, _SHORTEST, _LONGEST), cost["setup"] / _SETUP_SHARE)
@@ -45,6 +46,17 @@ def cut(plan: Plan, ledger: Ledger) -> np.ndarray:
     shared = np.floor(limit_per_sample[entry] * np.maximum(orders["samples"], 1))
     orders["limit"] = np.where(pieces[entry] == 1, plan.limit[entry], shared)
     return orders
+
+
+def _without_twins(plan: Plan, ledger: Ledger) -> Plan:
+    """Of the entries for one hypothesis the largest stands, an escalation before any other, and goes to its own row."""
+    twin = ledger.twin[plan.index]
+    if (twin < 0).all():
+        return plan
+    index = np.where(twin < 0, plan.index, twin)
+    order = np.lexsort((plan.samples, plan.escalated, index))
+    kept = order[np.diff(index[order], append=-1) != 0]
+    return Plan(index[kept], plan.escalated[kept], plan.samples[kept], plan.limit[kept], plan.weight[kept], plan.phase)
 
 
 def modelled_seconds(orders: np.ndarray, ledger: Ledger, first_cost: np.ndarray) -> np.ndarray:
@@ -83,7 +95,7 @@ class Round:
         count = len(orders)
         state, kind = np.full(count, _NOT_RUN, np.int8), np.full(count, -1, np.int8)
         blank = np.full(count, "", dtype=object)
-        return cls(phase, orders, state, kind, np.zeros(count, PROFILE), blank, blank.copy(), {})
+        return cls(phase, orders, state, kind, blank_profiles(count), blank, blank.copy(), {})
 
     @property
     def finished(self) -> np.ndarray:

@@ -63,6 +63,7 @@ class Rounds:
     ) -> None:
         self._state, self._allocator, self._inputs, self._dispatcher = state, allocator, inputs, dispatcher
         self._folder, self._durable, self._stop, self._listener = folder, durable, stop, listener
+        state.ledger.twin[:] = inputs.get("twin", -1)
         self._saver = Saver(self._save)
         self._to_retry = state.failures  # those of earlier starts
         self._clocked = time.monotonic()
@@ -120,7 +121,7 @@ class Rounds:
         if (budget := self._state.settings.budget) is not None:
             orders = orders.copy()
             orders["limit"] = np.where(np.isfinite(orders["limit"]), orders["limit"], orders["samples"])
-            fits = np.cumsum(orders["limit"]) <= budget - self._state.ledger.draws.sum()
+            fits = np.cumsum(orders["limit"]) <= budget - self._state.ledger.spent
             if not fits.all():
                 left_out = counted(int((~fits).sum()), "failed hypothesis", "failed hypotheses")
                 self._listener.warn(f"the budget has no room to try {left_out} again; give a larger one")
@@ -131,7 +132,7 @@ class Rounds:
         ledger = self._state.ledger
         seconds = modelled_seconds(round_.orders, ledger, self._inputs["cost"])
         locality = self._inputs["locality"][round_.orders["index"]]
-        meter = _Meter(round_, ledger.round + 1, int(ledger.draws.sum()), seconds)
+        meter = _Meter(round_, ledger.round + 1, ledger.spent, seconds)
         with contextlib.closing(self._dispatcher.run(round_, seconds, locality)) as steps:
             for returned in steps:
                 meter.add(returned, self._dispatcher.workers)

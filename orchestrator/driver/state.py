@@ -96,7 +96,8 @@ class State:
             columns = table.to_arrays() | {"kind": kinds.codes(table.kinds.values())[table.kind]}
             arrays.update({prefix + name: array for name, array in columns.items()})
 
-        if self.ledger.round:  # during the first, which is the longest, the ledger is blank
+        # During the first round, which is the longest, the ledger is blank but for its twins.
+        if self.ledger.round or (self.ledger.twin >= 0).any():
             add("ledger_", self.ledger)
         if len(self.failures):
             arrays |= flatten("failure", self.failures)

@@ -25,7 +25,7 @@ def read_status(path: Path, warn: Callable[[str], None]) -> dict[str, Any]:
     decisions = decider_of(state.settings.allocator).decide(ledger, state.settings)
     tested = ledger.state != SKIPPED
     unsettled = ~decisions.settled & tested[:, None]
-    draws = int(ledger.draws.sum())
+    draws = ledger.spent
     status = {
         "state": "running" if alive else "finished" if state.finished else "stopped",
         "scan": header["scan"],

@@ -11,13 +11,14 @@ from deeptail.allocation.base import Decisions
 from deeptail.estimators.tallies import TALLIES
 from deeptail.estimators.tallies.base import SMALLEST_P
 from deeptail.ledger import FAILED, KINDS, SKIPPED, UNRELIABLE, WAITING, Ledger
-from deeptail.results.variables import HYPOTHESIS, VARIABLES, Variable
-from deeptail.scans.catalogue import chosen_name
+from deeptail.results.variables import BURDEN_EFFECT, HYPOTHESIS, VARIABLES, Variable
+from deeptail.scans.catalogue import TESTS, chosen_names
 from deeptail.storage.netcdf import Results
 
 _LN10 = math.log(10)
 _COLUMN = "column_"
 _SUM_OF_SQUARES = "the statistic is that of power 2, since the release that drew this row kept no other"
+TOO_FEW_CARRIERS = "too few carriers ever to reach the Bonferroni threshold"
 _STATUSES = {WAITING: "pending", UNRELIABLE: "unreliable", SKIPPED: "skipped", FAILED: "failed"}
 
 
@@ -44,7 +45,7 @@ def build_dataset(
         "log10_p_low": log10(summary.low),
         "log10_p_high": log10(summary.high),
         "estimator": ledger.estimator,
-        "draws": ledger.draws,
+        "draws": np.where(ledger.twin < 0, ledger.draws, 0),
         "status": status,
         "note": _joined(ledger.note, np.where(estimated, summary.note, ""), decisions.note),
         "p_adjusted": _p(decisions.log_p_adjusted),
@@ -54,7 +55,7 @@ def build_dataset(
         "settled": decisions.settled,
         # A study with several rows for a unit has columns that replace these.
         "unit": inputs["name"],
-        "test": np.full(len(ledger), chosen_name(attributes["scan"], attributes["scan_settings"]), object),
+        "test": np.full(len(ledger), chosen_names(attributes["scan"], attributes["scan_settings"])[0], object),
     }
     details = _details(ledger, estimated)
     if (winning := details.pop("statistic", None)) is not None:
@@ -63,7 +64,10 @@ def build_dataset(
         values["note"] = _joined(values["note"], np.where(unknown & (values["statistic"] != 0), _SUM_OF_SQUARES, ""))
     values |= details
     values |= {name.removeprefix(_COLUMN): array for name, array in inputs.items() if name.startswith(_COLUMN)}
+    values |= _facts(ledger, values, attributes["alpha"])
     declared = {name: VARIABLES[name] for name in VARIABLES if name in values}
+    if effects := _effects(ledger, values["test"], attributes["scan"]):
+        values, declared = values | effects, declared | BURDEN_EFFECT
     declared |= {name: Variable(HYPOTHESIS, name) for name in values if name not in VARIABLES}
     return Results(
         {name: (dims, values[name], {"long_name": meaning}) for name, (dims, meaning) in declared.items()},
@@ -74,6 +78,26 @@ def build_dataset(
 
 def _p(log_p: np.ndarray) -> np.ndarray:
     return np.maximum(np.exp(log_p), SMALLEST_P)
+
+
+def _facts(ledger: Ledger, values: Mapping[str, np.ndarray], alpha: float) -> dict[str, np.ndarray]:
+    """What workers told of the rows. A variable that none has is left out."""
+    facts = ledger.profile["facts"]
+    if np.isnan(facts["permuted"]).all():
+        return {}
+    found = {name: facts[name].astype(float) for name in ("carriers", "case_carriers")}
+    found = {name: column for name, column in found.items() if not np.isnan(column).all()}
+    found["null"] = np.array(["normal", "permutation", ""], object)[np.nan_to_num(facts["permuted"], nan=2).astype(int)]
+    found["statistic"] = np.where(np.isnan(facts["statistic"]), values["statistic"], facts["statistic"])
+    threshold = math.log(alpha / ledger.tests)
+    # Another procedure may have a laxer threshold, and missing calls let a p-value fall a little further.
+    few = (facts["log_least_p"] > threshold) & ~values["rejected"].any(axis=1)
+    return found | {"note": _joined(values["note"], np.where(few, TOO_FEW_CARRIERS, ""))}
+
+
+def _effects(ledger: Ledger, tests: np.ndarray, scan: str) -> dict[str, np.ndarray]:
+    shown = np.isin(tests, [name for name, test in TESTS.get(scan, {}).items() if test.effect])
+    return {name: np.where(shown, ledger.profile["facts"][name], np.nan) for name in BURDEN_EFFECT if shown.any()}
 
 
 def _details(ledger: Ledger, estimated: np.ndarray) -> dict[str, np.ndarray]:

@@ -40,4 +40,16 @@ VARIABLES = {
     "unit": Variable(HYPOTHESIS, "the gene, set or row that is tested"),
     "test": Variable(HYPOTHESIS, "the test, as --test names it"),
     "best_rho": Variable(HYPOTHESIS, "the ρ of SKAT-O with the smallest p-value"),
+    "mask": Variable(HYPOTHESIS, "the mask that picks the variants"),
+    "max_maf": Variable(HYPOTHESIS, "the greatest minor allele frequency of the variants"),
+    "null": Variable(HYPOTHESIS, "normal or permutation: the null that the p-value is under"),
+    "carriers": Variable(HYPOTHESIS, "people with a minor allele of any of the variants"),
+    "case_carriers": Variable(HYPOTHESIS, "cases among the carriers"),
+    "mac": Variable(HYPOTHESIS, "minor alleles, summed over the variants"),
+}
+
+# Those of regions. They stand last, whereas the effect of compare has its place above.
+BURDEN_EFFECT = {
+    "effect": Variable(HYPOTHESIS, "change in the trait, or in the log odds of a case, for a unit of weighted burden"),
+    "effect_se": Variable(HYPOTHESIS, "standard error of the effect"),
 }

@@ -17,6 +17,8 @@ class Loaded(NamedTuple):
     hypothesis: Hypothesis | None  # None: nothing to test, so the row is skipped and `note` says why
     note: str = ""
     unreliable: bool = False  # the null model does not hold: p is shown, but counts as 1
+    # Gives some of `ledger.FACTS`, for the results. It is called once in a run, with the row's first batch.
+    facts: Callable[[], Mapping[str, float]] | None = None
 
 
 class Study(ABC):
@@ -28,6 +30,7 @@ class Study(ABC):
     - ``name``, unique;
     - ``cost``, modelled seconds to load the hypothesis and make its first 1,000 plain draws;
     - ``locality``, the rank by which hypotheses are packed into tasks, so that neighbours load together;
+    - optionally ``twin``: −1, or the row that is the same hypothesis and is computed in this one's place;
     - ``column_<variable>``, which results show as that variable (``column_chromosome``, ``column_effect``).
       ``column_size`` and ``column_statistic`` replace what the hypothesis itself reports, and ``column_unit`` and
       ``column_test`` the row's name and the scan's one test.

@@ -15,22 +15,35 @@ class Test(NamedTuple):
     null: str = ""  # the null in the methods text, where it is not the scan's usual one
     options: tuple[str, ...] = ()  # which it takes of the keywords that not all tests do: powers, weights
     signed: bool = False  # it always needs the signs of summary statistics
+    effect: bool = False  # its rows show the effect of their burden
 
     def implementation(self) -> Any:
         return pkgutil.resolve_name(f"deeptail.scans.{self.code}")
 
 
 _ASPU = "the adaptive sum of powered score (aSPU) test [aspu]"
+_SKATO = (
+    "[[Lee S, Wu MC, Lin X (2012). Optimal tests for rare variant effects in sequencing association studies. "
+    "Biostatistics 13:762–775.]]"
+)
 
-# By scan and by name. A scan's first test is its default.
+# By scan and by name. A scan's first test is its default, but that of regions is skat.
 TESTS = {
     "genes": {
         "aspu": Test("gene_tests:aspu", "aSPU", f"{_ASPU} [sumstats]", options=("powers",)),
         "sumsq": Test("gene_tests:sumsq", "sum of squared z-scores", "the sum of squared z-scores [sumsq]"),
     },
     "regions": {
+        "burden": Test("region_tests:burden", "the burden test", "the burden test", options=("weights",), effect=True),
         "skat": Test(
             "region_tests:skat", "SKAT", "the sequence kernel association test (SKAT) [skat]", options=("weights",)
+        ),
+        "skato": Test("region_tests:skato", "SKAT-O", f"SKAT-O {_SKATO}", options=("weights",)),
+        "omnibus": Test(
+            "region_tests:skato",
+            "the least p over all masks, cut-offs and ρ of SKAT-O",
+            f"the least p-value over all masks, cut-offs and values of ρ in SKAT-O {_SKATO}",
+            options=("weights",),
         ),
         "aspu": Test("region_tests:aspu", "aSPU", _ASPU, options=("powers",)),
     },
@@ -48,10 +61,15 @@ TESTS = {
 }
 
 
-def chosen_name(scan: str, settings: Mapping[str, Any]) -> str:
-    """The test that a study with these settings runs. Empty for hypotheses that were built in Python."""
-    return settings.get("test") or next(iter(TESTS.get(scan, ())), "")
+def chosen_names(scan: str, settings: Mapping[str, Any]) -> list[str]:
+    """The tests that a study with these settings runs. One empty name for hypotheses that were built in Python."""
+    return (settings.get("test") or next(iter(TESTS.get(scan, ())), "")).split(",")
+
+
+def chosen_tests(scan: str, settings: Mapping[str, Any]) -> list[Test]:
+    return [TESTS[scan][name] for name in chosen_names(scan, settings)]
 
 
 def chosen_test(scan: str, settings: Mapping[str, Any]) -> Test:
-    return TESTS[scan][chosen_name(scan, settings)]
+    """For a scan that runs one test."""
+    return chosen_tests(scan, settings)[0]

@@ -138,6 +138,8 @@ def by_name(rows: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     order = np.argsort(rows["name"], kind="stable")
     rows = {key: values[order] for key, values in rows.items()}
     rows["locality"] = np.argsort(np.argsort(rows.get("locality", np.zeros(len(order))), kind="stable"))
+    if "twin" in rows:
+        rows["twin"] = np.where(rows["twin"] < 0, -1, np.argsort(order)[rows["twin"]])
     return rows
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import special
 
 from deeptail.scans.common import FileScan, Reading, listed
+from deeptail.scans.strata import numbered_strata
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.samples import Column, Samples, SampleTable
-from deeptail.storage.readers.wording import counted, examples, quoted, reasons
+from deeptail.storage.readers.wording import Caution, counted, examples, quoted, reasons
 
 _CASE_LABELS = {"case", "cases", "yes", "y", "true", "affected", "disease"}
 _CONTROL_LABELS = {"control", "controls", "ctrl", "no", "n", "false", "unaffected", "healthy", "normal"}
@@ -26,17 +27,34 @@ class NullModel:
     basis: np.ndarray
     binary: bool
     design: np.ndarray  # an orthonormal basis of the intercept and the covariates
-    covariates: dict[str, np.ndarray]
+    covariates: dict[str, np.ndarray]  # with the strata among them
+    response: np.ndarray  # the trait, with 1 for a case
+    strata: np.ndarray  # numbered from 0
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"chosen": self.chosen, "residual": self.residual, "variances": self.variances, "basis": self.basis}
 
-    def adjusts_for(self, values: np.ndarray, among: np.ndarray) -> bool:
-        """Whether the covariates hold nearly all of the variation in `values`, `among` some of the samples."""
+    def trait_arrays(self) -> dict[str, np.ndarray]:
+        """What a permutation null and an effect need besides. A quantitative trait is scaled as its residual is."""
+        scale = 1.0 if self.binary else (self.response - self.response.mean()) @ self.residual
+        scale /= 1 if self.binary else self.residual @ self.residual
+        return {"response": self.response / scale, "scale": np.array([scale]), "strata": self.strata}
+
+    def adjusts_for(self, values: np.ndarray, among: np.ndarray, *, loosely: bool = False) -> bool:
+        """Whether the covariates give the two `values`, `among` some of the samples, but for a few who are mislabelled.
+
+        Sex times age explains most of sex, and leaves the rest to confound. Only `loosely` is that enough.
+        """
         design, values = self.design[among], values[among].astype(float)
         coefficients, _, rank, _ = np.linalg.lstsq(design, values, rcond=1e-7)
-        left = np.sum((values - design @ coefficients) ** 2)
-        return bool(len(values) > rank and left / (len(values) - rank) < 0.1 * values.var(ddof=1))
+        left, spread = values - design @ coefficients, values.var(ddof=1)
+        if len(values) <= rank or not left @ left / (len(values) - rank) < 0.1 * spread:
+            return False
+        if loosely:
+            return True
+        fits = np.abs(left) < np.ptp(values) / 2
+        left = values[fits] - design[fits] @ np.linalg.lstsq(design[fits], values[fits], rcond=1e-7)[0]
+        return bool(np.mean(left**2) < 1e-3 * spread)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -56,16 +74,19 @@ class TraitScan(FileScan):
         self._check_choice("trait_type", ("auto", "quantitative", "binary"))
         self.trait = str(self.trait)
 
-    def _fit(self, samples: Samples, allowed: np.ndarray, order: np.ndarray, log: Reading) -> NullModel:
+    def _fit(
+        self, samples: Samples, allowed: np.ndarray, order: np.ndarray, log: Reading, strata: str | None = None
+    ) -> NullModel:
         """Fit the null model on the `allowed` samples with complete data, taken in the given `order`."""
-        trait, covariates = self._read_columns(samples, log)
-        for column in (trait, *covariates):
+        trait, covariates, groups = self._read_columns(samples, strata, log)
+        terms = [*covariates, *filter(None, [groups])]
+        for column in (trait, *terms):
             column.values = column.values[order]
         allowed = allowed[order]
         binary = self._is_binary(trait, allowed)
         chosen = allowed & trait.present
         dropped = {"by --keep or --remove": int((~allowed).sum()), "without the trait": int((allowed & ~chosen).sum())}
-        for column in covariates:
+        for column in terms:
             dropped[f"without {column.name}"] = int((chosen & ~column.present).sum())
             chosen &= column.present
         log(f"Samples: {int(chosen.sum()):,} analysed, dropped {reasons(dropped)}")
@@ -75,12 +96,22 @@ class TraitScan(FileScan):
                 f"having dropped {reasons(dropped)}; check the trait and the covariates"
             )
         y = self._response(trait.name, trait.values[chosen], binary, log)
-        design = _design(covariates, chosen, log)
+        numbers = np.zeros(len(y), np.int32)
+        if groups is not None:
+            numbers = numbered_strata(groups, chosen, y, dropped[f"without {groups.name}"], binary, log)
+        design = _design(terms, chosen, log)
         if len(y) < design.shape[1] + 2:
             raise InputError(f"{trait.source}: {len(y)} samples are too few for these covariates; use fewer covariates")
         fitted = _logistic(y, design) if binary else _linear(y, design)
         if fitted is None:
             raise InputError(f"{trait.source}: the covariates predict {trait.name} exactly; leave out those that do")
+        if binary and (certain := int((np.abs(fitted[0][y == 1]) < 1e-6).sum())):
+            log(
+                Caution(
+                    f"the covariates{' or strata' * bool(groups)} set {certain:,} of the {int(y.sum()):,} cases apart "
+                    "from every control, so those count in no test; leave out any covariate that follows from the trait"
+                )
+            )
         log.source("pheno", self.pheno, chosen, trait.values[chosen])
         if covariates:
             log.source(
@@ -93,9 +124,12 @@ class TraitScan(FileScan):
             trait_type="binary" if binary else "quantitative",
             covariates=[column.name.casefold() for column in covariates],
         )
-        return NullModel(chosen, *fitted, binary, design, {c.name: c.values[chosen] for c in covariates})
+        return NullModel(chosen, *fitted, binary, design, {c.name: c.values[chosen] for c in terms}, y, numbers)
 
-    def _read_columns(self, samples: Samples, log: Reading) -> tuple[Column, list[Column]]:
+    def _read_columns(
+        self, samples: Samples, strata: str | None, log: Reading
+    ) -> tuple[Column, list[Column], Column | None]:
+        """The trait, the covariates, and the strata, which are not among those."""
         names, categorical = listed(self.covariates), listed(self.categorical)
         pheno = SampleTable(self.pheno, "pheno", samples, log.limits, [self.trait])
         wanted = {pheno: [pheno.table.require(self.trait, "--trait")]}
@@ -106,13 +140,16 @@ class TraitScan(FileScan):
             if not covar.data_columns:
                 raise covar.table.error("there is no column beside the IDs; give a table of covariates")
         as_labels: dict[SampleTable, set[int]] = {table: set() for table in tables}
-        for name in (*names, *categorical):
+        flags = dict.fromkeys(names, "--covariates") | dict.fromkeys(categorical, "--categorical")
+        heading = None
+        for name, flag in (*flags.items(), *([] if strata is None else [(strata, "--strata")])):
             table = next((table for table in tables if table.table.find(name) is not None), tables[0])
-            column = table.table.require(name, "--categorical" if name in categorical else "--covariates")
+            column = table.table.require(name, flag)
             if table is pheno and column == wanted[pheno][0]:
-                raise InputError(f"--covariates: {quoted(name)} is the trait itself; leave it out")
+                raise InputError(f"{flag}: {quoted(name)} is the trait itself; leave it out")
             wanted[table] += [] if column in wanted[table] else [column]
-            as_labels[table] |= {column} if name in categorical else set()
+            as_labels[table] |= {column} if flag != "--covariates" else set()
+            heading = (table.table.source, table.table.columns[column]) if flag == "--strata" else None
         trait, *covariates = [
             column
             for table, columns in wanted.items()
@@ -121,7 +158,8 @@ class TraitScan(FileScan):
                 columns, "Phenotypes" if table is pheno else "Covariates", log, categorical=as_labels[table]
             )
         ]
-        return trait, sorted(covariates, key=lambda column: column.name.casefold())
+        groups = next((column for column in covariates if (column.source, column.name) == heading), None)
+        return trait, sorted((c for c in covariates if c is not groups), key=lambda c: c.name.casefold()), groups
 
     def _is_binary(self, trait: Column, allowed: np.ndarray) -> bool:
         levels = np.unique(trait.values[allowed & trait.present]).tolist()
@@ -149,7 +187,7 @@ class TraitScan(FileScan):
         counts = Counter(values.tolist())
         control, case = sorted(counts)
         if isinstance(case, str):
-            # No p-value depends on which label is the case, so this guess shapes only the log.
+            # No p-value depends on which label is the case. The effects' signs do, so the log says which it is.
             control, case = sorted(
                 counts, key=lambda v: ((v.lower() in _CASE_LABELS) - (v.lower() in _CONTROL_LABELS), -counts[v], v)
             )

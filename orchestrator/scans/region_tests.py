@@ -1,93 +1,113 @@
-"""The tests of ``regions``. Each makes a row of a `Region` and the `Trait`."""
+"""The tests of ``regions``. Each makes a row of a `Region`, under the null that the scan asks for."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from deeptail.estimators.hypotheses.adaptive_spu import unchecked_spu
+from deeptail.estimators.hypotheses.association import association_in
+from deeptail.estimators.hypotheses.normal_scores import normal_scores
 from deeptail.estimators.hypotheses.quadratic_form import QuadraticForm
 from deeptail.scans import reliability
 from deeptail.scans.base import Loaded
 from deeptail.scans.common import without_rounding
-from deeptail.scans.scores import Scorer
-from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants
+from deeptail.scans.region_data import Cohort, Region, Scored
 
 _EXPLAINED = Loaded(None, "the covariates explain every variant")
 
 
-class Region(NamedTuple):
-    """A group of variants, counted by their minor alleles."""
-
-    genotypes: GenotypeSource
-    variants: Variants
-    moments: Moments
-
-
-class Trait:
-    """What the regions of a study share: its settings, and the null model among its `arrays`."""
-
-    def __init__(self, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> None:
-        self.arrays, self.settings = arrays, settings
-        self.shape = reliability.TraitShape.of(arrays["residual"])
-        self._scorer = Scorer(*(arrays[name] for name in ("chosen", "residual", "variances", "basis")))
-        # The tail probability at which the null must hold: the scan's Bonferroni threshold at 0.05.
-        self._level = min(0.05 / np.count_nonzero(arrays["skip"] == ""), 1e-3)
-
-    def scores(self, region: Region, *, standardised: bool = False) -> tuple[np.ndarray, np.ndarray, Moments]:
-        """The weighted scores, their covariance and the moments, without variants that the covariates explain."""
-        (scores, covariance), moments = self._scorer.score(*region), region.moments
-        if not (varies := covariance.diagonal() > 0).all():
-            scores, covariance = scores[varies], covariance[np.ix_(varies, varies)]
-            moments = Moments(moments.counts[varies])
-        weights = covariance.diagonal() ** -0.5 if standardised else self.weights(moments)
-        covariance *= weights
-        covariance *= weights[:, None]
-        return scores * weights, covariance, moments
-
-    def weights(self, moments: Moments) -> np.ndarray:
-        if self.settings["weights"] == "standardised":
-            return np.sqrt(len(self.arrays["residual"]) / moments.scatter)
-        return 25 * (1 - moments.mean / 2) ** 24 if self.settings["weights"] == "beta" else np.ones_like(moments.mean)
-
-    def judge(
-        self, scores: np.ndarray, covariance: np.ndarray, moments: Moments, eigenvalues: np.ndarray, *, largest: bool
-    ) -> tuple[str, bool]:
-        """A note on the normal null, and whether the row is unreliable."""
-        found = reliability.inflation(
-            self.shape, moments.counts, scores, covariance, eigenvalues, self._level, largest=largest
-        )
-        binary = self.settings["trait_type"] == "binary"
-        cause = "so few cases" if binary else "so skewed or heavy-tailed a trait"
-        if found.rare > math.log(reliability.TOLERATED):
-            remedy = "raise --mac or --maf, or use a saddlepoint test" if binary else "use --rint, or raise --mac"
-            return f"the normal null fails for rare variants with {cause}; {remedy}", True
-        if found.total > math.log(reliability.TOLERATED) and found.reached:
-            return f"with {cause}, a p-value this small may be too small by a factor of 2 or more", False
-        return "", False
+def burden(region: Region) -> Loaded:
+    row, permuted = _under_its_null(region, "linear")
+    if row.hypothesis is None:
+        return row
+    square = row.hypothesis.statistic ** (2 if permuted else 1)
+    return row._replace(facts=partial(region.facts, permuted=permuted, effect=True, statistic=square))
 
 
-def skat(region: Region, trait: Trait) -> Loaded:
-    scores, covariance, moments = trait.scores(region)
-    if not scores.size:
+def skat(region: Region) -> Loaded:
+    row, permuted = _under_its_null(region, "quadratic")
+    return row._replace(facts=partial(region.facts, permuted=permuted))
+
+
+def skato(region: Region) -> Loaded:
+    row, permuted = _under_its_null(region, "skato")
+    return row._replace(facts=partial(region.facts, permuted=permuted))
+
+
+def aspu(region: Region) -> Loaded:
+    cohort, scored = region.gene.cohort, region.scored()
+    if not scored.scores.size:
         return _EXPLAINED
-    eigenvalues = _eigenvalues(covariance, overwrite=trait.shape.is_normal)
-    hypothesis = QuadraticForm(eigenvalues, scores @ scores)
-    if trait.shape.is_normal:
-        return Loaded(hypothesis)
-    return Loaded(hypothesis, *trait.judge(scores, covariance, moments, eigenvalues, largest=False))
-
-
-def aspu(region: Region, trait: Trait) -> Loaded:
-    scores, covariance, moments = trait.scores(region, standardised=True)
-    if not scores.size:
-        return _EXPLAINED
+    scores, covariance = _weighted(scored, scored.covariance.diagonal() ** -0.5)
     verdict = "", False
-    if not trait.shape.is_normal:
-        verdict = trait.judge(scores, covariance, moments, _eigenvalues(covariance), largest=True)
-    return Loaded(unchecked_spu(scores, covariance, tuple(map(float, trait.settings["powers"]))), *verdict)
+    if not cohort.shape.is_normal:
+        found = reliability.inflation(
+            cohort.shape,
+            scored.moments.counts,
+            scores,
+            covariance,
+            _eigenvalues(covariance),
+            cohort.level,
+            largest=True,
+        )
+        verdict = _verdict(cohort, found, "--test skato --null auto")
+    hypothesis = unchecked_spu(scores, covariance, tuple(map(float, cohort.settings["powers"])))
+    return Loaded(hypothesis, *verdict, partial(region.facts, permuted=False))
+
+
+def _under_its_null(region: Region, test: str) -> tuple[Loaded, bool]:
+    """The row, and whether it has the permutation null. The choice sees no score."""
+    gene, cohort, held = region.gene, region.gene.cohort, region.held
+    null = cohort.settings["null"]
+    if null == "normal" or (
+        null == "auto"
+        and not cohort.choice.rules_out(gene.moments.counts[held], gene.weights[region.cells][:, held], test)
+    ):
+        scored = region.scored()
+        if not scored.scores.size:
+            return _EXPLAINED, False
+        if null == "normal" or cohort.choice.allows(scored.moments.counts, scored.covariance, scored.weights, test):
+            return _normal(cohort, scored, test, judged=null == "normal" and not cohort.shape.is_normal), False
+    return Loaded(association_in(cohort.shuffled, region.entries(), test)), True
+
+
+def _normal(cohort: Cohort, scored: Scored, test: str, *, judged: bool) -> Loaded:
+    scores, covariance, moments, weights = scored
+    if test == "quadratic":
+        # In place, which spares a large set a second matrix.
+        scores, covariance = _weighted(scored, weights[0])
+        eigenvalues = _eigenvalues(covariance, overwrite=not judged)
+        row = Loaded(QuadraticForm(eigenvalues, scores @ scores))
+        inflation = partial(reliability.inflation, eigenvalues=eigenvalues, largest=False)
+    elif test == "linear" and weights[0] @ covariance @ weights[0] <= 1e-9 * weights[0] ** 2 @ covariance.diagonal():
+        return Loaded(None, "the covariates explain the burden")
+    else:
+        row = Loaded(normal_scores(scores, covariance, weights, test))
+        inflation = partial(reliability.inflation_of, weights=weights, test=test)
+    if not judged:
+        return row
+    found = inflation(cohort.shape, moments.counts, scores, covariance, level=cohort.level)
+    return Loaded(row.hypothesis, *_verdict(cohort, found, "--null auto"))
+
+
+def _verdict(cohort: Cohort, found: reliability.Inflation, flags: str) -> tuple[str, bool]:
+    """A note on the normal null, and whether the row is unreliable."""
+    cause = "so few cases" if cohort.binary else "so skewed or heavy-tailed a trait"
+    if found.rare > math.log(reliability.TOLERATED):
+        remedy = f"start a new run with {flags}, or " + ("raise --mac or --maf" if cohort.binary else "use --rint")
+        return f"the normal null fails for rare variants with {cause}; {remedy}", True
+    if found.total > math.log(reliability.TOLERATED) and found.reached:
+        return f"with {cause}, a p-value this small may be too small by a factor of 2 or more", False
+    return "", False
+
+
+def _weighted(scored: Scored, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    covariance = scored.covariance
+    covariance *= weights
+    covariance *= weights[:, None]
+    return scored.scores * weights, covariance
 
 
 def _eigenvalues(covariance: np.ndarray, *, overwrite: bool = False) -> np.ndarray:

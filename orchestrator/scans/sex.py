@@ -18,24 +18,30 @@ _QUALIFIERS = "is|genetic|genetically|inferred|imputed|self|reported|submitted|b
 _SEX_NAME = re.compile(rf"({_QUALIFIERS})*(sex|gender|male|female)({_QUALIFIERS}|male|female|m|f|f?[0-9]+)*")
 
 
-def skip_unless_adjusted_for_sex(selection: Selection, panel: Panel, model: NullModel, log: Reading) -> None:
+def skip_unless_adjusted_for_sex(
+    selection: Selection, panel: Panel, model: NullModel, log: Reading, *, loosely: bool = False
+) -> None:
+    """`loosely` is the rule of release 0.1.0, under which its runs go on."""
     for name in ("X", "Z"):
         code = panel.numbering.code(name)
         linked = selection.holds(panel.chromosomes[selection.rows] == code)
-        if linked.any() and (cause := _why_not(panel, code, model)):
+        if linked.any() and (cause := _why_not(panel, code, model, loosely=False)):
+            if loosely and not _why_not(panel, code, model, loosely=True):
+                log(Caution(f"{name} is tested as when the run began, although {cause}, and use a new folder"))
+                continue
             if not panel.spellings.stated and name == "X" and 23 in panel.spellings.numbers:
                 cause += " (or, if 23 is an autosome of this species, give --chr-set)"
             log(Caution(f"{name} is skipped, because {cause}"))
             selection.skip(linked, f"{name} needs sex as a covariate")
 
 
-def _why_not(panel: Panel, code: int, model: NullModel) -> str:
+def _why_not(panel: Panel, code: int, model: NullModel, *, loosely: bool) -> str:
     """Empty if the model holds sex, as the .fam file tells it, or else the genotypes, or else a covariate itself."""
     sex = panel.people.sex[model.chosen]
     known = sex != 0
     absent = "sex is not among the covariates"
     if len(set(sex[known])) == 2 and known.mean() >= 0.5:
-        if model.adjusts_for(sex, known):
+        if model.adjusts_for(sex, known, loosely=loosely):
             return ""
         return f"{absent}: none follows the sexes in {panel.source}.fam; add it to --covariates"
 
@@ -44,14 +50,14 @@ def _why_not(panel: Panel, code: int, model: NullModel) -> str:
         found = Heterozygosity.of(genotypes, rows, genome.position_of(panel.places[rows]), _VARIANTS)
     found = found.among(model.chosen)
     if (copies := found.copies()) is not None:
-        if model.adjusts_for(copies, copies != 0):
+        if model.adjusts_for(copies, copies != 0, loosely=loosely):
             return ""
         return f"{absent}: none follows the sexes that the genotypes show; add it to --covariates"
     if known.all():
         return ""  # all are of one sex
 
     # Where males are 1 and females 0, the .fam file's females look unknown.
-    if known.mean() > 0.1 and model.adjusts_for(sex, np.ones(len(sex), bool)):
+    if known.mean() > 0.1 and model.adjusts_for(sex, np.ones(len(sex), bool), loosely=loosely):
         return ""
     for name, values in model.covariates.items():
         levels = np.unique(values).tolist()

@@ -143,7 +143,7 @@ def load(supply: Supply, indices: list[int], keep: bool) -> Iterator[Row]:
     for index in indices:
         name, loaded = found.get(index) or next(fresh)
         if keep and isinstance(loaded, Loaded):
-            kept[index] = name, loaded
+            kept[index] = name, loaded._replace(facts=None)  # told already, and they hold on to genotypes
         yield name, loaded
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import pickle
 import threading
 import time
@@ -23,7 +24,7 @@ from deeptail.estimators.methods.routes import Route, remark_on, route_of
 from deeptail.estimators.streams import stream
 from deeptail.estimators.tallies import TALLIES, Tally
 from deeptail.estimators.tallies.simple import Counts, Weights
-from deeptail.ledger import ACTIVE, FAILED, SKIPPED, UNRELIABLE, Collector, Outcome
+from deeptail.ledger import ACTIVE, FACTS, FAILED, SKIPPED, UNRELIABLE, Collector, Outcome
 from deeptail.scans.base import Loaded
 from deeptail.storage.errors import InputError
 from deeptail.worker.loading import Supply, WorkerError, guarded, load
@@ -126,12 +127,14 @@ def _simulate(method: Method, name: str, loaded: Loaded, orders: list[tuple], co
     assert hypothesis is not None
     first, escalated, patience = method.route(hypothesis)
     costs = first.cost(hypothesis), escalated.cost(hypothesis) if escalated else None
+    facts = loaded.facts() if loaded.facts and orders[0][1] == 0 else {}
     profile = (
         float(hypothesis.statistic),
         int(hypothesis.size),
         patience,
         (*costs[0], first.plain),
         (*costs[1], escalated.plain) if escalated and costs[1] else _NO_COST,
+        tuple(facts.get(name, math.nan) for name in FACTS.names or ()),
     )
     state = UNRELIABLE if loaded.unreliable else ACTIVE
     for order in orders:

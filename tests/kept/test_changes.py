@@ -56,7 +56,7 @@ def add_null(monkeypatch, scan):
 
     monkeypatch.setattr(kind, "__init__", with_null)
     monkeypatch.setattr(kind, "read", read_with_null)
-    monkeypatch.setattr(STUDIES[scan], "added", {"null": Added(before="normal", default="auto")})
+    monkeypatch.setattr(STUDIES[scan], "added", {**STUDIES[scan].added, "null": Added(before="normal", default="auto")})
     return seen
 
 

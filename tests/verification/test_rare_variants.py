@@ -34,7 +34,7 @@ def test_bonferroni_holds_among_the_rows_that_are_not_marked(cohort, show, trait
     rows = []
     for seed in range(SCANS):
         y = TRAITS[trait](np.random.default_rng(seed))
-        rows += loaded(dt.scans.Regions(bfile=cohort, pheno=y, trait="y", window_snps=SIZE)).values()
+        rows += loaded(dt.scans.Regions(bfile=cohort, pheno=y, trait="y", window_snps=SIZE, null="normal")).values()
     rejected = np.array([exact_log10_p(row) for row in rows]) <= np.log10(0.05 / REGIONS)
     marked = np.array([row.unreliable for row in rows])
     show(

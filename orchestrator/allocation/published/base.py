@@ -79,5 +79,5 @@ def scheduled(ledger: Ledger, sizes: np.ndarray) -> int:
 
     The round is found from what was spent and not from its number, so a larger budget takes up its own schedule.
     """
-    ends, spent = np.cumsum(sizes), int(ledger.draws.sum())
+    ends, spent = np.cumsum(sizes), ledger.spent
     return round(ends[np.searchsorted((ends - sizes / 2)[:-1], spent, side="right")]) - spent

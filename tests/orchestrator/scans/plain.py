@@ -2,6 +2,7 @@
 
 import numpy as np
 import statsmodels.api as sm
+from scipy import optimize, special
 
 
 def score_test(values, y, covariates):
@@ -19,3 +20,18 @@ def assert_quadratic_form(hypothesis, scores, covariance):
     expected = np.linalg.eigvalsh(covariance)
     np.testing.assert_allclose(hypothesis.observed, scores @ scores, rtol=1e-7)
     np.testing.assert_allclose(hypothesis.eigenvalues, expected, atol=1e-7 * expected[-1])
+
+
+def firth_fit(x, y):
+    """The last coefficient and its standard error, from a general optimiser of the penalised likelihood."""
+
+    def information(coefficients):
+        means = special.expit(x @ coefficients)
+        return (x.T * means * (1 - means)) @ x
+
+    def loss(coefficients):
+        logits = x @ coefficients
+        return np.logaddexp(0, logits).sum() - y @ logits - np.linalg.slogdet(information(coefficients))[1] / 2
+
+    best = optimize.minimize(loss, np.zeros(x.shape[1]), jac="3-point").x
+    return best[-1], np.sqrt(np.linalg.inv(information(best))[-1, -1])

@@ -26,6 +26,8 @@ def test_each_keyword_of_a_scan_is_a_flag_with_the_same_default(name):
     for field in dataclasses.fields(getattr(dt.scans, name)):
         if field.name == "powers":
             assert listed(flags["powers"]) == listed(field.default)
+        elif field.name == "max_maf":
+            assert float(flags["max_maf"]) == field.default
         elif field.default is dataclasses.MISSING:
             assert next(option for option in command.params if option.name == field.name).required
         else:

@@ -41,7 +41,7 @@ def cohort(tmp_path_factory):
 
 def scan(cohort, **options):
     groups = {} if {"genes", "window_snps"} & options.keys() else {"sets": SETS}
-    usual = {"bfile": cohort.prefix, "pheno": cohort.pheno, "trait": "y", "covariates": "age,site"}
+    usual = {"bfile": cohort.prefix, "pheno": cohort.pheno, "trait": "y", "covariates": "age,site", "null": "normal"}
     return dt.scans.Regions(**usual | groups | options)
 
 
@@ -190,7 +190,7 @@ def test_x_counts_males_as_0_or_2_and_needs_sex_while_unplaced_variants_count_on
     assert list(read(dt.scans.Regions(**options, window_snps=9)).arrays["name"]) == ["1:10-10", "X:10-20"]
     called = (sex == 2) | (dosages[:, 0] != 1)
     dosages[~called, 0] = dosages[called, 0].mean()
-    row = loaded(dt.scans.Regions(**options, sets=sets, covariates="c", weights="unit"))["x"]
+    row = loaded(dt.scans.Regions(**options, sets=sets, covariates="c", weights="unit", null="normal"))["x"]
     assert_quadratic_form(row.hypothesis, *score_test(dosages[:, :2], y, [sex]))
 
 

@@ -31,9 +31,8 @@ def panels(tmp_path_factory):
 
 def rows(panels, panel, trait, seed=0, **options):
     y = TRAITS[trait](np.random.default_rng(seed))
-    return list(
-        loaded(dt.scans.Regions(bfile=panels / panel, pheno=y, trait="y", window_snps=SIZE, **options)).values()
-    )
+    scan = dt.scans.Regions(bfile=panels / panel, pheno=y, trait="y", window_snps=SIZE, null="normal", **options)
+    return list(loaded(scan).values())
 
 
 @pytest.mark.parametrize("trait", ["1% cases", "log-normal"])
@@ -79,7 +78,7 @@ def test_an_outlier_marks_a_region_only_if_permutations_show_a_heavy_tail(tmp_pa
     dosages, y = rng.binomial(2, 0.3, (2000, 50)), np.append(12, rng.standard_normal(1999))
     dosages[:, :singletons] = np.eye(2000, singletons, -1)
     write_panel(tmp_path / "g", dosages)
-    scan = dt.scans.Regions(bfile=tmp_path / "g", pheno=y, trait="y", window_snps=50, weights=weights)
+    scan = dt.scans.Regions(bfile=tmp_path / "g", pheno=y, trait="y", window_snps=50, weights=weights, null="normal")
     (row,) = loaded(scan).values()
     assert row.unreliable == unreliable
 

@@ -30,7 +30,7 @@ def test_the_global_test_agrees_with_the_plain_implementation(trait):
         assert_quadratic_form(
             rows[name].hypothesis, *score_test(centred, PHENO[trait][3:].to_numpy(), [PHENO["age"][3:]])
         )
-    assert rows["tiny"] == (None, "fewer than 15 genes; lower --min-size", False)
+    assert rows["tiny"][:3] == (None, "fewer than 15 genes; lower --min-size", False)
     assert rows["unknown"].hypothesis is None
 
 

@@ -1,0 +1,217 @@
+"""What the tests of ``regions`` are made of. Each part is worked out on first use, and shared between rows."""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from deeptail.estimators.association.layout import Entries
+from deeptail.estimators.association.trait import Trait
+from deeptail.scans import reliability
+from deeptail.scans.catalogue import chosen_tests
+from deeptail.scans.effects import Burden, FirthEffects, LinearEffects
+from deeptail.scans.null_choice import NullChoice
+from deeptail.scans.scores import Scorer, dense_step, is_sparse
+from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants, centred
+
+_FEW_CARRIERS = 40
+
+
+class Cohort:
+    """What the genes of a study share: its settings, and the null model among its `arrays`."""
+
+    def __init__(self, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> None:
+        self.arrays, self.settings = arrays, settings
+        self.people = np.flatnonzero(arrays["chosen"])
+        self.binary = settings["trait_type"] == "binary"
+        self.shows_effects = any(test.effect for test in chosen_tests("regions", settings))
+        self.shape = reliability.TraitShape.of(arrays["residual"])
+        # The tail probability at which the null must hold: the scan's Bonferroni threshold at 0.05.
+        self.level = min(0.05 / np.count_nonzero(arrays["skip"] == ""), 1e-3)
+        self.one_row_a_gene = "column_unit" not in arrays or len(set(arrays["column_unit"])) == len(arrays["skip"])
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        return Scorer(*(self.arrays[name] for name in ("chosen", "residual", "variances", "basis")))
+
+    @cached_property
+    def choice(self) -> NullChoice:
+        residual, variances, basis = (self.arrays[name] for name in ("residual", "variances", "basis"))
+        return NullChoice(residual, variances, basis, self.level, self.arrays["strata"])
+
+    @cached_property
+    def shuffled(self) -> Trait:
+        """Covariates that are constant within strata add nothing to the model's rank, and count as none."""
+        y, strata = self.arrays["response"], self.arrays["strata"]
+        if self.arrays["basis"].shape[1] <= strata.max() + 1:
+            return Trait(y, strata)
+        if self.binary:
+            return Trait(y, strata, np.clip(y - self.arrays["residual"], 0, 1))
+        return Trait(self.arrays["residual"], strata)
+
+    @cached_property
+    def effects(self) -> FirthEffects | LinearEffects:
+        return (FirthEffects if self.binary else LinearEffects)(self.arrays)
+
+    def log_least_p(self, carriers: np.ndarray) -> float:
+        """About the chance of the least likely way to deal the trait to these people. NaN if they are many."""
+        if len(carriers) > _FEW_CARRIERS:
+            return math.nan
+        trait, total = self.shuffled, 0.0
+        left: dict[int, list[int]] = {}
+        for person in carriers[trait.varies[trait.strata[carriers]]].tolist():
+            stratum = trait.strata[person]
+            people, pool = int(trait.people[stratum]), int(trait.pool_size[stratum])
+            counts = left.setdefault(stratum, [pool, people - pool] if self.binary else [people])
+            if trait.has_odds:
+                total -= math.log1p(math.exp(abs(trait.logits[person])))
+            else:
+                rarer = counts.index(min(filter(None, counts)))
+                total += math.log((counts[rarer] if self.binary else 1) / sum(counts))
+                counts[rarer] -= 1
+        return total
+
+
+class Scored(NamedTuple):
+    """Under the normal null, without the variants that the covariates explain. The scores are not weighted."""
+
+    scores: np.ndarray
+    covariance: np.ndarray
+    moments: Moments
+    weights: np.ndarray  # blocks by variants
+
+
+class Gene:
+    """The variants of all rows of a gene, counted by their minor alleles."""
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        genotypes: GenotypeSource,
+        variants: tuple[Variants, Moments],
+        cells: np.ndarray,
+        weights: np.ndarray | None,
+    ) -> None:
+        """Each of the `cells` marks the variants of a mask and cut-off. `weights` are those of a file."""
+        self.cohort, self._genotypes, (self._variants, self.moments), self.cells = cohort, genotypes, variants, cells
+        self.means = self.moments.mean
+        self.weights = np.where(cells, self._usual_weights() if weights is None else weights, 0)
+        # Common variants are never all in memory, unless a row shuffles them.
+        self._is_listed = cohort.settings["null"] == "permutation" or is_sparse(self.moments, len(cohort.people))
+        self._entries: dict[int, Entries] = {}
+        self._scored: tuple[np.ndarray, np.ndarray] | None = None
+        self._carried = self._burdens = np.zeros((0, 0))  # of common variants: cells by people
+
+    def _usual_weights(self) -> np.ndarray:
+        kind = self.cohort.settings["weights"]
+        if kind == "standardised":
+            return np.sqrt(len(self.cohort.people) / self.moments.scatter)
+        return 25 * (1 - self.means / 2) ** 24 if kind == "beta" else np.ones_like(self.means)
+
+    @cached_property
+    def _carriers(self) -> sparse.csr_array:
+        return self._genotypes.carriers(self._variants, self.cohort.people)
+
+    @cached_property
+    def _calls(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Of each call that is not 0: the person, the variant, the dosage or its mean, and whether it was made."""
+        calls = self._carriers
+        variants, called = np.arange(len(self.means)).repeat(np.diff(calls.indptr)), ~np.isnan(calls.data)
+        return calls.indices.astype(np.int64), variants, np.where(called, calls.data, self.means[variants]), called
+
+    def entries(self, cell: int) -> Entries:
+        if cell not in self._entries:
+            (people, variants, dosages, _), held = self._calls, self.cells[cell]
+            kept = slice(None) if held.all() else held[variants]
+            variants, edges = variants[kept], np.array([0, np.count_nonzero(held)])
+            values = dosages[kept] * self.weights[cell, variants]
+            self._entries[cell] = Entries(people[kept], np.cumsum(held)[variants] - 1, values, edges)
+        return self._entries[cell]
+
+    def scored(self) -> tuple[np.ndarray, np.ndarray]:
+        """The scores and their covariance. They are kept only if another row may want them."""
+        if self._scored is not None:
+            return self._scored
+        if self._is_listed:
+            scored = self.cohort.scorer.of_carriers(self._carriers, self.means)
+        else:
+            scored = self.cohort.scorer.of_blocks(self._blocks(), self.means)
+        self._scored = None if self.cohort.one_row_a_gene else scored
+        return scored
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        """Notes the carriers and the burdens in passing."""
+        carried, burdens = [], []
+        for dosages in self._genotypes.blocks(self._variants, self.cohort.people, dense_step(len(self.means))):
+            carries = dosages > 0
+            carried.append([carries[cell].any(axis=0) for cell in self.cells])
+            if self.cohort.shows_effects:
+                burdens.append(self.weights @ centred(dosages, self.means[:, None]))
+            yield dosages
+        self._carried, self._burdens = np.hstack(carried), np.hstack(burdens or [[]])
+
+    def carriers(self, cells: list[int]) -> np.ndarray:
+        """The people who are called with a minor allele."""
+        if self._carried.size:
+            return np.flatnonzero(self._carried[cells].any(axis=0))
+        people, variants, _, called = self._calls
+        people = np.sort(people[called & np.logical_or.reduce(self.cells[cells])[variants]])
+        return people[np.append(True, people[1:] != people[:-1])]
+
+    def burden(self, cell: int, carriers: np.ndarray) -> Burden:
+        if self._is_listed:
+            people, _, values, _ = self.entries(cell).summed()
+        else:
+            # Whatever has been asked before, since sums in another order would round otherwise.
+            if not self._burdens.size:
+                deque(self._blocks(), 0)
+            people, values = np.arange(len(self.cohort.people)), self._burdens[cell] + self.weights[cell] @ self.means
+        return Burden(people, values, people.searchsorted(carriers))
+
+
+class Region(NamedTuple):
+    """A row's variants: one of its gene's cells, or for the omnibus several."""
+
+    gene: Gene
+    cells: list[int]
+
+    @property
+    def held(self) -> np.ndarray:
+        return np.logical_or.reduce(self.gene.cells[self.cells])
+
+    def entries(self) -> Entries:
+        """With a block of columns for each cell."""
+        parts = [self.gene.entries(cell) for cell in self.cells]
+        if len(parts) == 1:
+            return parts[0]
+        edges = np.cumsum([0, *(part.blocks[-1] for part in parts)])
+        shifted = ((part.people, part.columns + edge, part.values) for part, edge in zip(parts, edges, strict=False))
+        people, columns, values = map(np.concatenate, zip(*shifted, strict=True))
+        return Entries(people, columns, values, edges)
+
+    def scored(self) -> Scored:
+        """The caller may overwrite it."""
+        gene, (scores, covariance) = self.gene, self.gene.scored()
+        kept = self.held & (covariance.diagonal() > 0)
+        if not (kept.all() and gene.cohort.one_row_a_gene):
+            covariance = covariance[np.ix_(kept, kept)]
+        weights = gene.weights[self.cells][:, kept]
+        return Scored(scores[kept], covariance, Moments(gene.moments.counts[kept]), weights[weights.any(axis=1)])
+
+    def facts(self, *, permuted: bool, effect: bool = False, **more: float) -> dict[str, float]:
+        cohort = self.gene.cohort
+        if "response" not in cohort.arrays:  # a run of release 0.1.0 keeps its columns
+            return {}
+        carriers = self.gene.carriers(self.cells)
+        facts = {"permuted": float(permuted), "carriers": len(carriers), **more}
+        if cohort.binary:
+            facts["case_carriers"] = cohort.arrays["response"][carriers].sum()
+        if permuted:
+            facts["log_least_p"] = cohort.log_least_p(carriers)
+        if effect:
+            facts["effect"], facts["effect_se"] = cohort.effects.of(self.gene.burden(self.cells[0], carriers))
+        return facts
