@@ -12,7 +12,6 @@ import xarray as xr
 from deeptail.storage.durable import staged
 from deeptail.storage.errors import InputError
 from deeptail.storage.escapes import cell
-from deeptail.storage.netcdf import Results
 from deeptail.storage.result_store import read_store, write_store
 from deeptail.storage.run_folder import RunFolder
 from deeptail.storage.zarr_arrays import METADATA
@@ -33,7 +32,7 @@ def write_results(folder: RunFolder, dataset: xr.Dataset) -> list[str]:
     return [f"{folder.results}: keeps what you added to it ({', '.join(kept)}), but cannot update it"] if kept else []
 
 
-def read_results(folder: RunFolder) -> Results:
+def read_results(folder: RunFolder) -> xr.Dataset:
     for pause in (0.1, 0.1, None):
         # A live run may replace the store while it is being read.
         before = _identity(folder.results)

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from deeptail.storage.netcdf import Results
+from deeptail.storage.netcdf import writable
 from deeptail.storage.zarr_arrays import (
     METADATA,
     Array,
@@ -52,7 +52,7 @@ def write_store(path: Path, dataset: xr.Dataset, earlier: Path) -> list[str]:
     return kept
 
 
-def read_store(path: Path) -> Results:
+def read_store(path: Path) -> xr.Dataset:
     attributes, ours = _read_root(path)
     files, left_out = _read_metadata(path)
     for name, cause in left_out.items():
@@ -72,7 +72,7 @@ def read_store(path: Path) -> Results:
     store = xr.backends.ZarrStore.open_group(in_memory(files | group(attributes)), consolidated=False, zarr_format=3)
     found = xr.backends.StoreBackendEntrypoint().open_dataset(store)
     variables = {name: _in_memory(found.variables[name]) for name in dict.fromkeys([*ours, *names])}
-    return Results(variables, attrs=found.attrs).set_coords(list(found.coords))
+    return writable(xr.Dataset(variables, attrs=found.attrs).set_coords(list(found.coords)))
 
 
 def _read_root(path: Path) -> tuple[dict[str, Any], dict[str, list[str]]]:

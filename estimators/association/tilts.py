@@ -43,6 +43,7 @@ class Tilts:
     """
 
     mixture: tilt_mixtures.Mixture
+    _even: np.ndarray  # the shares before any pilot
 
     def __init__(self, layout: Layout, forms: Forms) -> None:
         self.proposal, self.forms = Proposal(layout, forms), forms

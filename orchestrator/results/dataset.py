@@ -13,7 +13,7 @@ from deeptail.estimators.tallies.base import SMALLEST_P
 from deeptail.ledger import FAILED, KINDS, SKIPPED, UNRELIABLE, WAITING, Ledger
 from deeptail.results.variables import BURDEN_EFFECT, HYPOTHESIS, VARIABLES, Variable
 from deeptail.scans.catalogue import TESTS, chosen_names
-from deeptail.storage.netcdf import Results
+from deeptail.storage.netcdf import writable
 
 _LN10 = math.log(10)
 _COLUMN = "column_"
@@ -69,11 +69,12 @@ def build_dataset(
     if effects := _effects(ledger, values["test"], attributes["scan"]):
         values, declared = values | effects, declared | BURDEN_EFFECT
     declared |= {name: Variable(HYPOTHESIS, name) for name in values if name not in VARIABLES}
-    return Results(
+    dataset = xr.Dataset(
         {name: (dims, values[name], {"long_name": meaning}) for name, (dims, meaning) in declared.items()},
         {"hypothesis": inputs["name"], "procedure": np.array(attributes["procedures"], dtype=object)},
         attributes,
     )
+    return writable(dataset)
 
 
 def _p(log_p: np.ndarray) -> np.ndarray:

@@ -64,7 +64,7 @@ def test_every_column_of_every_tally_is_read_as_the_zarr_library_reads_it(kept, 
 def test_results_status_and_tallies_agree_with_the_kept_table(kept, run, tmp_path):
     before = snapshot(kept / run)
     results = dt.open_results(kept / run)
-    assert xr.open_zarr(kept / run / "results.zarr").identical(results)
+    xr.testing.assert_identical(xr.open_zarr(kept / run / "results.zarr"), results)
     table = pd.read_csv(kept / run / "results.tsv", sep="\t", index_col=0).loc[results.hypothesis.values]
     np.testing.assert_allclose(results.log10_p, table.log10_p, atol=1e-6)
     assert json.loads(deeptail(["status", str(kept / run), "--json"]))["draws"] == table.draws.sum()

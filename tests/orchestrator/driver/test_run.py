@@ -69,7 +69,7 @@ def test_batches_of_one_hypothesis_use_separate_streams(client):
 def test_results_are_the_same_in_memory_on_disk_and_in_plain_xarray(client, tmp_path, recwarn):
     results = dt.run(mixed(), out=tmp_path, client=client)
     xr.testing.assert_identical(dt.open_results(tmp_path), results)
-    assert results.identical(xr.open_zarr(tmp_path / "results.zarr"))
+    xr.testing.assert_identical(xr.open_zarr(tmp_path / "results.zarr"), results)
     assert not [warning for warning in recwarn if "zarr" in warning.filename]
     assert all(VARIABLES[name].dims == variable.dims for name, variable in results.items())
     assert results.attrs["number_of_tests"] == 43
