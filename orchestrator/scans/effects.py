@@ -13,7 +13,7 @@ _PEOPLE_AT_ONCE = 1 << 14
 # The fit treats at most so many people exactly, unless the others' log odds move by more than this root mean square.
 _MOST_EXACT, _SMALL_MOVE = 2000, 0.08
 # The longest step in anybody's log odds, and the square of a step, in standard errors, that ends the fit.
-_LONGEST_STEP, _CONVERGED = 2.5, 1e-5
+_LONGEST_STEP, _CONVERGED = 2.5, 2e-4
 _NONE = math.nan, math.nan
 
 
@@ -63,7 +63,7 @@ class FirthEffects:
         self._pulls = np.zeros(len(self._y))
         size = self._basis.shape[1]
         change, self._information = _firth(_Everybody(self, None), np.zeros(size), np.zeros((size, size)))
-        self._covariance = _inverse(self._information)
+        self._covariance = np.linalg.inv(self._information)
         for people, (x, y, offset) in zip(self.pieces(), _Everybody(self, None), strict=True):
             self._logits[people] = logits = offset + x @ change
             self._pulls[people] = _pulls(x, y, special.expit(logits), self._covariance)[0]
@@ -100,7 +100,7 @@ class FirthEffects:
         if not change @ information @ change <= _SMALL_MOVE**2 * (self._total - self._variances[people[exact]].sum()):
             everybody = _Everybody(self, np.bincount(people, values, len(self._y)))
             change, found = _firth(everybody, 0 * gradient, 0 * information)
-        return change[-1] / unit, math.sqrt(_inverse(found)[-1, -1]) / unit
+        return change[-1] / unit, math.sqrt(np.linalg.inv(found)[-1, -1]) / unit
 
 
 class _Everybody:
@@ -120,18 +120,19 @@ def _firth(blocks: Iterable[_Block], gradient: np.ndarray, rest: np.ndarray) -> 
     The penalty is that of h/2 more cases and h/2 more controls for a person of leverage h, so the curvature counts each
     person 1 + h times. Plain scoring would swing for ever about the fit to a single carrier.
     """
-    change = np.zeros(len(gradient))
+    # The ridge is for a covariate that only sets apart people who are left out.
+    change, ridge = np.zeros(len(gradient)), 1e-9 * np.eye(len(gradient))
     for _ in range(200):
-        information, means = rest.copy(), []
+        information, means = rest + ridge, []
         for x, _, offset in blocks:
             means.append(special.expit(offset + x @ change))
             information += (x.T * (means[-1] * (1 - means[-1]))) @ x
-        inverse, slope, curvature = _inverse(information), gradient - rest @ change, information.copy()
+        inverse, slope, curvature = np.linalg.inv(information), gradient - rest @ change, information.copy()
         for (x, y, _), chances in zip(blocks, means, strict=True):
             pulls, leverages = _pulls(x, y, chances, inverse)
             slope += pulls @ x
             curvature += (x.T * (leverages * chances * (1 - chances))) @ x
-        step = _inverse(curvature) @ slope
+        step = np.linalg.solve(curvature, slope)
         if step @ slope < _CONVERGED:
             return change + step, information
         change += step * min(1, _LONGEST_STEP / max(np.abs(x @ step).max(initial=1e-9) for x, _, _ in blocks))
@@ -142,8 +143,3 @@ def _pulls(x: np.ndarray, y: np.ndarray, means: np.ndarray, inverse: np.ndarray)
     """Each person's factor in the gradient of the penalised likelihood, and their leverage."""
     leverages = means * (1 - means) * np.einsum("ij,ij->i", x @ inverse, x)
     return y - means + leverages * (0.5 - means), leverages
-
-
-def _inverse(information: np.ndarray) -> np.ndarray:
-    """The ridge stands for a covariate that only sets apart people who are left out."""
-    return np.linalg.inv(information + 1e-9 * np.eye(len(information)))

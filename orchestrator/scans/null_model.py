@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from deeptail.scans.common import FileScan, Reading, listed
-from deeptail.scans.strata import numbered_strata
+from deeptail.scans.strata import most_levels, numbered_strata, stay_out_of_the_model
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.samples import Column, Samples, SampleTable
 from deeptail.storage.readers.wording import Caution, counted, examples, quoted, reasons
@@ -30,6 +30,7 @@ class NullModel:
     covariates: dict[str, np.ndarray]  # with the strata among them
     response: np.ndarray  # the trait, with 1 for a case
     strata: np.ndarray  # numbered from 0
+    only_shuffled: bool  # the model leaves out the strata, which are too many, so it gives no normal null and no effect
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"chosen": self.chosen, "residual": self.residual, "variances": self.variances, "basis": self.basis}
@@ -38,7 +39,8 @@ class NullModel:
         """What a permutation null and an effect need besides. A quantitative trait is scaled as its residual is."""
         scale = 1.0 if self.binary else (self.response - self.response.mean()) @ self.residual
         scale /= 1 if self.binary else self.residual @ self.residual
-        return {"response": self.response / scale, "scale": np.array([scale]), "strata": self.strata}
+        arrays = {"response": self.response / scale, "scale": np.array([scale]), "strata": self.strata}
+        return arrays | {"only_shuffled": np.array([self.only_shuffled])}
 
     def adjusts_for(self, values: np.ndarray, among: np.ndarray, *, loosely: bool = False) -> bool:
         """Whether the covariates give the two `values`, `among` some of the samples, but for a few who are mislabelled.
@@ -75,9 +77,19 @@ class TraitScan(FileScan):
         self.trait = str(self.trait)
 
     def _fit(
-        self, samples: Samples, allowed: np.ndarray, order: np.ndarray, log: Reading, strata: str | None = None
+        self,
+        samples: Samples,
+        allowed: np.ndarray,
+        order: np.ndarray,
+        log: Reading,
+        strata: str | None = None,
+        *,
+        may_shuffle: bool = False,
     ) -> NullModel:
-        """Fit the null model on the `allowed` samples with complete data, taken in the given `order`."""
+        """Fit the null model on the `allowed` samples with complete data, taken in the given `order`.
+
+        With `may_shuffle`, no test insists on the normal null.
+        """
         trait, covariates, groups = self._read_columns(samples, strata, log)
         terms = [*covariates, *filter(None, [groups])]
         for column in (trait, *terms):
@@ -96,10 +108,11 @@ class TraitScan(FileScan):
                 f"having dropped {reasons(dropped)}; check the trait and the covariates"
             )
         y = self._response(trait.name, trait.values[chosen], binary, log)
-        numbers = np.zeros(len(y), np.int32)
+        numbers, only_shuffled = np.zeros(len(y), np.int32), False
         if groups is not None:
             numbers = numbered_strata(groups, chosen, y, dropped[f"without {groups.name}"], binary, log)
-        design = _design(terms, chosen, log)
+            only_shuffled = stay_out_of_the_model(groups, numbers, covariates, chosen, may_shuffle, log)
+        design = _design(covariates if only_shuffled else terms, chosen, log)
         if len(y) < design.shape[1] + 2:
             raise InputError(f"{trait.source}: {len(y)} samples are too few for these covariates; use fewer covariates")
         fitted = _logistic(y, design) if binary else _linear(y, design)
@@ -124,7 +137,8 @@ class TraitScan(FileScan):
             trait_type="binary" if binary else "quantitative",
             covariates=[column.name.casefold() for column in covariates],
         )
-        return NullModel(chosen, *fitted, binary, design, {c.name: c.values[chosen] for c in terms}, y, numbers)
+        values = {column.name: column.values[chosen] for column in terms}
+        return NullModel(chosen, *fitted, binary, design, values, y, numbers, only_shuffled)
 
     def _read_columns(
         self, samples: Samples, strata: str | None, log: Reading
@@ -215,7 +229,7 @@ def _design(covariates: list[Column], chosen: np.ndarray, log: Reading) -> np.nd
             described.append(column.name)
             continue
         levels, codes = np.unique(values, return_inverse=True)
-        if len(levels) > max(min(count / 2, 1000), 2):
+        if len(levels) > most_levels(count):
             raise InputError(
                 f"{column.source}: {column.name} has {len(levels):,} labels among {count:,} samples, too many for a "
                 "covariate; name the others with --covariates"

@@ -28,7 +28,9 @@ class Cohort:
         self.arrays, self.settings = arrays, settings
         self.people = np.flatnonzero(arrays["chosen"])
         self.binary = settings["trait_type"] == "binary"
-        self.shows_effects = any(test.effect for test in chosen_tests("regions", settings))
+        self._only_shuffled = bool(arrays.get("only_shuffled", False))
+        self.null = "permutation" if self._only_shuffled else settings["null"]
+        self.shows_effects = not self._only_shuffled and any(test.effect for test in chosen_tests("regions", settings))
         self.shape = reliability.TraitShape.of(arrays["residual"])
         # The tail probability at which the null must hold: the scan's Bonferroni threshold at 0.05.
         self.level = min(0.05 / np.count_nonzero(arrays["skip"] == ""), 1e-3)
@@ -47,7 +49,7 @@ class Cohort:
     def shuffled(self) -> Trait:
         """Covariates that are constant within strata add nothing to the model's rank, and count as none."""
         y, strata = self.arrays["response"], self.arrays["strata"]
-        if self.arrays["basis"].shape[1] <= strata.max() + 1:
+        if self._only_shuffled or self.arrays["basis"].shape[1] <= strata.max() + 1:
             return Trait(y, strata)
         if self.binary:
             return Trait(y, strata, np.clip(y - self.arrays["residual"], 0, 1))
@@ -101,7 +103,7 @@ class Gene:
         self.means = self.moments.mean
         self.weights = np.where(cells, self._usual_weights() if weights is None else weights, 0)
         # Common variants are never all in memory, unless a row shuffles them.
-        self._is_listed = cohort.settings["null"] == "permutation" or is_sparse(self.moments, len(cohort.people))
+        self._is_listed = cohort.null == "permutation" or is_sparse(self.moments, len(cohort.people))
         self._entries: dict[int, Entries] = {}
         self._scored: tuple[np.ndarray, np.ndarray] | None = None
         self._carried = self._burdens = np.zeros((0, 0))  # of common variants: cells by people
@@ -212,6 +214,6 @@ class Region(NamedTuple):
             facts["case_carriers"] = cohort.arrays["response"][carriers].sum()
         if permuted:
             facts["log_least_p"] = cohort.log_least_p(carriers)
-        if effect:
+        if effect and cohort.shows_effects:
             facts["effect"], facts["effect_se"] = cohort.effects.of(self.gene.burden(self.cells[0], carriers))
         return facts

@@ -60,7 +60,7 @@ def aspu(region: Region) -> Loaded:
 def _under_its_null(region: Region, test: str) -> tuple[Loaded, bool]:
     """The row, and whether it has the permutation null. The choice sees no score."""
     gene, cohort, held = region.gene, region.gene.cohort, region.held
-    null = cohort.settings["null"]
+    null = cohort.null
     if null == "normal" or (
         null == "auto"
         and not cohort.choice.rules_out(gene.moments.counts[held], gene.weights[region.cells][:, held], test)

@@ -129,9 +129,9 @@ class Regions(TraitScan, MaskOptions):
             allowed &= read_listed(self.keep, "keep", samples, log.limits, log)
         if self.remove is not None:
             allowed &= ~read_listed(self.remove, "remove", samples, log.limits, log)
-        model = self._fit(
-            samples, allowed, np.arange(len(allowed)), log, None if self.strata is None else str(self.strata)
-        )
+        strata = None if self.strata is None else str(self.strata)
+        may_shuffle = self.null != "normal" and "aspu" not in listed(self.test)
+        model = self._fit(samples, allowed, np.arange(len(allowed)), log, strata, may_shuffle=may_shuffle)
 
         grouping, filters = self._grouping(panel, log), Filters(self.maf, float(np.max(self.max_maf)), self.mac)
         selection = select_variants(
@@ -142,8 +142,7 @@ class Regions(TraitScan, MaskOptions):
         selection.report("region", grouping, log)
         log.source("bfile", panel.source, panel.places[selection.rows], selection.shared["variant_counts"])
         keywords = "test", "window", "window_snps", "maf", "max_maf", "mac", "max_variants", "null", "sex_check"
-        strata = None if self.strata is None else str(self.strata).casefold()
-        log.settings(self, *keywords, weights=weights, powers=self._powers, strata=strata)
+        log.settings(self, *keywords, weights=weights, powers=self._powers, strata=strata and strata.casefold())
         rows = by_name(rows_of(selection, log.attributes["settings"], len(model.residual)))
         _report(rows, len(selection.sizes), log)
         return RegionsStudy(rows | selection.shared | model.arrays() | model.trait_arrays(), log.attributes)

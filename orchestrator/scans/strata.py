@@ -7,6 +7,14 @@ from deeptail.storage.errors import InputError
 from deeptail.storage.readers.samples import Column
 from deeptail.storage.readers.wording import Caution, counted, examples
 
+# A model with more strata than this is fitted only where something needs it.
+_MANY = 100
+
+
+def most_levels(samples: int) -> float:
+    """Of a covariate of labels."""
+    return max(min(samples / 2, 1000), 2)
+
 
 def numbered_strata(
     column: Column, chosen: np.ndarray, y: np.ndarray, unlabelled: int, binary: bool, log: Reading
@@ -36,3 +44,25 @@ def numbered_strata(
             )
     log.source("strata", None, numbers)
     return numbers.astype(np.int32)
+
+
+def stay_out_of_the_model(
+    column: Column, numbers: np.ndarray, covariates: list[Column], chosen: np.ndarray, may_shuffle: bool, log: Reading
+) -> bool:
+    """Whether they are many, as matched sets are, and shuffling within them is all the adjustment that is asked for."""
+    _, first = np.unique(numbers, return_index=True)
+    if len(first) <= min(_MANY, most := most_levels(len(numbers))):
+        return False
+    varying = [c.name for c in covariates if (c.values[chosen] != c.values[chosen][first][numbers]).any()]
+    if may_shuffle and not varying:
+        log(f"Strata: {len(first):,} of {column.name}, too many for a model, so rows are permuted and show no effect")
+        return True
+    if len(first) > most:
+        needs = [f"leave out {examples(varying)}"] * bool(varying) + ["use --null auto without aspu"] * (
+            not may_shuffle
+        )
+        raise InputError(
+            f"{column.source}: {column.name} has {len(first):,} strata among {len(numbers):,} samples, too many for a "
+            f"model of the trait; merge them, or {' and '.join(needs)}"
+        )
+    return False

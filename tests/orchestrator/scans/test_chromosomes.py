@@ -177,6 +177,7 @@ NOISE = np.random.default_rng(3).random(PEOPLE)
         ({"sex": NOISE}, False),
         ({"sex_by_age": SEX * NOISE}, False),
         ({"pregnant": (SEX == 2) & (NOISE < 0.5)}, False),
+        ({"male_by_age": (SEX == 1) * (55 + 5 * NOISE)}, False),
         ({"sex": SEX}, True),
         ({"c1": 5 - SEX, "age": NOISE}, True),
         ({"c1": np.where(SEX == 1, "M", "F")}, True),
@@ -193,6 +194,24 @@ def test_sex_is_judged_by_the_values(tmp_path, panel, columns, tested):
 def test_a_column_named_sex_that_holds_something_else_does_not_count(tmp_path, sexes):
     cohort(tmp_path, [1, "X"], haploid=["X"], sexes=sexes, each=150, step=10**6)
     assert "X is skipped" in scan(tmp_path, {"sex": np.roll(SEX, 1)}).log
+
+
+def test_a_few_mislabelled_sexes_do_no_harm(tmp_path):
+    cohort(tmp_path, [1, "X"], haploid=["X"])
+    mislabelled = np.where(np.arange(PEOPLE) < 2, 3 - SEX, SEX)
+    assert list(scan(tmp_path, {"sex": mislabelled, "age": NOISE}).arrays["skip"]) == ["", ""]
+
+
+def test_a_run_that_took_sex_times_age_for_sex_goes_on_with_a_warning(tmp_path, client, monkeypatch, caplog):
+    cohort(tmp_path, [1, "X"], haploid=["X"])
+    pheno = {"IID": [f"p{i}" for i in range(PEOPLE)], "y": Y, "male_by_age": (SEX == 1) * (55 + 5 * NOISE)}
+    same = dt.scans.Regions(bfile=tmp_path / "g", pheno=pheno, trait="y", covariates="male_by_age", window_snps=9)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(dt.scans.Regions, "sex_check", "loose")
+        dt.run(same, out=tmp_path / "run", client=client)
+    caplog.clear()
+    assert list(dt.run(same, out=tmp_path / "run", client=client)["status"].values) == ["ok", "ok"]
+    assert "X is tested as when the run began" in caplog.text
 
 
 def test_one_sex_needs_no_covariate_and_some_unknown_sexes_do_no_harm(tmp_path):

@@ -181,6 +181,15 @@ def test_auto_permutes_rare_variants_whatever_their_scores_and_leaves_common_one
     assert not any(permuted for name, permuted in nulls(rng.integers(0, 2, PEOPLE)).items() if "common" in name)
 
 
+def test_matched_pairs_give_the_sign_test(cohort):
+    pheno = cohort.pheno.assign(pair=np.arange(PEOPLE) // 2, ill=np.arange(PEOPLE) % 2, sex=np.arange(PEOPLE) // 2 % 2)
+    controls, cases = cohort.dosages[:, 12].reshape(-1, 2).T
+    expected = stats.binomtest(int((cases > controls).sum()), int((cases != controls).sum())).pvalue
+    row = loaded(scan(cohort, pheno=pheno, strata="pair", covariates="sex", test="burden"))["one"]
+    assert row.facts()["permuted"]
+    assert 10 ** dt.estimate(row.hypothesis, precision=0.01).log10_p == pytest.approx(expected, rel=0.04)
+
+
 def test_the_remedy_for_aspu_works(cohort):
     note = loaded(scan(cohort, test="aspu"))["ill"].note
     assert "--test skato --null auto" in note
@@ -250,6 +259,8 @@ def test_samples_that_count_in_no_test_are_warned_of(cohort, change, options, wa
         ({}, {"strata": "IID"}, "does not vary within any"),
         ({"site": lambda t: t["ill"]}, {"strata": "site"}, "does not vary within any of the 2 strata"),
         ({"age": lambda t: t["age"] + 100 * t["ill"]}, {"covariates": "age"}, "predict ill exactly"),
+        ({"pair": lambda t: t.index // 2}, {"strata": "pair", "covariates": "age"}, "1,500 strata .* leave out 'age'"),
+        ({"pair": lambda t: t.index // 2}, {"strata": "pair", "null": "normal"}, "1,500 strata .* use --null auto"),
         ({}, {"test": "skat,acat"}, "--test: 'acat' is unknown"),
         ({}, {"test": ""}, "--test: '' is unknown"),
         ({}, {"test": "skat,aspu", "null": "permutation"}, "aSPU has only the normal null"),
