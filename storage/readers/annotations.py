@@ -177,6 +177,8 @@ def _read_anno_file(source: Any, wanted: Collection[str], ids: VariantIds, limit
         texts = pa.array(["" if is_missing(text) else text for text in domains[0].texts], pa.string())
         cleaned = Coded.of([texts])
         domains = [cleaned.take(domains[0].codes)]
+        for warning in near_twins(cleaned.texts, "domains"):
+            say(warning)
     names, numbers = pa.chunked_array(variants), np.concatenate(lines)
     if "" in genes.texts:
         line = numbers[genes.codes.argmin()]

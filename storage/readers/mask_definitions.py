@@ -58,7 +58,8 @@ class MaskDefinitions:
         for one in self._definitions:
             parts = [part for text in one.labels for part in _split(text, labels)]
             if one.may_be_title and not masks and one is not self._definitions[-1] and not _near(parts, labels):
-                say(f"  {one.place} is passed over as a title or header")
+                line = f"{one.place} names no label of {where}, and is passed over as a title"
+                say(f"  {line}" if plain_name(one.name or "") in _NAME_HEADERS else Caution(line))
                 continue
             name = "+".join(dict.fromkeys(parts)) if one.name is None else one.name
             if not parts or not name:

@@ -125,13 +125,15 @@ def _unpacked(sets: list[NamedSet], known: Known, notes: list[str]) -> list[Name
     return [named(one.name, (part for m in one.members for part in lists.get(m, [m])), one.location) for one in sets]
 
 
-def near_twins(names: Iterable[str]) -> Iterator[str]:
+def near_twins(names: Iterable[str], noun: str = "sets") -> Iterator[str]:
     """A name that was typed in two ways splits its set in two."""
     spellings = defaultdict(set)
     for name in names:
         spellings[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].add(name)
     if twins := next((sorted(alike) for alike in spellings.values() if len(alike) > 1), None):
-        yield Caution(f"names such as {examples(twins)} are taken as different sets; if they are one, spell them alike")
+        yield Caution(
+            f"names such as {examples(twins)} are taken as different {noun}; if they are one, spell them alike"
+        )
 
 
 def _none_known(names: Sequence[str]) -> np.ndarray:
