@@ -29,7 +29,7 @@ COST = np.dtype(
 # `log_least_p` is ln of the smallest p-value that the row's carriers could give.
 FACTS = np.dtype(
     [(name, "f8") for name in ("statistic", "effect", "effect_se")]
-    + [(name, "f4") for name in ("permuted", "carriers", "case_carriers", "log_least_p")]
+    + [(name, "f4") for name in ("permuted", "carriers", "case_carriers", "log_least_p", "tied")]
 )
 
 # What a worker learns of a hypothesis by loading it. With no escalation, ``escalated["smallest"]`` is 0.

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from deeptail.estimators.association import ties
 from deeptail.estimators.association.counting import Listing
 from deeptail.estimators.association.forms import Forms, Sample
 from deeptail.estimators.association.layout import Entries, Layout
@@ -113,6 +114,20 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
             variance = max(union * (found.variance - found.jumps), 1) * union * (1 - union / draws)
             columns |= {"hits": union, "variance": variance, "jumps": draws * found.jumps}
         return LeastCounts.of(draws=draws, samples=draws, **columns)
+
+    def tied_share(self) -> float:
+        """Roughly P(T = t | T ≥ t), and 0 where that would be slow to find."""
+        if not len(self.layout.people):
+            return 1.0
+        if self.draw_cost - 2e-8 * len(self.forms) > ties.DEAREST_DRAW:
+            return 0.0
+        rng = np.random.default_rng([len(self.layout.values), self.layout.people[0], self.layout.people[-1]])
+        sample = Sample.joined([(self._plain_sums(ties.DRAWS, self._places(), rng), np.zeros(ties.DRAWS))])
+        tied, hit = ties.tied_and_hit(self.forms, sample)
+        if hit.sum() < ties.FEWEST_HITS and self.exact_cost < ties.DEAREST_LISTING:
+            sample = self._listing.sample(self.forms)
+            tied, hit = ties.tied_and_hit(self.forms, sample)
+        return ties.share(sample, tied, hit)
 
     @cached_property
     def _listing(self) -> Listing:

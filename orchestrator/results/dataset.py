@@ -86,7 +86,7 @@ def _facts(ledger: Ledger, values: Mapping[str, np.ndarray], alpha: float) -> di
     facts = ledger.profile["facts"]
     if np.isnan(facts["permuted"]).all():
         return {}
-    found = {name: facts[name].astype(float) for name in ("carriers", "case_carriers")}
+    found = {name: facts[name].astype(float) for name in ("carriers", "case_carriers", "tied")}
     found = {name: column for name, column in found.items() if not np.isnan(column).all()}
     found["null"] = np.array(["normal", "permutation", ""], object)[np.nan_to_num(facts["permuted"], nan=2).astype(int)]
     found["statistic"] = np.where(np.isnan(facts["statistic"]), values["statistic"], facts["statistic"])

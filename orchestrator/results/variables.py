@@ -46,6 +46,7 @@ VARIABLES = {
     "carriers": Variable(HYPOTHESIS, "people with a minor allele of any of the variants"),
     "case_carriers": Variable(HYPOTHESIS, "cases among the carriers"),
     "mac": Variable(HYPOTHESIS, "minor alleles, summed over the variants"),
+    "tied": Variable(HYPOTHESIS, "roughly the share of p that is ties with the observed value"),
 }
 
 # Those of regions. They stand last, whereas the effect of compare has its place above.

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
+from deeptail.estimators.association.null import ShuffledScores
 from deeptail.estimators.hypotheses.adaptive_spu import unchecked_spu
 from deeptail.estimators.hypotheses.association import association_in
 from deeptail.estimators.hypotheses.normal_scores import normal_scores
@@ -23,17 +24,15 @@ def burden(region: Region) -> Loaded:
     if row.hypothesis is None:
         return row
     square = row.hypothesis.statistic ** (2 if permuted else 1)
-    return row._replace(facts=partial(region.facts, permuted=permuted, effect=True, statistic=square))
+    return _told(region, row, permuted, effect=True, statistic=square)
 
 
 def skat(region: Region) -> Loaded:
-    row, permuted = _under_its_null(region, "quadratic")
-    return row._replace(facts=partial(region.facts, permuted=permuted))
+    return _told(region, *_under_its_null(region, "quadratic"))
 
 
 def skato(region: Region) -> Loaded:
-    row, permuted = _under_its_null(region, "skato")
-    return row._replace(facts=partial(region.facts, permuted=permuted))
+    return _told(region, *_under_its_null(region, "skato"))
 
 
 def aspu(region: Region) -> Loaded:
@@ -55,6 +54,14 @@ def aspu(region: Region) -> Loaded:
         verdict = _verdict(cohort, found, "--test skato --null auto")
     hypothesis = unchecked_spu(scores, covariance, tuple(map(float, cohort.settings["powers"])))
     return Loaded(hypothesis, *verdict, partial(region.facts, permuted=False))
+
+
+def _told(region: Region, row: Loaded, permuted: bool, *, effect: bool = False, **more: float) -> Loaded:
+    def facts() -> dict[str, float]:
+        ties = {"tied": ShuffledScores.of(row.hypothesis).tied_share()} if permuted else {}
+        return region.facts(permuted=permuted, effect=effect, **more, **ties)
+
+    return row._replace(facts=facts)
 
 
 def _under_its_null(region: Region, test: str) -> tuple[Loaded, bool]:
