@@ -101,12 +101,14 @@ def _run(name: str, flags: dict[str, Any]) -> None:
 
 
 @click.command()
-@_option("--genes", "N", "The number of genes.", 1000, type=click.IntRange(20, 1_000_000))
+@_option("--genes", "N", "The number of genes.  [default: 1000; with --exome 200]", type=click.IntRange(20, 1_000_000))
+@_switch("--exome", "Scan rare variants for a rare disease, with masks, in place of summary statistics.")
 @run_options(default_out="deeptail-demo")
-def demo(genes: int, **flags: Any) -> None:
+def demo(genes: int | None, exome: bool, **flags: Any) -> None:
     """Scan a small synthetic study with planted genes.
 
-    The study is written to DIR/study as the files that `deeptail genes` reads, and scanned by the same code.
+    The study is written to DIR/study as the files that `deeptail genes` reads, or with --exome `deeptail regions`,
+    and scanned by the same code.
 
     \b
     Example:
@@ -115,7 +117,8 @@ def demo(genes: int, **flags: Any) -> None:
     from deeptail.scans import demo
 
     say = Terminal(flags["quiet"]).say
-    study = demo.write_study(Path(flags["out"]), genes)
+    genes = genes or (200 if exome else 1000)
+    study = demo.write_study(Path(flags["out"]), genes, exome)
     say(f"Wrote a synthetic study of {genes:,} genes, {len(study.planted)} of them planted. This scan is the same as")
     say(f"  {study.command}")
     for line in demo.verdict(study, run_scan(study.scan, **flags)):

@@ -14,7 +14,10 @@ import numpy as np
 from bed_reader import create_bed
 from scipy import special
 
+from deeptail.scans import demo_exome
+from deeptail.scans.common import flag
 from deeptail.scans.genes import Genes
+from deeptail.scans.regions import Regions
 from deeptail.storage.errors import InputError
 
 _PEOPLE = 500
@@ -23,30 +26,32 @@ _CHROMOSOMES = 22
 _FOUNDERS = 12
 # The number of causal variants in each planted gene, and the largest expected |z| that they give.
 _PLANTED = ((1, 40), (3, 26), (8, 19), (1, 14), (4, 12), (2, 10), (8, 9.5), (1, 9))
-_FILES = ("panel.bed", "panel.bim", "panel.fam", "trait.glm.linear.gz", "genes.gene.loc", "planted.txt")
+_INPUTS = {"sumstats": "trait.glm.linear.gz", "ld_ref": "panel", "genes": "genes.gene.loc"}
 
 
 @dataclass(frozen=True)
 class DemoStudy:
     folder: Path
     planted: list[str]
+    exome: bool = False
 
     @property
-    def _inputs(self) -> dict[str, Any]:
-        names = {"sumstats": "trait.glm.linear.gz", "ld_ref": "panel", "genes": "genes.gene.loc"}
-        return {keyword: self.folder / name for keyword, name in names.items()}
+    def _keywords(self) -> dict[str, Any]:
+        files, options = (demo_exome.INPUTS, demo_exome.OPTIONS) if self.exome else (_INPUTS, {})
+        return {keyword: self.folder / name for keyword, name in files.items()} | options
 
     @property
-    def scan(self) -> Genes:
-        return Genes(**self._inputs)
+    def scan(self) -> Genes | Regions:
+        return (Regions if self.exome else Genes)(**self._keywords)
 
     @property
     def command(self) -> str:
-        flags = (f"--{keyword.replace('_', '-')} {shlex.quote(str(path))}" for keyword, path in self._inputs.items())
-        return f"deeptail genes {' '.join(flags)} --out {shlex.quote(str(self.folder.parent))}"
+        flags = (f"{flag(keyword)} {shlex.quote(str(value))}" for keyword, value in self._keywords.items())
+        scan = "regions" if self.exome else "genes"
+        return f"deeptail {scan} {' '.join(flags)} --out {shlex.quote(str(self.folder.parent))}"
 
 
-def write_study(out: Path, genes: int) -> DemoStudy:
+def write_study(out: Path, genes: int, exome: bool = False) -> DemoStudy:
     """Write the study to ``out/study``, unless it is there already. The same `genes` give the same files."""
     folder = out / "study"
     other = InputError(f"{out}: it holds another run or study than the demo of {genes:,} genes; give another --out")
@@ -57,21 +62,23 @@ def write_study(out: Path, genes: int) -> DemoStudy:
         with tempfile.TemporaryDirectory(dir=out, prefix=".study-") as scratch:
             written = Path(scratch) / "study"
             written.mkdir()
-            planted = _write(written, genes)
+            planted = (demo_exome.write if exome else _write)(written, genes)
+            (written / "planted.txt").write_text("".join(f"{name}\n" for name in planted))
+            files = [path.name for path in written.iterdir()]
             if not folder.exists():
                 written.rename(folder)
-            elif filecmp.cmpfiles(written, folder, _FILES, shallow=False)[0] != list(_FILES):
+            elif filecmp.cmpfiles(written, folder, files, shallow=False)[0] != files:
                 raise other
     except OSError as error:
         raise InputError(f"{out}: the study cannot be written here ({error.strerror}); give another --out") from None
-    return DemoStudy(folder, planted)
+    return DemoStudy(folder, planted, exome)
 
 
 def verdict(study: DemoStudy, results: Any) -> Iterator[str]:
     """Which planted genes the first procedure found."""
     procedure = str(results["procedure"].values[0])
-    rejected = set(results["hypothesis"].values[results["rejected"].sel(procedure=procedure).values])
-    log10_p = dict(zip(results["hypothesis"].values, results["log10_p"].values, strict=True))
+    rejected = set(results["unit"].values[results["rejected"].sel(procedure=procedure).values])
+    log10_p = results["log10_p"].to_series().groupby(results["unit"].values).min()
     found = rejected.intersection(study.planted)
     yield (
         f"Found {len(found)} of the {len(study.planted)} planted genes, and {len(rejected - found)} of the "
@@ -125,9 +132,7 @@ def _write(folder: Path, genes: int) -> list[str]:
             sumstats.write("".join(lines).encode())
     locations = zip(names, chromosomes, starts, positions[ends - 1], strict=True)
     (folder / "genes.gene.loc").write_text("".join("\t".join(map(str, row)) + "\n" for row in locations))
-    planted = [names[gene] for gene in effects]
-    (folder / "planted.txt").write_text("".join(f"{name}\n" for name in planted))
-    return planted
+    return [names[gene] for gene in effects]
 
 
 def _dosages(rng: np.random.Generator, size: int) -> np.ndarray:
