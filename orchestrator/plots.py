@@ -22,6 +22,8 @@ __all__ = ["draws", "enrichment", "manhattan", "qq", "volcano"]
 def manhattan(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 12) -> "Axes":
     """−log10 p along the genome, for ``genes`` and ``regions``. Up to `labels` discoveries are named.
 
+    A gene with several rows is shown once, by its best.
+
     >>> import deeptail as dt
     >>> hypotheses = {f"set {q}": dt.QuadraticForm([1, 1], q) for q in (1, 3, 30)}
     >>> results = dt.run(hypotheses, workers=1)
@@ -59,6 +61,8 @@ def enrichment(results: "xr.Dataset", ax: "Axes | None" = None, *, top: int = 20
 
 def qq(results: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
     """Observed against expected −log10 p, with the inflation factor λ. Unreliable p-values are left out.
+
+    Discrete p-values, as rare variants give, are spread over their ties (``tied``) for λ and the expected values.
 
     >>> import deeptail as dt
     >>> hypotheses = {f"set {q}": dt.QuadraticForm([1, 1], q) for q in (1, 3, 30)}

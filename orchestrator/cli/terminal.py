@@ -85,9 +85,11 @@ class Terminal(Listener):
         for procedure in dataset["procedure"].values:
             decided = dataset.sel(procedure=procedure)
             unsettled = int(np.sum(~decided["settled"].values & (status != "skipped")))
+            genes = set(dataset["unit"].values[decided["rejected"].values]) if _has_several_rows(dataset) else ()
+            among = f" in {counted(len(genes), 'gene')}" * bool(genes)
             self.say(
                 f"{procedure} at alpha {dataset.attrs['alpha']:g}: "
-                f"{counted(int(decided['rejected'].sum()), 'discovery', 'discoveries')}, "
+                f"{counted(int(decided['rejected'].sum()), 'discovery', 'discoveries')}{among}, "
                 f"{counted(unsettled, 'unsettled decision')}"
             )
         self.say(f"{'provisional results' if dataset.attrs['provisional'] else 'results'}: {out / 'results.tsv'}")
@@ -104,22 +106,37 @@ def _top_rows(dataset: "xr.Dataset") -> list[str]:
     found = np.flatnonzero(dataset["rejected"].values.any(axis=1))
     if not len(found):
         return []
-    top = dataset.isel(hypothesis=found[np.argsort(dataset["log10_p"].values[found], kind="stable")[:_TOP_ROWS]])
+    found = found[np.argsort(dataset["log10_p"].values[found], kind="stable")]
+    if several := _has_several_rows(dataset):
+        _, first, repeats = np.unique(dataset["unit"].values[found], return_index=True, return_counts=True)
+        found, repeats = found[np.sort(first)], repeats[np.argsort(first)]
+    top = dataset.isel(hypothesis=found[:_TOP_ROWS])
+
+    def counts(name: str) -> list[str]:
+        return ["" if np.isnan(count) else f"{count:,.0f}" for count in top[name].values] if name in top else []
+
     p, low, high = (
         p_text(top[name].values, 3).fill_null("0").to_pylist() for name in ("log10_p", "log10_p_low", "log10_p_high")
     )
     columns = {
-        "hypothesis": [_shortened(name) for name in top["hypothesis"].values],
+        "best row of each gene" if several else "hypothesis": [_shortened(name) for name in top["hypothesis"].values],
         "symbol": [_shortened(name) for name in top["symbol"].values] if "symbol" in top else [],
+        "carriers": counts("carriers"),
+        "cases": counts("case_carriers"),
         "p": p,
         "95% interval": [a if a == b else f"{a} to {b}" for a, b in zip(low, high, strict=True)],
         "estimator": list(top["estimator"].values),
         "rejected by": [", ".join(top["procedure"].values[row]) for row in top["rejected"].values],
+        "rows": list(map(str, repeats[:_TOP_ROWS])) if several else [],
     }
     cells = [[heading, *values] for heading, values in columns.items() if any(values)]
     padded = [[text.ljust(max(map(len, column))) for text in column] for column in cells]
     lines = ["", *("  " + "  ".join(row).rstrip() for row in zip(*padded, strict=True))]
     return lines + [f"  and {len(found) - _TOP_ROWS:,} more"] * (len(found) > _TOP_ROWS)
+
+
+def _has_several_rows(dataset: "xr.Dataset") -> bool:
+    return "max_maf" in dataset and len(set(dataset["unit"].values)) < dataset.sizes["hypothesis"]
 
 
 def _shortened(name: str) -> str:

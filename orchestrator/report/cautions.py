@@ -10,17 +10,29 @@ from deeptail.allocation.thompson import AT_THRESHOLD_NOTE, SHORT_NOTE
 from deeptail.report.findings import Findings
 
 _HIGH_INFLATION = 1.5
-# In fewer rows, one or two true effects set the median.
+# In fewer genes, one or two true effects set the median.
 _FEWEST_FOR_INFLATION = 20
 # Notes that cast no doubt on p and its interval.
 _HARMLESS = re.compile(
     rf"([\d,]+ missing values? left out(; |$))?({re.escape(AT_THRESHOLD_NOTE)}|{re.escape(SHORT_NOTE)})?"
 )
+_SORTED_BY_NAME = re.compile(r"; ([\d,]+) tie with another, and sort by name$")
 
 
 def cautions(found: Findings) -> list[str]:
     """The warnings that were given on the way, and those that the results themselves call for."""
-    return list(dict.fromkeys([*found.attributes["warnings"], *_of_results(found)]))
+    return list(dict.fromkeys([*found.attributes["warnings"], *_of_the_past(found), *_of_results(found)]))
+
+
+def _of_the_past(found: Findings) -> Iterator[str]:
+    """A run goes on with the hypotheses that it began with, and its log shows how they were made."""
+    for line in found.attributes["log"] if found.attributes["scan"] == "gsea" else ():
+        if (match := _SORTED_BY_NAME.search(line)) and match[1] != "0":
+            yield (
+                f"release 0.1.0 began this run, and sorted genes with equal scores by name ({match[1]} tie with "
+                "another), so sets of genes with like names can have p-values that are far too small; run the "
+                "command again with a new --out to get the corrected ones"
+            )
 
 
 def _of_results(found: Findings) -> Iterator[str]:
@@ -36,7 +48,7 @@ def _of_results(found: Findings) -> Iterator[str]:
     doubted[doubted] = [not _HARMLESS.fullmatch(note) for note in found["note"][doubted]]
     if doubted.any():
         yield f"see the note on {doubted.sum():,} of the discoveries; {_example(found, doubted)}"
-    along_genome = "chromosome" in found and found.trusted.sum() >= _FEWEST_FOR_INFLATION
+    along_genome = "chromosome" in found and found.units_among(found.trusted) >= _FEWEST_FOR_INFLATION
     if along_genome and found.inflation > max(_HIGH_INFLATION, found.inflation_by_chance[1]):
         yield (
             f"the inflation factor is {found.inflation:,.2f}, so p-values are small all along the genome. A polygenic "

@@ -40,7 +40,7 @@ def manhattan(found: Findings, labels: int = 12) -> Chart:
         raise InputError("the results have no positions in a genome; use volcano or enrichment")
     x, alternate, axis = _along_genome(found)
     chart = Chart(axis, _significance(found), _WIDE)
-    _scatter(chart, found, x, -found.log10_p, labels, alternate)
+    _scatter(chart, found, np.where(found.leaders, x, np.nan), -found.log10_p, labels, alternate)
     chart.lines += _threshold_lines(found, axis)
     return chart
 
@@ -48,7 +48,9 @@ def manhattan(found: Findings, labels: int = 12) -> Chart:
 def volcano(found: Findings, labels: int = 12) -> Chart:
     if "effect" not in found and "nes" not in found:
         raise InputError("the results have no effect sizes, which compare and gsea give; use manhattan or enrichment")
-    if "effect" in found:
+    if "effect_se" in found:
+        x, label = found["effect"], "effect of the burden"
+    elif "effect" in found:
         settings = found.attributes.get("scan_settings", {})
         case, control = (shortened(settings.get(group, group), 30) for group in ("case", "control"))
         x, label = found["effect"], f"mean of {case} minus mean of {control}"
@@ -90,11 +92,12 @@ def qq(found: Findings) -> Chart:
     rows = found.best(found.trusted, found.count)
     count = max(len(rows), 1)
     x = np.full(found.count, np.nan)
-    x[rows] = -np.log10((np.arange(len(rows)) + 0.5) / count)
-    # The i-th smallest of m uniform values is Beta(i, m + 1 − i).
-    ranks = np.unique(np.geomspace(1, count, 120).round())
-    expected = -np.log10((ranks - 0.5) / count)
-    low, high = (-np.log10(special.betaincinv(ranks, count + 1 - ranks, level)) for level in (0.975, 0.025))
+    x[rows] = -np.log10(found.spread.expected())
+    # The i-th smallest of m uniform values is Beta(i, m + 1 − i). The rows of a gene are far from independent, so m
+    # counts genes.
+    shares, genes = (np.unique(np.geomspace(1, count, 120).round()) - 0.5) / count, max(found.units_among(rows), 1)
+    expected, ranks = -np.log10(shares), shares * genes + 0.5
+    low, high = (-np.log10(special.betaincinv(ranks, genes + 1 - ranks, level)) for level in (0.975, 0.025))
     top = max(-found.log10_p[rows].min(initial=0), high[0])
     chart = Chart(
         linear_axis(f"expected {_SIGNIFICANCE}", 0, expected[0]),
@@ -179,8 +182,10 @@ def _scatter(
         chart.points.append(Points(x[chosen], y[chosen], _UNRELIABLE, "unreliable: counts as 1", "cross", 6))
     if (chosen := trusted & found.unsettled.any(axis=1)).any():
         chart.points.append(Points(x[chosen], y[chosen], _UNSETTLED, "unsettled", "ring", large + 4))
-    rows = found.best(trusted & by_any, labels)
-    chart.labels = [Label(x[row], y[row], shortened(n, 24)) for row, n in zip(rows, found.names(rows), strict=True)]
+    rows = found.best(trusted & by_any, found.count if found.has_several_rows else labels)
+    rows = rows[np.sort(np.unique(found.units[rows], return_index=True)[1])[:labels]]
+    named = zip(rows, found.unit_names(rows), strict=True)
+    chart.labels = [Label(x[row], y[row], shortened(name, 24)) for row, name in named]
     chart.hints = _hints(found, shown, x, y)
     chart.note = chart.note if shown.any() else "no p-value to show"
 

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import special
 
 from deeptail.procedures import PROCEDURES
+from deeptail.report.calibration import Spread
 from deeptail.report.text import p_value
 from deeptail.storage.errors import InputError
 
@@ -57,10 +58,38 @@ class Findings:
         return codes, [str(value) for value in values]
 
     def names(self, rows: np.ndarray) -> list[str]:
-        """The symbol where there is one."""
+        """With the symbol, where there is one, in place of the gene's ID."""
         names = self["hypothesis"][rows]
+        units = self["unit"][rows] if "unit" in self else names
+        parts = zip(self.unit_names(rows), names, units, strict=True)
+        return [shown + str(name)[len(str(unit)) :] for shown, name, unit in parts]
+
+    def unit_names(self, rows: np.ndarray) -> list[str]:
+        names = self["unit" if "unit" in self else "hypothesis"][rows]
         symbols = self["symbol"][rows] if "symbol" in self else names
         return [str(symbol or name) for symbol, name in zip(symbols, names, strict=True)]
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """A number for each row's gene. Only ``regions`` has several rows for one."""
+        return pd.factorize(self["unit"])[0] if "unit" in self and "max_maf" in self else np.arange(self.count)
+
+    @cached_property
+    def has_several_rows(self) -> bool:
+        return int(self.units.max(initial=-1)) + 1 < self.count
+
+    def units_among(self, rows: np.ndarray) -> int:
+        return int(np.count_nonzero(np.bincount(self.units[rows])))
+
+    @cached_property
+    def leaders(self) -> np.ndarray:
+        """Marks each gene's best row: a discovery before any other, and a p that is trusted before one that is not."""
+        if not self.has_several_rows:
+            return np.ones(self.count, bool)
+        order = np.lexsort((self.log10_p, ~self.trusted, ~self.rejected.any(axis=1), self.units))
+        marked = np.zeros(self.count, bool)
+        marked[order[np.diff(self.units[order], prepend=-1) > 0]] = True
+        return marked
 
     def best(self, among: np.ndarray, most: int) -> np.ndarray:
         """The rows of a mask that have the smallest p-values."""
@@ -90,16 +119,22 @@ class Findings:
         }
 
     @cached_property
+    def spread(self) -> Spread:
+        """Of the trusted rows, from the smallest p up."""
+        rows = self.best(self.trusted, self.count)
+        return Spread(self.log10_p[rows], np.nan_to_num(self["tied"][rows]) if "tied" in self else np.zeros(len(rows)))
+
+    @cached_property
     def inflation(self) -> float:
         """λ: the chi-squared value (one degree of freedom) of the median p, over that of p = ½."""
         if not self.trusted.any():
             return math.nan
-        return _inflation(min(float(np.median(self.log10_p[self.trusted])), 0) * _LN10)
+        return _inflation(min(self.spread.log10_median(), 0) * _LN10)
 
     @property
     def inflation_by_chance(self) -> tuple[float, float]:
-        """Where λ lies in 95% of scans of as many independent null hypotheses."""
-        half = (self.trusted.sum() + 1) / 2
+        """Where λ lies in 95% of scans of as many independent null hypotheses. The rows of a gene count as one."""
+        half = (self.units_among(self.trusted) + 1) / 2
         low, high = (_inflation(math.log(special.betaincinv(half, half, level))) for level in (0.975, 0.025))
         return low, high
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from deeptail.report.findings import Findings
 from deeptail.report.text import series, shortened
-from deeptail.scans.catalogue import TESTS, chosen_test
+from deeptail.scans.catalogue import TESTS, Test, chosen_tests
 from deeptail.storage.readers.wording import counted
 from deeptail.user_code.labels import is_own
 
@@ -99,18 +99,16 @@ def describe(found: Findings) -> tuple[str, list[str]]:
         work = match[1] or _WORKS.get(match[2])
         return f"[{cited.setdefault(work, len(cited) + 1)}]" if work else match[0]
 
-    attributes = found.attributes
-    sentences = [*_test(attributes["scan"], attributes["scan_settings"]), *_simulation(found), *_correction(found)]
+    sentences = [*_test(found), *_simulation(found), *_correction(found)]
     return re.sub(r"\[\[(.+?)\]\]|\[([a-z-]+)\]", number, " ".join(sentences)), list(cited)
 
 
-def _test(scan: str, settings: Mapping[str, Any]) -> Iterator[str]:
+def _test(found: Findings) -> Iterator[str]:
+    scan, settings = found.attributes["scan"], found.attributes["scan_settings"]
     if scan not in TESTS:
         return
-    row = chosen_test(scan, settings)
-    test = row.phrase + f" with {settings.get('weights')} weights" * ("weights" in row.options)
-    if settings.get("powers"):
-        test += f" with powers {series([str(power).replace('inf', '∞') for power in settings['powers']])}"
+    rows = chosen_tests(scan, settings)
+    row, test = rows[0], _tests(rows, settings, from_file="weight_file" in found.attributes["sources"])
     sides = {"greater": "one-sided, greater", "less": "one-sided, less"}.get(
         settings.get("alternative", ""), "two-sided"
     )
@@ -121,6 +119,8 @@ def _test(scan: str, settings: Mapping[str, Any]) -> Iterator[str]:
             yield "Under the null, z-scores were normal, with the correlations of the reference panel."
     elif scan == "regions":
         yield f"Groups of variants were tested for association with {_trait(settings)} by {test}."
+        yield from _rows_of_genes(found, settings)
+        yield from _nulls(found, settings)
     elif scan == "sets":
         yield f"{sizes} were tested for association with {_trait(settings)} by {test}."
     elif scan == "compare":
@@ -137,10 +137,55 @@ def _test(scan: str, settings: Mapping[str, Any]) -> Iterator[str]:
             yield f"Each gene was widened by {settings['window']:g} kb on both sides."
         if settings.get("maf"):
             yield f"Variants needed a minor allele frequency of at least {settings['maf']:g}."
-        if settings.get("max_maf", 0.5) < 0.5:
-            yield f"Variants with a minor allele frequency above {settings['max_maf']:g} were left out."
+        if (largest := np.max(settings.get("max_maf", 0.5))) < 0.5:
+            yield f"Variants with a minor allele frequency above {largest:g} were left out."
         if settings.get("mac"):
             yield f"Variants needed a minor allele count of at least {settings['mac']:g}."
+
+
+def _tests(rows: list[Test], settings: Mapping[str, Any], *, from_file: bool) -> str:
+    weights = "weights from a file" if from_file else f"{settings.get('weights')} weights"
+    weights = weights.replace("beta", "Beta(1, 25)")
+    powers = series([str(power).replace("inf", "∞") for power in settings.get("powers") or ()])
+    weighted = [row.phrase for row in rows if "weights" in row.options]
+    phrases = [f"{series(weighted)}{', each' * (len(weighted) > 1)} with {weights}"] * bool(weighted)
+    phrases += [row.phrase + f" with powers {powers}" * bool(powers) for row in rows if "weights" not in row.options]
+    return ", and by ".join(phrases)
+
+
+def _rows_of_genes(found: Findings, settings: Mapping[str, Any]) -> Iterator[str]:
+    masks = sorted(set(found.kinds("mask")[1]) - {""}) if "mask" in found else []
+    if masks:
+        named = f" ({series([_own(mask) for mask in masks])})" * (len(masks) <= 12)
+        yield f"Variants were chosen by their annotations, in {counted(len(masks), 'mask')}{named}."
+    elif "masks" in found.attributes["sources"]:
+        yield "Variants were chosen by their annotations."
+    if len(limits := np.atleast_1d(settings.get("max_maf", 0.5))) > 1:
+        yield f"The minor allele frequency was cut off at each of {series([f'{limit:g}' for limit in limits])}."
+    if found.has_several_rows:
+        genes = counted(found.units_among(~found.status["skipped"]), "group")
+        yield f"Each combination was a test of its own, and one correction covered those of all {genes}."
+    if "effect_se" in found:
+        fit = "logistic regression with Firth's penalty" if settings["trait_type"] == "binary" else "least squares"
+        yield f"The effect of the burden was estimated by {fit}."
+
+
+def _nulls(found: Findings, settings: Mapping[str, Any]) -> Iterator[str]:
+    if "null" not in found:
+        return
+    normal, permuted = (int((found.estimated & (found["null"] == name)).sum()) for name in ("normal", "permutation"))
+    within = f" within the strata of {_own(settings['strata'])}" if settings.get("strata") else ""
+    if not settings["covariates"]:
+        shuffle = f"the trait was permuted{within}"
+    elif settings["trait_type"] == "binary":
+        shuffle = f"cases were drawn with the chances of the logistic model, given their number{within}"
+    else:
+        shuffle = f"the residuals were permuted{within}"
+    if normal:
+        reason = ", as their tail was forecast to be near enough to normal" * (settings.get("null") == "auto")
+        yield f"In {counted(normal, 'test')} the scores were taken as normal under the null{reason}."
+    if permuted:
+        yield f"In {counted(permuted, 'test')} the null was that in which {shuffle}, and ties counted as extreme."
 
 
 def _trait(settings: Mapping[str, Any]) -> str:

@@ -19,6 +19,7 @@ from deeptail.report import charts, methods, svg
 from deeptail.report.cautions import cautions
 from deeptail.report.drawing import Chart
 from deeptail.report.findings import Findings
+from deeptail.report.genes import build_gene_table
 from deeptail.report.table import build_table
 from deeptail.report.text import chance, p_value, shortened
 from deeptail.settings import Settings, shown
@@ -46,6 +47,8 @@ _STATUSES = {
     "skipped": "nothing to test, and so outside the correction",
     "ok": "with a note",
 }
+_BEST_ROWS = "Each gene is shown once, by its best row. The thresholds allow for all rows."
+_ALL_ROWS = " All rows are shown; that range and the band count those of a gene as one test."
 
 
 class _Figure(NamedTuple):
@@ -86,6 +89,8 @@ def _render(found: Findings) -> str:
         warning_count=len(warnings),
         figures=list(_figures(found)),
         table=build_table(found),
+        genes=build_gene_table(found),
+        per_allele=settings.get("weights") == "unit" and "weight_file" not in attributes["sources"],
         log=_lines([line for line in attributes["log"] if line not in map(Caution, warnings)]),
         settings={name: shown(value) for name, value in settings.items() if value not in (None, [])},
         paragraph=paragraph,
@@ -119,6 +124,7 @@ def _answers(found: Findings) -> Iterator[dict[str, Any]]:
             "title": methods.PROCEDURES[name][0],
             "controls": methods.PROCEDURES[name][1],
             "discoveries": int(rejected.sum()),
+            "genes": found.units_among(rejected) if found.has_several_rows else 0,
             "threshold": p_value(threshold) if follows else "",
             "unsettled": int(unsettled.sum()),
             "unsettled_discoveries": int((unsettled & rejected).sum()),
@@ -145,17 +151,24 @@ def _figures(found: Findings) -> Iterator[_Figure]:
         return _Figure(name, title, caption, chart.size[0] > 600, svg.picture(chart, title), svg.legend(chart))
 
     if "chromosome" in found:
-        yield figure("manhattan", "Manhattan plot", charts.manhattan(found))
+        yield figure("manhattan", "Manhattan plot", charts.manhattan(found), _BEST_ROWS * found.has_several_rows)
     elif "effect" not in found:
         title = "Most enriched sets" if "nes" in found else "Smallest p-values"
         yield figure("enrichment", title, charts.enrichment(found))
-    if "effect" in found or "nes" in found:
+    if ("effect" in found and "chromosome" not in found) or "nes" in found:
         yield figure("volcano", "Volcano plot", charts.volcano(found, labels=12 if "effect" in found else 0))
     low, high = found.inflation_by_chance
     caption = (
         f"The inflation factor λ compares the median p with ½. Independent null tests would give {low:.2f} to "
         f"{high:.2f}. Many true effects raise it, and so does a null model that does not fit."
     )
+    caption += _ALL_ROWS * found.has_several_rows
+    if coarse := int(found.spread.coarse.sum()):
+        caption += (
+            f" {coarse:,} of the {found.trusted.sum():,} p-values are discrete. For λ and the expected values each is "
+            "spread over its ties, so that null rows follow the line. Rows with few carriers then draw λ towards 1 "
+            "whatever the truth, so read the plot too."
+        )
     yield figure("qq", "QQ plot", charts.qq(found), caption if found.trusted.any() else "")
     caption = "The draws that each hypothesis got, coloured by its last estimator. An exact p-value needs none."
     yield figure("draws", "Draws spent", charts.draws(found), caption)

@@ -1,7 +1,7 @@
 "use strict";
 
-const body = document.querySelector("tbody");
-const headings = [...document.querySelectorAll("th")];
+const body = document.querySelector("#results tbody");
+const headings = [...document.querySelectorAll("#results th")];
 const search = document.getElementById("search");
 const rows = [...body.rows];
 const texts = rows.map((row) => [...row.cells].map((cell) => cell.textContent).join("\n").toLowerCase());

@@ -40,9 +40,13 @@ def build_table(found: Findings) -> Table:
     rows = found.best(wanted & found.trusted, found.count)
     # A p-value that cannot be trusted must not head the table.
     rows = np.append(rows, found.best(wanted & ~found.trusted, found.count))
-    columns = [column for column in _columns(found, rows) if any(column.cells) or column.heading == "p"]
     flags = {"rejected": found.rejected[rows].any(axis=1), "unsettled": found.unsettled[rows].any(axis=1)}
-    flags["untrusted"] = ~found.trusted[rows]
+    return tabulated(list(_columns(found, rows)), flags | {"untrusted": ~found.trusted[rows]})
+
+
+def tabulated(columns: list[Column], flags: dict[str, np.ndarray]) -> Table:
+    """Without the columns that are empty. `flags` are the classes of the rows."""
+    columns = [column for column in columns if any(column.cells) or column.heading == "p"]
     cells = [list(_markup(column)) for column in columns]
     lines, size = [], 0
     for index, row in enumerate(zip(*cells, strict=True)):
@@ -61,29 +65,60 @@ def _markup(column: Column) -> Iterator[str]:
         yield f'<td class="{column.style}"{sort}>{escape(text)}</td>'
 
 
-def _columns(found: Findings, rows: np.ndarray) -> Iterator[Column]:
-    def words(name: str, meaning: str, style: str = "word", most: int = _LONGEST_NAME) -> Iterator[Column]:
-        if name in found:
-            yield Column(name.replace("_", " "), meaning, style, [shortened(v, most) for v in found[name][rows]])
+class Cells(NamedTuple):
+    """Makes columns of some rows. A variable that the results lack gives none."""
 
-    def numbers(heading: str, meaning: str, values: np.ndarray, show: Callable[[Any], str]) -> Column:
+    found: Findings
+    rows: np.ndarray
+
+    def words(self, name: str, meaning: str, style: str = "word", most: int = _LONGEST_NAME) -> Iterator[Column]:
+        if name in self.found:
+            cells = [shortened(value, most) for value in self.found[name][self.rows]]
+            yield Column(name.replace("_", " "), meaning, style, cells)
+
+    def numbers(self, heading: str, meaning: str, values: np.ndarray, show: Callable[[Any], str]) -> Column:
         cells = ["" if math.isnan(value) else show(value) for value in values.tolist()]
         return Column(heading, meaning, "number", cells, values.astype(float))
 
-    def optional(name: str, heading: str, meaning: str, form: str) -> Iterator[Column]:
-        if name in found:
-            yield numbers(heading, meaning, found[name][rows], form.format)
+    def optional(self, name: str, heading: str, meaning: str, form: str) -> Iterator[Column]:
+        if name in self.found:
+            yield self.numbers(heading, meaning, self.found[name][self.rows], form.format)
 
-    yield from words("hypothesis", "its name", "name clipped")
+    def design(self) -> Iterator[Column]:
+        """What tells the rows of a gene apart."""
+        if self.found.has_several_rows:
+            yield from self.words("mask", "the mask that picks the variants")
+            yield from self.optional("max_maf", "max MAF", "the greatest minor allele frequency", "{:g}")
+            yield from self.words("test", "the test")
+
+    def carriers(self) -> Iterator[Column]:
+        yield from self.optional("size", "size", "variants, samples or members", "{:,.0f}")
+        yield from self.optional("carriers", "carriers", "people with a minor allele", "{:,.0f}")
+        yield from self.optional("case_carriers", "cases", "cases among the carriers", "{:,.0f}")
+        yield from self.optional("mac", "MAC", "minor alleles, summed over the variants", "{:,.0f}")
+
+    def effects(self) -> Iterator[Column]:
+        burden = "change in the trait, or in the log odds of a case, for a unit of weighted burden"
+        meaning = burden if "effect_se" in self.found else "case mean minus control mean"
+        yield from self.optional("effect", "effect", meaning, "{:.3g}")
+        yield from self.optional("effect_se", "SE", "standard error of the effect", "{:.2g}")
+
+
+def _columns(found: Findings, rows: np.ndarray) -> Iterator[Column]:
+    own = Cells(found, rows)
+    words, numbers, optional = own.words, own.numbers, own.optional
+    yield from words("unit" if found.has_several_rows else "hypothesis", "its name", "name clipped")
     yield from words("symbol", "the gene's symbol")
+    yield from own.design()
     if "chromosome" in found:
         places = zip(*(found[name][rows] for name in ("chromosome", "start", "stop")), strict=True)
         cells = [f"{shortened(name, 30)}:{start}-{stop}" if name else "" for name, start, stop in places]
         yield Column("position", "chromosome and base pairs", "word", cells)
-    yield from optional("size", "size", "variants, samples or members", "{:,.0f}")
-    yield from optional("effect", "effect", "case mean minus control mean", "{:.3g}")
+    yield from own.carriers()
+    yield from own.effects()
     yield from optional("nes", "NES", "normalised enrichment score", "{:.2f}")
     yield from optional("best_power", "power", "the aSPU power with the smallest p-value", "{:g}")
+    yield from optional("best_rho", "ρ", "the ρ of SKAT-O with the smallest p-value", "{:g}")
     yield numbers("p", "the estimate", found.log10_p[rows], p_value)
     low, high = found["log10_p_low"][rows], found["log10_p_high"][rows]
     cells = [_interval(*ends) for ends in zip(low.tolist(), high.tolist(), strict=True)]
@@ -98,6 +133,7 @@ def _columns(found: Findings, rows: np.ndarray) -> Iterator[Column]:
     yield Column(
         "decision", "the procedures that reject it, and the chance of rejection where unsettled", "lines", cells
     )
+    yield from words("null", "the null that the p-value is under")
     yield from words("estimator", "what gave the p-value")
     yield from optional("draws", "draws", "evaluations of the statistic", "{:,.0f}")
     yield from words("note", "the reason for the status, and anything else to know", "prose", _LONGEST_TEXT)

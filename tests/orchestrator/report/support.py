@@ -92,7 +92,7 @@ def of_every_status(scan="genes"):
 
 
 class Page(HTMLParser):
-    """`text` holds the text within each element that has an id, and `rows` the table's rows by heading."""
+    """`text` holds the text within each element that has an id, and `rows` the main table's rows by heading."""
 
     def __init__(self, path):
         super().__init__()
@@ -105,6 +105,8 @@ class Page(HTMLParser):
         self.tags.append((tag, dict(attrs)))
         if tag not in ("meta", "link", "input"):
             self._open.append((tag, dict(attrs).get("id")))
+        if ("section", "results") not in self._open:
+            return
         if tag == "tr":
             self._cells.append([])
         elif tag in ("td", "th"):
@@ -117,5 +119,5 @@ class Page(HTMLParser):
         for tag, name in self._open:
             if name:
                 self._texts[name].append(data)
-            if tag in ("td", "th"):
+            if tag in ("td", "th") and ("section", "results") in self._open:
                 self._cells[-1][-1] += data

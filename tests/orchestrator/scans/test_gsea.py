@@ -4,9 +4,11 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from scipy import stats
 
 import deeptail as dt
+from deeptail.cli import main
 from deeptail.storage.errors import InputError
 from tests.study_files import content, loaded, read
 
@@ -135,3 +137,16 @@ def test_noise_with_many_ties_and_sets_that_are_families_gives_no_discovery(shar
     case = shared / "cases" / "gsea-ties-by-name"
     found = p_values(dt.scans.GSEA(ranks=case / "null.rnk", sets=case / "fam.gmt"))
     assert stats.false_discovery_control(list(found.values())).min() > 0.05
+
+
+@pytest.mark.parametrize("ties", ["1,204", "0"])
+def test_resuming_a_run_whose_ties_were_sorted_by_name_warns(tmp_path, monkeypatch, client, ties):
+    line = f"  11 positive and 9 negative scores; {ties} tie with another, and sort by name"  # as release 0.1.0 logs it
+    with monkeypatch.context() as patch:
+        patch.setattr(dt.scans.GSEA, "_check_scores", lambda self, ranks, log: log(line))
+        patch.setattr("deeptail.driver.runs.cautions", lambda found: [])
+        scan = dt.scans.GSEA(ranks=pd.Series(SCORES, GENES), sets={"A": GENES[::4]}, min_size=1)
+        dt.run(scan, out=tmp_path, client=client)
+    result = CliRunner().invoke(main, ["resume", str(tmp_path), "-q", "--scheduler", client.scheduler.address])
+    for said in (result.stderr, " ".join(dt.open_results(tmp_path).attrs["warnings"])):
+        assert (f"sorted genes with equal scores by name ({ties} tie" in said) == (ties != "0")
