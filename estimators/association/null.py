@@ -108,10 +108,13 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
         if hits.min():
             size = kept.shape[1]
             sample = Sample(kept, np.zeros(size), rng.integers(_PARTS, size=size), _PARTS)
-            found = forms.find(sample, rng, np.where(kept > cuts, kept, -np.inf), forms.targets > cuts[:, 0])
+            # Resampling would double the cost of a row that is far from any threshold and gets no second batch.
+            is_mild = draws <= 1000 and hits.min() > draws / 20
+            found = forms.find(sample, None if is_mild else rng, np.where(kept > cuts, kept, -np.inf), forms.targets > cuts[:, 0])
             union = int(found.inside.sum())
             # The groups are of random sizes, which adds the variance that a fixed number of draws lacks.
-            variance = max(union * (found.variance - found.jumps), 1) * union * (1 - union / draws)
+            excess = union / hits.min() if is_mild else max(union * (found.variance - found.jumps), 1)
+            variance = excess * union * (1 - union / draws)
             columns |= {"hits": union, "variance": variance, "jumps": draws * found.jumps}
         return LeastCounts.of(draws=draws, samples=draws, **columns)
 
@@ -135,6 +138,10 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
 
     @cached_property
     def exact_cost(self) -> float:  # type: ignore[override]
+        # Rows that begin unlike are unlike, and each kind of row at least doubles the outcomes.
+        begin = self.layout.starts[:-1]
+        if len(np.unique(self.layout.values[begin] + 1e9 * self.layout.columns[begin])) > 24:
+            return math.inf
         return self._listing.cost(len(self.forms))
 
     def exact_log_p(self) -> float:
