@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import special
 
-from deeptail.estimators.association.trait import Trait
+from deeptail.estimators.association.trait import Trait, runs
 
 if TYPE_CHECKING:
     from deeptail.estimators.kernels.carriers import Carriers
@@ -18,16 +18,36 @@ class Entries(NamedTuple):
     columns: np.ndarray
     values: np.ndarray
     blocks: np.ndarray  # the edges of the blocks
+    constants: np.ndarray | float = 0.0  # added to the scores
 
     def scores(self, residuals: np.ndarray) -> np.ndarray:
-        return np.bincount(self.columns, self.values * residuals[self.people], self.blocks[-1])
+        return np.bincount(self.columns, self.values * residuals[self.people], self.blocks[-1]) + self.constants
+
+    def centred(self, trait: Trait) -> "Entries":
+        """The same scores, with its median taken from each column that fills a stratum, whose total is fixed.
+
+        An offset would otherwise pass for the scale of the scores, and hide both their ties and the tilts that matter.
+        """
+        if len(self.people) < trait.smallest:
+            return self
+        stratum = trait.strata[self.people]
+        if not (np.bincount(stratum, minlength=len(trait.people)) >= trait.people).any():
+            return self
+        cell, first = runs(stratum, self.columns)
+        sizes = np.bincount(cell)
+        medians = self.values[np.lexsort((self.values, cell))][np.cumsum(sizes) - sizes // 2 - 1]
+        offsets = np.where(sizes == trait.people[stratum[first]], medians, 0.0)
+        constants = np.bincount(self.columns[first], offsets * trait.totals[stratum[first]], self.blocks[-1])
+        kept = (values := self.values - offsets[cell]) != 0
+        return Entries(self.people[kept], self.columns[kept], values[kept], self.blocks, self.constants + constants)
 
     def summed(self) -> "Entries":
         """One column, that of B."""
         people, rows = np.unique(self.people, return_inverse=True)
         values = np.bincount(rows, self.values, len(people))
         kept = values != 0
-        return Entries(people[kept], np.zeros(kept.sum(), np.int64), values[kept], np.array([0, 1]))
+        columns = np.zeros(kept.sum(), np.int64)
+        return Entries(people[kept], columns, values[kept], np.array([0, 1]), np.sum(self.constants))
 
 
 class Layout:
@@ -41,7 +61,7 @@ class Layout:
         people, self.columns, self.values = people[order], columns[order], entries.values[moves][order]
         self.starts = np.append(np.flatnonzero(np.diff(people, prepend=-1)), len(people))
         self.people = people[self.starts[:-1]]
-        self.resting = np.bincount(
+        self.resting = entries.constants + np.bincount(
             entries.columns,
             entries.values * np.where(moves, trait.resting[entries.people], trait.residuals[entries.people]),
             entries.blocks[-1],

@@ -110,7 +110,9 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
             sample = Sample(kept, np.zeros(size), rng.integers(_PARTS, size=size), _PARTS)
             # Resampling would double the cost of a row that is far from any threshold and gets no second batch.
             is_mild = draws <= 1000 and hits.min() > draws / 20
-            found = forms.find(sample, None if is_mild else rng, np.where(kept > cuts, kept, -np.inf), forms.targets > cuts[:, 0])
+            found = forms.find(
+                sample, None if is_mild else rng, np.where(kept > cuts, kept, -np.inf), forms.targets > cuts[:, 0]
+            )
             union = int(found.inside.sum())
             # The groups are of random sizes, which adds the variance that a fixed number of draws lacks.
             excess = union / hits.min() if is_mild else max(union * (found.variance - found.jumps), 1)

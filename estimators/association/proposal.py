@@ -58,11 +58,11 @@ class Proposal:
         self.classes = Classes(whole.values, whole.supply[layout.strata], whole.first[layout.strata], whole.of_place)
         sizes = np.bincount(group_of).astype(float)
         if trait.has_odds:
-            ill = np.bincount(group_of, special.expit(logits)) / sizes
-            chances = np.column_stack([1 - ill, ill])
+            ill = [np.bincount(group_of, own) / sizes for own in (trait.chances[layout.people], special.expit(logits))]
+            chances, independent = (np.column_stack([1 - own, own]) for own in ill)
         else:
-            chances = (self.classes.supply / trait.people[layout.strata, None])[stratum[leaders]]
-        self.groups = Groups(stratum[leaders], sizes, chances)
+            chances = independent = (self.classes.supply / trait.people[layout.strata, None])[stratum[leaders]]
+        self.groups, self.dealt = (Groups(stratum[leaders], sizes, own) for own in (chances, independent))
         shape = len(layout.people), len(layout.resting)
         self.patterns = sparse.csr_array((layout.values * tilted, layout.columns, layout.starts), shape, copy=True)
         self.patterns = self.patterns[leaders]

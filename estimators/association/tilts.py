@@ -104,7 +104,7 @@ class Tilts:
         self, states: np.ndarray, is_given: bool, draws: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         p = self.proposal
-        tables = p.carriers, p.classes, p.groups, self.ladders, self.mixture
+        tables = p.carriers, p.classes, p.dealt, self.ladders, self.mixture
         return tilt_mixtures.weigh(*tables, states, is_given, draws, seed_from(rng))
 
     def _pilot(self, draws: int) -> tuple[Sample, np.ndarray, np.ndarray]:

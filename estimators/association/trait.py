@@ -28,6 +28,7 @@ class Trait:
         """`strata` are numbered from 0, with none empty."""
         self.strata = np.zeros(len(y), np.int64) if strata is None else strata.astype(np.int64)
         self.people = np.bincount(self.strata)
+        self.smallest = int(self.people.min())
         self.has_odds = means is not None and is_binary(y)
         if means is None:
             # Twice, so that a large mean leaves no rounding in the sums of the residuals.
@@ -35,6 +36,7 @@ class Trait:
             self.residuals = centred - (np.bincount(self.strata, centred) / self.people)[self.strata]
         else:
             self.residuals = y - means
+        self.totals = np.bincount(self.strata, self.residuals) * (means is not None)  # which no shuffle changes
         shuffled = y if self.has_odds else self.residuals
         order = np.lexsort((shuffled, self.strata))
         ordered, stratum = shuffled[order], self.strata[order]
@@ -52,12 +54,14 @@ class Trait:
         self.two_valued = bool((np.diff(self.pool)[np.diff(stratum[in_pool]) == 0] == 0).all()) and bool(
             (self.pool_size < self.people)[self.varies].all()
         )
-        self.logits = self._calibrated(means) if self.has_odds and means is not None else np.zeros(len(y))
+        self.logits = np.zeros(len(y))
+        if self.has_odds:
+            self.logits = self._calibrated(special.logit(means))
         self.variance = float(self.residuals @ self.residuals) / len(y)
 
-    def _calibrated(self, means: np.ndarray) -> np.ndarray:
+    def _calibrated(self, logits: np.ndarray) -> np.ndarray:
         """Logits whose chances sum to each stratum's cases. Given those cases, a common shift changes nothing."""
-        logits = np.clip(special.logit(means), -_LARGEST_LOGIT, _LARGEST_LOGIT)
+        logits = np.clip(logits, -_LARGEST_LOGIT, _LARGEST_LOGIT)
         cases = np.clip(self.pool_size, 0.25, self.people - 0.25)
         for _ in range(60):
             chances = special.expit(logits)
@@ -66,6 +70,13 @@ class Trait:
                 break
             logits += np.clip(step, -1, 1)[self.strata]
         return np.clip(logits, -_LARGEST_LOGIT, _LARGEST_LOGIT)
+
+    @cached_property
+    def chances(self) -> np.ndarray:
+        """Roughly each person's chance given their stratum's cases, which in a small one spreads the logits."""
+        return special.expit(
+            self._calibrated(self.logits * (self.people / np.maximum(self.people - 1, 1))[self.strata])
+        )
 
     @cached_property
     def bins(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

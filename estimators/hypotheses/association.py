@@ -70,13 +70,14 @@ class Association(Hypothesis):
 
     @cached_property
     def _null(self) -> ShuffledScores:
-        return ShuffledScores(self.entries, Trait(self.y, self.strata, self.means), self.test, self.alternative)
+        trait = Trait(self.y, self.strata, self.means)
+        return ShuffledScores(self.entries.centred(trait), trait, self.test, self.alternative)
 
 
 def association_in(trait: Trait, entries: Entries, test: str) -> Association:
     """For a scan, whose genes share a trait. With several blocks, ``skato`` takes the least over all of them."""
     hypothesis = Association.__new__(Association)
-    vars(hypothesis).update(entries=entries, test=test, _null=ShuffledScores(entries, trait, test))
+    vars(hypothesis).update(entries=entries, test=test, _null=ShuffledScores(entries.centred(trait), trait, test))
     return hypothesis
 
 

@@ -63,7 +63,9 @@ def _rough_exp(x: float) -> float:
 def balance(classes: Classes, groups: Groups, tilts: np.ndarray, t: Table, tolerance: float) -> float:
     """Fill in the table, from its present scales. Returns the cumulant ln E exp(Σ η·r), by a saddlepoint.
 
-    The margins are met to within `tolerance` standard deviations.
+    The margins are met to within `tolerance` standard deviations. Under 0.1 the table is that of the tilted law, and
+    otherwise it is for `deal`. They differ because scaling finds a stratum of n too little variance, by the factor
+    c = n / (n − 1), which `deal` makes up for by itself. The law's cumulant is K(c·η) / c, for pairs exactly.
     """
     width, start, cumulant = len(classes.values), 0, 0.0
     while start < len(tilts):
@@ -76,12 +78,13 @@ def balance(classes: Classes, groups: Groups, tilts: np.ndarray, t: Table, toler
             people += classes.supply[s, k]
             if classes.supply[s, k]:
                 lowest, highest = min(lowest, classes.values[k]), max(highest, classes.values[k])
+        stretch = people / (people - 1) if tolerance < 0.1 else 1.0
         for g in range(start, stop):
             favoured = highest if tilts[g] > 0 else lowest
             cumulant += groups.sizes[g] * tilts[g] * favoured
             people -= groups.sizes[g]
             for k in range(width):
-                exponent = min(tilts[g] * (classes.values[k] - favoured), 0.0)
+                exponent = min(stretch * tilts[g] * (classes.values[k] - favoured), 0.0)
                 t.factors[g, k] = groups.chances[g, k] * _rough_exp(exponent)
                 t.others[k] -= groups.sizes[g] * groups.chances[g, k]
         for k in range(width):
@@ -114,14 +117,14 @@ def balance(classes: Classes, groups: Groups, tilts: np.ndarray, t: Table, toler
                     ratio = ratio**haste if haste > 1 and ratio < 0.7 else ratio
                     t.scales[s, k] = min(max(t.scales[s, k] * ratio, 1e-275), 1e20)
         if tolerance < 0.1:  # a draw has no use for the cumulant
-            cumulant += people * math.log(rest / people) if people > 0 else 0.0
+            cumulant += people * math.log(rest / people) / stretch if people > 0 else 0.0
             for k in range(width):
-                cumulant -= classes.supply[s, k] * math.log(t.scales[s, k])
+                cumulant -= classes.supply[s, k] * math.log(t.scales[s, k]) / stretch
             for g in range(start, stop):
                 total = 0.0
                 for k in range(width):
                     total += t.factors[g, k] * t.scales[s, k]
-                cumulant += groups.sizes[g] * math.log(total)
+                cumulant += groups.sizes[g] * math.log(total) / stretch
         start = stop
     return cumulant
 
