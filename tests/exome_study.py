@@ -23,9 +23,9 @@ def arguments(folder, trait, tests="burden,skat,skato"):
     return ["regions", *files, f"--trait={trait}", f"--weights={weights}", f"--test={tests}", *strata, "--quiet"]
 
 
-def compared(folder, trait, client, out, *flags, tests="burden,skat,skato"):
+def compared(folder, trait, client, out, *, tests="burden,skat,skato"):
     """The rows that have an expected value, with whether each `agrees` within three combined standard errors."""
-    command = [*arguments(folder, trait, tests), *flags, f"--scheduler={client.scheduler.address}", f"--out={out}"]
+    command = [*arguments(folder, trait, tests), f"--scheduler={client.scheduler.address}", f"--out={out}"]
     done = CliRunner().invoke(main, command, catch_exceptions=False)
     assert done.exit_code == 0, done.output
     expected = pd.read_csv(folder / "expected.tsv", sep="\t").rename(columns={"gene": "unit"})

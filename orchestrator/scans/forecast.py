@@ -27,9 +27,6 @@ class Cumulants(NamedTuple):
     carrier: np.ndarray  # the share of its variance that one carrier holds
     carriers: np.ndarray  # as a share of the people
 
-    def among(self, kept: np.ndarray) -> "Cumulants":
-        return Cumulants(*(column[kept] for column in self))
-
     def linked(self, covariance: np.ndarray) -> "Cumulants":
         """Under partial LD the carriers of a variant differ in what else they carry, here as a gamma variable would."""
         scales, spread = covariance.diagonal() ** -0.5, np.empty(len(covariance))

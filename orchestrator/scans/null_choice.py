@@ -19,7 +19,7 @@ LIMIT = math.log(1.4)
 
 
 class NullChoice:
-    """`weights` has a row for each block. The `test` is ``linear``, ``quadratic``, ``skato`` or ``aspu``."""
+    """`weights` has a row for each block. The `test` is ``linear``, ``quadratic`` or ``skato``."""
 
     def __init__(
         self,
@@ -73,8 +73,6 @@ class NullChoice:
         self, own: Cumulants, weights: np.ndarray, variances: np.ndarray, covariance: np.ndarray | None, test: str
     ) -> Iterator[float]:
         variances = shared = weights**2 * variances
-        if test == "aspu":
-            yield self._error_of_largest(own)
         if covariance is not None:
             covariance *= weights
             covariance *= weights[:, None]
@@ -103,14 +101,6 @@ class NullChoice:
             heavier += threshold.outliers(own, self._shape.outliers, self._shape.outlier_counts)
         lighter = max(-kurtosis, doubt) + threshold.small_sample(self._freedom)
         return math.hypot(max(heavier, lighter), steps * math.sqrt(gain) / 2)
-
-    def _error_of_largest(self, own: Cumulants) -> float:
-        """Of the largest standardised score: the mean factor over the variants, of which a spread stands for all."""
-        count = len(own.third)
-        threshold = Threshold.of_sum(np.ones(1), np.ones(1), self._level / count)
-        ranks = np.unique(np.geomspace(1, count, 6).round().astype(int)) - 1
-        errors = [self._error(threshold, own.among(np.array([j]))) for j in np.argsort(-own.fourth)[ranks]]
-        return float(np.logaddexp.reduce(errors + np.log(np.diff(ranks, append=count) / count)))
 
 
 def _unequal_variances(r: np.ndarray, strata: np.ndarray) -> float:

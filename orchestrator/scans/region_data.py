@@ -19,6 +19,7 @@ from deeptail.scans.scores import Scorer, dense_step, is_sparse
 from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants, centred
 
 _FEW_CARRIERS = 40
+_EXOME_WIDE = 2.5e-6
 
 
 class Cohort:
@@ -42,8 +43,16 @@ class Cohort:
 
     @cached_property
     def choice(self) -> NullChoice:
+        return self._choice_at(self.level)
+
+    @cached_property
+    def rare_choice(self) -> NullChoice:
+        """A discovery's p is read far beyond a small scan's threshold, and rare variants shuffle cheaply."""
+        return self._choice_at(min(self.level, _EXOME_WIDE))
+
+    def _choice_at(self, level: float) -> NullChoice:
         residual, variances, basis = (self.arrays[name] for name in ("residual", "variances", "basis"))
-        return NullChoice(residual, variances, basis, self.level, self.arrays["strata"])
+        return NullChoice(residual, variances, basis, level, self.arrays["strata"])
 
     @cached_property
     def shuffled(self) -> Trait:

@@ -70,7 +70,7 @@ def _under_its_null(region: Region, test: str) -> tuple[Loaded, bool]:
     null = cohort.null
     if null == "normal" or (
         null == "auto"
-        and not cohort.choice.rules_out(gene.moments.counts[held], gene.weights[region.cells][:, held], test)
+        and not cohort.rare_choice.rules_out(gene.moments.counts[held], gene.weights[region.cells][:, held], test)
     ):
         scored = region.scored()
         if not scored.scores.size:

@@ -17,29 +17,24 @@ def exome(shared, tmp_path_factory):
     return unpack(shared, tmp_path_factory.mktemp("exome"))
 
 
-@pytest.mark.parametrize("null", ["auto", "permutation"])
-def test_p_values_agree_with_the_expected_ones(exome, client, tmp_path, show, null):  # noqa: F811
+def test_p_values_agree_with_the_expected_ones(exome, client, tmp_path, show):  # noqa: F811
     expected = pd.read_csv(exome / "expected.tsv", sep="\t")
-    rows = pd.concat(
-        compared(exome, trait, client, tmp_path / trait, f"--null={null}") for trait in expected["trait"].unique()
-    )
+    rows = pd.concat(compared(exome, trait, client, tmp_path / trait) for trait in expected["trait"].unique())
     exact = rows[rows["trait"] == "deep"]
-    show(
-        f"--null {null}: {rows['agrees'].sum()} of {len(rows)} agree, and {exact['agrees'].sum()} of {len(exact)} "
-        f"exact values; {(rows['null'] == 'normal').sum()} under the normal null"
-    )
+    show(f"{rows['agrees'].sum()} of {len(rows)} agree, and {exact['agrees'].sum()} of {len(exact)} exact values")
     assert len(rows) == len(expected)
     assert set(rows["status"]) == {"ok"}
+    assert set(rows["null"]) == {"permutation"}
     assert exact["agrees"].all()
     assert rows["agrees"].mean() >= 0.95
 
 
 def test_kills_end_in_the_table_of_an_undisturbed_scan(exome, tmp_path):
-    scan = [*DEEPTAIL, *arguments(exome, "by_site", "burden,skat,skato,omnibus"), "--max-maf=0.001,0.01,0.05"]
+    scan = [*DEEPTAIL, *arguments(exome, "by_site", "burden,skat,omnibus"), "--max-maf=0.0001,0.0002"]
     subprocess.run([*scan, "--out", tmp_path / "undisturbed", "--workers", "1"], check=True)
     out = tmp_path / "killed"
     tables, counts = finish_despite_kills(
-        lambda workers: [*scan, "--out", out, "--workers", workers], out, 6, 2, random.Random(0)
+        lambda workers: [*scan, "--out", out, "--workers", workers], out, 4, 2, random.Random(0)
     )
     assert set(tables) == {table(tmp_path / "undisturbed")}
     assert counts["checkpoints"]

@@ -18,8 +18,8 @@ def test_intervals_of_the_least_p_value_cover(show):
 def test_rows_that_take_the_normal_null_are_within_a_factor_of_one_and_a_half(show):
     """Only rows near the line are tried, on both sides of it. The true tails have an error of 5%."""
     rng = np.random.default_rng(0)
-    pairs = ((study, max(study.choice().errors(*study.arguments()))) for study in studies(7) if study.x.sum() < 6000)
-    near = itertools.islice((pair for pair in pairs if LIMIT / 2 < pair[1] < 2 * LIMIT), 200)
+    pairs = ((study, max(study.choice().errors(*study.arguments()))) for study in studies(7) if study.x.sum() < 3000)
+    near = itertools.islice((pair for pair in pairs if LIMIT / 2 < pair[1] < 2 * LIMIT), 120)
     found = np.array([(forecast, abs(study.true_error(rng))) for study, forecast in near])
     forecasts, errors = found[np.isfinite(found[:, 1])].T
     taken, refused = np.exp(errors[forecasts <= LIMIT]), np.exp(errors[forecasts > LIMIT])

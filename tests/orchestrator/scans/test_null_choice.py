@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import deeptail as dt
 from deeptail.scans import reliability
 from deeptail.scans.null_choice import NullChoice
 from tests.forecast_cases import Study, genotypes
+from tests.study_files import write_panel
 
 LEVEL = 2.5e-6
-TESTS = ["linear", "quadratic", "skato", "aspu"]
+TESTS = ["linear", "quadratic", "skato"]
 
 
 def study(y, frequency, test, size=10, means=None, strata=None, linkage=0.8):
@@ -113,3 +115,16 @@ def test_under_the_normal_null_every_test_of_rare_variants_is_judged(test, frequ
     inflation = reliability.inflation_of(shape, counts, residual @ found.x, covariance, weights, test, LEVEL)
     assert (inflation.rare > math.log(reliability.TOLERATED)) == unreliable
     assert not inflation.reached
+
+
+@pytest.mark.parametrize("allocator", ["thompson", "besag-clifford"])
+def test_a_scan_of_common_variants_takes_the_normal_null_and_gives_the_best_rho(tmp_path, client, allocator):
+    rng = np.random.default_rng(0)
+    x = rng.binomial(2, 0.3, (3000, 12))
+    y = 0.06 * x[:, :6].sum(axis=1) + 0.1 * (x[:, 6] - x[:, 7]) + rng.standard_normal(3000)
+    write_panel(tmp_path / "g", x)
+    scan = dt.scans.Regions(bfile=tmp_path / "g", pheno=y, trait="y", window_snps=6, test="burden,skat,skato")
+    found = dt.run(scan, client=client, allocator=allocator, max_draws=20_000)
+    assert set(found["null"].values) == {"normal"}
+    together, opposed = found["best_rho"].values[found["test"].values == "skato"]
+    assert opposed < 0.1 < together
