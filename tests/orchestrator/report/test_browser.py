@@ -49,7 +49,8 @@ class Browser:
     def column(self, heading):
         """The cells of the rows that can be seen."""
         return self.driver.execute_script(
-            """const index = [...document.querySelectorAll("#results th")].findIndex((th) => th.textContent === arguments[0]);
+            """const heads = [...document.querySelectorAll("#results th")];
+            const index = heads.findIndex((th) => th.textContent === arguments[0]);
             const rows = [...document.querySelectorAll("#results tbody tr")].filter((row) => row.offsetHeight);
             return rows.map((row) => row.cells[index].textContent);""",
             heading,
