@@ -175,7 +175,7 @@ class Gene:
 
     def burden(self, cell: int, carriers: np.ndarray) -> Burden:
         if self._is_listed:
-            people, _, values, _ = self.entries(cell).summed()
+            people, _, values = self.entries(cell).summed()[:3]
         else:
             # Whatever has been asked before, since sums in another order would round otherwise.
             if not self._burdens.size:
