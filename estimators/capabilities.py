@@ -86,6 +86,8 @@ class Drawable(Capability, ABC):
     remark = ""
     # The plain draws that ``auto`` tries before too few hits make it escalate.
     patience = 1000
+    # Whether ``auto`` splits, although it could tilt.
+    is_best_split = False
     # 0 where every draw reaches the observed value, and -inf where none can.
     certain_log_p: float | None = None
 

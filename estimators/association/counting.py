@@ -8,6 +8,7 @@ from scipy import special
 from deeptail.estimators.association.forms import Forms, Sample
 from deeptail.estimators.association.layout import Layout
 from deeptail.estimators.association.trait import runs
+from deeptail.estimators.permutations.pools import each_with_each, log_ways
 
 _MOST_CELLS = 2e7
 _MOST_COLUMNS = 2000
@@ -22,8 +23,13 @@ class Listing:
         self.log_outcomes = math.inf
         if trait.two_valued and len(layout.resting) <= _MOST_COLUMNS:
             self.group_of, self.leaders = runs(layout.stratum, layout.pattern_keys())
-            events = trait.pool_size[trait.strata[layout.people[self.leaders]]]
-            self.log_outcomes = float(np.log1p(np.minimum(np.bincount(self.group_of), events)).sum())
+            stratum, counts = layout.stratum[self.leaders], np.diff(layout.first)
+            events, people = trait.pool_size[layout.strata], trait.people[layout.strata]
+            by_groups = np.bincount(stratum, np.log1p(np.minimum(np.bincount(self.group_of), events[stratum])))
+            # The people who carry nothing are one more group.
+            groups = np.bincount(stratum) + (counts < people)
+            by_events = log_ways(np.minimum(people, events + groups - 1), events)
+            self.log_outcomes = float(np.minimum(by_groups, by_events).sum())
         elif len(layout.people) <= 24:
             counts = np.diff(layout.first)
             distinct = [len(self._values(s)[0]) for s in layout.strata]
@@ -48,7 +54,7 @@ class Listing:
                 added, logs = self._by_counts(s, log_states, c.logits)
             else:
                 added, logs = self._by_values(s)
-            scores, log_chances = _each_with_each(scores, added), _each_with_each(log_chances, logs)
+            scores, log_chances = each_with_each(scores, added), each_with_each(log_chances, logs)
         log_chances -= special.logsumexp(log_chances)
         return Sample.joined([(forms.sums_of(scores), log_chances)])
 
@@ -72,15 +78,16 @@ class Listing:
         layout, trait = self.layout, self.layout.trait
         cases, value = trait.pool_size[layout.strata[s]], trait.pool[trait.pool_first[layout.strata[s]]]
         added, logs, events = np.zeros((1, len(layout.resting))), np.zeros(1), np.zeros(1, int)
+        left = trait.people[layout.strata[s]]
         for group in np.unique(self.group_of[layout.first[s] : layout.first[s + 1]]):
             own, sizes = np.unique(logits[self.group_of == group], return_counts=True)
             ways = np.empty(min(sizes.sum(), cases) + 1)  # in proportion to the sums of the products of the odds
             fill_log_chances(sizes.astype(float), own, 0, ways)
             counts = np.arange(len(ways))
-            added = _each_with_each(added, np.outer(counts * value, self._row(self.leaders[group])))
-            logs, events = _each_with_each(logs, ways), _each_with_each(events, counts)
-        possible = events < len(log_states)
-        added, logs, events = added[possible], logs[possible], events[possible]
+            added = each_with_each(added, np.outer(counts * value, self._row(self.leaders[group])))
+            logs, events, left = each_with_each(logs, ways), each_with_each(events, counts), left - sizes.sum()
+            possible = (events <= cases) & (events + left >= cases)
+            added, logs, events = added[possible], logs[possible], events[possible]
         logs += log_states[events] - special.gammaln(cases - events + 1)
         return added[logs > -np.inf], logs[logs > -np.inf]
 
@@ -96,7 +103,3 @@ class Listing:
             old, new = np.nonzero(left)
             picks, logs = np.column_stack([picks[old], new.astype(np.int32)]), logs[old] + np.log(left[old, new])
         return values[picks] @ np.array([self._row(carrier) for carrier in carriers]), logs
-
-
-def _each_with_each(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return (first[:, None] + second[None]).reshape(-1, *first.shape[1:])

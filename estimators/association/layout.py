@@ -20,6 +20,10 @@ class Entries(NamedTuple):
     blocks: np.ndarray  # the edges of the blocks
     constants: np.ndarray | float = 0.0  # added to the scores
 
+    @classmethod
+    def of_column(cls, people: np.ndarray, values: np.ndarray) -> "Entries":
+        return cls(people, np.zeros(len(people), np.int64), values, np.array([0, 1]))
+
     def scores(self, residuals: np.ndarray) -> np.ndarray:
         return np.bincount(self.columns, self.values * residuals[self.people], self.blocks[-1]) + self.constants
 
@@ -46,8 +50,7 @@ class Entries(NamedTuple):
         people, rows = np.unique(self.people, return_inverse=True)
         values = np.bincount(rows, self.values, len(people))
         kept = values != 0
-        columns = np.zeros(kept.sum(), np.int64)
-        return Entries(people[kept], columns, values[kept], np.array([0, 1]), np.sum(self.constants))
+        return Entries.of_column(people[kept], values[kept])._replace(constants=np.sum(self.constants))
 
 
 class Layout:
@@ -88,8 +91,11 @@ class Layout:
         kept[among] = mixed[among]
         return np.add.reduceat(kept, self.starts[:-1])
 
-    def carriers(self, order: np.ndarray | None = None) -> "Carriers":
-        """For the kernels. An `order` of the carriers must keep that of the strata."""
+    def carriers(self, order: np.ndarray | None = None, *, plain: bool = False) -> "Carriers":
+        """For the kernels. An `order` of the carriers must keep that of the strata.
+
+        For `plain` draws, the tables with odds end where the chance of more events is under 1e-20.
+        """
         from deeptail.estimators.kernels import carriers as kernels
 
         trait, people, starts, columns, values = self.trait, self.people, self.starts, self.columns, self.values
@@ -100,7 +106,11 @@ class Layout:
             columns, values = columns[moved], values[moved]
         logits, counts, pool_size = trait.logits[people], np.diff(self.first), trait.pool_size[self.strata]
         hazards = np.append(0, np.cumsum(np.logaddexp(0, logits)))
-        table_first = np.append(0, np.cumsum(np.minimum(counts, pool_size) + 1))
+        most = np.minimum(counts, pool_size)
+        if plain and trait.has_odds:
+            expected = np.diff(hazards[self.first])
+            most = np.minimum(most, expected + 10 * np.sqrt(expected) + 20).astype(np.int64)
+        table_first = np.append(0, np.cumsum(most + 1))
         if trait.has_odds:
             bin_of, sizes, cases, edges = trait.bins
             others = sizes - np.bincount(bin_of[people], minlength=len(sizes))

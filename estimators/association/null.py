@@ -8,17 +8,23 @@ import numpy as np
 
 from deeptail.estimators.association import ties
 from deeptail.estimators.association.counting import Listing
+from deeptail.estimators.association.dense import DenseTail
 from deeptail.estimators.association.forms import Forms, Sample
 from deeptail.estimators.association.layout import Entries, Layout
 from deeptail.estimators.association.trait import Trait
 from deeptail.estimators.capabilities import Climbable, Cost, Countable, Null, Tiltable
 from deeptail.estimators.errors import ArgumentError, EstimatorError
+from deeptail.estimators.permutations.pools import Division
+from deeptail.estimators.permutations.subset_sum import SubsetSum
+from deeptail.estimators.permutations.sum_statistics import centred_sum
+from deeptail.estimators.sides import cost_of_sides, split_sides
 from deeptail.estimators.tallies import Tally
 from deeptail.estimators.tallies.least import FEWEST_REPLICATES, LeastCounts, LeastKnown, WeightedReplicates
 from deeptail.estimators.tallies.simple import Counts
 
 if TYPE_CHECKING:
     from deeptail.estimators.association.climbs import Climbs
+    from deeptail.estimators.association.sphere import Sphere
     from deeptail.estimators.association.tilts import Tilts
     from deeptail.estimators.kernels.carriers import Carriers
 
@@ -27,6 +33,22 @@ _CELLS = 1 << 19
 # Plain draws of several statistics are compared among themselves in groups that end at this many hits.
 _GROUP_HITS = 8192
 _PARTS = 32
+_MOST_GROUPS = 100
+
+
+def null_of(entries: Entries, trait: Trait, test: str, alternative: str) -> "ShuffledScores | SubsetSum":
+    """Where each stratum has two values to shuffle, a linear statistic is the sum of a subset."""
+    if test != "linear" or trait.has_odds or trait.totals.any() or not trait.two_valued:
+        return ShuffledScores(entries.centred(trait), trait, test, alternative)
+    people, _, values = entries.summed()[:3]
+    strata, steps = trait.strata[people], trait.steps
+    # A binary trait has steps of one size, whatever rounding its centring has left.
+    unit = np.abs(steps).max()
+    steps = np.sign(steps) if np.allclose(np.abs(steps[steps != 0]), unit, 1e-13, 0) else steps / unit
+    division = Division(values * steps[strata], trait.places[people] >= 0, strata, trait.people, trait.pool_size)
+    null = centred_sum(division, alternative)
+    null.statistic *= unit
+    return null
 
 
 class ShuffledScores(Null, Countable, Tiltable, Climbable):
@@ -34,26 +56,46 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
         if test == "linear":
             entries = entries.summed()
         self.scores, self.layout = entries.scores(trait.residuals), Layout(entries, trait)
-        squares = np.bincount(entries.columns, entries.values**2, len(self.scores))
-        usual = np.add.reduceat(squares, entries.blocks[:-1]) * trait.variance
+        squares = entries.values**2 * trait.variances[trait.strata[entries.people]]
+        usual = np.add.reduceat(np.bincount(entries.columns, squares, len(self.scores)), entries.blocks[:-1])
         self.forms = Forms(test, alternative, self.scores, entries.blocks, usual)
         self.statistic = float(self.scores[0] if test == "linear" else self.forms.observed[0])
-        size, width = len(self.layout.people), len(self.scores)
+        layout = self.layout
+        size, width = len(layout.people), len(self.scores)
         if not size or (alternative == "two-sided" and self.forms.targets.max() <= 0):
             self.certain_log_p = 0.0
         share = len(trait.pool) / len(trait.strata)
         events = share * (size + len(self.layout.values))
         self.draw_cost = 2e-8 * len(self.layout.strata) + 5e-10 * width + (2e-8 if trait.has_odds else 4e-9) * events
         self.draw_cost += 2e-8 * len(self.forms)
-        groups = min(size, 2 * width * len(self.layout.strata) * (4 if trait.has_odds else 1))
+        # Variants have few kinds of carrier, whereas in dense data each row is its own.
+        kinds = 2 * width if len(self.layout.values) < 1.5 * size else size
+        groups = min(size, kinds * len(self.layout.strata) * (4 if trait.has_odds else 1))
         tilted = 1e-6 + 5e-8 * width + groups * (4e-8 if trait.two_valued else 3e-7) + 2e-9 * size + 2e-8 * events
+        tilted += 8e-8 * size * share * (width == 1 and not trait.two_valued)
         setup = len(usual) * (0.01 + 2e-4 * width * (len(self.forms) > 1)) + 2500 * tilted
         self.tilt_cost = Cost(setup, 200 * tilted, FEWEST_REPLICATES, 200, 0.1)
+        self._dense, self._marks_groups = None, False
+        if (
+            test == "quadratic"
+            and width > 1
+            and self.certain_log_p is None
+            and 2 * size > trait.people[layout.strata].sum()
+        ):
+            self._dense, is_plain = DenseTail(layout, self.forms), not (trait.has_odds or trait.totals.any())
+            self._marks_groups = is_plain and len(layout.values) == size and width <= _MOST_GROUPS
+            # Blends take the variables as nearly independent and normal, which in a deep tail of dense data they are
+            # not.
+            self.is_best_split = len(layout.values) > 0.9 * size * width or size < 3000
+        if self._marks_groups:
+            each = 8e-4 * width * len(layout.strata) * (2 + width / 4) + 128 * (3e-9 * size + 1e-7 * events)
+            self.tilt_cost, setup = Cost(0.02 + 8 * each, each, FEWEST_REPLICATES, 128, 0.2), 0.02 + 8 * each
+            self.is_best_split = self.split_cost(128, 1).opening < self.tilt_cost.opening
         self.patience = 1000 * 2 ** min(max(int(math.log2(setup / self.draw_cost / 4000)), 0), 6)
 
     @cached_property
     def _carriers(self) -> "Carriers":
-        return self.layout.carriers()
+        return self.layout.carriers(plain=True)
 
     def _plain_sums(self, draws: int, places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         from deeptail.estimators.kernels import carriers, random
@@ -141,8 +183,8 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
     @cached_property
     def exact_cost(self) -> float:  # type: ignore[override]
         # Rows that begin unlike are unlike, and each kind of row at least doubles the outcomes.
-        begin = self.layout.starts[:-1]
-        if len(np.unique(self.layout.values[begin] + 1e9 * self.layout.columns[begin])) > 24:
+        begin, has_many_events = self.layout.starts[:-1], len(self.layout.trait.pool) > 12
+        if has_many_events and len(np.unique(self.layout.values[begin] + 1e9 * self.layout.columns[begin])) > 48:
             return math.inf
         return self._listing.cost(len(self.forms))
 
@@ -160,6 +202,12 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
         return Tilts(self.layout, self.forms)
 
     @cached_property
+    def _sphere(self) -> "Sphere":
+        from deeptail.estimators.association.sphere import Sphere
+
+        return Sphere(self.layout, self.forms)
+
+    @cached_property
     def _climbs(self) -> "Climbs":
         from deeptail.estimators.association.climbs import Climbs
 
@@ -168,16 +216,20 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
     def log_weights(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         if self.certain_log_p is not None:
             return np.zeros(draws)
-        if len(self.forms) > 1 or self._tilts.each is None:
+        if len(self.forms) > 1 or self._marks_groups or self._tilts.each is None:
             raise ArgumentError("this Association has no proposal that can be used draw by draw; use estimator tilt")
         sample = self._tilts.sample(math.ceil(draws / self._tilts.each), rng)
         inside = self.forms.values(sample.sums)[0] >= self.forms.targets[0]
         return np.where(inside, sample.log_weights + math.log(len(inside) / sample.group_count), -np.inf)[:draws]
 
     def tilted_tally(self, samples: int, rng: np.random.Generator, limit: float) -> Tally:
+        if self._marks_groups:
+            if (count := int(min(samples, limit / self._sphere.draws))) < 2:
+                return WeightedReplicates.empty()
+            return self._tally(self._sphere.sample(count, rng), count, count * self._sphere.draws, rng)
         tilts = self._tilts
         if tilts.each is None:
-            tally = self.split_tally(samples, 128, 1.0, rng, limit)
+            tally = self._climbed(samples, 128, 1.0, rng, limit)
             tally.merge(WeightedReplicates.of(split=1))
             if tally["log_sum"][0] - math.log(max(tally["samples"][0], 1)) < tilts.log_floor and tally["samples"][0]:
                 raise EstimatorError("no tilt covers the tail, and splitting misses a part that one finds; use mc")
@@ -189,11 +241,18 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
         return tally
 
     def split_cost(self, particles: int, effort: float) -> Cost:
+        if self._dense:
+            return Cost(*cost_of_sides([self._dense], particles, effort, self.draw_cost))
         events = 12 + self.draw_cost / 1e-8
         moves = 48 * particles * effort * events * len(self.forms)
         return Cost(1e-3 + moves * 5e-8, moves * 5e-8, FEWEST_REPLICATES, moves, 30 / particles)
 
     def split_tally(self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float) -> Tally:
+        if self._dense:
+            return split_sides([self._dense], samples, particles, effort, rng, limit)
+        return self._climbed(samples, particles, effort, rng, limit)
+
+    def _climbed(self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float) -> Tally:
         parts, draws = self._climbs.replicates(samples, particles, effort, limit, rng)
         if len(parts) < 2:
             return WeightedReplicates.of(draws=draws)

@@ -23,7 +23,7 @@ from scipy.sparse import csgraph
 
 from deeptail.estimators.association.forms import Forms
 from deeptail.estimators.association.layout import Layout
-from deeptail.estimators.association.trait import runs
+from deeptail.estimators.association.trait import class_floors, runs
 from deeptail.estimators.kernels import tilt_mixtures, tilted_tables
 from deeptail.estimators.kernels.tilt_mixtures import Ladders, Mixture
 from deeptail.estimators.kernels.tilted_tables import Classes, Groups
@@ -47,14 +47,21 @@ class Peak(NamedTuple):
 
 
 class Proposal:
-    def __init__(self, layout: Layout, forms: Forms) -> None:
+    def __init__(self, layout: Layout, forms: Forms, fineness: int = 1) -> None:
         trait, self.forms, self.blocks = layout.trait, forms, layout.blocks
         tilted = _worth_tilting(layout)
         logits, stratum = trait.logits[layout.people], layout.stratum
-        group_of, leaders = runs(stratum, layout.pattern_keys(tilted), np.floor(logits))
+        values = layout.values * tilted
+        if len(layout.resting) == 1:
+            fineness = _fineness_of_sum(layout, forms)
+            keys = np.searchsorted(class_floors(values, 3 * fineness), values, "right")
+            values = (np.bincount(keys, values) / np.maximum(np.bincount(keys), 1))[keys]
+        else:
+            keys = layout.pattern_keys(tilted)
+        group_of, leaders = runs(stratum, keys, np.floor(logits))
         order = np.argsort(group_of, kind="stable")
         self.carriers, self.observed = layout.carriers(order), trait.places[layout.people[order]]
-        whole = trait.classes
+        whole = trait.classes(fineness)
         self.classes = Classes(whole.values, whole.supply[layout.strata], whole.first[layout.strata], whole.of_place)
         sizes = np.bincount(group_of).astype(float)
         if trait.has_odds:
@@ -64,7 +71,7 @@ class Proposal:
             chances = independent = (self.classes.supply / trait.people[layout.strata, None])[stratum[leaders]]
         self.groups, self.dealt = (Groups(stratum[leaders], sizes, own) for own in (chances, independent))
         shape = len(layout.people), len(layout.resting)
-        self.patterns = sparse.csr_array((layout.values * tilted, layout.columns, layout.starts), shape, copy=True)
+        self.patterns = sparse.csr_array((values, layout.columns, layout.starts), shape, copy=True)
         self.patterns = self.patterns[leaders]
         self.patterns.eliminate_zeros()
         means = (chances @ whole.values)[group_of]
@@ -83,21 +90,34 @@ class Proposal:
         """Each block's patterns."""
         return [self.patterns[:, self._columns(block)] for block in range(len(self.blocks) - 1)]
 
+    def observed_scores(self) -> np.ndarray:
+        scores = np.empty(len(self.centres))
+        tilt_mixtures.score_state(self.carriers, self.observed, scores)
+        return scores
+
+    def covariance(self, block: int, negligible: float = 0.0) -> tuple[sparse.csr_array, np.ndarray]:
+        """Roughly that of a block's scores, and their variances.
+
+        A stratum's total is fixed, which takes away what its carriers have in common. That is left out between columns
+        where it is a `negligible` share of the variance, which spares a large gene a dense matrix.
+        """
+        groups, people, rows = self.groups, self.classes.supply.sum(axis=1), self._rows[block]
+        scaled = np.sqrt(self._variances * groups.sizes / people[groups.stratum])
+        totals = sparse.csr_array((scaled, (groups.stratum, np.arange(len(scaled)))))
+        products, common = sparse.csr_array(rows.T @ rows.multiply(self._variances[:, None])), totals @ rows
+        variances = np.maximum(products.diagonal() - common.power(2).sum(axis=0), 1e-300)
+        frequent = np.flatnonzero(common.power(2).sum(axis=0) > negligible * variances)
+        shared = sparse.coo_array(common[:, frequent].T @ common[:, frequent])
+        products -= sparse.csr_array((shared.data, (frequent[shared.row], frequent[shared.col])), products.shape)
+        return products, variances
+
     @cached_property
     def _features(self) -> tuple[sparse.csr_array, np.ndarray, list[np.ndarray]]:
         """The features as rows of loadings, each block's first, and each block's columns that are in a cluster."""
         parts, clustered = [], []
-        groups, people = self.groups, self.classes.supply.sum(axis=1)
-        # A stratum's total is fixed, which takes away what its carriers have in common.
-        scaled = np.sqrt(self._variances * groups.sizes / people[groups.stratum])
-        totals = sparse.csr_array((scaled, (groups.stratum, np.arange(len(scaled)))))
-        for rows in self._rows:
-            products, common = sparse.csr_array(rows.T @ rows.multiply(self._variances[:, None])), totals @ rows
-            variances = np.maximum(products.diagonal() - common.power(2).sum(axis=0), 1e-300)
-            # That is negligible for rare variants, which spares a large gene a dense matrix.
-            frequent = np.flatnonzero(common.power(2).sum(axis=0) > 0.002 * variances)
-            shared = sparse.coo_array(common[:, frequent].T @ common[:, frequent])
-            products -= sparse.csr_array((shared.data, (frequent[shared.row], frequent[shared.col])), products.shape)
+        groups = self.groups
+        for block, rows in enumerate(self._rows):
+            products, variances = self.covariance(block, 0.002)
             i, j = (pairs := products.tocoo()).coords
             sds = np.sqrt(variances)
             correlations = np.abs(pairs.data) / sds[i] / sds[j]
@@ -288,6 +308,21 @@ def _caps(depth: float) -> np.ndarray:
 
 def _compressed(rows: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data.astype(float)
+
+
+def fineness_for(square: float, people: int) -> int:
+    """For a statistic of so many variances. A tilt cannot tell the values within a class apart."""
+    return min(math.ceil(math.sqrt((square + 1) / max(1 - square / people, 0.01) / 24)), 8)
+
+
+def _fineness_of_sum(layout: Layout, forms: Forms) -> int:
+    trait, stratum = layout.trait, layout.strata[layout.stratum]
+    totals = np.bincount(layout.stratum, layout.values)
+    variance = layout.values**2 @ trait.variances[stratum]
+    variance -= totals**2 @ (trait.variances / trait.people)[layout.strata]
+    # Few carriers take the highest values, whose classes are narrow already.
+    square = min(forms.sums[0] / (variance + 1e-300), 2 * len(stratum))
+    return fineness_for(square, trait.people[layout.strata].sum())
 
 
 def _worth_tilting(layout: Layout) -> np.ndarray:

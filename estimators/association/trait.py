@@ -24,8 +24,15 @@ class Trait:
     need to be dealt out. With `means`, a binary y is drawn with those chances instead, given each stratum's cases.
     """
 
-    def __init__(self, y: np.ndarray, strata: np.ndarray | None = None, means: np.ndarray | None = None) -> None:
-        """`strata` are numbered from 0, with none empty."""
+    def __init__(
+        self,
+        y: np.ndarray,
+        strata: np.ndarray | None = None,
+        means: np.ndarray | None = None,
+        logits: np.ndarray | None = None,
+    ) -> None:
+        """`strata` are numbered from 0, with none empty. `logits` give the odds where `means` are already those given
+        each stratum's cases."""
         self.strata = np.zeros(len(y), np.int64) if strata is None else strata.astype(np.int64)
         self.people = np.bincount(self.strata)
         self.smallest = int(self.people.min())
@@ -56,8 +63,9 @@ class Trait:
         )
         self.logits = np.zeros(len(y))
         if self.has_odds:
-            self.logits = self._calibrated(special.logit(means))
-        self.variance = float(self.residuals @ self.residuals) / len(y)
+            self.logits = self._calibrated(special.logit(means) if logits is None else logits)
+        self.variances = np.bincount(self.strata, self.residuals**2) / self.people
+        self._classes: dict[int, Classes] = {}
 
     def _calibrated(self, logits: np.ndarray) -> np.ndarray:
         """Logits whose chances sum to each stratum's cases. Given those cases, a common shift changes nothing."""
@@ -70,6 +78,11 @@ class Trait:
                 break
             logits += np.clip(step, -1, 1)[self.strata]
         return np.clip(logits, -_LARGEST_LOGIT, _LARGEST_LOGIT)
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """The first value of each stratum's pool, or 0 if it has none."""
+        return np.where(self.pool_size > 0, np.append(self.pool, 0)[self.pool_first], 0.0)
 
     @cached_property
     def chances(self) -> np.ndarray:
@@ -97,11 +110,16 @@ class Trait:
             fill_log_chances(sizes[a:b], logits[a:b], self.pool_size[s], out[s : s + 1])
         return out
 
-    @cached_property
-    def classes(self) -> "Classes":
+    def classes(self, fineness: int = 1) -> "Classes":
+        """About 22 of them for each unit of `fineness`."""
+        if fineness not in self._classes:
+            self._classes[fineness] = self._classified(fineness)
+        return self._classes[fineness]
+
+    def _classified(self, fineness: int) -> "Classes":
         from deeptail.estimators.kernels.tilted_tables import Classes
 
-        of_place = np.searchsorted(_class_floors(self.pool), self.pool, "right")
+        of_place = np.searchsorted(class_floors(self.pool, fineness), self.pool, "right")
         width = int(of_place.max(initial=1)) + 1
         cells = np.repeat(np.arange(len(self.people)), self.pool_size) * width + of_place
         supply = np.bincount(cells, minlength=len(self.people) * width).reshape(-1, width)
@@ -136,16 +154,17 @@ def _bases(ordered: np.ndarray, stratum: np.ndarray, people: np.ndarray) -> np.n
     return np.where(4 * lengths[longest] >= people, ordered[starts[longest]], 0.0)
 
 
-def _class_floors(pool: np.ndarray) -> np.ndarray:
+def class_floors(pool: np.ndarray, fineness: int) -> np.ndarray:
     """The least value of each class. Classes are narrow in rank towards both ends, and none spans a wide gap."""
     values = np.sort(pool)
-    if len(distinct := np.unique(values)) <= _FEW_VALUES:
+    if len(distinct := np.unique(values)) <= _FEW_VALUES * fineness:
         return distinct
-    steps = np.cumsum(np.minimum(0.45 + 0.08 * np.arange(2 * math.ceil(math.log(len(values)))), 1.1))
+    steps = np.arange(2 * fineness * math.ceil(math.log(len(values)))) / fineness
+    steps = np.cumsum(np.minimum(0.45 + 0.08 * steps, 1.1)) / fineness
     outer = np.round(len(values) * special.expit(-steps)).astype(int)
     ranks = np.concatenate([[0, 1, 2, len(values) // 2, -2, -1], outer, -outer])
     floors = np.unique(values[ranks])
-    for _ in range(4):
+    for _ in range(4 * fineness):
         tops = values[np.append(np.searchsorted(values, floors[1:]), len(values)) - 1]
         widest = (tops - floors).argmax()
         floors = np.union1d(floors, values[np.searchsorted(values, (floors[widest] + tops[widest]) / 2)])

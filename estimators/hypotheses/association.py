@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from deeptail.estimators.association.layout import Entries
-from deeptail.estimators.association.null import ShuffledScores
+from deeptail.estimators.association.null import ShuffledScores, null_of
 from deeptail.estimators.association.trait import Trait, is_binary
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.hypotheses import checks
 from deeptail.estimators.hypotheses.base import Hypothesis
+from deeptail.estimators.permutations.subset_sum import SubsetSum
 
 TESTS = ("linear", "quadratic", "skato")
 
@@ -53,7 +54,7 @@ class Association(Hypothesis):
             raise ArgumentError(f"the test {test} has no sides; leave alternative out, or use linear")
         self.y = _as_written("y", y, 1)
         self.entries = _entries(x, len(self.y))
-        self.strata = None if strata is None else _numbered(strata, len(self.y))
+        self.strata = None if strata is None else checks.strata(strata, len(self.y), "y has")
         self.means = None if means is None else checks.vector("means", means)
         if self.means is not None:
             _check_length("means", len(self.means), len(self.y))
@@ -69,27 +70,34 @@ class Association(Hypothesis):
         return int(self.entries.blocks[-1])
 
     @cached_property
-    def _null(self) -> ShuffledScores:
-        trait = Trait(self.y, self.strata, self.means)
-        return ShuffledScores(self.entries.centred(trait), trait, self.test, self.alternative)
+    def _null(self) -> ShuffledScores | SubsetSum:
+        entries, y = self.entries, self.y
+        if self.test == "linear" and self.means is None:
+            entries, y = _with_two_values_shuffled(entries, y)
+        return null_of(entries, Trait(y, self.strata, self.means), self.test, self.alternative)
 
 
-def association_in(trait: Trait, entries: Entries, test: str) -> Association:
+def association_in(trait: Trait, entries: Entries, test: str, alternative: str = "two-sided") -> Association:
     """For a scan, whose genes share a trait. With several blocks, ``skato`` takes the least over all of them."""
     hypothesis = Association.__new__(Association)
-    vars(hypothesis).update(entries=entries, test=test, _null=ShuffledScores(entries.centred(trait), trait, test))
+    vars(hypothesis).update(entries=entries, test=test, _null=null_of(entries, trait, test, alternative))
     return hypothesis
 
 
+def _with_two_values_shuffled(entries: Entries, y: np.ndarray) -> tuple[Entries, np.ndarray]:
+    """A sum is the same whichever of x and y is shuffled. An x of two groups is, unless few carriers make y cheaper."""
+    summed = entries.summed()
+    x = np.bincount(summed.people, summed.values, len(y))
+    if len(np.unique(x)) != 2 or len(np.unique(y)) <= 2 or (len(y) > 2000 and 64 * len(summed.people) < len(y)):
+        return entries, y
+    return Entries.of_column(np.flatnonzero(y), y[y != 0]), x
+
+
 def _as_written(name: str, values: Any, dimensions: int) -> np.ndarray:
-    array = checks.numbers(name, values, dimensions)
+    array = checks.as_written(name, values, dimensions)
     if np.abs(array).max() > 1e50 or 0 < np.abs(array).max() < 1e-50:
         raise ArgumentError(f"{name} is of the size {np.abs(array).max():.1g}; rescale it, which changes no p-value")
-    if array.dtype != np.float32:
-        return array
-    # By way of text, 0.1 in single precision becomes 0.1 and not 0.10000000149, so that equal sums stay equal.
-    distinct, back = np.unique(array, return_inverse=True)
-    return distinct.astype(str).astype(float)[back].reshape(array.shape)
+    return array
 
 
 def _check_length(name: str, length: int, samples: int) -> None:
@@ -121,19 +129,6 @@ def _entries(x: Any, samples: int) -> Entries:
     return Entries(
         people[order].astype(np.int64), columns[order].astype(np.int64), values[order], np.array([0, shape[1]])
     )
-
-
-def _numbered(strata: ArrayLike, samples: int) -> np.ndarray:
-    labels = np.asarray(strata)
-    if labels.ndim != 1:
-        raise ArgumentError(f"strata has shape {labels.shape}; give one label for each sample")
-    _check_length("strata", len(labels), samples)
-    try:
-        if (labels != labels).any():
-            raise TypeError
-        return np.unique(labels, return_inverse=True)[1]
-    except TypeError:
-        raise ArgumentError("strata has missing labels, or labels of several types; give each sample one") from None
 
 
 def _check_chances(means: np.ndarray, y: np.ndarray) -> None:

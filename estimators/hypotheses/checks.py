@@ -33,6 +33,40 @@ def numbers(name: str, value: Any, dimensions: int) -> np.ndarray:
     return array
 
 
+def dimensions(value: Any) -> int:
+    """Of an array, or -1 for what is none."""
+    try:
+        return np.ndim(value)
+    except ValueError:
+        return -1
+
+
+def as_written(name: str, value: Any, dimensions: int) -> np.ndarray:
+    """By way of text, 0.1 in single precision becomes 0.1 and not 0.10000000149, so that equal sums stay equal."""
+    array = numbers(name, value, dimensions)
+    if array.dtype != np.float32:
+        return array
+    distinct, back = np.unique(array, return_inverse=True)
+    return distinct.astype(str).astype(float)[back].reshape(array.shape)
+
+
+def strata(value: Any, samples: int, whose: str) -> np.ndarray:
+    """Labels as numbers from 0."""
+    labels = np.asarray(value)
+    if labels.ndim != 1:
+        raise ArgumentError(f"strata has shape {labels.shape}; give one label for each sample")
+    if len(labels) != samples:
+        raise ArgumentError(
+            f"strata has {len(labels):,} rows and {whose} {samples:,} values; give a row for each sample"
+        )
+    try:
+        if (labels != labels).any():
+            raise TypeError
+        return np.unique(labels, return_inverse=True)[1]
+    except TypeError:
+        raise ArgumentError("strata has missing labels, or labels of several types; give each sample one") from None
+
+
 def vector(name: str, value: Any) -> np.ndarray:
     return numbers(name, value, 1).astype(np.float64, copy=False)
 

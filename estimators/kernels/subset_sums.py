@@ -1,4 +1,4 @@
-"""The sum of a random subset of `size` among integer values."""
+"""The sum of a random subset of integer values, with so many chosen in each stratum."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from deeptail.estimators.kernels.compile import inlined, kernel
 from deeptail.estimators.kernels.levels import fresh_height, select_lowest
-from deeptail.estimators.kernels.random import STEP, U, below, exponential, mix
+from deeptail.estimators.kernels.random import STEP, U, below, exponential, mix, uniform
 from deeptail.estimators.permutations.base import swaps_per_level
 
 _swaps_per_level = inlined(swaps_per_level)
@@ -27,21 +27,80 @@ def _draw(values: np.ndarray, size: int, state: np.uint64) -> tuple[int, np.uint
 
 
 @kernel
-def count_hits(values: np.ndarray, size: int, low: int, high: int, draws: int, state: np.uint64) -> int:
-    values = values.copy()
+def _fill_hypergeometric(listed: int, idle: int, size: int, out: np.ndarray) -> None:
+    """``out[k]`` = the chance that at most k of the listed values are among those chosen."""
+    mode = (size + 1) * (listed + 1) // (listed + idle + 2)
+    out[:] = 0
+    out[mode] = 1
+    for k in range(mode, min(listed, size)):
+        out[k + 1] = out[k] * (listed - k) * (size - k) / ((k + 1) * (idle - size + k + 1))
+    for k in range(mode, max(size - idle, 0), -1):
+        out[k - 1] = out[k] * k * (idle - size + k) / ((listed - k + 1) * (size - k + 1))
+    for k in range(1, len(out)):
+        out[k] += out[k - 1]
+    out /= out[-1]
+
+
+@kernel
+def count_hits(
+    values: np.ndarray,
+    edges: np.ndarray,
+    sizes: np.ndarray,
+    idle: np.ndarray,
+    idle_values: np.ndarray,
+    low: int,
+    high: int,
+    draws: int,
+    state: np.uint64,
+) -> int:
+    """Stratum s has the `values` from ``edges[s]`` on, and so many `idle` ones that are all alike."""
+    values, tables, totals = values.copy(), np.empty(len(values) + len(sizes)), np.empty(1024, np.int64)
+    for s in range(len(sizes)):
+        if idle[s]:
+            _fill_hypergeometric(
+                edges[s + 1] - edges[s], idle[s], sizes[s], tables[edges[s] + s : edges[s + 1] + s + 1]
+            )
     hits = 0
-    for _ in range(draws):
-        total, state = _draw(values, size, state)
-        hits += (total <= low) | (total >= high)
+    for done in range(0, draws, len(totals)):
+        block = totals[: draws - done]
+        block[:] = 0
+        for s in range(len(sizes)):
+            own, table, size = values[edges[s] : edges[s + 1]], tables[edges[s] + s : edges[s + 1] + s + 1], sizes[s]
+            whole = own.sum()
+            for draw in range(len(block)):
+                k = size
+                if idle[s]:
+                    state += STEP
+                    k = np.searchsorted(table, uniform(mix(state)))
+                total, state = _draw(own, min(k, len(own) - k), state)
+                block[draw] += (total if 2 * k <= len(own) else whole - total) + (size - k) * idle_values[s]
+        for total in block:
+            hits += (total <= low) | (total >= high)
     return hits
 
 
 @kernel
-def count_by_sums(ascending: np.ndarray, size: int, slack: int) -> float:
-    """How many subsets have a sum within `slack` of the least.
+def count_by_sums(ascending: np.ndarray, people: np.ndarray, sizes: np.ndarray, spans: np.ndarray, slack: int) -> float:
+    """How many subsets have a sum within `slack` of the least. That of stratum s is within ``spans[s]``."""
+    ways, start, reach = np.zeros(slack + 1), people[0], spans[0]
+    ways[: reach + 1] = _ways_by_sum(ascending[:start], sizes[0], reach)
+    before = np.empty(slack + 1 if len(sizes) > 1 else 0)
+    for s in range(1, len(sizes)):
+        own = _ways_by_sum(ascending[start : start + people[s]], sizes[s], spans[s])
+        for e in range(reach + 1):
+            before[e], ways[e] = ways[e], 0
+        for excess in range(len(own)):
+            if own[excess]:
+                target = ways[excess : excess + reach + 1]
+                for e in range(len(target)):
+                    target[e] += own[excess] * before[e]
+        start, reach = start + people[s], min(reach + spans[s], slack)
+    return ways.sum()
 
-    ``ways[j, e]`` counts the choices of j among the values so far whose sum is e more than that of the j smallest.
-    """
+
+@kernel
+def _ways_by_sum(ascending: np.ndarray, size: int, slack: int) -> np.ndarray:
+    """``ways[j, e]`` counts the choices of j values so far whose sum is e more than that of the j smallest."""
     ways = np.zeros((size + 1, slack + 1))
     ways[0, 0] = 1
     reach = np.zeros(size + 1, np.int64)  # the last entry of each row that is not zero
@@ -55,7 +114,7 @@ def count_by_sums(ascending: np.ndarray, size: int, slack: int) -> float:
             for e in range(length):
                 target[e] += source[e]
             reach[j] = max(reach[j], excess + length - 1)
-    return ways[size].sum()
+    return ways[size]
 
 
 @kernel
@@ -82,17 +141,19 @@ def count_by_listing(ascending: np.ndarray, size: int, most: int) -> int:
 
 @inlined
 def _swap_above(
-    values: np.ndarray, order: np.ndarray, size: int, slack: int, tie: np.uint64, moves: int, state: np.uint64
+    values: np.ndarray, order: np.ndarray, others: np.ndarray, slack: int, tie: np.uint64, moves: int, state: np.uint64
 ) -> tuple[int, int, np.uint64]:
     """Propose swaps of a member with another value, and take those that stay above the level.
 
+    `others` has a row for each member's place: where the rest of its stratum start, and their number.
     `slack` is the sum less the level, and a swap onto the level is taken with the chance `tie` / 2^64.
     """
     accepted = 0
     for _ in range(moves):
         state += STEP
         bits = mix(state)
-        i, j = below(bits, size), U(size) + below(bits << U(32), len(values) - size)
+        i = below(bits, len(others))
+        j = U(others[i, 0]) + below(bits << U(32), others[i, 1])
         member, other = order[i], order[j]
         change = values[other] - values[member]
         # Masks in place of a branch, which could not be predicted.
@@ -107,8 +168,9 @@ def _swap_above(
 @kernel
 def split(
     values: np.ndarray,
+    people: np.ndarray,
+    sizes: np.ndarray,
     population: np.ndarray,
-    size: int,
     target: int,
     effort: float,
     floor: float,
@@ -121,11 +183,25 @@ def split(
     """
     particles, count = population.shape
     totals, heights = np.zeros(particles, np.int64), np.empty(particles)
+    size, shuffled = sizes.sum(), np.empty(people.max(), np.int64)
+    others = np.empty((size, 2), np.uint32)
     for p in range(particles):
-        mine = population[p]
-        for i in range(count):
-            mine[i] = i
-        state = _draw(mine, size, state)[1] + STEP
+        mine, member, other = population[p], 0, size
+        for s in range(len(sizes)):
+            for i in range(people[s]):
+                shuffled[i] = member + other - size + i
+            state = _draw(shuffled[: people[s]], sizes[s], state)[1]
+            for i in range(people[s]):
+                if i < sizes[s]:
+                    mine[member + i], others[member + i, 0], others[member + i, 1] = (
+                        shuffled[i],
+                        other,
+                        people[s] - sizes[s],
+                    )
+                else:
+                    mine[other + i - sizes[s]] = shuffled[i]
+            member, other = member + sizes[s], other + people[s] - sizes[s]
+        state += STEP
         for i in range(size):
             totals[p] += values[mine[i]]
         heights[p] = exponential(mix(state))
@@ -150,7 +226,7 @@ def split(
             mine, theirs = population[clone], population[parent]
             for i in range(count):
                 mine[i] = theirs[i]
-            slack, swapped, state = _swap_above(values, mine, size, totals[parent] - level, tie, moves, state)
+            slack, swapped, state = _swap_above(values, mine, others, totals[parent] - level, tie, moves, state)
             state += STEP
             totals[clone], heights[clone] = level + slack, fresh_height(slack, 0, height, mix(state))
             taken += swapped

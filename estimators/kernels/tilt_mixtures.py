@@ -237,6 +237,12 @@ def weigh(
     remembered, terms = np.empty((features, slots, blends + 1)), np.empty(len(m.log_shares))
     remembered[:, :, blends] = math.nan
     chances, places, scratch = m.chances.T.copy(), np.empty(size, np.int32), np.empty(len(r.tilts))
+    # The table of a peak is the same for every draw.
+    is_balanced = np.zeros(min(len(m.peak_cumulants), _MOST_REMEMBERED // t.chances.size), np.bool_)
+    kept_chances, kept_demand = (
+        np.empty((len(is_balanced), *t.chances.shape)),
+        np.empty((len(is_balanced), *t.demand.shape)),
+    )
     log_density, shares = 0.0, np.exp(m.log_shares)
     for draw in range(draws):
         places[:] = -1
@@ -266,14 +272,24 @@ def weigh(
             rungs[feature] = low + _pick(row, uniform(mix(state)))
             for entry in range(m.starts[feature], m.starts[feature + 1]):
                 tilts[m.columns[entry]] += r.tilts[rungs[feature]] * m.loadings[entry]
-        for g in range(len(etas)):
+        is_kept = 0 <= peak < len(is_balanced)
+        for g in range(0 if is_kept and is_balanced[peak] else len(etas)):
             etas[g] = 0
             for entry in range(U(m.pattern_starts[g]), U(m.pattern_starts[g + 1])):
                 etas[g] += tilts[U(m.pattern_columns[entry])] * m.pattern_entries[entry]
-        t.scales[:] = 1
-        balance(classes, groups, etas, t, 0.25)
+        if not is_kept or not is_balanced[peak]:
+            t.scales[:] = 1
+            for _ in range(10 if is_kept else 1):
+                balance(classes, groups, etas, t, 0.1 if is_kept else 0.25)
+        if is_kept and not is_balanced[peak]:
+            is_balanced[peak] = True
+            copy(t.chances.reshape(-1), kept_chances[peak].reshape(-1))
+            copy(t.demand.reshape(-1), kept_demand[peak].reshape(-1))
+        elif is_kept:
+            copy(kept_demand[peak].reshape(-1), t.demand.reshape(-1))
         state += STEP
-        log_weights[draw] = deal(c, classes, groups, t, room, taken, places, is_given, mix(state))
+        table = kept_chances[peak] if is_kept else t.chances
+        log_weights[draw] = deal(c, classes, groups, table, t.demand, room, taken, places, is_given, mix(state))
         for place in places:
             if place >= 0:
                 taken[place] = False

@@ -134,7 +134,8 @@ def deal(
     c: Carriers,
     classes: Classes,
     groups: Groups,
-    t: Table,
+    chances: np.ndarray,
+    demand: np.ndarray,
     room: np.ndarray,
     taken: np.ndarray,
     places: np.ndarray,
@@ -143,8 +144,9 @@ def deal(
 ) -> float:
     """Deal values to the carriers by a balanced table, or follow the given `places`. Returns ln(null / proposal).
 
-    A class is as likely as its entry in the table, times what is left of it over what later people are expected to
-    take. The chances are renewed whenever that may have changed much. The ratio is exact whatever the table.
+    A class is as likely as its entry in `chances`, times what is left of it over what later people are expected to
+    take, which uses up `demand`. The chances are renewed whenever that may have changed much. The ratio is exact
+    whatever the table.
     """
     width, log_ratio, ratio, i = len(classes.values), 0.0, 1.0, 0
     left, weights = room[0], room[1]
@@ -162,14 +164,14 @@ def deal(
         while i < stop:
             total = pace = 0.0
             for k in range(1, width):
-                chance = t.chances[g, k]
-                later = max(t.demand[s, k] - chance, 1e-3 * chance) + 1e-300
+                chance = chances[g, k]
+                later = max(demand[s, k] - chance, 1e-3 * chance) + 1e-300
                 weights[k] = left[k] * max(chance / later, 1e-100)
                 total += weights[k]
                 pace = max(pace, chance / later if left[k] else 0.0)
-            chance = t.chances[g, 0]
-            weights[0] = left[0] * max(chance / (max(t.demand[s, 0] - chance, 1e-3 * chance) + 1e-300), 1e-100)
-            begun, end = i, i + int(min(max(0.25 / (pace + 1e-300), 1.0), stop - i))
+            chance = chances[g, 0]
+            weights[0] = left[0] * max(chance / (max(demand[s, 0] - chance, 1e-3 * chance) + 1e-300), 1e-100)
+            renewed, begun, end = total, i, i + int(min(max(min(0.25, 2 / width) / (pace + 1e-300), 1.0), stop - i))
             rate = math.log1p(total / weights[0]) * unit if weights[0] else math.inf
             while i < end:
                 if rate < math.inf:
@@ -212,9 +214,13 @@ def deal(
                 log_ratio += c.logits[i]
                 i, events, left[k] = i + 1, events + 1, left[k] - 1
                 if left[k] < 16 and (left[k] < 4 or left[k] != classes.supply[s, k] - 1):
-                    break
+                    if 16 * weights[k] > total or 2 * total < renewed:
+                        break
+                    # A class that counts for little is put right alone.
+                    lost = weights[k] / (left[k] + 1)
+                    weights[k], total = weights[k] - lost, total - lost
             for k in range(width):
-                t.demand[s, k] -= (i - begun) * t.chances[g, k]
+                demand[s, k] -= (i - begun) * chances[g, k]
             if left[0] < 0:
                 return -math.inf
         if i == c.first[s + 1]:
@@ -239,7 +245,7 @@ def _largest_sum(classes: Classes, groups: Groups, slopes: np.ndarray) -> float:
 
 
 @inlined
-def _expected(classes: Classes, groups: Groups, t: Table, g: int, k: int) -> float:
+def expected(classes: Classes, groups: Groups, t: Table, g: int, k: int) -> float:
     """An entry of the table, after a last scaling of its column."""
     s = groups.stratum[g]
     return groups.sizes[g] * t.chances[g, k] * classes.supply[s, k] / (t.demand[s, k] + 1e-300)
@@ -250,7 +256,7 @@ def _mean_sum(classes: Classes, groups: Groups, slopes: np.ndarray, t: Table) ->
     total = 0.0
     for g in range(len(slopes)):
         for k in range(len(classes.values)):
-            total += slopes[g] * _expected(classes, groups, t, g, k) * classes.values[k]
+            total += slopes[g] * expected(classes, groups, t, g, k) * classes.values[k]
     return total
 
 
@@ -345,7 +351,7 @@ def aim(
     shifts = np.zeros(len(slopes))
     for g in range(len(slopes)):
         for k in range(len(classes.values)):
-            shifts[g] += (
-                _expected(classes, groups, t, g, k) - groups.sizes[g] * groups.chances[g, k]
-            ) * classes.values[k]
+            shifts[g] += (expected(classes, groups, t, g, k) - groups.sizes[g] * groups.chances[g, k]) * classes.values[
+                k
+            ]
     return tilt, rate, shifts

@@ -65,7 +65,8 @@ def remark_on(hypothesis: Hypothesis) -> str:
 
 def _chosen(hypothesis: Hypothesis, exact: bool) -> Route:
     null = offered(hypothesis, Drawable)
-    rare = next((route_of(hypothesis, each).first for each in _RARE if not each.misfit(hypothesis)), None)
+    choices = _RARE[::-1] if null is not None and null.is_best_split else _RARE
+    rare = next((route_of(hypothesis, each).first for each in choices if not each.misfit(hypothesis)), None)
     if (exact or (null is None and rare is None)) and not _EXACT.misfit(hypothesis):
         batches_worth = _EXACT.cost(hypothesis).opening / EXACT_IS_WORTH
         plain = None if null is None else _PLAIN.cost(hypothesis)

@@ -1,54 +1,98 @@
-"""Statistics that rise with the sum of one group: Mann-Whitney, and the difference and the ratio of means."""
+"""The sum of one group under permutation within strata, with all four capabilities."""
 
+import copy
 import math
-from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from deeptail.estimators.permutations.base import CompiledNull, log_choose, swaps_per_level
+from deeptail.estimators.capabilities import Cost
+from deeptail.estimators.permutations.base import CompiledNull, swaps_per_level
+from deeptail.estimators.permutations.half_planes import Covered, HalfPlane, half_plane, tilt_cost
+from deeptail.estimators.permutations.pools import Pools, log_ways
 from deeptail.estimators.sides import Replicate, Side
+from deeptail.estimators.streams import stream
 
-EPSILON = float(np.finfo(float).eps)
 LARGEST_TABLE = 3e7  # entries; 240 MB
-_DECIMAL_SCALES = 10.0 ** np.arange(7)[:, None]
+# A plain draw spares itself a stratum's largest class if that has a quarter of the samples, and at least so many.
+_LEAST_IDLE = 16
 
 
-class SubsetSum(CompiledNull):
-    """The subsets of `size` among integer `values` whose sum is at most `low` or at least `high`."""
+class SubsetSum(CompiledNull, Covered):
+    """The subsets of integer values whose sum is at most `low` or at least `high`."""
 
-    def __init__(self, values: np.ndarray, size: int, low: float, high: float, statistic: float) -> None:
-        """`values` are not negative and start with the observed group. An absent side is infinite."""
-        self.statistic = statistic
-        observed_is_high = int(values[:size].sum()) >= high
-        if 2 * size > len(values):
-            total = int(values.sum())
-            size, low, high, observed_is_high = len(values) - size, total - high, total - low, not observed_is_high
-        self.ascending, self.size, self.observed_is_high = np.sort(values), size, observed_is_high
-        self.least, self.most = int(self.ascending[:size].sum()), int(self.ascending[-size:].sum())
+    patience = 1000
+
+    def __init__(self, pools: Pools, low: float, high: float, statistic: float, tolerance: int = 0) -> None:
+        """An absent side is infinite. Sums within `tolerance` are equal but for rounding."""
+        self.statistic, self.tolerance = statistic, tolerance
+        if not len(pools.sizes):
+            self.certain_log_p = 0.0
+            pools, low, high = Pools(np.arange(2), np.ones(2, int), np.arange(2), np.zeros(2, int)), 0, 1
+        self.observed_is_high = int(pools.taken @ pools.values) >= high
+        if len(pools.sizes) == 1 and 2 * pools.sizes[0] > pools.people[0]:
+            total, pools = int(pools.counts @ pools.values), copy.copy(pools)
+            pools.sizes, pools.taken = pools.people - pools.sizes, pools.counts - pools.taken
+            low, high, self.observed_is_high = total - high, total - low, not self.observed_is_high
+        self.pools, self.scores, self.size = pools, pools.values[None], int(pools.sizes.sum())
+        self._upper = _mirrored(pools)
+        self.least, self.most = (sign * int(p.lowest()[0] @ p.values) for sign, p in ((1, pools), (-1, self._upper)))
         self.low, self.high = int(max(low, self.least - 1)), int(min(high, self.most + 1))
-        self.certain_log_p = 0.0 if self.low + 1 >= self.high else None
-        self.draw_cost = 3e-9 + 1.3e-9 * size
+        if self.low + 1 >= self.high:
+            self.certain_log_p = 0.0
+        self._idle = np.where((4 * pools.largest >= pools.people) & (pools.largest >= _LEAST_IDLE), pools.largest, 0)
+        picks = np.minimum(pools.sizes, pools.people - pools.sizes) @ (1 - self._idle / pools.people)
+        self.draw_cost = 3e-9 * len(pools.sizes) + 3e-8 * np.count_nonzero(self._idle) + 1.3e-9 * float(picks)
+
+    @property
+    def ascending(self) -> np.ndarray:
+        return self.pools.values.repeat(self.pools.counts)
+
+    @cached_property
+    def _listed(self) -> tuple[np.ndarray, ...]:
+        """For the kernel: the values outside the idle classes, their edges, and each stratum's size and idle class."""
+        pools = self.pools
+        places = np.where(pools.counts == pools.largest[pools.strata], np.arange(len(pools.counts)), -1)
+        largest, counts = np.maximum.reduceat(places, pools.edges[:-1]), pools.counts.copy()
+        counts[largest] -= self._idle
+        edges = np.append(0, np.cumsum(pools.people - self._idle))
+        return pools.values.repeat(counts), edges, pools.sizes, self._idle, pools.values[largest]
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
         from deeptail.estimators.kernels import random, subset_sums
 
-        return subset_sums.count_hits(self.ascending, self.size, self.low, self.high, draws, random.seed_from(rng))
+        return subset_sums.count_hits(*self._listed, self.low, self.high, draws, random.seed_from(rng))
 
     @cached_property
     def _tails(self) -> list["_Tail"]:
-        tails = [_Tail(self.ascending, self.size, self.low), _Tail(-self.ascending[::-1], self.size, -self.high)]
+        tails = [_Tail(self.pools, self.least, self.low), _Tail(self._upper, -self.most, -self.high)]
         tails = [tail for tail in (tails[::-1] if self.observed_is_high else tails) if tail.slack >= 0]
-        if len(tails) == 2 and tails[0].slack == tails[1].slack:
-            steps = np.diff(self.ascending)
-            if 2 * self.size == len(self.ascending) or np.array_equal(steps, steps[::-1]):
-                tails[0].copies = 2
-                del tails[1]
+        if len(tails) == 2 and tails[0].slack == tails[1].slack and self._is_symmetric():
+            tails[0].copies = 2
+            del tails[1]
         return tails
+
+    def _is_symmetric(self) -> bool:
+        pools, upper = self.pools, self._upper
+        steps = [each.values - each.values[each.edges[:-1]][each.strata] for each in (pools, upper)]
+        unlike = pools.by_stratum(1 * ((steps[0] != steps[1]) | (pools.counts != upper.counts)))
+        return bool(((2 * pools.sizes == pools.people) | (unlike == 0)).all())
 
     def sides(self) -> list[Side]:
         return list(self._tails)
+
+    def cover(self) -> list[HalfPlane]:
+        sides = (1, self.low), (-1, -self.high)
+        planes = (half_plane(self.pools, self.scores, np.array([sign]), bound, 0.5) for sign, bound in sides)
+        return [plane for plane in planes if plane is not None]
+
+    def in_tail(self, sums: np.ndarray) -> np.ndarray:
+        return (sums[0] <= self.low) | (sums[0] >= self.high)
+
+    @cached_property
+    def tilt_cost(self) -> Cost:  # type: ignore[override]
+        return tilt_cost(self.pools, self._tails[0].depth if self._tails else 0.0, 2)
 
     @cached_property
     def exact_cost(self) -> float:  # type: ignore[override]
@@ -57,149 +101,102 @@ class SubsetSum(CompiledNull):
     def exact_log_p(self) -> float:
         if self.certain_log_p is not None:
             return self.certain_log_p
-        log_count = np.logaddexp.reduce([math.log(tail.copies) + tail.log_count() for tail in self._tails])
-        return float(log_count) - log_choose(len(self.ascending), self.size)
+        logs = [math.log(tail.copies) + tail.log_count() for tail in self._tails]
+        return float(np.logaddexp.reduce([-math.inf, *logs])) - self.pools.log_subsets
+
+    def tied_share(self) -> float:
+        """Roughly P(T = t | T ≥ t), and 0 where that would be slow to find."""
+        if self.draw_cost > 2e-6:
+            return 0.0
+        step = 2 * self.tolerance + 1
+        low = self.low - step * (not self.observed_is_high or self._is_symmetric())
+        high = self.high + step * (self.observed_is_high or self._is_symmetric())
+        beyond = SubsetSum(self.pools, low, high, self.statistic)
+        hits, further = (null.count_hits(1000, stream(0)) for null in (self, beyond))
+        if hits < 10 and self.exact_cost + beyond.exact_cost < 5e-3:
+            return -math.expm1(beyond.exact_log_p() - self.exact_log_p())
+        return 1 - further / hits if hits else 0.0
+
+
+def _mirrored(pools: Pools) -> Pools:
+    """With the signs turned."""
+    order = (pools.edges[:-1] + pools.edges[1:] - 1)[pools.strata] - np.arange(len(pools.strata))
+    mirror = copy.copy(pools)
+    mirror.values, mirror.counts, mirror.taken = -pools.values[order], pools.counts[order], pools.taken[order]
+    return mirror
 
 
 class _Tail(Side):
     """The subsets whose sum is at most `bound`."""
 
-    move_cost = 2.5e-9
-
-    def __init__(self, ascending: np.ndarray, size: int, bound: int) -> None:
-        self.ascending, self.size, self.bound = ascending, size, bound
-        self.slack = bound - int(ascending[:size].sum())
-        self.log_subsets = log_choose(len(ascending), size)
+    def __init__(self, pools: Pools, least: int, bound: int) -> None:
+        self.pools, self.bound, self.slack = pools, bound, bound - least
+        self.size, self.total = int(pools.sizes.sum()), int(pools.people.sum())
+        # Beyond the cache a swap waits for memory, and a copy of a particle outweighs its moves.
+        self.move_cost = 2.5e-9 if self.total < 4000 else 8e-9
 
     @cached_property
     def depth(self) -> float:  # type: ignore[override]
-        total = len(self.ascending)
-        variance = self.ascending.var() * self.size * (total - self.size) / (total - 1)
-        return min(1 + (self.bound - self.size * self.ascending.mean()) ** 2 / (2 * variance), self.log_subsets)
+        mean, variance = self.pools.moments(self.pools.values)
+        return min(1 + (self.bound - mean) ** 2 / (2 * variance), self.pools.log_subsets)
 
     @property
     def moves(self) -> float:  # type: ignore[override]
-        rate = 0.7 * math.exp(-5 * self.depth / self.log_subsets)
-        return swaps_per_level(self.size, len(self.ascending), rate)
+        return swaps_per_level(self.size, self.total, 0.7 * math.exp(-5 * self.depth / self.pools.log_subsets))
 
     def replicate(
         self, particles: int, effort: float, floor: float, limit: float, rng: np.random.Generator
     ) -> Replicate:
         from deeptail.estimators.kernels import random, subset_sums
 
-        count, seed = len(self.ascending), random.seed_from(rng)
+        pools, seed = self.pools, random.seed_from(rng)
         # Small indices keep the population in cache.
-        room = np.empty((particles, count), np.uint16 if count <= 2**16 else np.uint32)
-        return Replicate(*subset_sums.split(-self.ascending, room, self.size, -self.bound, effort, floor, limit, seed))
+        room = np.empty((particles, self.total), np.uint16 if self.total <= 2**16 else np.uint32)
+        strata = -pools.values.repeat(pools.counts), pools.people, pools.sizes
+        return Replicate(*subset_sums.split(*strata, room, -self.bound, effort, floor, limit, seed))
 
     @cached_property
-    def _steps(self) -> np.ndarray:
-        """The distinct values, less the one at which the subset of least sum ends."""
-        return np.unique(self.ascending) - self.ascending[self.size - 1]
+    def _halves(self) -> tuple[range, range]:
+        """The strata in two parts with about as many outcomes, which are listed apart."""
+        logs = np.cumsum(self.pools.log_outcomes)
+        middle = int(np.maximum(logs, logs[-1] - logs).argmin()) + 1
+        return range(middle), range(middle, len(logs))
 
     @cached_property
-    def exact_costs(self) -> tuple[float, float, float]:
-        """Modelled seconds by a formula, by a table of sums, and by listing."""
-        total, steps = len(self.ascending), self._steps
-        at_floor = self.slack < np.abs(steps[steps != 0]).min()
-        if at_floor or len(steps) == 2:
-            return 2e-5, math.inf, math.inf
-        if self.log_subsets > 700:  # counts would overflow
-            return math.inf, math.inf, math.inf
-        fits = (self.size + 1) * (self.slack + 1) <= LARGEST_TABLE
-        table = self.size * (total - self.size) * (5e-9 + 6e-11 * self.slack) if fits else math.inf
-        return math.inf, table, 2e-9 * math.exp(self.log_subsets)
+    def _spans(self) -> np.ndarray:
+        """A limit on how far each stratum's sum exceeds its least, in the tail."""
+        pools = self.pools
+        ranges = (pools.values[pools.edges[1:] - 1] - pools.values[pools.edges[:-1]]).astype(float)
+        return np.minimum(ranges * np.minimum(pools.sizes, pools.people - pools.sizes), self.slack)
+
+    @cached_property
+    def exact_costs(self) -> tuple[float, float, float, float]:
+        """Modelled seconds by a formula, by a table of sums, by listing subsets, and by listing counts of ties."""
+        pools, gaps = self.pools, np.abs(self.pools.lowest()[1])
+        if self.slack < gaps[gaps > 0].min():
+            return 2e-5, math.inf, math.inf, math.inf
+        table = listing = math.inf
+        if pools.log_subsets < 700:  # beyond that, counts would overflow
+            if max(((pools.sizes + 1) * (self._spans + 1)).max(), self.slack) <= LARGEST_TABLE:
+                table = float((pools.sizes * (pools.people - pools.sizes)) @ (5e-9 + 6e-11 * self._spans))
+                sums = np.minimum(np.exp(pools.log_outcomes), self._spans + 1)[1:]
+                table += float((3e-7 + 2e-10 * self.slack * sums).sum())
+            if len(pools.sizes) == 1:
+                listing = 2e-9 * math.exp(pools.log_subsets)
+        return math.inf, table, listing, 2 * sum(map(pools.listing_cost, self._halves))
 
     def log_count(self) -> float:
         from deeptail.estimators.kernels import subset_sums
 
-        formula, table, listing = self.exact_costs
-        if formula < math.inf:
-            return self._log_count_by_formula()
-        if table < listing:
-            return math.log(subset_sums.count_by_sums(self.ascending, self.size, self.slack))
-        return math.log(subset_sums.count_by_listing(self.ascending, self.size, self.bound))
-
-    def _log_count_by_formula(self) -> float:
-        values, size = self.ascending, self.size
-        if len(self._steps) > 2:
-            # Only the least sum is in the tail, and only ties at its edge leave a choice.
-            edge = values[size - 1]
-            return log_choose(int((values == edge).sum()), int((values[:size] == edge).sum()))
-        small = int((values == values[0]).sum())
-        large = len(values) - small
-        taken = np.arange(max(size - small, 0), min(size, large) + 1)
-        taken = taken[taken * values[-1] + (size - taken) * values[0] <= self.bound]
-        gamma = special.gammaln
-        ways = -gamma(taken + 1) - gamma(large - taken + 1) - gamma(size - taken + 1) - gamma(small - size + taken + 1)
-        return float(special.logsumexp(ways)) + math.lgamma(large + 1) + math.lgamma(small + 1)
-
-
-def mann_whitney(x: np.ndarray, y: np.ndarray, alternative: str) -> SubsetSum:
-    """On midranks. The statistic is U, the number of pairs in which x is the larger, with ties as halves."""
-    pooled = np.concatenate([x, y])
-    ordered = np.sort(pooled)
-    twice_ranks = ordered.searchsorted(pooled, "left") + ordered.searchsorted(pooled, "right") + 1
-    statistic = (int(twice_ranks[: len(x)].sum()) - len(x) * (len(x) + 1)) / 2
-    return _about_the_mean(_reduced(twice_ranks)[0], len(x), 0, alternative, statistic)
-
-
-def mean_difference(x: np.ndarray, y: np.ndarray, alternative: str) -> SubsetSum:
-    values, _, tolerance = _as_integers(np.concatenate([x, y]), min(len(x), len(y)))
-    return _about_the_mean(values, len(x), tolerance, alternative, float(x.mean() - y.mean()))
-
-
-def mean_ratio(x: np.ndarray, y: np.ndarray, alternative: str) -> SubsetSum:
-    """The statistic is mean x / mean y. The two-sided test takes the larger of it and its inverse."""
-    n, m = len(x), len(y)
-    values, offset, tolerance = _as_integers(np.concatenate([x, y]), min(n, m))
-    observed, total = int(values[:n].sum()), int(values.sum())
-    # The sum of x at which the ratio is the inverse of the observed one.
-    ratio = (Fraction(observed, n) + offset) / (Fraction(total - observed, m) + offset)
-    mirror = n * (total + (n + m) * offset) / (n + m * ratio) - n * offset
-    return _between(values, n, observed, mirror, tolerance, alternative, float(x.mean() / y.mean()))
-
-
-def _about_the_mean(values: np.ndarray, size: int, tolerance: int, alternative: str, statistic: float) -> SubsetSum:
-    observed = int(values[:size].sum())
-    mirror = Fraction(2 * size * int(values.sum()), len(values)) - observed
-    return _between(values, size, observed, mirror, tolerance, alternative, statistic)
-
-
-def _between(
-    values: np.ndarray, size: int, observed: int, mirror: Fraction, tolerance: int, alternative: str, statistic: float
-) -> SubsetSum:
-    """`mirror` is the sum that is as extreme as the observed one, on the other side."""
-    low: float = observed + tolerance if alternative == "less" else -math.inf
-    high: float = observed - tolerance if alternative == "greater" else math.inf
-    if alternative == "two-sided":
-        low, high = min(observed, math.floor(mirror)) + tolerance, max(observed, math.ceil(mirror)) - tolerance
-    return SubsetSum(values, size, low, high, statistic)
-
-
-def _reduced(integers: np.ndarray) -> tuple[np.ndarray, Fraction]:
-    """The same spacing from zero in the largest unit, and where the old zero lies below the new in that unit."""
-    least = int(integers.min())
-    unit = int(np.gcd.reduce(integers - least)) or 1
-    return (integers - least) // unit, Fraction(least, unit)
-
-
-def _as_integers(values: np.ndarray, size: int) -> tuple[np.ndarray, Fraction, int]:
-    """Integers v with values ∝ v + offset; the offset; and by how much rounding may part two equal sums of `size`.
-
-    Sums of integers do not drift over millions of swaps. Values with up to six decimals become exact.
-    """
-    largest = float(np.abs(values).max())
-    if largest < 1e12:
-        scaled = values * _DECIMAL_SCALES
-        whole = np.rint(scaled)
-        exact = (np.abs(scaled - whole) <= 2 * EPSILON * np.abs(scaled)).all(axis=1)
-        exact &= largest * _DECIMAL_SCALES[:, 0] < min(1e12, 2.0**60 / len(values))
-        if exact.any():
-            return *_reduced(whole[exact.argmax()].astype(np.int64)), 0
-    values = values / largest
-    least = float(values.min())
-    scale = min(2.0**52 / size, 2.0**61 / len(values)) / (float(values.max()) - least or 1.0)
-    rounding = 8 * EPSILON * scale * float(np.sort(np.abs(values))[-size:].sum())
-    integers = np.rint((values - least) * scale).astype(np.int64)
-    return integers, Fraction(least) * Fraction(scale), 2 * size + math.ceil(rounding)
+        pools, way = self.pools, int(np.argmin(self.exact_costs))
+        if way == 0:  # only the least sum is in the tail, and only ties at its edge leave a choice
+            return float(log_ways(pools.counts, pools.lowest()[0]).sum())
+        if way == 1:
+            strata = pools.values.repeat(pools.counts), pools.people, pools.sizes, self._spans.astype(np.int64)
+            return math.log(subset_sums.count_by_sums(*strata, self.slack))
+        if way == 2:
+            return math.log(subset_sums.count_by_listing(pools.values.repeat(pools.counts), self.size, self.bound))
+        (first, first_logs), (second, logs) = (pools.outcomes(pools.values, half) for half in self._halves)
+        order = np.argsort(second)
+        up_to = np.append(-np.inf, np.logaddexp.accumulate(logs[order]))
+        return float(special.logsumexp(first_logs + up_to[second[order].searchsorted(self.bound - first, "right")]))

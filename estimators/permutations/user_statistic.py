@@ -1,20 +1,21 @@
 """The permutation null of a function that the user wrote."""
 
+import inspect
 import itertools
 import math
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from deeptail.estimators.errors import ArgumentError, EstimatorError
-from deeptail.estimators.permutations.base import PermutationNull, log_choose, swaps_per_level
+from deeptail.estimators.permutations.base import PermutationNull, log_choose, shuffled, swaps_per_level
 from deeptail.estimators.population import Level, Population
 from deeptail.estimators.sides import Side
 from deeptail.estimators.streams import stream
 
-Statistic = Callable[[np.ndarray, np.ndarray], float]
+Statistic = Callable[..., Any]
 
 # Statistics that differ by less than this share of their usual size are equal but for rounding.
 TOLERANCE = 1e-9
@@ -23,37 +24,79 @@ _NAN = "the statistic gave NaN for a permutation; make it return a number for ev
 
 
 class UserStatistic(PermutationNull):
-    """A state is all values in some order, of which the first `size` are x."""
+    """A state is all samples in some order, of which the first `size` are x. Each place keeps its stratum."""
 
-    def __init__(self, function: Statistic, x: np.ndarray, y: np.ndarray, alternative: str) -> None:
+    def __init__(
+        self,
+        function: Statistic,
+        x: np.ndarray,
+        y: np.ndarray,
+        alternative: str,
+        strata: np.ndarray | None = None,
+        vectorized: bool | None = None,
+    ) -> None:
         self.function, self.pooled, self.size = function, np.concatenate([x, y]), len(x)
-        self.compiled = hasattr(function, "py_func")
-        answer = np.asarray(function(x.copy(), y.copy()))
+        self.strata = np.zeros(len(self.pooled), np.int64) if strata is None else strata
+        self.people = np.bincount(self.strata)
+        self.sizes = np.bincount(self.strata[: self.size], minlength=len(self.people))
+        self.log_subsets = sum(map(log_choose, self.people.tolist(), self.sizes.tolist()))
+        self.compiled, self.vectorized = hasattr(function, "py_func") and not vectorized, False
+        along_samples = partial(function, axis=-x.ndim)
+        axis = None if self.compiled else _axis_of(function)
+        if vectorized or (axis is not None and axis.default is axis.empty):
+            if axis is None and not _takes_any_keyword(function):
+                raise ArgumentError(
+                    "a vectorized statistic is called as statistic(x, y, axis=...); give it that keyword"
+                )
+            self.function = along_samples
+        answer = np.asarray(self.function(x.copy(), y.copy()))
         if answer.ndim or answer.dtype.kind not in "biuf" or not np.isfinite(answer):
             shown = f"an array of shape {answer.shape}" if answer.ndim else repr(answer.item())
             raise ArgumentError(f"statistic(x, y) gave {shown}; return one finite number")
         self.statistic = float(answer)
-        self.draw_cost = 5e-8 + 1e-8 * len(self.pooled) + (0 if self.compiled else 1e-5)
-        self.log_subsets = log_choose(len(self.pooled), self.size)
 
-        self.probes = self.evaluate(self.shuffled(32, stream(0)))
+        states = self.shuffled(32, stream(0))
+        self.probes = self.evaluate(states)
+        if vectorized or (vectorized is None and axis is not None):
+            self._vectorize(along_samples, states, insist=bool(vectorized))
+        self.draw_cost = 5e-8 + 1e-8 * self.pooled.size + (0 if self.compiled or self.vectorized else 1e-5)
         self.unit = TOLERANCE * (max(abs(self.statistic), _usual_size(self.probes)) or 1.0)
         near = {"greater": 1, "less": -1}.get(alternative, -1 if self.statistic < 0 else 1)
         self.signs = (near, -near) if alternative == "two-sided" else (near,)
         # Scores are whole numbers of `unit`, so that rounding does not break a tie into many small levels.
         self.target = round(near * self.statistic / self.unit) - 1.0
-        self.certain_log_p = 0.0 if alternative == "two-sided" and self.target <= 0 else None
+        if (alternative == "two-sided" and self.target <= 0) or not self.log_subsets > 1e-9:
+            self.certain_log_p = 0.0
+
+    def _vectorize(self, function: Statistic, states: np.ndarray, *, insist: bool) -> None:
+        """Only a function that gives the same for many divisions at once as for each alone."""
+        try:
+            together = np.asarray(function(states[:, : self.size].copy(), states[:, self.size :].copy()), float)
+        except Exception:
+            if insist:
+                raise
+            return
+        margin = TOLERANCE * _usual_size(self.probes)
+        if together.shape == self.probes.shape and np.allclose(together, self.probes, TOLERANCE, margin):
+            self.function, self.vectorized = function, True
+        elif insist:
+            raise ArgumentError(
+                "statistic(x, y, axis=...) gives other values for many divisions at once than for each alone; pass "
+                "axis on to every sum or mean over the samples, or leave vectorized out"
+            )
 
     def loop(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return _compiled(function) if self.compiled else function
 
     def shuffled(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        states = np.tile(self.pooled, (count, 1))
-        return rng.permuted(states, axis=1, out=states)
+        return self.pooled.take(shuffled(self.strata, count, rng), axis=0)
 
     def evaluate(self, states: np.ndarray) -> np.ndarray:
         values, before = np.empty(len(states)), states[0].copy()
-        self.loop(_evaluate)(self.function, states, self.size, values)
+        if self.vectorized:
+            values[:] = self.function(states[:, : self.size], states[:, self.size :])
+        else:
+            self.loop(_evaluate)(self.function, states, self.size, values)
         if not np.array_equal(before, states[0]):
             raise ArgumentError("statistic(x, y) changes its arguments; let it work on copies")
         if np.isnan(values).any():
@@ -66,7 +109,7 @@ class UserStatistic(PermutationNull):
 
     @property
     def _block(self) -> int:
-        return 1 + BLOCK_VALUES // len(self.pooled)
+        return 1 + BLOCK_VALUES // self.pooled.size
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
         return sum(
@@ -81,20 +124,37 @@ class UserStatistic(PermutationNull):
         """Listing the subsets is enough only if the order within a group does not matter."""
         if self.log_subsets > 25:
             return math.inf
-        states = self.shuffled(32, stream(0))
-        states[:, : self.size].sort()
-        states[:, self.size :].sort()
-        if not np.allclose(self.evaluate(states), self.probes, rtol=0, atol=self.unit):
+        orders = shuffled(self.strata, 32, stream(0))
+        if not np.allclose(self.evaluate(self._divided(orders[:, : self.size])), self.probes, rtol=0, atol=self.unit):
             return math.inf
         return math.exp(self.log_subsets) * (self.draw_cost + 1e-6)
 
+    def _divided(self, subsets: np.ndarray) -> np.ndarray:
+        """The states in which x is each of these subsets of the samples."""
+        outside = np.ones((len(subsets), len(self.pooled)), dtype=bool)
+        np.put_along_axis(outside, subsets, False, axis=1)
+        places = np.argsort(np.argsort(self.strata, kind="stable"))
+        return self.pooled[np.argsort(2 * self.strata + outside, axis=1, kind="stable")[:, places]]
+
     def exact_log_p(self) -> float:
-        subsets, hits = itertools.combinations(range(len(self.pooled)), self.size), 0
+        # The largest stratum's subsets are never all in memory.
+        largest, *others = (
+            itertools.combinations(np.flatnonzero(self.strata == s).tolist(), self.sizes[s])
+            for s in np.argsort(-np.vectorize(log_choose)(self.people, self.sizes))
+        )
+        others, hits = [list(each) for each in others], 0  # type: ignore[misc]
+        subsets = (sum(rest, first) for first in largest for rest in itertools.product(*others))
         while block := list(itertools.islice(subsets, self._block)):
-            outside = np.ones((len(block), len(self.pooled)), dtype=bool)
-            np.put_along_axis(outside, np.array(block), False, axis=1)
-            hits += self._hits(self.pooled[np.argsort(outside, axis=1, kind="stable")])
+            hits += self._hits(self._divided(np.array(block)))
         return math.log(hits) - self.log_subsets
+
+    def swaps(self, shape: tuple[int, int], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Places of x, each with a place of y in the same stratum."""
+        others = self.people - self.sizes
+        movable = np.flatnonzero(others[self.strata[: self.size]])
+        firsts = movable[rng.integers(len(movable), size=shape)]
+        stratum, places = self.strata[firsts], self.size + np.argsort(self.strata[self.size :], kind="stable")
+        return firsts, places[(np.cumsum(others) - others)[stratum] + rng.integers(others[stratum])]
 
 
 class _Signed(Population):
@@ -105,7 +165,7 @@ class _Signed(Population):
     def __init__(self, null: UserStatistic, sign: int) -> None:
         self.null, self.scale, self.target = null, sign / null.unit, null.target
         self.deepest = -null.log_subsets - 10
-        self.move_cost = null.draw_cost / (4 if null.compiled else 1)
+        self.move_cost = null.draw_cost / (4 if null.compiled else 1) + 5e-7 * null.vectorized
         self.moves = self.steps(0.3)
         spread = _usual_size(null.probes - np.median(np.nan_to_num(null.probes))) / 0.8 or math.inf
         self.depth = min(5 + (null.statistic / spread) ** 2 / 2, null.log_subsets + 1)
@@ -122,12 +182,55 @@ class _Signed(Population):
         self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, pace: float, rng: np.random.Generator
     ) -> tuple[int, float]:
         null, shape = self.null, (len(states), steps)
-        swaps = rng.integers(null.size, size=shape), rng.integers(null.size, len(null.pooled), size=shape)
-        may_tie = rng.random(shape) < math.exp(-level.height)
-        taken = null.loop(_swap)(null.function, states, null.size, self.scale, scores, level.score, *swaps, may_tie)
+        swaps, may_tie = null.swaps(shape, rng), rng.random(shape) < math.exp(-level.height)
+        rows = states.reshape(*states.shape[:2], -1)
+        if null.vectorized:
+            taken = sum(
+                self._swap_all(states, rows, scores, level, *step)
+                for step in zip(*(a.T for a in (*swaps, may_tie)), strict=True)
+            )
+        else:
+            taken = null.loop(_swap)(
+                null.function, states, rows, null.size, self.scale, scores, level.score, *swaps, may_tie
+            )
         if taken < 0:
             raise EstimatorError(_NAN)
         return taken, (taken + 1) / may_tie.size
+
+    def _swap_all(
+        self,
+        states: np.ndarray,
+        rows: np.ndarray,
+        scores: np.ndarray,
+        level: Level,
+        i: np.ndarray,
+        j: np.ndarray,
+        may_tie: np.ndarray,
+    ) -> int:
+        """One step of `_swap` for all particles in one call."""
+        each = np.arange(len(states))
+        first, second = rows[each, i], rows[each, j]
+        rows[each, i], rows[each, j] = second, first
+        new = np.rint(self.null.evaluate(states) * self.scale)
+        kept = (new > level.score) | ((new == level.score) & ((scores == level.score) | may_tie))
+        rows[each[~kept], i[~kept]], rows[each[~kept], j[~kept]] = first[~kept], second[~kept]
+        scores[kept] = new[kept]
+        return int(np.count_nonzero(kept & (first != second).any(axis=1)))
+
+
+def _parameters(function: Statistic) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return []
+
+
+def _axis_of(function: Statistic) -> inspect.Parameter | None:
+    return next((each for each in _parameters(function)[2:] if each.name == "axis"), None)
+
+
+def _takes_any_keyword(function: Statistic) -> bool:
+    return any(each.kind is each.VAR_KEYWORD for each in _parameters(function))
 
 
 def _usual_size(values: np.ndarray) -> float:
@@ -151,6 +254,7 @@ def _evaluate(statistic: Statistic, states: np.ndarray, size: int, out: np.ndarr
 def _swap(
     statistic: Statistic,
     states: np.ndarray,
+    rows: np.ndarray,
     size: int,
     scale: float,
     scores: np.ndarray,
@@ -159,16 +263,21 @@ def _swap(
     seconds: np.ndarray,
     may_tie: np.ndarray,
 ) -> int:
-    """Returns the number of swaps of unequal values that were taken, or -1 on meeting a NaN."""
+    """Returns the number of swaps of unequal values that were taken, or -1 on meeting a NaN.
+
+    `rows` is the states again, with an axis of columns even if they have only one.
+    """
     taken = 0
     for p in range(len(states)):
-        values = states[p]
-        x, y = values[:size], values[size:]
+        values, x, y = rows[p], states[p, :size], states[p, size:]
         for step in range(firsts.shape[1]):
             i, j = firsts[p, step], seconds[p, step]
-            if values[i] == values[j]:
+            differ = False
+            for c in range(values.shape[1]):
+                differ |= values[i, c] != values[j, c]
+                values[i, c], values[j, c] = values[j, c], values[i, c]
+            if not differ:
                 continue
-            values[i], values[j] = values[j], values[i]
             score = np.rint(statistic(x, y) * scale)
             if score != score:
                 return -1
@@ -176,5 +285,6 @@ def _swap(
                 scores[p] = score
                 taken += 1
             else:
-                values[i], values[j] = values[j], values[i]
+                for c in range(values.shape[1]):
+                    values[i, c], values[j, c] = values[j, c], values[i, c]
     return taken

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from deeptail.estimators.capabilities import Cost
+from deeptail.estimators.capabilities import Cost, offered
 from deeptail.estimators.errors import ArgumentError, EstimatorError
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import Estimator
@@ -59,6 +59,10 @@ class SplittingMedian(Estimator):
             raise ArgumentError(
                 f"splitting-median cannot take particles={self.particles}; give an odd number from 11 to 99999"
             )
+
+    def misfit(self, hypothesis: Hypothesis) -> str | None:
+        null = offered(hypothesis, SubsetSum)
+        return "it takes no strata" if null is not None and len(null.pools.sizes) > 1 else super().misfit(hypothesis)
 
     def cost(self, hypothesis: Hypothesis) -> Cost:
         null = CompiledNull.of(hypothesis)

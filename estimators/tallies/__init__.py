@@ -4,7 +4,7 @@ from deeptail.estimators.tallies.base import Summary, Tally
 from deeptail.estimators.tallies.least import LeastCounts, LeastKnown, WeightedReplicates
 from deeptail.estimators.tallies.published import FittedWeights, ImpWeights, MedianRuns
 from deeptail.estimators.tallies.replicates import Replicates
-from deeptail.estimators.tallies.simple import Counts, Known, Weights
+from deeptail.estimators.tallies.simple import CappedWeights, Counts, Known, Weights
 from deeptail.estimators.tallies.spu import SpuCounts, SpuWeights
 
 __all__ = ["TALLIES", "Summary", "Tally"]
@@ -25,5 +25,6 @@ TALLIES: dict[str, type[Tally]] = {
         LeastCounts,
         LeastKnown,
         WeightedReplicates,
+        CappedWeights,
     )
 }

@@ -47,10 +47,26 @@ class Weights(Tally):
         log_p, se, effective = weighted_mean(self["log_sum"], self["log_sum_squares"], self["samples"])
         with np.errstate(invalid="ignore"):
             largest = np.exp(self["log_largest"] - self["log_sum"])
+        se = np.hypot(se, self._unseen())
         summary = Summary.of_logs(log_p, widened(se, effective, largest), np.maximum(effective - 1, 1))
         summary.note[doubtful(effective, largest) & ~summary.bound] = UNEVEN_WEIGHTS
         summary.details = {"effective_draws": effective, "largest_weight_share": largest}
         return summary
+
+    def _unseen(self) -> np.ndarray | float:
+        """The share of the estimate that may be missing."""
+        return 0.0
+
+
+class CappedWeights(Weights):
+    """Weights with a known cap. The error allows for one of that size that has not been drawn yet."""
+
+    kind = "capped_weights"
+    LOG_SUMS = (*Weights.LOG_SUMS, "log_caps")  # type: ignore[assignment]
+
+    def _unseen(self) -> np.ndarray | float:
+        with np.errstate(all="ignore"):
+            return np.exp(self["log_caps"] - self["log_sum"]) / self["samples"]
 
 
 class Known(Tally):

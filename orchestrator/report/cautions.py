@@ -8,13 +8,16 @@ import numpy as np
 
 from deeptail.allocation.thompson import AT_THRESHOLD_NOTE, SHORT_NOTE
 from deeptail.report.findings import Findings
+from deeptail.results.dataset import SUM_OF_SQUARES
 
 _HIGH_INFLATION = 1.5
 # In fewer genes, one or two true effects set the median.
 _FEWEST_FOR_INFLATION = 20
 # Notes that cast no doubt on p and its interval.
 _HARMLESS = re.compile(
-    rf"([\d,]+ missing values? left out(; |$))?({re.escape(AT_THRESHOLD_NOTE)}|{re.escape(SHORT_NOTE)})?"
+    "|".join(
+        [r"[\d,]+ missing values? left out", *map(re.escape, (AT_THRESHOLD_NOTE, SHORT_NOTE, SUM_OF_SQUARES)), "; "]
+    )
 )
 _SORTED_BY_NAME = re.compile(r"; ([\d,]+) tie with another, and sort by name$")
 
@@ -45,7 +48,7 @@ def _of_results(found: Findings) -> Iterator[str]:
             f"hypotheses, which count as p = 1 and cannot be discoveries; {_example(found, unreliable)}"
         )
     doubted = found.rejected.any(axis=1) & (found["note"] != "")
-    doubted[doubted] = [not _HARMLESS.fullmatch(note) for note in found["note"][doubted]]
+    doubted[doubted] = [_HARMLESS.sub("", note) != "" for note in found["note"][doubted]]
     if doubted.any():
         yield f"see the note on {doubted.sum():,} of the discoveries; {_example(found, doubted)}"
     along_genome = "chromosome" in found and found.units_among(found.trusted) >= _FEWEST_FOR_INFLATION

@@ -17,7 +17,7 @@ from deeptail.storage.netcdf import writable
 
 _LN10 = math.log(10)
 _COLUMN = "column_"
-_SUM_OF_SQUARES = "the statistic is that of power 2, since the release that drew this row kept no other"
+SUM_OF_SQUARES = "the statistic is that of power 2, since the release that drew this row kept no other"
 TOO_FEW_CARRIERS = "too few carriers ever to reach the Bonferroni threshold"
 _STATUSES = {WAITING: "pending", UNRELIABLE: "unreliable", SKIPPED: "skipped", FAILED: "failed"}
 
@@ -61,7 +61,7 @@ def build_dataset(
     if (winning := details.pop("statistic", None)) is not None:
         values["statistic"] = np.where(np.isnan(winning), values["statistic"], winning)
         unknown = np.isnan(winning) & (np.nan_to_num(details.get("best_power", 2), nan=2) != 2)
-        values["note"] = _joined(values["note"], np.where(unknown & (values["statistic"] != 0), _SUM_OF_SQUARES, ""))
+        values["note"] = _joined(values["note"], np.where(unknown & (values["statistic"] != 0), SUM_OF_SQUARES, ""))
     values |= details
     values |= {name.removeprefix(_COLUMN): array for name, array in inputs.items() if name.startswith(_COLUMN)}
     values |= _facts(ledger, values, attributes["alpha"])

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from deeptail.estimators.association.null import ShuffledScores
+from deeptail.estimators.capabilities import Null, offered
 from deeptail.estimators.hypotheses.adaptive_spu import unchecked_spu
 from deeptail.estimators.hypotheses.association import association_in
 from deeptail.estimators.hypotheses.normal_scores import normal_scores
@@ -58,7 +58,7 @@ def aspu(region: Region) -> Loaded:
 
 def _told(region: Region, row: Loaded, permuted: bool, *, effect: bool = False, **more: float) -> Loaded:
     def facts() -> dict[str, float]:
-        ties = {"tied": ShuffledScores.of(row.hypothesis).tied_share()} if permuted else {}
+        ties = {"tied": offered(row.hypothesis, Null).tied_share()} if permuted else {}
         return region.facts(permuted=permuted, effect=effect, **more, **ties)
 
     return row._replace(facts=facts)

@@ -228,7 +228,9 @@ def _each_once(found: Annotations, lines: np.ndarray, ids: VariantIds) -> Annota
 
 
 def is_group_file(source: Any, ids: VariantIds, limits: Limits) -> bool:
-    return is_path(source) and any(map(saige_fields, SetLines(os.fspath(source), limits, ids.known, _SAMPLE_LINES)))
+    lines = SetLines(os.fspath(source), limits, ids.known, _SAMPLE_LINES) if is_path(source) else ()
+    # A line without values may be the header of a table of weights.
+    return any(fields and any(fields[2]) for fields in map(saige_fields, lines))
 
 
 class GroupFile:
