@@ -82,6 +82,8 @@ _trait = _all(
     _option("--covar", "FILE", "A table of covariates. All its columns are used, unless --covariates names some."),
     _option("--covariates", "A,B", "Columns of --covar or --pheno to adjust for."),
     _option("--categorical", "A,B", "Covariates whose numbers are labels."),
+    _choice("--null", "auto normal permutation", "Auto: normal for the rows where its tail can be believed."),
+    _option("--strata", "COLUMN", "A column of --covar or --pheno within whose labels the trait is shuffled."),
 )
 _limits = _all(
     _option("--max-line-mb", "X", "Refuse an input with a longer line.", 64.0),
@@ -165,8 +167,6 @@ def genes(**flags: Any) -> None:
 @_option("--mask-def", "FILE", "REGENIE's masks.")
 @_option("--masks", "A,B", "The masks to make of the annotations in a SAIGE group file, as in lof,lof+missense.")
 @_test("regions", several_from="skat")
-@_choice("--null", "auto normal permutation", "Auto: normal for the rows where its tail can be believed.")
-@_option("--strata", "COLUMN", "A column of --covar or --pheno within whose labels the trait is shuffled.")
 @_choice("--weights", "standardised unit beta", "1 / sd, 1, or the Beta(1, 25) density at the MAF. Not for aspu.")
 @_option("--weight-file", "FILE", "Each variant's weight, in place of --weights.")
 @_powers

@@ -123,6 +123,7 @@ def _test(found: Findings) -> Iterator[str]:
         yield from _nulls(found, settings)
     elif scan == "sets":
         yield f"{sizes} were tested for association with {_trait(settings)} by {test}."
+        yield from _nulls(found, settings)
     elif scan == "compare":
         null = row.null or "the permutation null, given the ties"
         groups = " and ".join(_own(settings[group]) for group in ("case", "control"))

@@ -17,6 +17,8 @@ _TILTS = 1 - np.geomspace(0.995, 0.005, 48)
 _FREEDOMS = np.geomspace(1, 1000, 25)
 # Fitted to the exact skew and kurtosis of burdens of simulated haplotypes.
 _UNEVEN = 1.25
+# The axes of dense data that are searched for skew.
+_STEEPEST = 16
 
 
 class Cumulants(NamedTuple):
@@ -89,6 +91,15 @@ class Threshold(NamedTuple):
         links /= np.sqrt(added)[:, None]
         return cls(level, added / variances, parts, axes @ axes / np.maximum(steep / added, 1e-9) ** 2, axes, links)
 
+    @classmethod
+    def of_samples(cls, eigenvalues: np.ndarray, directions: np.ndarray, level: float) -> "Threshold":
+        """Of Q for dense data, with each sample's residual in the place of a score. The eigenvalues ascend."""
+        axes = 1 / (1 - tilt_to(eigenvalues, level) * eigenvalues) - 1
+        gains = np.maximum(directions**2 @ axes, 1e-150)
+        freedoms = axes @ axes / np.maximum(directions**2 @ axes**2 / gains, 1e-9) ** 2
+        links = (directions * np.sqrt(axes))[:, -_STEEPEST:] / np.sqrt(gains)[:, None]
+        return cls(level, gains, gains, freedoms, axes, links)
+
     def skew_and_kurtosis(self, own: Cumulants) -> tuple[float, float]:
         """What each adds to ln of the true tail over the normal one. Skew adds to one side more than it takes."""
         fourth, sixth = _shrinkage(self.freedoms, self.level)
@@ -97,6 +108,9 @@ class Threshold(NamedTuple):
             spread = 15 * cubes @ cubes
         elif self.links.shape[1] == 1:
             spread = 15 * (cubes @ self.links[:, 0]) ** 2
+        elif self.links.shape[1] ** 2 < len(cubes):
+            pairs = (self.links[:, :, None] * self.links[:, None]).reshape(len(cubes), -1)
+            spread = 9 * np.sum((cubes @ self.links) ** 2) + 6 * np.sum(((self.links.T * cubes) @ pairs) ** 2)
         else:
             spread = 9 * np.sum((cubes @ self.links) ** 2)
             for start in range(0, len(cubes), 256):

@@ -10,12 +10,17 @@ import numpy as np
 from scipy import special
 
 from deeptail.scans.forecast import Cumulants, Threshold, cumulants
-from deeptail.scans.reliability import COMMON, TraitShape
+from deeptail.scans.reliability import COMMON, TraitShape, leverage
 from deeptail.storage.readers.genotypes import Moments
 
 # The largest forecast, in either direction, with which a row takes the normal null. The aim is a factor of 1.5, and the
 # rest is room for the forecast's own error.
 LIMIT = math.log(1.4)
+
+
+def scan_level(skip: np.ndarray) -> float:
+    """The tail probability at which a null must hold: the scan's Bonferroni threshold at 0.05."""
+    return min(0.05 / np.count_nonzero(skip == ""), 1e-3)
 
 
 class NullChoice:
@@ -39,8 +44,7 @@ class NullChoice:
         self._doubt = 0.0 if self._binary else math.sqrt(24 / self._people)
         # The share by which the model may misjudge a score's variance.
         if self._binary:
-            # Each coefficient draws the fitted chances towards the outcomes, and so shrinks their variances.
-            self._misfit = float(np.einsum("ij,ij->", basis, basis) / variances.sum()) - 1 / self._people
+            self._misfit = leverage(variances, basis)
         else:
             self._misfit = 0.0 if strata is None else _unequal_variances(r, strata)
 
@@ -87,20 +91,30 @@ class NullChoice:
             is_one = threshold.axes.max() > 0.999 * threshold.axes.sum()
             yield self._error(threshold, own, self._steps(weights[:1], variances[0]) if is_one else 0.0)
 
+    def errors_of_dense(self, eigenvalues: np.ndarray, directions: np.ndarray) -> tuple[float, float]:
+        """ln of the factors by which the true tail of Q may be heavier and lighter, from its axes among the samples."""
+        threshold, ones = Threshold.of_samples(eigenvalues, directions, self._level), np.ones(self._people)
+        own = Cumulants(self._skew * ones, ones, ones, ones / self._people)
+        # Shuffling keeps the residuals' sum of fourth powers, so only uneven leverage lets their kurtosis tell.
+        return self._both_ways(threshold, own, threshold.small_sample(self._people) / 2)
+
     def _steps(self, weights: np.ndarray, variance: float) -> float:
         """With equal weights a sum over cases moves in steps, here in standard deviations, and so does its tail."""
         return float(weights[0] / math.sqrt(variance)) if self._binary and (weights == weights[0]).all() else 0.0
 
     def _error(self, threshold: Threshold, own: Cumulants, steps: float = 0.0) -> float:
+        return math.hypot(max(self._both_ways(threshold, own)), steps * math.sqrt(threshold.axes.sum()) / 2)
+
+    def _both_ways(self, threshold: Threshold, own: Cumulants, even: float = 0.0) -> tuple[float, float]:
         """`own` is for a kurtosis of 1. Terms of opposite signs are not trusted to cancel."""
         skew, per_kurtosis = threshold.skew_and_kurtosis(own)
+        per_kurtosis -= even
         kurtosis, doubt = self._kurtosis * per_kurtosis, self._doubt * abs(per_kurtosis)
         gain = float(threshold.axes.sum())
         heavier = skew + max(kurtosis, doubt) + self._misfit * gain / 2
         if heavier <= 2 * LIMIT:
             heavier += threshold.outliers(own, self._shape.outliers, self._shape.outlier_counts)
-        lighter = max(-kurtosis, doubt) + threshold.small_sample(self._freedom)
-        return math.hypot(max(heavier, lighter), steps * math.sqrt(gain) / 2)
+        return heavier, max(-kurtosis, doubt) + threshold.small_sample(self._freedom)
 
 
 def _unequal_variances(r: np.ndarray, strata: np.ndarray) -> float:

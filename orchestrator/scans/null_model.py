@@ -8,13 +8,16 @@ import numpy as np
 from scipy import special
 
 from deeptail.scans.common import FileScan, Reading, listed
-from deeptail.scans.strata import most_levels, numbered_strata, stay_out_of_the_model
+from deeptail.scans.shuffling import fitted_within
+from deeptail.scans.strata import matched_sets, most_levels, numbered_strata, stay_out_of_the_model
+from deeptail.settings import NEVER, Added
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.samples import Column, Samples, SampleTable
 from deeptail.storage.readers.wording import Caution, counted, examples, quoted, reasons
 
 _CASE_LABELS = {"case", "cases", "yes", "y", "true", "affected", "disease"}
 _CONTROL_LABELS = {"control", "controls", "ctrl", "no", "n", "false", "unaffected", "healthy", "normal"}
+ADDED = {"null": Added(before="normal", default="auto"), "strata": Added(before=None, default=NEVER)}
 
 
 @dataclass
@@ -31,6 +34,7 @@ class NullModel:
     response: np.ndarray  # the trait, with 1 for a case
     strata: np.ndarray  # numbered from 0
     only_shuffled: bool  # the model leaves out the strata, which are too many, so it gives no normal null and no effect
+    within: dict[str, np.ndarray]  # the arrays of a fit within strata, where the permutation null needs one
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"chosen": self.chosen, "residual": self.residual, "variances": self.variances, "basis": self.basis}
@@ -40,6 +44,8 @@ class NullModel:
         scale = 1.0 if self.binary else (self.response - self.response.mean()) @ self.residual
         scale /= 1 if self.binary else self.residual @ self.residual
         arrays = {"response": self.response / scale, "scale": np.array([scale]), "strata": self.strata}
+        if self.within:
+            arrays |= self.within | {"within_residual": self.within["within_residual"] / scale}
         return arrays | {"only_shuffled": np.array([self.only_shuffled])}
 
     def adjusts_for(self, values: np.ndarray, among: np.ndarray, *, loosely: bool = False) -> bool:
@@ -70,10 +76,13 @@ class TraitScan(FileScan):
     covariates: Any = None
     categorical: Any = None
     rint: bool = False
+    null: str = "auto"
+    strata: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_choice("trait_type", ("auto", "quantitative", "binary"))
+        self._check_choice("null", ("auto", "normal", "permutation"))
         self.trait = str(self.trait)
 
     def _fit(
@@ -82,15 +91,12 @@ class TraitScan(FileScan):
         allowed: np.ndarray,
         order: np.ndarray,
         log: Reading,
-        strata: str | None = None,
         *,
-        may_shuffle: bool = False,
+        needs_normal: bool = False,
     ) -> NullModel:
-        """Fit the null model on the `allowed` samples with complete data, taken in the given `order`.
-
-        With `may_shuffle`, no test insists on the normal null.
-        """
-        trait, covariates, groups = self._read_columns(samples, strata, log)
+        """Fit the null model on the `allowed` samples with complete data, taken in the given `order`."""
+        may_shuffle = self.null != "normal" and not needs_normal
+        trait, covariates, groups = self._read_columns(samples, None if self.strata is None else str(self.strata), log)
         terms = [*covariates, *filter(None, [groups])]
         for column in (trait, *terms):
             column.values = column.values[order]
@@ -109,14 +115,18 @@ class TraitScan(FileScan):
             )
         y = self._response(trait.name, trait.values[chosen], binary, log)
         numbers, only_shuffled = np.zeros(len(y), np.int32), False
+        if groups is None and may_shuffle:
+            groups = matched_sets(covariates, chosen, log)
+        others = [column for column in covariates if column is not groups]
         if groups is not None:
             numbers = numbered_strata(groups, chosen, y, dropped[f"without {groups.name}"], binary, log)
-            only_shuffled = stay_out_of_the_model(groups, numbers, covariates, chosen, may_shuffle, log)
-        design = _design(covariates if only_shuffled else terms, chosen, log)
+            only_shuffled = stay_out_of_the_model(groups, numbers, others, chosen, binary, may_shuffle, log)
+        design = _design(others if only_shuffled else terms, chosen, log)
         if len(y) < design.shape[1] + 2:
             raise InputError(f"{trait.source}: {len(y)} samples are too few for these covariates; use fewer covariates")
         fitted = _logistic(y, design) if binary else _linear(y, design)
-        if fitted is None:
+        within = fitted_within(y, numbers, design, binary, only_shuffled) if fitted else {}
+        if fitted is None or within is None:
             raise InputError(f"{trait.source}: the covariates predict {trait.name} exactly; leave out those that do")
         if binary and (certain := int((np.abs(fitted[0][y == 1]) < 1e-6).sum())):
             log(
@@ -136,9 +146,11 @@ class TraitScan(FileScan):
             rint=bool(self.rint),
             trait_type="binary" if binary else "quantitative",
             covariates=[column.name.casefold() for column in covariates],
+            strata=groups and groups.name.casefold(),
+            null=self.null,
         )
         values = {column.name: column.values[chosen] for column in terms}
-        return NullModel(chosen, *fitted, binary, design, values, y, numbers, only_shuffled)
+        return NullModel(chosen, *fitted, binary, design, values, y, numbers, only_shuffled, within)
 
     def _read_columns(
         self, samples: Samples, strata: str | None, log: Reading

@@ -14,8 +14,9 @@ from deeptail.estimators.association.trait import Trait
 from deeptail.scans import reliability
 from deeptail.scans.catalogue import chosen_tests
 from deeptail.scans.effects import Burden, FirthEffects, LinearEffects
-from deeptail.scans.null_choice import NullChoice
+from deeptail.scans.null_choice import NullChoice, scan_level
 from deeptail.scans.scores import Scorer, dense_step, is_sparse
+from deeptail.scans.shuffling import shuffled_trait
 from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants, centred
 
 _FEW_CARRIERS = 40
@@ -33,8 +34,9 @@ class Cohort:
         self.null = "permutation" if self._only_shuffled else settings["null"]
         self.shows_effects = not self._only_shuffled and any(test.effect for test in chosen_tests("regions", settings))
         self.shape = reliability.TraitShape.of(arrays["residual"])
-        # The tail probability at which the null must hold: the scan's Bonferroni threshold at 0.05.
-        self.level = min(0.05 / np.count_nonzero(arrays["skip"] == ""), 1e-3)
+        self.level = scan_level(arrays["skip"])
+        # A run of release 0.1.0 goes on as it began.
+        self.overfits = self.binary and "response" in arrays and reliability.overfits(arrays, self.level)
         self.one_row_a_gene = "column_unit" not in arrays or len(set(arrays["column_unit"])) == len(arrays["skip"])
 
     @cached_property
@@ -56,13 +58,7 @@ class Cohort:
 
     @cached_property
     def shuffled(self) -> Trait:
-        """Covariates that are constant within strata add nothing to the model's rank, and count as none."""
-        y, strata = self.arrays["response"], self.arrays["strata"]
-        if self._only_shuffled or self.arrays["basis"].shape[1] <= strata.max() + 1:
-            return Trait(y, strata)
-        if self.binary:
-            return Trait(y, strata, np.clip(y - self.arrays["residual"], 0, 1))
-        return Trait(self.arrays["residual"], strata)
+        return shuffled_trait(self.arrays, self.binary)
 
     @cached_property
     def effects(self) -> FirthEffects | LinearEffects:

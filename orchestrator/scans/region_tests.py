@@ -41,7 +41,9 @@ def aspu(region: Region) -> Loaded:
         return _EXPLAINED
     scores, covariance = _weighted(scored, scored.covariance.diagonal() ** -0.5)
     verdict = "", False
-    if not cohort.shape.is_normal:
+    if cohort.overfits:
+        verdict = reliability.OVERFITTED.format("--test skato --null auto"), True
+    elif not cohort.shape.is_normal:
         found = reliability.inflation(
             cohort.shape,
             scored.moments.counts,
@@ -93,6 +95,8 @@ def _normal(cohort: Cohort, scored: Scored, test: str, *, judged: bool) -> Loade
     else:
         row = Loaded(normal_scores(scores, covariance, weights, test))
         inflation = partial(reliability.inflation_of, weights=weights, test=test)
+    if cohort.overfits and cohort.null == "normal":
+        return Loaded(row.hypothesis, reliability.OVERFITTED.format("--null auto"), True)
     if not judged:
         return row
     found = inflation(cohort.shape, moments.counts, scores, covariance, level=cohort.level)

@@ -13,7 +13,7 @@ from deeptail.scans.base import Loaded, Study
 from deeptail.scans.catalogue import TESTS, chosen_names
 from deeptail.scans.common import DEFAULT_POWERS, Reading, by_name, listed, spelled_powers
 from deeptail.scans.masks import MaskOptions
-from deeptail.scans.null_model import TraitScan
+from deeptail.scans.null_model import ADDED, TraitScan
 from deeptail.scans.region_data import Cohort, Gene, Region
 from deeptail.scans.region_rows import Cells, rows_of
 from deeptail.scans.sex import skip_unless_adjusted_for_sex
@@ -26,7 +26,7 @@ from deeptail.scans.variant_sets import (
     Grouping,
     select_variants,
 )
-from deeptail.settings import NEVER, Added
+from deeptail.settings import Added
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.genome import MAX_NUMBER
 from deeptail.storage.readers.plink import Panel, read_panel
@@ -61,8 +61,6 @@ class Regions(TraitScan, MaskOptions):
     window_snps: int | None = None
     window: float = 0
     test: Any = "skat"
-    null: str = "auto"
-    strata: str | None = None
     weights: str = "standardised"
     powers: Any = DEFAULT_POWERS
     maf: float = 0
@@ -82,7 +80,6 @@ class Regions(TraitScan, MaskOptions):
         self._check_masks()
         self._check_one_of("genes", "sets", "window_snps", "set_list")
         self.test = ",".join(self._checked_tests())
-        self._check_choice("null", ("auto", "normal", "permutation"))
         self._tests = [TESTS["regions"][name] for name in listed(self.test)]
         self._check_choice("weights", ("standardised", "unit", "beta"))
         self._check_range("window_snps", 1, whole=True, optional=True)
@@ -129,9 +126,7 @@ class Regions(TraitScan, MaskOptions):
             allowed &= read_listed(self.keep, "keep", samples, log.limits, log)
         if self.remove is not None:
             allowed &= ~read_listed(self.remove, "remove", samples, log.limits, log)
-        strata = None if self.strata is None else str(self.strata)
-        may_shuffle = self.null != "normal" and "aspu" not in listed(self.test)
-        model = self._fit(samples, allowed, np.arange(len(allowed)), log, strata, may_shuffle=may_shuffle)
+        model = self._fit(samples, allowed, np.arange(len(allowed)), log, needs_normal="aspu" in listed(self.test))
 
         grouping, filters = self._grouping(panel, log), Filters(self.maf, float(np.max(self.max_maf)), self.mac)
         selection = select_variants(
@@ -141,8 +136,8 @@ class Regions(TraitScan, MaskOptions):
         skip_unless_adjusted_for_sex(selection, panel, model, log, loosely=self.sex_check == "loose")
         selection.report("region", grouping, log)
         log.source("bfile", panel.source, panel.places[selection.rows], selection.shared["variant_counts"])
-        keywords = "test", "window", "window_snps", "maf", "max_maf", "mac", "max_variants", "null", "sex_check"
-        log.settings(self, *keywords, weights=weights, powers=self._powers, strata=strata and strata.casefold())
+        keywords = "test", "window", "window_snps", "maf", "max_maf", "mac", "max_variants", "sex_check"
+        log.settings(self, *keywords, weights=weights, powers=self._powers)
         rows = by_name(rows_of(selection, log.attributes["settings"], len(model.residual)))
         _report(rows, len(selection.sizes), log)
         return RegionsStudy(rows | selection.shared | model.arrays() | model.trait_arrays(), log.attributes)
@@ -172,8 +167,7 @@ def _report(rows: dict[str, np.ndarray], regions: int, log: Reading) -> None:
 class RegionsStudy(GenotypeStudy):
     kind = "regions"
     added: ClassVar = {
-        "null": Added(before="normal", default="auto"),
-        "strata": Added(before=None, default=NEVER),
+        **ADDED,
         "sex_check": Added(before="loose", default="strict"),
     }
 

@@ -15,6 +15,7 @@ beyond any such series, and gets a term of its own.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,7 @@ from deeptail.storage.readers.genotypes import Moments
 # A row is marked beyond this estimated factor. The series overstates it: permutations show about 2 here.
 TOLERATED = 3.0
 COMMON = 0.05
+OVERFITTED = "the normal null fails with so many covariates or strata for so few samples; start a new run with {}"
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,16 @@ def inflation_of(
         if test != "linear":
             found.append(inflation(*block, without_rounding(linalg.eigvalsh(block[3])), level, largest=False))
     return Inflation(max(f.rare for f in found), max(f.total for f in found), any(f.reached for f in found))
+
+
+def leverage(variances: np.ndarray, basis: np.ndarray) -> float:
+    """The share by which a logistic model's covariates shrink its variances, in drawing the chances to the outcomes."""
+    return float(np.einsum("ij,ij->", basis, basis) / variances.sum()) - 1 / len(variances)
+
+
+def overfits(arrays: Mapping[str, np.ndarray], level: float) -> bool:
+    """Whether that alone makes the normal null of a logistic model fail at the tail probability `level`."""
+    return leverage(arrays["variances"], arrays["basis"]) * special.ndtri(level / 2) ** 2 / 2 > math.log(TOLERATED)
 
 
 def _inflation_of_sum(

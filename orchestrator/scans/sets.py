@@ -1,19 +1,31 @@
 """The global test: whether the expression of a set of genes is associated with a trait."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
+from deeptail.estimators.association.layout import Entries
+from deeptail.estimators.association.trait import Trait
+from deeptail.estimators.hypotheses.association import association_in
 from deeptail.estimators.hypotheses.quadratic_form import QuadraticForm
 from deeptail.scans.base import Loaded, Study
 from deeptail.scans.common import Reading, by_name, row_order, spectrum, spectrum_cost
 from deeptail.scans.gene_sets import GeneSetScan
-from deeptail.scans.null_model import TraitScan
+from deeptail.scans.labellings import two_groups, warn_of_few_labellings
+from deeptail.scans.null_choice import LIMIT, NullChoice, scan_level
+from deeptail.scans.null_model import ADDED, TraitScan
+from deeptail.scans.reliability import TOLERATED
+from deeptail.scans.shuffling import centred_within, shuffled_trait
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.expression import read_expression
 from deeptail.storage.readers.wording import counted
+
+_FAILS = "the normal null fails for these samples, this trait and these genes; start a new run with --null auto"
+_CAUTIOUS = "with so few samples the normal null gives far too large a p-value in the tail; --null auto has more power"
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -60,26 +72,77 @@ class Sets(TraitScan, GeneSetScan):
         used, members = np.unique(members, return_inverse=True)
         hypotheses["cost"] = spectrum_cost(hypotheses["member_stop"] - hypotheses["member_start"], values.shape[1])
         shared = {"members": members.astype(np.int32), "expression": values[used]}
-        return SetsStudy(by_name(hypotheses) | shared | model.arrays(), log.attributes)
+        if model.binary and self.null != "normal":
+            cases, tests = np.bincount(model.strata, model.response), int((hypotheses["skip"] == "").sum())
+            warn_of_few_labellings(two_groups(np.bincount(model.strata), cases, mirrored=True), tests, log)
+        return SetsStudy(by_name(hypotheses) | shared | model.arrays() | model.trait_arrays(), log.attributes)
 
 
 class SetsStudy(Study):
     kind = "sets"
+    added: ClassVar = ADDED
 
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
         arrays = self.arrays
-        roots = np.sqrt(arrays["variances"])
-        basis = np.divide(arrays["basis"], roots[:, None], out=np.zeros_like(arrays["basis"]), where=roots[:, None] > 0)
         for index in indices:
             if note := arrays["skip"][index]:
                 yield Loaded(None, note)
-                continue
-            values = arrays["expression"][
-                arrays["members"][arrays["member_start"][index] : arrays["member_stop"][index]]
-            ]
-            scores, weighted = values @ arrays["residual"], values * roots
-            factor = weighted - (weighted @ basis) @ basis.T
-            if np.sum(factor**2) <= 1e-18 * np.sum(weighted**2):
-                yield Loaded(None, "the covariates explain every gene")
             else:
-                yield Loaded(QuadraticForm(spectrum(factor), scores @ scores))
+                members = arrays["members"][arrays["member_start"][index] : arrays["member_stop"][index]]
+                yield self._row(arrays["expression"][members])
+
+    def _row(self, values: np.ndarray) -> Loaded:
+        """The choice of its null sees no score."""
+        arrays, null = self.arrays, self.attributes["settings"]["null"]
+        if null == "permutation" or arrays.get("only_shuffled", False):
+            return self._permuted(values)
+        weighted = values * np.sqrt(arrays["variances"])
+        factor = weighted - (weighted @ self._basis) @ self._basis.T
+        if np.sum(factor**2) <= 1e-18 * np.sum(weighted**2):
+            return Loaded(None, "the covariates explain every gene")
+        scores = values @ arrays["residual"]
+        if "response" not in arrays:  # a run of release 0.1.0 goes on as it began
+            return Loaded(QuadraticForm(spectrum(factor), scores @ scores))
+        lengths, directions = _axes(factor)
+        heavier, lighter = self._choice.errors_of_dense(lengths**2, directions)
+        if null == "auto" and max(heavier, lighter) > LIMIT:
+            return self._permuted(values)
+        unreliable = heavier > math.log(TOLERATED)
+        note = _FAILS if unreliable else _CAUTIOUS * (lighter > math.log(TOLERATED))
+        return Loaded(QuadraticForm(spectrum(factor), scores @ scores), note, unreliable, lambda: {"permuted": 0.0})
+
+    def _permuted(self, values: np.ndarray) -> Loaded:
+        """Q does not change when the genes are rotated, which leaves no more of them than samples."""
+        trait = self._shuffled
+        within = centred_within(values.T, trait.strata) * trait.varies[trait.strata, None]
+        if np.sum(within**2) <= 1e-18 * np.sum(values**2):
+            return Loaded(None, "no gene varies within a stratum in which the trait does")
+        lengths, directions = _axes(within.T)
+        x = (directions * lengths)[:, ::-1]
+        people, columns = np.nonzero(x * trait.varies[trait.strata, None])
+        entries = Entries(people, columns, x[people, columns], np.array([0, len(lengths)]))
+        facts = {"permuted": 1.0, "statistic": float(np.sum((trait.residuals @ x) ** 2))}
+        return Loaded(association_in(trait, entries, "quadratic" if len(lengths) > 1 else "linear"), facts=facts.copy)
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        basis, roots = self.arrays["basis"], np.sqrt(self.arrays["variances"])[:, None]
+        return np.divide(basis, roots, out=np.zeros_like(basis), where=roots > 0)
+
+    @cached_property
+    def _choice(self) -> NullChoice:
+        residual, variances, basis, strata = (
+            self.arrays[name] for name in ("residual", "variances", "basis", "strata")
+        )
+        return NullChoice(residual, variances, basis, scan_level(self.arrays["skip"]), strata)
+
+    @cached_property
+    def _shuffled(self) -> Trait:
+        return shuffled_trait(self.arrays, self.attributes["settings"]["trait_type"] == "binary")
+
+
+def _axes(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The singular values of genes by samples that are not 0, ascending, and a column over the samples for each."""
+    _, lengths, directions = np.linalg.svd(factor, full_matrices=False)
+    kept = lengths > 1e-10 * lengths[0]
+    return lengths[kept][::-1], directions[kept][::-1].T

@@ -9,6 +9,8 @@ from deeptail.storage.readers.wording import Caution, counted, examples
 
 # A model with more strata than this is fitted only where something needs it.
 _MANY = 100
+# With no more samples than this to a label, a logistic model overfits.
+_FEW_EACH = 10
 
 
 def most_levels(samples: int) -> float:
@@ -46,23 +48,37 @@ def numbered_strata(
     return numbers.astype(np.int32)
 
 
+def matched_sets(covariates: list[Column], chosen: np.ndarray, log: Reading) -> Column | None:
+    """The covariate with the most labels, if each has so few samples that it is better taken as the strata."""
+    samples = int(chosen.sum())
+    levels = [(len(set(column.values[chosen])), column) for column in covariates if column.is_text]
+    count, column = max(levels, key=lambda pair: pair[0], default=(0, None))
+    if column is None or not 2 * count <= samples <= _FEW_EACH * count or count < 3:
+        return None
+    log(f"Strata: {column.name}, whose {count:,} labels are too many for a covariate of {samples:,} samples")
+    return column
+
+
 def stay_out_of_the_model(
-    column: Column, numbers: np.ndarray, covariates: list[Column], chosen: np.ndarray, may_shuffle: bool, log: Reading
+    column: Column,
+    numbers: np.ndarray,
+    covariates: list[Column],
+    chosen: np.ndarray,
+    binary: bool,
+    may_shuffle: bool,
+    log: Reading,
 ) -> bool:
-    """Whether they are many, as matched sets are, and shuffling within them is all the adjustment that is asked for."""
+    """Whether they are too many or too small for a model, as matched sets are."""
     _, first = np.unique(numbers, return_index=True)
-    if len(first) <= min(_MANY, most := most_levels(len(numbers))):
-        return False
-    varying = [c.name for c in covariates if (c.values[chosen] != c.values[chosen][first][numbers]).any()]
-    if may_shuffle and not varying:
+    too_many = len(first) > most_levels(len(numbers))
+    varying = any((c.values[chosen] != c.values[chosen][first][numbers]).any() for c in covariates)
+    are_small = binary and len(first) > 1 and len(numbers) <= _FEW_EACH * len(first)
+    if may_shuffle and (too_many or are_small or (len(first) > _MANY and not varying)):
         log(f"Strata: {len(first):,} of {column.name}, too many for a model, so rows are permuted and show no effect")
         return True
-    if len(first) > most:
-        needs = [f"leave out {examples(varying)}"] * bool(varying) + ["use --null auto without aspu"] * (
-            not may_shuffle
-        )
+    if too_many:
         raise InputError(
             f"{column.source}: {column.name} has {len(first):,} strata among {len(numbers):,} samples, too many for a "
-            f"model of the trait; merge them, or {' and '.join(needs)}"
+            "model of the trait; merge them, or use --null auto without aspu"
         )
     return False

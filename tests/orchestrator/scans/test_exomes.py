@@ -259,7 +259,6 @@ def test_samples_that_count_in_no_test_are_warned_of(cohort, change, options, wa
         ({}, {"strata": "IID"}, "does not vary within any"),
         ({"site": lambda t: t["ill"]}, {"strata": "site"}, "does not vary within any of the 2 strata"),
         ({"age": lambda t: t["age"] + 100 * t["ill"]}, {"covariates": "age"}, "predict ill exactly"),
-        ({"pair": lambda t: t.index // 2}, {"strata": "pair", "covariates": "age"}, "1,500 strata .* leave out 'age'"),
         ({"pair": lambda t: t.index // 2}, {"strata": "pair", "null": "normal"}, "1,500 strata .* use --null auto"),
         ({}, {"test": "skat,acat"}, "--test: 'acat' is unknown"),
         ({}, {"test": ""}, "--test: '' is unknown"),
