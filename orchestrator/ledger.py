@@ -40,6 +40,10 @@ PROFILE = np.dtype(
 # One finished batch. `kind` indexes `Outcome.kinds` and is -1 where there is no tally (SKIPPED or FAILED).
 BATCH = np.dtype([("index", "i8"), ("number", "i4"), ("state", "i1"), ("escalated", "?"), ("kind", "i1")])
 
+# The index of a batch of permutations that all rows share, and what such batches count for each row.
+ALL_ROWS = -1
+JOINT = np.dtype([("statistic", "f8"), ("hits", "i8"), ("permutations", "i8")])
+
 # The package's kinds of tally, which come first in every `Kinds`.
 KINDS = list(TALLIES)
 
@@ -67,6 +71,22 @@ class Outcome:
     notes: np.ndarray  # objects: the scan's or hypothesis's note, or the reason for SKIPPED or FAILED
     tallies: dict[str, np.ndarray]  # by label: one row for each batch of that kind, in the order of `batches`
     kinds: Kinds = field(default_factory=Kinds)
+    joint: np.ndarray | None = None  # JOINT, summed over the batches of `ALL_ROWS`
+
+
+def joined(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    """The counts of two sets of shared permutations. They are whole numbers, so the order does not matter."""
+    if first is None or second is None:
+        return second if first is None else first
+    both = first.copy()
+    for name in ("hits", "permutations"):
+        both[name] += second[name]
+    return both
+
+
+def stored_joint(arrays: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    """Room for the counts of shared permutations, if a checkpoint has any."""
+    return np.zeros(len(arrays["joint_hits"]), JOINT) if "joint_hits" in arrays else None
 
 
 class Collector:
@@ -74,6 +94,7 @@ class Collector:
 
     def __init__(self) -> None:
         self.rows: list[tuple] = []
+        self.joint: np.ndarray | None = None
         self._kinds = Kinds()
         self._tallies: dict[str, list[np.ndarray]] = {}
 
@@ -94,6 +115,7 @@ class Collector:
             np.array(notes, dtype=object),
             {label: np.concatenate(rows) for label, rows in self._tallies.items()},
             self._kinds,
+            self.joint,
         )
 
 
@@ -118,6 +140,7 @@ class Ledger:
         # The current tally of hypothesis i is row slot[i] of the table at position kind[i] of `tallies`.
         self.kind = np.full(count, -1, dtype=np.int8)
         self.slot = np.zeros(count, dtype=np.int32)
+        self.joint: np.ndarray | None = None  # JOINT, in a run with max-T
         self.kinds = Kinds()
         self.tallies: dict[str, Tally] = {label: kind.empty(0) for label, kind in self.kinds.items()}
         self._blank = blank = Summary.of_logs(np.array([-np.inf]), np.zeros(1))
@@ -135,7 +158,20 @@ class Ledger:
     @property
     def spent(self) -> int:
         """The draws that were made."""
-        return int(self.draws.sum(where=self.twin < 0))
+        return int(self.draws.sum(where=self.twin < 0)) + self.tests * self.permutations
+
+    @property
+    def permutations(self) -> int:
+        """Those that all rows shared."""
+        return 0 if self.joint is None else int(self.joint["permutations"][0])
+
+    def step_down(self) -> np.ndarray:
+        """The hits among those that make each row's max-T p-value: no fewer than of any row with a larger statistic."""
+        hits = np.zeros(len(self), np.int64)
+        if self.joint is not None:
+            order = np.argsort(self.joint["statistic"], kind="stable")[::-1]
+            hits[order] = np.maximum.accumulate(self.joint["hits"][order])
+        return hits
 
     def record(self, outcome: Outcome) -> list[tuple[str, str]]:
         """Merge the batches of a whole round. A hypothesis that escalates starts a fresh tally.
@@ -143,6 +179,9 @@ class Ledger:
         So does one whose estimator or kind of tally is no longer what it was, as under a later release. Returns the
         estimators whose draws were left behind for that reason, each with the one that took over.
         """
+        if outcome.joint is not None:
+            self.joint, self.round = joined(self.joint, outcome.joint), self.round + 1
+            return []
         batches, estimators = outcome.batches, outcome.estimators
         index, kinds = batches["index"], self._adopt(outcome.kinds)[batches["kind"]]
         tallied, drew = kinds >= 0, np.zeros(len(batches), dtype=bool)
@@ -259,6 +298,7 @@ class Ledger:
     def restore(self, arrays: Mapping[str, np.ndarray], kinds: Kinds, summary: Mapping[str, np.ndarray]) -> None:
         """Fill a new ledger from a checkpoint. `summary` is what is known of the kinds that are `Absent`."""
         self._adopt(kinds)
+        self.joint = stored_joint(arrays)
         fill(columns_of(self), arrays)
         fill(columns_of(self._summary), summary)
         for label, table in self.tallies.items():

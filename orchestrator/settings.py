@@ -16,6 +16,9 @@ _NUMBER = r"\d+\.?\d*|\.\d+"
 
 S = TypeVar("S")
 
+# The one procedure that is no function of the p-values.
+MAX_T = "maxt"
+
 
 class Added(NamedTuple):
     """A setting that stored runs may lack, because it came with a later release."""
@@ -140,8 +143,8 @@ def _procedures(value: Any) -> tuple[str, ...]:
     if isinstance(value, set | frozenset):
         names.sort()
     for name in names or [""]:
-        if name not in PROCEDURES:
-            raise InputError(f"unknown procedure {name!r}; choose from {', '.join(PROCEDURES)}")
+        if name not in (known := [*PROCEDURES, MAX_T]):
+            raise InputError(f"unknown procedure {name!r}; choose from {', '.join(known)}")
     return tuple(dict.fromkeys(names))
 
 

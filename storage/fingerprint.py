@@ -34,9 +34,12 @@ def array_fingerprint(*arrays: np.ndarray) -> str:
         digest.update(f"{array.dtype.kind}{array.shape}".encode())
         if array.dtype.kind in "OUT":
             digest.update("\0".join(array.ravel().tolist()).encode())
-        elif array.dtype.kind == "f":
-            # NaN has many bit patterns and zero has two.
-            digest.update(np.ascontiguousarray(np.where(np.isnan(array), np.nan, array + 0.0), "<f8").data)
-        else:
-            digest.update(np.ascontiguousarray(array, "<i8").data)
+            continue
+        flat = array.ravel()
+        for piece in (flat[start : start + _PIECE_BYTES] for start in range(0, len(flat), _PIECE_BYTES)):
+            if array.dtype.kind == "f":
+                # NaN has many bit patterns and zero has two.
+                digest.update(np.ascontiguousarray(np.where(np.isnan(piece), np.nan, piece + 0.0), "<f8").data)
+            else:
+                digest.update(np.ascontiguousarray(piece, "<i8").data)
     return digest.hexdigest()[:32]

@@ -77,10 +77,16 @@ class Association(Hypothesis):
         return null_of(entries, Trait(y, self.strata, self.means), self.test, self.alternative)
 
 
-def association_in(trait: Trait, entries: Entries, test: str, alternative: str = "two-sided") -> Association:
-    """For a scan, whose genes share a trait. With several blocks, ``skato`` takes the least over all of them."""
-    hypothesis = Association.__new__(Association)
-    vars(hypothesis).update(entries=entries, test=test, _null=null_of(entries, trait, test, alternative))
+def association_in(
+    trait: Trait, entries: Entries, test: str, alternative: str = "two-sided", statistic: float | None = None
+) -> Association:
+    """For a scan, whose genes share a trait, and which may show another `statistic` that rises with the test's.
+
+    With several blocks, ``skato`` takes the least over all of them.
+    """
+    hypothesis, null = Association.__new__(Association), null_of(entries, trait, test, alternative)
+    null.statistic = null.statistic if statistic is None else statistic
+    vars(hypothesis).update(entries=entries, test=test, _null=null)
     return hypothesis
 
 

@@ -21,7 +21,7 @@ class PermutationNull(Null, Countable, Sided):
 
 
 class CompiledNull(PermutationNull):
-    described = "ks, mannwhitney, meandiff and ratio of TwoSample"
+    described = "ks, mannwhitney, meandiff, welch and ratio of TwoSample"
 
 
 def shuffled(strata: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

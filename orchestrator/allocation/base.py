@@ -18,6 +18,7 @@ class Phase(StrEnum):
     FIRST = "first draws"
     DECIDING = "deciding"
     REFINING = "refining"
+    JOINT = "permuting all rows for max-T"
     RETRYING = "trying failed hypotheses again"
 
 

@@ -40,7 +40,7 @@ class _LocalPath(click.Path):
 FOLDER = _LocalPath(path_type=Path, readable=False)
 
 _SETTINGS = {
-    "procedures": ("--procedure", "A,B", "bonferroni, sidak, holm, hochberg, simes, bh or by."),
+    "procedures": ("--procedure", "A,B", "bonferroni, sidak, holm, hochberg, simes, bh or by; for compare also maxt."),
     "alpha": ("--alpha", "X", "The error rate that the procedures control."),
     "estimator": (
         "--estimator",

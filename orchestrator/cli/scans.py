@@ -54,7 +54,7 @@ def _max_variants(default: int) -> Decorator:
     return _option("--max-variants", "N", "Skip a hypothesis with more variants than this.", default)
 
 
-_expression = _option("--expression", "FILE", "A table of genes by samples, or a GCT file.", required=True)
+_expression = _option("--expression", "FILE", "A table of genes by samples, GCT, .h5ad or a 10x folder.", required=True)
 _powers = _option("--powers", "A,B", "The powers of aSPU, from 1 to 8 and inf.", "1,2,4,8,inf")
 _alternative = _choice("--alternative", "two-sided greater less", "Greater: higher in the cases, or atop the ranks.")
 _chr_set = _option("--chr-set", "N", "The species' autosomes, after which X, Y, XY and MT are numbered.", type=int)
@@ -205,16 +205,20 @@ def sets(**flags: Any) -> None:
 
 @click.command()
 @_expression
-@_option("--groups", "FILE", "A table of samples and their groups, or a .cls file.", required=True)
-@_option("--group-column", "NAME", "The column of groups in a wider table.")
-@_option("--case", "LABEL", "The group of cases.", required=True)
+@_option("--groups", "FILE", "A table of samples and their groups, or a .cls file.  [default: obs of an .h5ad]")
+@_option("--group-column", "NAME", "The column of groups in a wider table; or of numbers, or times.")
+@_option("--case", "LABEL", "The group of cases, in a test of two groups.")
 @_option("--control", "LABEL", "The group of controls, if there are more than two.")
+@_option("--strata", "COLUMN", "A column of batches or the like, within whose labels samples are shuffled.")
+@_option("--pairs", "COLUMN", "A column whose labels each join two samples.")
+@_option("--event", "COLUMN", "For logrank: a column of 1 for an event and 0 for a censored time.")
+@_option("--layer", "NAME", "The layer of an .h5ad file, or raw.  [default: X]")
 @_test("compare")
 @_alternative
 @_limits
 @run_options()
 def compare(**flags: Any) -> None:
-    """Compare each gene's expression between two groups.
+    """Compare each gene's expression between groups, or against a trait.
 
     \b
     Example:

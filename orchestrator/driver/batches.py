@@ -6,9 +6,22 @@ from typing import Self
 
 import numpy as np
 
-from deeptail.allocation.base import Plan
+from deeptail.allocation.base import Phase, Plan
 from deeptail.kinds import Kinds
-from deeptail.ledger import BATCH, FAILED, WAITING, Ledger, Outcome, blank_profiles, columns_of, fill
+from deeptail.ledger import (
+    ALL_ROWS,
+    BATCH,
+    FAILED,
+    WAITING,
+    Ledger,
+    Outcome,
+    blank_profiles,
+    columns_of,
+    fill,
+    joined,
+    stored_joint,
+)
+from deeptail.storage.errors import InputError
 
 # One batch to run. Its random stream is keyed by the seed, the hypothesis's name and `number`.
 ORDER = np.dtype([("index", "i8"), ("number", "i4"), ("escalated", "?"), ("samples", "i8"), ("limit", "f8")])
@@ -19,11 +32,15 @@ _SHORTEST, _LONGEST, _MANY = 0.05, 5.0, 20_000
 # The most of a batch's time that may go on setting it up.
 _SETUP_SHARE = 0.1
 
+_FEWEST_JOINT = 64
+
 _NOT_RUN = -1
 
 
 def cut(plan: Plan, ledger: Ledger) -> np.ndarray:
     """Cut each entry of a plan into equal batches, in order of index and number."""
+    if plan.phase == Phase.JOINT:
+        return _cut_joint(int(plan.samples[0]), ledger)
     plan = _without_twins(plan, ledger)
     cost = _cost(ledger, plan.index, plan.escalated)
     seconds = plan.samples * cost["per_sample"].astype(float)
@@ -48,6 +65,21 @@ def cut(plan: Plan, ledger: Ledger) -> np.ndarray:
     return orders
 
 
+def _cut_joint(permutations: int, ledger: Ledger) -> np.ndarray:
+    """A batch's number is that of its first permutation."""
+    size = _FEWEST_JOINT * max(int(4 * _SHORTEST / _joint_seconds(ledger) / _FEWEST_JOINT), 1)
+    starts = np.arange(0, permutations, size)
+    orders = np.zeros(len(starts), ORDER)
+    orders["index"], orders["limit"], orders["samples"] = ALL_ROWS, np.inf, np.diff(starts, append=permutations)
+    orders["number"] = ledger.permutations + starts
+    return orders
+
+
+def _joint_seconds(ledger: Ledger) -> float:
+    """Of one permutation of all rows."""
+    return 2e-9 * len(ledger) + 5e-11 * float(ledger.profile["size"].sum())
+
+
 def _without_twins(plan: Plan, ledger: Ledger) -> Plan:
     """Of the entries for one hypothesis the largest stands, an escalation before any other, and goes to its own row."""
     twin = ledger.twin[plan.index]
@@ -62,6 +94,8 @@ def _without_twins(plan: Plan, ledger: Ledger) -> Plan:
 def modelled_seconds(orders: np.ndarray, ledger: Ledger, first_cost: np.ndarray) -> np.ndarray:
     """What each batch should take. `first_cost` is a study's cost, which stands in for loading a hypothesis."""
     index = orders["index"]
+    if (index[:1] == ALL_ROWS).any():
+        return orders["samples"] * _joint_seconds(ledger)
     cost = _cost(ledger, index, orders["escalated"])
     loads = np.diff(index, prepend=-1) != 0
     return cost["setup"] + orders["samples"] * cost["per_sample"].astype(float) + loads * first_cost[index] + 2e-5
@@ -89,6 +123,7 @@ class Round:
     tallies: dict[str, list[tuple[np.ndarray, np.ndarray]]]
     kinds: Kinds = field(default_factory=Kinds)
     draws: int = 0
+    joint: np.ndarray | None = None  # JOINT
 
     @classmethod
     def of(cls, phase: str, orders: np.ndarray) -> Self:
@@ -103,6 +138,13 @@ class Round:
 
     def add(self, positions: np.ndarray, outcome: Outcome) -> None:
         """Take in the outcome of the batches at `positions`."""
+        if self.phase == Phase.JOINT and (failed := outcome.batches["state"] == FAILED).any():
+            raise InputError(
+                f"the permutations for max-T failed ({outcome.notes[failed][0]}); resume once that is mended"
+            )
+        if outcome.joint is not None:
+            self.joint = joined(self.joint, outcome.joint)
+            self.draws += int(outcome.joint["permutations"].sum())
         self.state[positions] = outcome.batches["state"]
         self.kind[positions] = self.kinds.codes(outcome.kinds.values())[outcome.batches["kind"]]
         self.profile[positions] = outcome.profiles
@@ -141,14 +183,15 @@ class Round:
             batches[name] = self.orders[name][counted]
         batches["state"], batches["kind"] = self.state[counted], self.kind[counted]
         tallies = {label: values[counted[self._of_kind(label)]] for label, values in self._tables().items()}
-        return Outcome(batches, self.profile[counted], self.estimator[counted], self.note[counted], tallies, self.kinds)
+        columns = self.profile[counted], self.estimator[counted], self.note[counted]
+        return Outcome(batches, *columns, tallies, self.kinds, self.joint)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return columns_of(self) | {f"tally_{label}": values for label, values in self._tables().items()}
 
     def restore(self, arrays: Mapping[str, np.ndarray], kinds: Kinds) -> None:
         """Fill a new round of the right length from a checkpoint."""
-        self.kinds = kinds
+        self.kinds, self.joint = kinds, stored_joint(arrays)
         fill(columns_of(self), arrays)
         for label in kinds:
             if f"tally_{label}" in arrays:

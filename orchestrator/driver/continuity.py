@@ -101,6 +101,8 @@ def _other_arrays(old: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray], 
             before, now = before == "", now == ""
         if before.shape != now.shape or not before.dtype.kind == now.dtype.kind == "f":
             return np.array_equal(before, now)
+        if np.array_equal(before, now):  # which spares a large matrix the copies below
+            return True
         # Values near zero carry the rounding of the larger ones that they were computed from.
         scale = np.abs(before).mean(where=np.isfinite(before)) if np.isfinite(before).any() else 0.0
         return np.allclose(before, now, rtol=rounding, atol=rounding / 100 * scale, equal_nan=True)

@@ -12,6 +12,7 @@ from deeptail.driver.batches import Round, cut, modelled_seconds
 from deeptail.driver.dispatch import Dispatcher, SchedulerLostError
 from deeptail.driver.signals import Stop, Stopped
 from deeptail.driver.state import State
+from deeptail.ledger import ALL_ROWS, Ledger
 from deeptail.progress import Listener, Progress
 from deeptail.storage.durable import WriteError
 from deeptail.storage.readers.wording import counted
@@ -110,9 +111,9 @@ class Rounds:
         plan = self._allocator.plan(state.ledger, state.settings)
         if plan is None:
             return None
-        weight = np.zeros(len(state.ledger), np.float32)
-        weight[plan.index] = plan.weight
-        state.weight = weight
+        if plan.phase != Phase.JOINT:
+            state.weight = np.zeros(len(state.ledger), np.float32)
+            state.weight[plan.index] = plan.weight
         return Round.of(plan.phase, cut(plan, state.ledger))
 
     def _retry(self) -> Round | None:
@@ -132,7 +133,7 @@ class Rounds:
         ledger = self._state.ledger
         seconds = modelled_seconds(round_.orders, ledger, self._inputs["cost"])
         locality = self._inputs["locality"][round_.orders["index"]]
-        meter = _Meter(round_, ledger.round + 1, ledger.spent, seconds)
+        meter = _Meter(round_, ledger, seconds)
         with contextlib.closing(self._dispatcher.run(round_, seconds, locality)) as steps:
             for returned in steps:
                 meter.add(returned, self._dispatcher.workers)
@@ -172,9 +173,9 @@ class Rounds:
 class _Meter:
     """A round's progress. Time without workers does not count towards the pace."""
 
-    def __init__(self, round_: Round, number: int, earlier_draws: int, seconds: np.ndarray) -> None:
-        self._round, self._number, self._earlier_draws = round_, number, earlier_draws
-        self._hypotheses = int(np.count_nonzero(np.diff(round_.orders["index"], prepend=-1)))
+    def __init__(self, round_: Round, ledger: Ledger, seconds: np.ndarray) -> None:
+        self._round, self._number, self._earlier_draws = round_, ledger.round + 1, ledger.spent
+        self._hypotheses = int(np.count_nonzero(np.diff(round_.orders["index"], prepend=ALL_ROWS))) or ledger.tests
         self._total = float(seconds.sum())
         self._left = float(seconds[~round_.finished].sum())
         self._first_draws = round_.draws

@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from deeptail.allocation.base import Planner
+from deeptail.allocation.max_t import with_max_t
 from deeptail.allocation.own import Granting
 from deeptail.allocation.registry import ALLOCATORS, decider_of, get_allocator
 from deeptail.clusters.cluster import Cluster
@@ -31,7 +32,8 @@ from deeptail.report.cautions import cautions
 from deeptail.report.findings import Findings
 from deeptail.results.dataset import build_dataset
 from deeptail.scans.base import Scan, Study, warnings_of
-from deeptail.settings import Added, Settings, completed, continuing
+from deeptail.scans.catalogue import FUNCTION
+from deeptail.settings import MAX_T, Settings, completed, continuing
 from deeptail.storage.durable import remove
 from deeptail.storage.errors import InputError
 from deeptail.storage.formats import FORMAT
@@ -39,7 +41,7 @@ from deeptail.storage.readers.wording import counted
 from deeptail.storage.result_files import write_results
 from deeptail.storage.run_folder import RunFolder
 from deeptail.storage.sealed import Contents
-from deeptail.user_code.choices import spec_of
+from deeptail.user_code.choices import spec_of, spec_of_function
 from deeptail.user_code.labels import VERSION_HINT, is_own, own_parts
 from deeptail.worker.loading import Supply
 from deeptail.worker.stamps import Stamp, read_steadily
@@ -80,12 +82,15 @@ def start(
             if folder.holds_run:  # then a second writer hears so before it has read anything
                 exits.enter_context(folder.locked())
                 header = _read_inputs(folder, lambda name: False).attributes
-                scan = continuing(scan, header["study"]["settings"], _added(header["scan"]))
+                scan = continuing(scan, header["study"]["settings"], _kind_of_study(header["scan"]).added)
             study, stamps = read_steadily(
                 lambda: scan.read(session.listener.say),
                 lambda study: _paths(study.attributes["genotypes"]),
                 session.listener.say,
             )
+            if study.code is not None:
+                study.attributes["settings"][FUNCTION] = spec_of_function(study.code, version)
+            _refuse_max_t(type(study), study.attributes["settings"], settings)
             allocator.check(settings, len(study.arrays["name"]))
             _refuse_misfit(study, method)
         if not folder.is_locked:
@@ -115,14 +120,14 @@ def start(
 
 def resume(path: Path, changes: Mapping[str, Any], places: Sequence[Path], session: Session) -> xr.Dataset:
     """Go on with the scan in a folder. `changes` may extend it, and `places` say where its genotypes went."""
-    from deeptail.scans.studies import STUDIES
-
     folder = RunFolder(path)
     folder.require_run()
     with folder.locked():
         with session.stop.at_once():
             arrays, header = _read_inputs(folder)
-            if own := own_parts({"scan": header["scan"], **header["settings"]}):
+            if own := own_parts(
+                {"scan": header["scan"], "scan_settings": header["study"]["settings"], **header["settings"]}
+            ):
                 raise InputError(
                     f"{path}: needs {' and '.join(own)} that you built in Python, and a run folder holds no "
                     "code; call deeptail.run again with the same out and arguments"
@@ -134,7 +139,7 @@ def resume(path: Path, changes: Mapping[str, Any], places: Sequence[Path], sessi
             state.genotypes, stamps = read_steadily(
                 lambda: locate(state.genotypes, state.folder, folder.path, places), _paths, session.listener.say
             )
-            study = STUDIES[header["scan"]](arrays, {**header["study"], "genotypes": state.genotypes})
+            study = _kind_of_study(header["scan"])(arrays, {**header["study"], "genotypes": state.genotypes})
         return _carry_on(_Run(folder, header, study, state, method, allocator, stamps), settings, session)
 
 
@@ -144,7 +149,8 @@ def decide(path: Path, out: Path, changes: Mapping[str, Any], listener: Listener
     arrays, header = _read_inputs(source)
     state = State.load(source, header, listener.warn)
     state.settings = state.settings.changed(**changes)
-    allocator = decider_of(state.settings.allocator)
+    _refuse_max_t(_kind_of_study(header["scan"]), header["study"]["settings"], state.settings)
+    allocator = decider_of(state.settings)
     with target.locked():
         if target.holds_run:
             raise InputError(f"{out}: already holds a run; give a new folder")
@@ -173,13 +179,18 @@ def _choose(given: Mapping[str, Any], version: str | None) -> tuple[Settings, Me
     settings = Settings().changed(**{**given, **specs})
     name = settings.estimator.partition(":")[0]
     if not allocator.counts_only:
-        return settings, Method(strategy, settings.seed, name=name), allocator
+        return settings, Method(strategy, settings.seed, name=name), with_max_t(allocator, settings)
     if isinstance(strategy, Estimator) and name != "mc":
         raise InputError(
             f"allocator {allocator.name} works on plain counts, and estimator {name} gives none; "
             "use estimator mc, or allocator thompson"
         )
-    return settings, Method(get_strategy("mc"), settings.seed, allocator.name), allocator
+    return settings, Method(get_strategy("mc"), settings.seed, allocator.name), with_max_t(allocator, settings)
+
+
+def _refuse_max_t(kind: type[Study], of_scan: Mapping[str, Any], settings: Settings) -> None:
+    if MAX_T in settings.procedures and (reason := kind.joint_misfit(of_scan)):
+        raise InputError(f"procedure {MAX_T} does not fit this run: {reason}")
 
 
 def _refuse_misfit(study: Study, method: Method) -> None:
@@ -205,14 +216,14 @@ def _refuse_misfit(study: Study, method: Method) -> None:
 def _read_inputs(folder: RunFolder, wanted: Callable[[str], bool] = lambda name: True) -> Contents:
     """With what the run meant by the scan's settings that it lacks."""
     arrays, header = folder.read_inputs(wanted)
-    header["study"]["settings"] = completed(header["study"]["settings"], _added(header["scan"]))
+    header["study"]["settings"] = completed(header["study"]["settings"], _kind_of_study(header["scan"]).added)
     return Contents(arrays, header)
 
 
-def _added(kind: str) -> Mapping[str, Added]:
+def _kind_of_study(kind: str) -> type[Study]:
     from deeptail.scans.studies import STUDIES
 
-    return STUDIES.get(kind, Study).added
+    return STUDIES.get(kind, Study)
 
 
 def _paths(files: list[dict[str, Any]]) -> list[str]:
@@ -229,8 +240,10 @@ def _rejoin(
         ". If no file has changed, other flags or a later release read it otherwise: a new folder gets the new "
         f"reading, and `deeptail resume {shlex.quote(str(folder.path))}` goes on with the old one"
     )
-    changes = [f"{line} ({VERSION_HINT})" if is_own(line) else line for line in state.settings.conflicts(settings)]
-    _refuse_conflicts(folder, found.conflicts + changes, hint * found.in_content)
+    conflicts = found.conflicts + state.settings.conflicts(settings)
+    _refuse_conflicts(
+        folder, [f"{line} ({VERSION_HINT})" if is_own(line) else line for line in conflicts], hint * found.in_content
+    )
     for warning in found.warnings:
         listener.warn(warning)
         state.remember(warning)
@@ -296,7 +309,9 @@ class _TaskMaker:
     def __init__(self, run: _Run) -> None:
         self._method, self._study = run.method, run.study
         folder, files = os.path.abspath(run.folder.path), run.state.genotypes
-        self._supply = Supply(uuid.uuid4().hex, folder, run.state.identity, type(run.study), files, run.stamps)
+        self._supply = Supply(
+            uuid.uuid4().hex, folder, run.state.identity, type(run.study), files, run.stamps, run.study.code
+        )
 
     def __call__(self, orders: np.ndarray, seconds: float) -> bytes:
         supply = replace(self._supply, carried=self._study.carried(orders["index"]))
@@ -304,8 +319,9 @@ class _TaskMaker:
             # Under protocol 5, NumPy would keep a buffer record for every array of every hypothesis.
             return cloudpickle.dumps(Task(self._method, supply, orders, seconds), protocol=4)
         except Exception:
-            parts = {f"hypothesis {name!r}": hypothesis for name, hypothesis in supply.carried.values()}
-            for what, part in {f"estimator {self._method.name}": self._method, **parts}.items():
+            parts: dict[str, Any] = {f"hypothesis {name!r}": hypothesis for name, hypothesis in supply.carried.values()}
+            parts |= {f"estimator {self._method.name}": self._method, "the test": supply.code}
+            for what, part in parts.items():
                 try:
                     cloudpickle.dumps(part)
                 except Exception as error:
@@ -331,6 +347,7 @@ def _results(
         **state.settings.to_json(),
         "number_of_tests": ledger.tests,
         "rounds": ledger.round,
+        **({"maxt_permutations": ledger.permutations} if MAX_T in state.settings.procedures else {}),
         "sources": study["sources"],
         "genotypes": state.genotypes,
         "versions": versions(),

@@ -22,13 +22,14 @@ def read_status(path: Path, warn: Callable[[str], None]) -> dict[str, Any]:
     rounds, phase = state.ledger.round, state.round.phase if state.round else None
     state.close_round()
     ledger, procedures = state.ledger, state.settings.procedures
-    decisions = decider_of(state.settings.allocator).decide(ledger, state.settings)
+    decisions = decider_of(state.settings).decide(ledger, state.settings)
     tested = ledger.state != SKIPPED
     unsettled = ~decisions.settled & tested[:, None]
     draws = ledger.spent
     status = {
         "state": "running" if alive else "finished" if state.finished else "stopped",
         "scan": header["scan"],
+        "scan_settings": header["study"]["settings"],
         "estimator": state.settings.estimator,
         "allocator": state.settings.allocator,
         "phase": "finished" if state.finished else phase or ("between rounds" if rounds else "starting"),

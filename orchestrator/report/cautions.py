@@ -16,7 +16,11 @@ _FEWEST_FOR_INFLATION = 20
 # Notes that cast no doubt on p and its interval.
 _HARMLESS = re.compile(
     "|".join(
-        [r"[\d,]+ missing values? left out", *map(re.escape, (AT_THRESHOLD_NOTE, SHORT_NOTE, SUM_OF_SQUARES)), "; "]
+        [
+            r"[\d,]+ (missing value|incomplete pair)s? left out",
+            *map(re.escape, (AT_THRESHOLD_NOTE, SHORT_NOTE, SUM_OF_SQUARES)),
+            "; ",
+        ]
     )
 )
 _SORTED_BY_NAME = re.compile(r"; ([\d,]+) tie with another, and sort by name$")

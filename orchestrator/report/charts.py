@@ -54,6 +54,7 @@ def volcano(found: Findings, labels: int = 12) -> Chart:
         settings = found.attributes.get("scan_settings", {})
         case, control = (shortened(settings.get(group, group), 30) for group in ("case", "control"))
         x, label = found["effect"], f"mean of {case} minus mean of {control}"
+        label = f"slope on {shortened(settings['trait'], 30)}" if "trait" in settings else label
     else:
         x, label = found["nes"], "normalised enrichment score"
     reach = np.abs(x[np.isfinite(x) & found.estimated]).max(initial=0)

@@ -55,6 +55,8 @@ _WORKS = {
     "Journal of the American Statistical Association 62(318):626–633.",
     "holm": "Holm S (1979). A simple sequentially rejective multiple test procedure. "
     "Scandinavian Journal of Statistics 6(2):65–70.",
+    "maxt": "Westfall PH, Young SS (1993). Resampling-Based Multiple Testing: Examples and Methods for p-Value "
+    "Adjustment. Wiley, New York.",
     "hochberg": "Hochberg Y (1988). A sharper Bonferroni procedure for multiple tests of significance. "
     "Biometrika 75(4):800–802.",
     "simes": "Simes R (1986). An improved Bonferroni procedure for multiple tests of significance. "
@@ -71,6 +73,7 @@ PROCEDURES = {
     "bonferroni": ("Bonferroni", _FAMILY),
     "sidak": ("Šidák", _FAMILY),
     "holm": ("Holm", _FAMILY),
+    "maxt": ("step-down max-T", _FAMILY),
     "hochberg": ("Hochberg", _FAMILY),
     "simes": ("Simes", _DISCOVERY),
     "bh": ("Benjamini–Hochberg", _DISCOVERY),
@@ -126,8 +129,13 @@ def _test(found: Findings) -> Iterator[str]:
         yield from _nulls(found, settings)
     elif scan == "compare":
         null = row.null or "the permutation null, given the ties"
-        groups = " and ".join(_own(settings[group]) for group in ("case", "control"))
-        yield f"Each row was compared between {groups} by {test} ({sides}), under {null}."
+        if settings["case"] is None:
+            what = f"tested for association with {_own(settings['trait'])}"
+        else:
+            what = "compared between " + " and ".join(_own(settings[group]) for group in ("case", "control"))
+        yield f"Each row was {what} by {test} ({sides}), under {null}."
+        for kind in filter(settings.get, ("strata", "pairs")):
+            yield f"Samples were permuted only within the {kind} of {_own(settings[kind])}."
     elif scan == "gsea":
         yield f"{sizes} were tested by {test} ({sides})."
         yield "The null was that of random sets of equal size [fgsea], which ignores correlation between genes."
@@ -235,3 +243,5 @@ def _correction(found: Findings) -> Iterator[str]:
     ]
     tests = counted(attributes["number_of_tests"], "test")
     yield f"Multiplicity ({tests}) was corrected at level {attributes['alpha']:g} by {series(used)}."
+    if count := attributes.get("maxt_permutations"):
+        yield f"For max-T all rows shared {count:,} permutations, and each statistic was standardised under them."

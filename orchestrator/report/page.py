@@ -35,7 +35,7 @@ _SCANS = {
     "genes": ("Gene tests on summary statistics", "a wrong null model or an LD panel that does not match the study"),
     "regions": ("Region tests on genotypes", "a wrong null model, such as related samples: no kinship is fitted"),
     "sets": ("Global tests of gene sets", "a wrong null model"),
-    "compare": ("Comparison of two groups", "a wrong null model, such as paired samples or batch effects"),
+    "compare": ("Comparison of samples", "a wrong null model, such as pairs or batches that were not named"),
     "gsea": ("Gene set enrichment", "a wrong null model"),
 }
 _OWN_HYPOTHESES = ("Tests of your own hypotheses", "a wrong null model")

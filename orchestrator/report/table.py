@@ -99,7 +99,9 @@ class Cells(NamedTuple):
 
     def effects(self) -> Iterator[Column]:
         burden = "change in the trait, or in the log odds of a case, for a unit of weighted burden"
-        meaning = burden if "effect_se" in self.found else "case mean minus control mean"
+        is_slope = "trait" in self.found.attributes["scan_settings"]
+        compared = "slope of the row on the trait" if is_slope else "case mean minus control mean"
+        meaning = burden if "effect_se" in self.found else compared
         yield from self.optional("effect", "effect", meaning, "{:.3g}")
         yield from self.optional("effect_se", "SE", "standard error of the effect", "{:.2g}")
 

@@ -45,7 +45,7 @@ def build_dataset(
         "log10_p_low": log10(summary.low),
         "log10_p_high": log10(summary.high),
         "estimator": ledger.estimator,
-        "draws": np.where(ledger.twin < 0, ledger.draws, 0),
+        "draws": np.where(ledger.twin < 0, ledger.draws, 0) + ledger.permutations * (ledger.state != SKIPPED),
         "status": status,
         "note": _joined(ledger.note, np.where(estimated, summary.note, ""), decisions.note),
         "p_adjusted": _p(decisions.log_p_adjusted),
@@ -57,6 +57,9 @@ def build_dataset(
         "unit": inputs["name"],
         "test": np.full(len(ledger), chosen_names(attributes["scan"], attributes["scan_settings"])[0], object),
     }
+    if count := ledger.permutations:
+        hits = np.where(ledger.state == SKIPPED, np.nan, ledger.step_down())
+        values["maxt_log10_se"] = np.sqrt((count - hits) / (count + 1) / (hits + 1)) / _LN10
     details = _details(ledger, estimated)
     if (winning := details.pop("statistic", None)) is not None:
         values["statistic"] = np.where(np.isnan(winning), values["statistic"], winning)

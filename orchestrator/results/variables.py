@@ -18,7 +18,7 @@ VARIABLES = {
     "stop": Variable(HYPOTHESIS, "last position, in base pairs"),
     "size": Variable(HYPOTHESIS, "number of variants, samples or members"),
     "statistic": Variable(HYPOTHESIS, "observed value of the test statistic"),
-    "effect": Variable(HYPOTHESIS, "case mean minus control mean"),
+    "effect": Variable(HYPOTHESIS, "case mean minus control mean, or the slope on a trait, within any strata"),
     "nes": Variable(HYPOTHESIS, "normalised enrichment score"),
     "best_power": Variable(HYPOTHESIS, "the aSPU power with the smallest p-value"),
     "p": Variable(HYPOTHESIS, "p-value, no smaller than 2.3e-308"),
@@ -47,6 +47,7 @@ VARIABLES = {
     "case_carriers": Variable(HYPOTHESIS, "cases among the carriers"),
     "mac": Variable(HYPOTHESIS, "minor alleles, summed over the variants"),
     "tied": Variable(HYPOTHESIS, "roughly the share of p that is ties with the observed value"),
+    "maxt_log10_se": Variable(HYPOTHESIS, "standard error of log10 of the adjusted p-value of max-T"),
 }
 
 # Those of regions. They stand last, whereas the effect of compare has its place above.

@@ -2,13 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.settings import Added, completed
 from deeptail.storage.readers.wording import Caution, Say
+
+if TYPE_CHECKING:
+    from deeptail.estimators.max_t import JointNull
 
 
 class Loaded(NamedTuple):
@@ -49,6 +53,7 @@ class Study(ABC):
     # On how many of its cheapest hypotheses a named estimator is tried before a run. A later misfit fails its own row.
     probes: ClassVar[float] = 5
     added: ClassVar[Mapping[str, Added]] = {}  # settings that stored runs may lack, by the scan's keywords
+    code: Any = None  # a user's function that it needs, which travels with each task since no array can hold it
 
     def __init__(self, arrays: dict[str, np.ndarray], attributes: dict[str, Any]) -> None:
         self.arrays = arrays
@@ -60,7 +65,18 @@ class Study(ABC):
 
     def rebuilt(self, arrays: dict[str, np.ndarray], attributes: dict[str, Any]) -> "Study":
         """This study as an earlier start stored it, perhaps on a machine that rounds otherwise."""
-        return type(self)(arrays, attributes)
+        study = type(self)(arrays, attributes)
+        study.code = self.code
+        return study
+
+    @classmethod
+    def joint_misfit(cls, settings: Mapping[str, Any]) -> str | None:
+        """Why a study with these settings has no `joint` null for max-T, with a remedy."""
+        return "it needs the rows of compare, which share their permutations; use holm"
+
+    @cached_property
+    def joint(self) -> "JointNull":
+        raise NotImplementedError
 
     def carried(self, indices: np.ndarray) -> dict[int, tuple[str, Hypothesis]]:
         """By index and with their names, the hypotheses that travel with a task since no array can hold them."""

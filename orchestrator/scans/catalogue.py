@@ -56,9 +56,18 @@ TESTS = {
         "ratio-normal": Test(
             "compare_tests:ratio_normal", "ratio of means, normal null", "the ratio of means", "a normal null [ce]"
         ),
+        "welch": Test("compare_tests:welch", "Welch's t", "Welch's t"),
+        "signedrank": Test("compare_tests:signedrank", "Wilcoxon's signed ranks", "Wilcoxon's signed-rank statistic"),
+        "kruskal": Test("compare_tests:kruskal", "Kruskal-Wallis", "the Kruskal–Wallis statistic"),
+        "pearson": Test("compare_tests:pearson", "Pearson's correlation", "Pearson's correlation"),
+        "spearman": Test("compare_tests:spearman", "Spearman's correlation", "Spearman's correlation"),
+        "logrank": Test("compare_tests:logrank", "log-rank", "the log-rank statistic"),
     },
     "gsea": {"gsea": Test(None, "enrichment score", "the weighted running-sum enrichment score [gsea]")},
 }
+# What stands for a function that was given in Python as the test.
+FUNCTION = "function"
+_FUNCTION = Test(None, "a function", "a statistic given as a function")
 
 
 def chosen_names(scan: str, settings: Mapping[str, Any]) -> list[str]:
@@ -67,7 +76,7 @@ def chosen_names(scan: str, settings: Mapping[str, Any]) -> list[str]:
 
 
 def chosen_tests(scan: str, settings: Mapping[str, Any]) -> list[Test]:
-    return [TESTS[scan][name] for name in chosen_names(scan, settings)]
+    return [_FUNCTION if name == FUNCTION else TESTS[scan][name] for name in chosen_names(scan, settings)]
 
 
 def chosen_test(scan: str, settings: Mapping[str, Any]) -> Test:

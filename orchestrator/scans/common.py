@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from deeptail.estimators.hypotheses.adaptive_spu import check_powers
@@ -162,9 +163,13 @@ def spectrum_cost(rows: np.ndarray, columns: int) -> np.ndarray:
     return 3e-4 + rows * columns * (3e-9 + 3e-11 * rank) + 1e-10 * rank**3 + 1e-6 * rows + 3e-8 * rows * rank
 
 
-def row_order(names: np.ndarray, values: np.ndarray) -> np.ndarray:
+def row_order(names: np.ndarray, values: Any, columns: Any = slice(None)) -> np.ndarray:
     """Sorts rows by name, and those of one name by their values, so that the order in the file does not matter."""
     counts = Counter(names)
-    filled = np.nan_to_num(values, nan=np.inf) if len(counts) < len(names) else values
-    keys = [(name, filled[row].tolist() if counts[name] > 1 else []) for row, name in enumerate(names)]
-    return np.array(sorted(range(len(names)), key=keys.__getitem__))
+    repeats = np.flatnonzero([counts[name] > 1 for name in names])
+    block, contents = values[repeats][:, columns], {}
+    block = block.tocsr() if sparse.issparse(block) else block
+    for place, row in enumerate(repeats.tolist()):
+        full = block[[place]].toarray()[0] if sparse.issparse(block) else block[place]
+        contents[row] = np.nan_to_num(full.astype(float), nan=np.inf).tolist()
+    return np.array(sorted(range(len(names)), key=lambda row: (names[row], contents.get(row, []))))

@@ -1,26 +1,126 @@
-"""The tests of ``compare``. In each function, `x` holds the cases' values and `y` the controls'."""
+"""The tests of ``compare``. Most are a sum of a row's scores against the trait's scores, so they name only those."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from deeptail.estimators.association.layout import Entries
+from deeptail.estimators.association.trait import Trait
+from deeptail.estimators.hypotheses.association import association_in
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.hypotheses.normal_ratio import NormalRatio
-from deeptail.estimators.hypotheses.two_sample import TwoSample
+from deeptail.estimators.hypotheses.two_sample import NULLS, TwoSample, two_sample_with
+from deeptail.estimators.permutations.sum_statistics import EPSILON, centred_sum, twice_ranks
+from deeptail.estimators.permutations.welch import Welch
+from deeptail.scans.compare_rows import Design, Row
+
+# What the column of groups holds.
+TWO_GROUPS, GROUPS, NUMBERS, TIMES = "two groups", "groups", "numbers", "times"
+
+
+def as_given(design: Design) -> np.ndarray:
+    return design.y
 
 
 class Comparison(NamedTuple):
-    hypothesis: Callable[..., Hypothesis]  # of x, y and the keyword alternative
-    score: Callable[[np.ndarray, np.ndarray], float]  # for the ranked list: like a z-score, positive for the cases
-    permutes: bool = True  # so the groups' sizes set a least p-value
+    hypothesis: Callable[[Row, str], Hypothesis]  # of a row and the alternative
+    score: Callable[[Row], float] | None = None  # for the ranked list, like a z-score; by default that of the sum
+    row_scores: Callable[[Row], Row] = lambda row: row
+    trait_scores: Callable[[Design], np.ndarray] = as_given
+    trait: str = TWO_GROUPS
+    joint: str | None = "sum"  # its statistic in max-T, if it has one
+    takes_strata: bool = True
+    needs_pairs: bool = False
+    permutes: bool = True  # so the design sets a least p-value
     by_ranks: bool = False
     needs_positive: bool = False
+    fewest: int = 1  # samples in each group
+
+    def z(self, row: Row) -> float:
+        return self.score(row) if self.score else self.row_scores(row).z(row.design.trait(self.trait_scores))
 
 
-def _normal_ratio(x: np.ndarray, y: np.ndarray, *, alternative: str) -> Hypothesis:
+def _ranks(row: Row) -> Row:
+    """Midranks among all samples, less that of 0."""
+    ranks, zero = twice_ranks(row.values, len(row.design.y))
+    return row.with_values((ranks - zero) / 2)
+
+
+def _trait_ranks(design: Design) -> np.ndarray:
+    return twice_ranks(design.y, len(design.y))[0] / 2
+
+
+def _signed_ranks(row: Row) -> Row:
+    """Each case has the rank of its pair's difference, with its sign. Pairs that do not differ have none."""
+    values, design = row.dense(), row.design
+    differences = np.bincount(design.strata, values * (2 * design.y - 1))
+    rounding = 2 * EPSILON * np.bincount(design.strata, np.abs(values))
+    pairs = np.flatnonzero(np.abs(differences) > rounding)
+    pairs = pairs[np.argsort(np.abs(differences[pairs]), kind="stable")]
+    is_larger = np.diff(np.abs(differences[pairs])) > rounding[pairs[1:]] + rounding[pairs[:-1]]
+    levels, ranks = np.append(1.0, 1 + np.cumsum(is_larger))[: len(pairs)], np.zeros(len(differences))
+    ranks[pairs] = twice_ranks(levels, len(levels))[0] / 2 * np.sign(differences[pairs])
+    scores = ranks[design.strata] * design.y
+    return row._replace(samples=np.flatnonzero(scores), values=scores[scores != 0])
+
+
+def _log_rank_scores(design: Design) -> np.ndarray:
+    """Each sample's event less the Nelson–Aalen hazard up to its time, over all strata together."""
+    _, time, leaving = np.unique(design.y, return_inverse=True, return_counts=True)
+    at_risk = len(time) - np.cumsum(leaving) + leaving
+    assert design.event is not None
+    return design.event - np.cumsum(np.bincount(time, design.event) / at_risk)[time]
+
+
+def _of_two_groups(name: str, row: Row, alternative: str) -> Hypothesis:
+    return two_sample_with(NULLS[name](row.division(), alternative), len(row.design.y))
+
+
+def _signed_rank(row: Row, alternative: str) -> Hypothesis:
+    """The statistic is the sum of the ranks of the pairs in which the case is the higher."""
+    row = _signed_ranks(row)
+    null = centred_sum(row.division(), alternative)
+    null.statistic = float(row.values[row.values > 0].sum())
+    return two_sample_with(null, len(row.design.y))
+
+
+def _against_numbers(row_scores: Any, trait_scores: Any, statistic: Any, trait: str = NUMBERS) -> Comparison:
+    def hypothesis(row: Row, alternative: str) -> Hypothesis:
+        row, shuffled = row_scores(row), row.design.trait(trait_scores)
+        entries = Entries.of_column(row.samples, row.values)
+        return association_in(shuffled, entries, "linear", alternative, statistic(row, shuffled))
+
+    return Comparison(hypothesis, None, row_scores, trait_scores, trait)
+
+
+def _kruskal_parts(row: Row) -> tuple[Trait, Entries, float]:
+    """The ranks, which are what is shuffled; a column for each group; and H, which is Q over the ranks' variance."""
+    design = row.design
+    ranks = Trait(_ranks(row).dense(), design.strata)
+    _, groups, sizes = np.unique(design.y, return_inverse=True, return_counts=True)
+    entries = Entries(np.arange(len(groups)), groups, sizes[groups] ** -0.5, np.array([0, len(sizes)]))
+    variance = ranks.residuals @ ranks.residuals / max(len(groups) - len(design.people), 1)
+    return ranks, entries, float(np.sum(entries.scores(ranks.residuals) ** 2) / variance) if variance else 0.0
+
+
+def _kruskal(row: Row, alternative: str) -> Hypothesis:
+    ranks, entries, statistic = _kruskal_parts(row)
+    if entries.blocks[-1] > 2:
+        return association_in(ranks, entries, "quadratic", statistic=statistic)
+    null = centred_sum(_ranks(row._replace(design=_first_group(row.design))).division(), alternative)
+    null.statistic = statistic
+    return two_sample_with(null, len(row.design.y))
+
+
+def _first_group(design: Design) -> Design:
+    return Design(1.0 * (design.y == design.y[0]), design.strata, None, design.paired)
+
+
+def _normal_ratio(row: Row, alternative: str) -> Hypothesis:
+    x, y = row.division().groups()
     both = np.concatenate([x, y])
     if both.min() == both.max():
         # Exactly equal means, so that rounding in them does not make a constant row extreme.
@@ -32,30 +132,18 @@ def _normal_ratio(x: np.ndarray, y: np.ndarray, *, alternative: str) -> Hypothes
     )
 
 
-def difference_z(x: np.ndarray, y: np.ndarray) -> float:
-    """The difference of the means over its standard deviation under permutation."""
-    both = np.concatenate([x, y])
-    if both.min() == both.max():
-        return 0.0
-    scale = np.abs(both).max()
-    return float((x / scale).mean() - (y / scale).mean()) / (both / scale).std(ddof=1) / _root(x, y)
-
-
-def _rank_sum_z(x: np.ndarray, y: np.ndarray) -> float:
-    both = np.sort(np.concatenate([x, y]))
-    return difference_z(*(both.searchsorted(values) + both.searchsorted(values, "right") for values in (x, y)))
-
-
-def _log_ratio_z(x: np.ndarray, y: np.ndarray) -> float:
+def _log_ratio_z(row: Row) -> float:
     """The logarithm of the ratio of the means, over its standard deviation to first order."""
+    x, y = row.division().groups()
     both = np.concatenate([x, y])
     if both.min() == both.max():
         return 0.0
     return math.log(x.mean() / y.mean()) / (both / both.mean()).std(ddof=1) / _root(x, y)
 
 
-def _kolmogorov_z(x: np.ndarray, y: np.ndarray) -> float:
+def _kolmogorov_z(row: Row) -> float:
     """The largest gap between the distribution functions, on the scale of Kolmogorov's law."""
+    x, y = row.division().groups()
     both = np.concatenate([x, y])
     gaps = np.sort(y).searchsorted(both, "right") * x.size - np.sort(x).searchsorted(both, "right") * y.size
     sign = np.sign(gaps.max() + gaps.min()) or np.sign(x.mean() - y.mean())
@@ -66,8 +154,32 @@ def _root(x: np.ndarray, y: np.ndarray) -> float:
     return math.sqrt(1 / x.size + 1 / y.size)
 
 
-mannwhitney = Comparison(partial(TwoSample, statistic="mannwhitney"), _rank_sum_z, by_ranks=True)
-ks = Comparison(partial(TwoSample, statistic="ks"), _kolmogorov_z, by_ranks=True)
-meandiff = Comparison(partial(TwoSample, statistic="meandiff"), difference_z)
-ratio = Comparison(partial(TwoSample, statistic="ratio"), _log_ratio_z, needs_positive=True)
-ratio_normal = Comparison(_normal_ratio, _log_ratio_z, permutes=False, needs_positive=True)
+def _welch_t(row: Row) -> float:
+    """Kept finite where neither group varies."""
+    return min(max(Welch(row.division(), "two-sided").statistic, -1e3), 1e3)
+
+
+def of_function(function: Callable[..., Any]) -> Comparison:
+    """A user's statistic of the cases' and the controls' values."""
+
+    def hypothesis(row: Row, alternative: str) -> Hypothesis:
+        values, is_case, strata = row.dense(), row.design.y == 1, row.design.strata
+        within = np.append(strata[is_case], strata[~is_case]) if strata.any() else None
+        return TwoSample(values[is_case], values[~is_case], function, alternative, strata=within)
+
+    return Comparison(hypothesis, joint=None)
+
+
+_UNSTRATIFIED: dict[str, Any] = {"joint": None, "takes_strata": False}
+
+mannwhitney = Comparison(partial(_of_two_groups, "mannwhitney"), row_scores=_ranks, by_ranks=True)
+meandiff = Comparison(partial(_of_two_groups, "meandiff"))
+welch = Comparison(partial(_of_two_groups, "welch"), _welch_t, joint="welch", fewest=2)
+signedrank = Comparison(_signed_rank, row_scores=_signed_ranks, needs_pairs=True)
+kruskal = Comparison(_kruskal, lambda row: math.sqrt(_kruskal_parts(row)[2]), _ranks, trait=GROUPS, joint="groups")
+pearson = _against_numbers(lambda row: row, as_given, Row.correlation)
+spearman = _against_numbers(_ranks, _trait_ranks, Row.correlation)
+logrank = _against_numbers(lambda row: row, _log_rank_scores, Row.sum_against, TIMES)
+ks = Comparison(partial(_of_two_groups, "ks"), _kolmogorov_z, by_ranks=True, **_UNSTRATIFIED)
+ratio = Comparison(partial(_of_two_groups, "ratio"), _log_ratio_z, needs_positive=True, **_UNSTRATIFIED)
+ratio_normal = Comparison(_normal_ratio, _log_ratio_z, permutes=False, needs_positive=True, **_UNSTRATIFIED)

@@ -6,20 +6,20 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from deeptail.scans.compare_tests import Comparison, difference_z
+from deeptail.scans.compare_rows import Row
+from deeptail.scans.compare_tests import GROUPS, Comparison
 
 _MAX_NUDGE = 0.01
 
 
-def ranked_genes(
-    genes: Iterable[str], groups: Iterable[tuple[np.ndarray, np.ndarray]], test: Comparison
-) -> list[tuple[str, float]]:
-    """Each gene once, from the highest score down. `groups` holds the cases' and the controls' values of each row."""
+def ranked_genes(tested: Iterable[tuple[str, Row]], test: Comparison) -> list[tuple[str, float]]:
+    """Each gene once, from the highest score down."""
     rows = defaultdict(list)
-    for gene, (x, y) in zip(genes, groups, strict=True):
-        if x.size and y.size:
-            # The second is the correlation with being a case.
-            rows[gene].append((test.score(x, y), difference_z(x, y) / math.sqrt(x.size + y.size - 1)))
+    for gene, row in tested:
+        if len(row.values):
+            row = row.with_values(np.ldexp(row.values, -math.frexp(np.abs(row.values).max())[1]))  # squares stay finite
+        correlation = 0.0 if test.trait == GROUPS else row.correlation(row.design.trait(test.trait_scores))
+        rows[gene].append((test.z(row), correlation))
     # The mean, since the most extreme row would favour genes with many probes.
     scores, correlations = np.array([np.mean(pairs, axis=0) for pairs in rows.values()]).T
     return sorted(zip(rows, _untied(scores, correlations).tolist(), strict=True), key=lambda row: (-row[1], row[0]))

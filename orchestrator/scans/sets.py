@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from deeptail.estimators.association.layout import Entries
 from deeptail.estimators.association.trait import Trait
@@ -24,6 +25,7 @@ from deeptail.storage.errors import InputError
 from deeptail.storage.readers.expression import read_expression
 from deeptail.storage.readers.wording import counted
 
+_MOST_DENSE = 2e8
 _FAILS = "the normal null fails for these samples, this trait and these genes; start a new run with --null auto"
 _CAUTIOUS = "with so few samples the normal null gives far too large a p-value in the tail; --null auto has more power"
 
@@ -48,6 +50,10 @@ class Sets(TraitScan, GeneSetScan):
 
     def _read(self, log: Reading) -> Study:
         table = read_expression(self.expression, log.limits, log)
+        if sparse.issparse(table.values):
+            if math.prod(table.values.shape) > _MOST_DENSE:
+                raise InputError(f"{table.source}: the global test cannot hold so many cells; sum them by donor first")
+            table.values = table.values.toarray().astype(float)
         order = np.argsort(table.samples.ids, kind="stable")
         model = self._fit(table.samples, np.ones(len(order), bool), order, log)
         values = table.values[:, order[model.chosen]]
@@ -121,8 +127,8 @@ class SetsStudy(Study):
         x = (directions * lengths)[:, ::-1]
         people, columns = np.nonzero(x * trait.varies[trait.strata, None])
         entries = Entries(people, columns, x[people, columns], np.array([0, len(lengths)]))
-        facts = {"permuted": 1.0, "statistic": float(np.sum((trait.residuals @ x) ** 2))}
-        return Loaded(association_in(trait, entries, "quadratic" if len(lengths) > 1 else "linear"), facts=facts.copy)
+        test, statistic = "quadratic" if len(lengths) > 1 else "linear", float(np.sum((trait.residuals @ x) ** 2))
+        return Loaded(association_in(trait, entries, test, statistic=statistic), facts=lambda: {"permuted": 1.0})
 
     @cached_property
     def _basis(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The text by which a run knows its estimator and its allocator."""
+"""The text by which a run knows its estimator, its allocator and a user's statistic."""
 
 import re
 from collections.abc import Mapping
@@ -8,6 +8,15 @@ from typing import Any
 from deeptail.estimators.hypotheses.base import attributes_of
 from deeptail.storage.errors import InputError
 from deeptail.user_code.fingerprints import CodeFingerprinter
+
+
+def spec_of_function(function: Any, version: str | None) -> str:
+    """``name:code=DIGEST``, for a scan's statistic."""
+    name = re.sub(r"[^\w.-]", "", getattr(function, "__name__", type(function).__name__))
+    try:
+        return f"{name}:code={CodeFingerprinter(version).bytes_of(function)[:8].hex()}"
+    except RecursionError:
+        raise InputError(f"the function {name} is too deeply nested to fingerprint; give version=") from None
 
 
 def spec_of(choice: Any, role: str, built_in: Mapping[str, type], version: str | None) -> str:

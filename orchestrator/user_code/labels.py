@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from deeptail.scans.catalogue import FUNCTION
+
 MAPPING = "mapping"  # the kind of study
 VERSION_HINT = "a run that is given version= from its start ignores edits to functions"
 
@@ -14,7 +16,8 @@ def is_own(spec: str) -> bool:
 
 
 def own_parts(run: Mapping[str, Any]) -> list[str]:
-    """What only Python can bring to a run, given its ``scan``, ``estimator`` and ``allocator``."""
+    """What only Python can bring to a run, given its ``scan``, ``scan_settings``, ``estimator`` and ``allocator``."""
     chosen = {role: run.get(role, "") for role in ("estimator", "allocator")}
+    chosen[FUNCTION] = run.get("scan_settings", {}).get(FUNCTION, "")
     parts = [f"the {role} {spec.partition(':')[0]}" for role, spec in chosen.items() if is_own(spec)]
     return ["hypotheses"] * (run["scan"] == MAPPING) + parts

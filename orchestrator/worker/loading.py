@@ -41,13 +41,14 @@ class Supply:
     study: type[Study]
     genotypes: list[dict[str, Any]]  # where the files are now
     checked: dict[str, Stamp]  # the stamps under which the driver found their content right
+    code: Any = None  # the study's
     carried: dict[int, tuple[str, Hypothesis]] = field(default_factory=dict)
 
     def rows(self, indices: list[int]) -> Iterator[Row]:
         if self.carried:
             yield from ((name, Loaded(hypothesis)) for name, hypothesis in map(self.carried.__getitem__, indices))
             return
-        study = self._open()
+        study = self.open()
         names = study.arrays["name"]
         done = 0
         while done < len(indices):
@@ -68,7 +69,7 @@ class Supply:
         except Exception as error:
             return error
 
-    def _open(self) -> Study:
+    def open(self) -> Study:
         if _cache.study is None:
             try:
                 arrays, attributes = RunFolder(self.folder).read_inputs()
@@ -79,6 +80,7 @@ class Supply:
                     f"cannot read {self.folder}/inputs.zarr; put the run folder on a file system that it shares"
                 )
             _cache.study = self.study(arrays, {**attributes["study"], "genotypes": self.genotypes})
+            _cache.study.code = self.code
         return _cache.study
 
     def stamps(self) -> dict[str, Stamp]:

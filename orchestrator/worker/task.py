@@ -24,7 +24,7 @@ from deeptail.estimators.methods.routes import Route, remark_on, route_of
 from deeptail.estimators.streams import stream
 from deeptail.estimators.tallies import TALLIES, Tally
 from deeptail.estimators.tallies.simple import Counts, Weights
-from deeptail.ledger import ACTIVE, FACTS, FAILED, SKIPPED, UNRELIABLE, Collector, Outcome
+from deeptail.ledger import ACTIVE, ALL_ROWS, FACTS, FAILED, JOINT, SKIPPED, UNRELIABLE, Collector, Outcome, joined
 from deeptail.scans.base import Loaded
 from deeptail.storage.errors import InputError
 from deeptail.worker.loading import Supply, WorkerError, guarded, load
@@ -87,7 +87,7 @@ def run_task(task: Task, announce: Callable[[int], None]) -> Reply:
     """`announce` hears the position of each batch before anything is done for it."""
     start = time.perf_counter()
     collector = Collector()
-    for _ in _batches(task, collector, announce):
+    for _ in (_joint_batches if task.orders["index"][0] == ALL_ROWS else _batches)(task, collector, announce):
         if time.perf_counter() - start > task.seconds:
             break
     return Reply(collector.outcome(), time.perf_counter() - start)
@@ -120,6 +120,18 @@ def _batches(task: Task, collector: Collector, announce: Callable[[int], None]) 
             for order in group[-left:]:
                 collector.add_without_tally(order, state, note)
             yield
+
+
+def _joint_batches(task: Task, collector: Collector, announce: Callable[[int], None]) -> Iterator[None]:
+    for order in task.orders.tolist():
+        announce(len(collector.rows))
+        null, (_, number, _, permutations, _) = task.supply.open().joint, order
+        counts = np.zeros(len(null.observed), JOINT)
+        counts["statistic"], counts["permutations"] = null.observed, permutations
+        counts["hits"] = null.hits(permutations, stream(task.method.seed, "maxt", "joint", number))
+        collector.joint = joined(collector.joint, counts)
+        collector.add_without_tally(order, ACTIVE, "")
+        yield
 
 
 def _simulate(method: Method, name: str, loaded: Loaded, orders: list[tuple], collector: Collector) -> Iterator[None]:

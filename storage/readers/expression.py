@@ -1,11 +1,8 @@
-"""Expression tables (plain, GCT, GEO's series matrix) and the groups of their samples (a table, or .cls)."""
+"""Expression as genes by samples: a plain table, GCT, GEO's series matrix, or a sparse matrix of cells."""
 
-import os
 import re
 from collections import Counter
-from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,14 +11,14 @@ import pandas as pd
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import geo
 from deeptail.storage.readers.cells import Rows, is_missing, is_number, plain_id
-from deeptail.storage.readers.codes import one_spelling, warn_of_least
+from deeptail.storage.readers.codes import warn_of_least
 from deeptail.storage.readers.layout import filled
-from deeptail.storage.readers.samples import Samples, SampleTable, labels
+from deeptail.storage.readers.samples import Samples
+from deeptail.storage.readers.single_cells import read_cells
 from deeptail.storage.readers.tables import Table, is_path, open_table, plain_name, top_lines
-from deeptail.storage.readers.text import Limits, read_lines
+from deeptail.storage.readers.text import Limits
 from deeptail.storage.readers.wording import Say, counted, examples, quoted, warn_of_dates
 
-_GROUP_NAMES = ("group", "class", "condition", "label", "status", "phenotype")
 _ID_HEADERS = {"id", "name", "gene", "geneid", "entrez", "entrezid", "probe", "probeid", "probesetid", "idref"}
 _NAME_HEADERS = _ID_HEADERS | {"symbol", "genesymbol", "genename"}
 # What featureCounts and annotation packages put between the names and the samples.
@@ -35,10 +32,21 @@ class Expression:
     source: str
     names: np.ndarray
     samples: Samples
-    values: np.ndarray
+    values: Any  # an array, or a SciPy array of compressed rows or columns
 
 
-def read_expression(source: Any, limits: Limits, say: Say) -> Expression:
+def read_expression(source: Any, limits: Limits, say: Say, layer: str | None = None) -> Expression:
+    if cells := read_cells(source, layer, limits, say):
+        share = cells.values.nnz / len(cells.genes) / len(cells.ids)
+        say(
+            f"Expression {cells.source}: {cells.form}; {counted(len(cells.genes), 'row')} of "
+            f"{counted(len(cells.ids), 'cell')}, with {share:.1%} of the values listed"
+        )
+        return Expression(
+            cells.source, cells.genes, Samples(cells.source, cells.ids, annotation=cells.annotation), cells.values
+        )
+    if type(source) is np.ndarray and source.ndim == 2 and source.dtype.kind in "iuf":
+        source = pd.DataFrame(source.astype(float))
     if not is_path(source) and not isinstance(source, pd.DataFrame):
         if np.ndim(values := np.asarray(source, object)) != 2:
             raise InputError(f"expression: its shape is {values.shape}; give a table of genes by samples")
@@ -160,94 +168,3 @@ def _open_plain(source: Any, limits: Limits) -> _Opened:
         return numeric and plain_name(table.columns[column]) not in _NOT_SAMPLES
 
     return table, used[0], [column for column in used[1:] if is_sample(column)], None
-
-
-def read_groups(
-    source: Any, samples: Samples, limits: Limits, say: Say, *, column: str | None, named: Collection[str] = ()
-) -> np.ndarray:
-    """Each sample's label, or "" if it has none. Of several spellings of a label, one that is `named` stays."""
-    if is_path(source) and _is_cls(source, limits):
-        return _read_cls(os.fspath(source), samples, limits, say, named)
-    groups = SampleTable(source, "groups", samples, limits, [column] if column else [])
-    table, choices = groups.table, groups.data_columns
-    if column:
-        chosen: int | None = table.require(column, "--group-column")
-    else:
-        chosen = choices[0] if len(choices) == 1 else None
-        likely = {found for name in _GROUP_NAMES if (found := table.find(name)) in choices}
-        chosen = likely.pop() if len(likely) == 1 else chosen
-    if chosen is None:
-        names = examples((table.columns[choice] for choice in choices), 20)
-        remedy = f"give --group-column one of {names}" if choices else "give two columns, the sample and its group"
-        raise table.error(f"it is not clear which column holds the groups; {remedy}")
-    rows, places = groups.join([chosen], "Groups", say)
-    return np.append(labels(rows, chosen, say, named), "").astype(object)[places]
-
-
-def _cls_words(line: str) -> list[str]:
-    return [word for word in re.split(r'[\s,;"]+', line) if word]
-
-
-def _are_cls_counts(words: list[str]) -> bool:
-    return len(words) == 3 and all(map(str.isdigit, words))
-
-
-def _is_cls(path: Any, limits: Limits) -> bool:
-    top = [_cls_words(line[:1000]) or [""] for _, line in top_lines(path, limits)[:8]]
-    return (
-        any(_are_cls_counts(counts) and names[0].startswith("#") for counts, names in pairwise(top))
-        or "cls" in os.path.basename(path).lower().split(".")[1:]
-    )
-
-
-def _read_cls(path: str, samples: Samples, limits: Limits, say: Say, named: Collection[str]) -> np.ndarray:
-    # What is cut off a line that is far too long for these samples still leaves too many labels, or too few.
-    longest = 1000 * (len(samples.ids) + 100)
-    lines = [(number, words) for number, line in read_lines(path, limits) if (words := _cls_words(line[:longest]))]
-    start = next(
-        (i for i, (_, words) in enumerate(lines) if i and words[0][0] == "#" and _are_cls_counts(lines[i - 1][1])), 0
-    )
-    if not start or len(lines) < start + 2:
-        raise InputError(
-            f"{path}, line {lines[-1][0]}: a .cls file of groups has a line of counts, a line of class names after #, "
-            "and a line of labels; mend it, or give a table of samples and groups"
-        )
-    classes = " ".join(lines[start][1]).removeprefix("#").split()
-    given = [word for _, words in lines[start + 1 :] for word in words]
-    where = f"{path}, line {lines[start + 1][0]}"
-    if 0 < len(given) - len(samples.ids) <= len(samples.unusable):
-        raise InputError(next(iter(samples.unusable.values())))
-    if len(given) != len(samples.ids):
-        raise InputError(
-            f"{where}: there are {counted(len(given), 'label')} for the {len(samples.ids):,} samples of "
-            f"{samples.source}; give one for each column, in order"
-        )
-    if len(set(given)) > len(classes):
-        given = list(one_spelling(np.array(given, object), path, say, [*classes, *named]))
-    seen = list(dict.fromkeys(given))
-    if len(seen) != len(classes):
-        raise InputError(
-            f"{where}: the labels {examples(seen, 6)} do not fit the classes {examples(classes, 6)}; mend one"
-        )
-    names = dict(zip(seen, _classes_of(seen, classes, where), strict=True))
-    meanings = ", ".join(f"{label} is {name}" for label, name in names.items())
-    say(f"Groups {path}: .cls, in the order of the expression columns; {meanings}")
-    return np.array([names[label] for label in given], object)
-
-
-def _classes_of(seen: list[str], classes: list[str], where: str) -> list[str]:
-    """The class of each label: that of its name if the labels are the names, and else by the order they come in."""
-    if set(seen) == set(classes):
-        return seen
-    by_name = {name.casefold(): name for name in classes}
-    if len(by_name) == len(classes) and by_name.keys() == set(map(str.casefold, seen)):
-        return [by_name[label.casefold()] for label in seen]
-    for label, name in zip(seen, classes, strict=True):
-        # A label such as T or tumor for the class tumour says more than the order does.
-        meant = [one for one in classes if one.casefold().startswith(label.casefold()[:4])]
-        if meant and name not in meant and not label.isdigit():
-            raise InputError(
-                f"{where}: by its place the label {quoted(label)} is the class {quoted(name)}, but it looks like "
-                f"{quoted(meant[0])}; write the class names as the labels"
-            )
-    return classes

@@ -32,6 +32,7 @@ class Samples:
     families: np.ndarray | None = None
     # Columns of an expression table that were not taken as samples, each with the error for listing it as one.
     unusable: dict[str, str] = field(default_factory=dict)
+    annotation: pd.DataFrame | None = None  # what the source itself says of them
 
 
 @dataclass
@@ -192,12 +193,15 @@ class SampleTable:
     def read(self, columns: Sequence[int], title: str, say: Say, *, categorical: Collection[int] = ()) -> list[Column]:
         """The columns in the samples' order, as numbers where they hold numbers."""
         rows, places = self.join(columns, title, say)
-        found = []
-        for column in columns:
-            values = (labels if column in categorical else _numbers_or_labels)(rows, column, say)
-            spread = np.append(values, np.array(["" if values.dtype == object else np.nan], values.dtype))[places]
-            found.append(Column(self.table.columns[column], self.table.source, spread))
-        return found
+        return [
+            self.spread(column, (labels if column in categorical else _numbers_or_labels)(rows, column, say), places)
+            for column in columns
+        ]
+
+    def spread(self, column: int, values: np.ndarray, places: np.ndarray) -> Column:
+        """The values of the rows that `join` gave, in the samples' order."""
+        values = np.append(values, np.array(["" if values.dtype == object else np.nan], values.dtype))
+        return Column(self.table.columns[column], self.table.source, values[places])
 
 
 def _by_folded_case(names: Collection[str]) -> dict[str, str]:
@@ -232,13 +236,19 @@ def labels(rows: Rows, column: int, say: Say, named: Collection[str] = ()) -> np
 
 def _numbers_or_labels(rows: Rows, column: int, say: Say) -> np.ndarray:
     try:
-        values = rows.numbers(column)
+        rows.numbers(column)
     except InputError as error:
         cells = _present_text(rows, column)
         # A column of numbers with slips or with ND must not turn into one indicator for each number.
         if mostly_numbers(cells[cells != ""].tolist()):
             raise InputError(f"{error}; a covariate whose values are labels goes in --categorical") from None
         return labels(rows, column, say)
+    return numbers(rows, column, say)
+
+
+def numbers(rows: Rows, column: int, say: Say) -> np.ndarray:
+    """With NaN for what is missing."""
+    values = rows.numbers(column)
     rows.refuse(np.isinf(values), column, "is not a finite number; mend it, or write NA")
     coded = values == _PLINK_MISSING
     values = np.where(coded, np.nan, values)

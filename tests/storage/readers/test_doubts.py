@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers.expression import read_expression, read_groups
+from deeptail.storage.readers.expression import read_expression
+from deeptail.storage.readers.groups import read_groups
 from deeptail.storage.readers.ranks import read_ranks
 from deeptail.storage.readers.sets import read_sets
 from deeptail.storage.readers.sumstats import read_sumstats
@@ -109,7 +110,7 @@ def test_counts_without_the_names_of_genes_are_refused(tmp_path, listing):
     def labels(text):
         (tmp_path / "counts").write_text(text)
         samples = read_expression(tmp_path / "counts", LIMITS, quiet).samples
-        return list(read_groups(tmp_path / "groups", samples, LIMITS, quiet, column=None))
+        return list(read_groups(tmp_path / "groups", samples, LIMITS, quiet, column=None).trait.values)
 
     with pytest.raises(InputError, match="the first column, 'a', seems a sample"):
         labels("a,b,c\n10,20,30\n41,50,60\n")

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import plink
-from deeptail.storage.readers.expression import read_expression, read_groups
+from deeptail.storage.readers.expression import read_expression
 from deeptail.storage.readers.genes import read_genes
+from deeptail.storage.readers.groups import read_groups
 from deeptail.storage.readers.ranks import read_ranks
 from deeptail.storage.readers.samples import Samples, SampleTable, read_listed
 from deeptail.storage.readers.sets import read_sets
@@ -49,7 +50,7 @@ def expression(path):
 
 
 def groups(path):
-    return list(read_groups(path, SAMPLES, LIMITS, quiet, column=None))
+    return list(read_groups(path, SAMPLES, LIMITS, quiet, column=None).trait.values)
 
 
 def ranks(path, score=None):
@@ -285,7 +286,7 @@ def test_round_ids_that_r_wrote_with_an_exponent_are_the_same_ids(tmp_path):
 def test_sample_names_that_r_respelled_in_a_header_are_found_unless_they_are_taken(tmp_path, header):
     samples, log = Samples("", np.array(["X001", "X1", "TCGA.A.1", "a.b"], object)), []
     (tmp_path / "g").write_text(header + "1\tn\n001\tt\nTCGA-A-1\tn\na-b\tn\na.b\tt\n")
-    assert list(read_groups(tmp_path / "g", samples, LIMITS, log.append, column=None)) == list("tnnt")
+    assert list(read_groups(tmp_path / "g", samples, LIMITS, log.append, column=None).trait.values) == list("tnnt")
     assert "3 of them as R respells" in log[-1]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from deeptail.storage.readers.dialects import DIALECTS, ROLES
-from deeptail.storage.readers.expression import read_groups
+from deeptail.storage.readers.groups import read_groups
 from deeptail.storage.readers.samples import Samples, SampleTable
 from deeptail.storage.readers.sumstats import read_sumstats
 from tests.storage.readers.test_formats import LIMITS, expression, genes, quiet, ranks, sets
@@ -36,7 +36,7 @@ SECTIONS = {
     "Phenotypes and covariates": (trait, "[1.5, nan, nan]"),
     "Expression": (expression, (["TP53"], ["s1", "s2", "s3"], [[1.5, 2.5, 99]])),
     "Groups": (
-        lambda path: list(read_groups(path, SAMPLES, LIMITS, quiet, column=None)),
+        lambda path: list(read_groups(path, SAMPLES, LIMITS, quiet, column=None).trait.values),
         ["tumour", "normal", "tumour"],
     ),
     "Ranks": (ranks, {"TP53": 2.5, "MYC": -1.5}),

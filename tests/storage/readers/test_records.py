@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import text
-from deeptail.storage.readers.expression import read_groups
+from deeptail.storage.readers.groups import read_groups
 from deeptail.storage.readers.samples import Samples
 from deeptail.storage.readers.tables import open_table
 from tests.storage.readers.test_formats import LIMITS, expression, groups, quiet, ranks, sumstats, traits
@@ -69,7 +69,10 @@ def test_a_geo_series_matrix_gives_its_table_and_its_samples(tmp_path):
     path = tmp_path / "t"
     path.write_bytes(gzip.compress(GEO.format('10\t1.5\tnull\n"b_at"\t\t2\n').encode()))
     assert expression(path) == (["10", "b_at"], ["GSM1", "GSM2"], [[1.5, 99], [99, 2]])
-    assert list(read_groups(path, Samples("", ["GSM2", "GSM1"]), LIMITS, quiet, column="genotype")) == ["wt", "ko"]
+    assert list(read_groups(path, Samples("", ["GSM2", "GSM1"]), LIMITS, quiet, column="genotype").trait.values) == [
+        "wt",
+        "ko",
+    ]
     for content, message in [(GEO.format(""), "holds no values"), (GEO.split("{")[0] + "a\t1\t2\n", "cut short")]:
         path.write_text(content)
         with pytest.raises(InputError, match=message):

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers.expression import read_expression, read_groups
+from deeptail.storage.readers.expression import read_expression
+from deeptail.storage.readers.groups import read_groups
 from deeptail.storage.readers.samples import Samples, SampleTable
 from deeptail.storage.readers.tables import open_table
 from tests.storage.readers.test_formats import LIMITS, genes, groups, quiet, ranks, traits
@@ -165,7 +166,7 @@ def test_a_listed_sample_that_holds_text_is_refused(file, cells, listing):
     samples = read_expression(path, LIMITS, quiet).samples
     with pytest.raises(InputError, match="the sample 'b' holds text such as 'ND'"):
         read_groups(file(listing), samples, LIMITS, quiet, column=None)
-    assert list(read_groups(file("a|x/c|y"), samples, LIMITS, quiet, column=None)) == ["x", "y"]
+    assert list(read_groups(file("a|x/c|y"), samples, LIMITS, quiet, column=None).trait.values) == ["x", "y"]
 
 
 def test_a_column_of_numbers_that_is_mostly_nd_is_not_taken_for_text(file):
@@ -178,7 +179,7 @@ def test_a_column_of_numbers_that_is_mostly_nd_is_not_taken_for_text(file):
 def test_names_in_another_letter_case_match_where_that_is_unambiguous(file):
     samples, log = Samples("e", np.array(["GSM1", "ab", "AB", "cd", "ef"], object)), []
     path = file("gsm1|p/Ab|q/AB|r/CD|s/Cd|t/EF|u/ef|v")
-    assert list(read_groups(path, samples, LIMITS, log.append, column=None)) == ["p", "", "r", "", "v"]
+    assert list(read_groups(path, samples, LIMITS, log.append, column=None).trait.values) == ["p", "", "r", "", "v"]
     assert "1 of them in another letter case" in log[1]
     assert "warning" in log[2]
     assert traits(file("FID|IID|y/a|001|1/C|S3|2/d|S4|3")) == [[1, None, 2, 3]]

@@ -1,0 +1,223 @@
+"""Sparse matrices of expression: AnnData, the folders of 10x Genomics, and those of SciPy and pandas."""
+
+import os
+import re
+import warnings
+import zlib
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import io, sparse
+
+from deeptail.storage.errors import InputError
+from deeptail.storage.readers.cells import plain_id
+from deeptail.storage.readers.tables import is_path
+from deeptail.storage.readers.text import Limits, open_binary, read_blocks, read_lines
+from deeptail.storage.readers.wording import Caution, Say, counted, examples, quoted
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_MATRIX = re.compile(r"(.*?)(?:matrix)?\.mtx(?:\.gz)?", re.IGNORECASE)
+# The values of a dense array that are read at once.
+_BLOCK = 1 << 23
+
+
+class Cells(NamedTuple):
+    source: str
+    form: str
+    genes: np.ndarray
+    ids: np.ndarray
+    values: Any  # genes by cells, in compressed rows or columns
+    annotation: pd.DataFrame | None = None  # by cell, in their order
+
+
+def read_cells(source: Any, layer: str | None, limits: Limits, say: Say) -> Cells | None:
+    """None if the source is of no sparse kind."""
+    if is_anndata(source):
+        found = _of_h5ad(os.fspath(source), layer) if is_path(source) else _of_anndata(source, layer)
+    elif layer is not None:
+        raise InputError("--layer: only an .h5ad file or an AnnData object has layers; leave it out")
+    elif is_path(source) and (matrix := _matrix_file(Path(source))):
+        found = _of_10x(os.fspath(source), matrix, limits, say)
+    elif sparse.issparse(source):
+        if source.ndim != 2:
+            raise InputError(f"expression: its shape is {source.shape}; give a table of genes by samples")
+        found = Cells("expression", "a SciPy sparse matrix", *(_texts(range(n)) for n in source.shape), source)
+    elif isinstance(source, pd.DataFrame) and (values := _of_frame(source, say)) is not None:
+        found = Cells("expression", "a sparse DataFrame", _texts(source.index), _texts(source.columns), values)
+    else:
+        return None
+    return _checked(found)
+
+
+def is_anndata(source: Any) -> bool:
+    if not is_path(source):
+        return type(source).__module__.startswith("anndata.") and hasattr(source, "obs")
+    if not os.path.isfile(source):
+        return False
+    with open_binary(source) as file:
+        return file.read(len(_HDF5)) == _HDF5 or os.fspath(source).lower().endswith(".h5ad")
+
+
+def annotation_of(source: Any) -> pd.DataFrame:
+    """The ``obs`` of a source that `is_anndata`."""
+    return _of_h5ad(os.fspath(source), None, only_obs=True).annotation if is_path(source) else source.obs
+
+
+def _texts(names: Any) -> np.ndarray:
+    return np.array([str(name).strip() for name in names], object)
+
+
+def _checked(found: Cells) -> Cells:
+    values, ids = found.values, np.array([plain_id(name) for name in found.ids], object)
+    if values.shape != (len(found.genes), len(ids)) or not min(values.shape):
+        raise InputError(
+            f"{found.source}: the matrix has {values.shape[0]:,} genes by {values.shape[1]:,} cells, and there are "
+            f"names for {len(found.genes):,} by {len(ids):,}; give a matrix with values and a name for each"
+        )
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{found.source}: the matrix holds values of the type {values.dtype}; give real numbers")
+    if repeated := [name for name, count in Counter(ids).items() if count > 1 or not name]:
+        raise InputError(
+            f"{found.source}: the cell name {quoted(repeated[0])} is empty or repeats; give each cell its own, as "
+            "obs_names_make_unique() does"
+        )
+    if "" in found.genes:
+        raise InputError(f"{found.source}: gene {list(found.genes).index('') + 1:,} has no name; give each a name")
+    values = (sparse.csc_array if values.format == "csc" else sparse.csr_array)(values)
+    try:
+        values.check_format()
+    except ValueError as error:
+        raise InputError(f"{found.source}: the sparse matrix is damaged ({error}); write it again") from None
+    if values.dtype.kind == "f" and np.isinf(values.data).any():
+        raise InputError(f"{found.source}: a value is infinite; write NaN, or add a constant before taking logarithms")
+    return found._replace(ids=ids, values=values)
+
+
+def _of_frame(frame: pd.DataFrame, say: Say) -> Any:
+    if frame.empty or not all(
+        isinstance(kind, pd.SparseDtype) and kind.subtype.kind in "biuf" for kind in frame.dtypes
+    ):
+        return None
+    columns = [column.array for _, column in frame.items()]
+    values = np.concatenate([column.sp_values for column in columns])
+    if any(column.fill_value != 0 for column in columns):
+        # pandas makes NaN of what a SciPy matrix leaves out. A frame that lists zeros does mean missing by it.
+        if not all(pd.isna(column.fill_value) or column.fill_value == 0 for column in columns) or not values.all():
+            return None
+        say(
+            Caution(
+                "expression: its fill value NaN is read as 0, since it lists no 0; if NaN is missing, make it dense"
+            )
+        )
+    edges = np.cumsum([0, *(column.npoints for column in columns)])
+    return sparse.csc_array((values, np.concatenate([c.sp_index.indices for c in columns]), edges), shape=frame.shape)
+
+
+def _of_anndata(data: Any, layer: str | None) -> Cells:
+    layers = {name: data.layers[name] for name in data.layers if name is not None}
+    is_raw = layer == "raw" and layer not in layers and data.raw is not None
+    choices = {None: data.X} | layers | ({"raw": data.raw.X} if is_raw else {})
+    matrix = _by_genes(_chosen(choices, layer, "expression"))
+    genes = _texts((data.raw if is_raw else data).var_names)
+    return Cells("expression", f"AnnData, {layer or 'X'}", genes, _texts(data.obs_names), matrix, data.obs)
+
+
+def _of_h5ad(path: str, layer: str | None, *, only_obs: bool = False) -> Cells:
+    try:
+        import anndata.io
+        import h5py
+    except ImportError:
+        raise InputError(f"{path}: an .h5ad file needs the extra anndata; pip install 'deeptail[anndata]'") from None
+    try:
+        with h5py.File(path, "r") as file, warnings.catch_warnings(action="ignore"):
+            if "obs" not in file or "var" not in file:
+                raise InputError(f"{path}: this HDF5 file is no .h5ad; save it as one, or give 10x's folder of .mtx")
+            obs = anndata.io.read_elem(file["obs"])
+            if only_obs:
+                return Cells(path, "", np.zeros(0), _texts(obs.index), None, obs)
+            choices = {None: file.get("X"), "raw": file.get("raw/X")} | dict(file.get("layers", {}))
+            stored = _chosen(choices, layer, path)
+            genes = anndata.io.read_elem(file["raw/var" if stored.name == "/raw/X" else "var"]).index
+            matrix = _by_genes(stored if isinstance(stored, h5py.Dataset) else anndata.io.read_elem(stored))
+            return Cells(path, f"AnnData, {layer or 'X'}", _texts(genes), _texts(obs.index), matrix, obs)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # the two libraries raise many kinds
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"{path}: it cannot be read as .h5ad ({cause}); copy it again, or save it with anndata 0.8 or later"
+        ) from None
+
+
+def _chosen(choices: dict[str | None, Any], layer: str | None, source: str) -> Any:
+    if choices.get(layer) is None:
+        known = [name for name, matrix in choices.items() if name and matrix is not None]
+        remedy = f"give --layer one of {examples(known, 10)}" if known else "only X can be read"
+        raise InputError(f"{source}: it has no {f'layer {quoted(layer)}' if layer else 'X'}; {remedy}")
+    return choices[layer]
+
+
+def _by_genes(matrix: Any) -> Any:
+    """From cells by genes, which may be dense and on disk."""
+    matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
+    if not sparse.issparse(matrix):
+        step = max(_BLOCK // max(matrix.shape[1], 1), 1)
+        blocks = (np.asarray(matrix[start : start + step]) for start in range(0, max(matrix.shape[0], 1), step))
+        matrix = sparse.vstack([sparse.csr_array(b.astype(np.result_type(b, np.float32))) for b in blocks], "csr")
+    return matrix.T
+
+
+def _matrix_file(path: Path) -> Path | None:
+    if not path.is_dir():
+        return path if _MATRIX.fullmatch(path.name) else None
+    found = sorted(file for file in path.iterdir() if _MATRIX.fullmatch(file.name) and not file.name.startswith("."))
+    if len({file.name.removesuffix(".gz") for file in found}) != 1:
+        cause = f"several matrices ({examples(file.name for file in found)})" if found else "no matrix.mtx"
+        raise InputError(f"{path}: this is a folder with {cause}; give a file, or the folder of one 10x matrix")
+    return found[0]
+
+
+def _beside(matrix: Path, kinds: tuple[str, ...], limits: Limits) -> tuple[Path, list[list[str]]]:
+    """A list that belongs to the matrix, with the fields of its lines. GEO puts a prefix on all their names."""
+    prefix = _MATRIX.sub(r"\1", matrix.name)
+    starts = prefix, f"{prefix}_", f"{prefix}.", ""
+    names = (f"{start}{kind}.tsv{end}" for start in starts for kind in kinds for end in ("", ".gz"))
+    if (path := next((path for name in names if (path := matrix.with_name(name)).exists()), None)) is None:
+        raise InputError(f"{matrix}: there is no {prefix}{kinds[0]}.tsv or .tsv.gz beside it; put that file there")
+    return path, [[field.strip('" ') for field in line.split("\t")] for _, line in read_lines(path, limits)]
+
+
+def _of_10x(source: str, matrix: Path, limits: Limits, say: Say) -> Cells:
+    features_path, features = _beside(matrix, ("features", "genes"), limits)
+    barcodes_path, barcodes = _beside(matrix, ("barcodes",), limits)
+    # This pass applies the limits on text, and finds a file that was cut short.
+    lines = sum(block.data.count(b"\n") for block in read_blocks(matrix, limits))
+    try:
+        *shape, entries, layout, _, symmetry = io.mminfo(matrix)
+        if shape != [len(features), len(barcodes)]:
+            raise InputError(
+                f"{matrix}: it has {shape[0]:,} genes by {shape[1]:,} cells, but {features_path.name} has "
+                f"{counted(len(features), 'line')} and {barcodes_path.name} {len(barcodes):,}; give the three files of "
+                "one matrix of genes by cells, with no header in the lists"
+            )
+        if entries > lines and symmetry == "general":
+            raise InputError(f"{matrix}: it promises {entries:,} values and has fewer lines; copy the file again")
+        listed = sparse.coo_array(io.mmread(matrix))
+    except InputError:
+        raise
+    except (ValueError, OverflowError, OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{matrix}: it is no sound Matrix Market file ({error}); copy it again") from None
+    if listed.dtype.kind in "iu" and -(2**24) < listed.data.min(initial=0) <= listed.data.max(initial=0) < 2**24:
+        listed.data = listed.data.astype(np.float32)
+    values = listed.tocsr()
+    if layout == "coordinate" and values.nnz < listed.nnz:
+        raise InputError(f"{matrix}: it gives some gene and cell more than one value; write the matrix again")
+    genes = _texts(fields[1] if len(fields) > 1 and fields[1] else fields[0] for fields in features)
+    kinds = np.array([fields[2] if len(fields) > 2 else "" for fields in features], object)
+    if 0 < (kept := kinds == "Gene Expression").sum() < len(kinds):
+        say(f"Left out {counted(int((~kept).sum()), 'feature')} of {source}: {examples(sorted(set(kinds[~kept])))}")
+        genes, values = genes[kept], values[kept]
+    return Cells(source, "10x Matrix Market", genes, _texts(fields[0] for fields in barcodes), values)
