@@ -27,7 +27,7 @@ FORMAT = len(MIGRATIONS) + 1
 
 _OF_HYPOTHESES = ("name", "cost", "locality", "skip", "fingerprint", "code_fingerprint")
 # What a checkpoint's columns run along, by the first word of their names.
-_ROWS = {"weight": "hypothesis", "ledger": "hypothesis", "summary": "hypothesis", "round": "batch"}
+_ROWS = dict.fromkeys(("weight", "ledger", "summary", "joint"), "hypothesis") | {"round": "batch"}
 _STACKS = {"b": "integers", "i": "integers", "f": "floats", "O": "integers"}
 
 

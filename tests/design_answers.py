@@ -124,3 +124,41 @@ def welch_cases(count, seed, depths=(2, 100)):
             for group, level, log10_p in law.samples(t, rng, depths, count):
                 x, y = values[level[group == 0]], values[level[group == 1]]
                 yield Case(f"welch of {size}, {alternative}", dt.TwoSample(x, y, "welch", alternative), log10_p)
+
+
+def log_rank_scores(time, event):
+    hazard = [sum(event[j] / (time >= time[j]).sum() for j in np.flatnonzero(time <= t)) for t in time]
+    return event - np.array(hazard)
+
+
+def statistics_of(test, values, y, strata, orders, event=None):
+    """A test of `compare` for each of the `orders` of the trait. Sums are less their null mean."""
+
+    def centred(scores):
+        return scores - np.array([scores[strata == s].mean() for s in strata])
+
+    if test == "kruskal":
+        ranks = centred(stats.rankdata(values))
+        return sum(((y[orders] == group) @ ranks) ** 2 / (y == group).sum() for group in set(y))
+    if test == "welch":
+        x, is_case = np.broadcast_to(centred(values), orders.shape), y[orders] == 1
+        groups = (x[chosen].reshape(len(orders), -1) for chosen in (is_case, ~is_case))
+        return stats.ttest_ind(*groups, axis=1, equal_var=False).statistic
+    if test == "signedrank":
+        differences = np.round(2 * centred(values), 9)
+        ranks = stats.rankdata(np.abs(differences[differences != 0]))
+        values = np.zeros(len(y))
+        values[differences != 0] = (ranks + 0.5) / 2 * np.sign(differences[differences != 0])
+    if test in ("mannwhitney", "spearman"):
+        values = stats.rankdata(values)
+    y = stats.rankdata(y) if test == "spearman" else log_rank_scores(y, event) if test == "logrank" else y
+    return centred(y)[orders] @ values
+
+
+def step_down(observed, null):
+    """Westfall and Young's adjusted p-values, from rows by all permutations."""
+    adjusted, floor = np.empty(len(observed)), 0.0
+    for row in np.argsort(-observed):
+        largest = null[observed <= observed[row] + 1e-9].max(axis=0)
+        adjusted[row] = floor = max(floor, np.mean(largest >= observed[row] - 1e-9))
+    return adjusted

@@ -14,6 +14,9 @@ from deeptail.estimators.sides import Replicate, Side
 if TYPE_CHECKING:
     from deeptail.estimators.kernels.dense_scores import Slots
 
+# A person's row is heavy with this many times the mean square.
+_HEAVY = 8
+
 
 class DenseTail(Side):
     def __init__(self, layout: Layout, forms: Forms) -> None:
@@ -58,7 +61,13 @@ class DenseTail(Side):
         passed = movers * trait.two_valued  # such movers gain nothing from each other
         partners = np.column_stack([slots, (edges[:-1] + passed)[stratum], (counts - passed)[stratum]])
         logits = trait.logits[people] if trait.has_odds else np.zeros(0)
-        return Slots(x, layout.resting, values, logits, edges, movers, partners, float(self.forms.margins[0]) / 4)
+        own = np.arange(len(counts)).repeat(counts)
+        lengths = ((x - (np.add.reduceat(x, edges[:-1]) / counts[:, None])[own]) ** 2).sum(axis=1)
+        is_heavy = lengths > _HEAVY * lengths.mean()
+        heavy = np.column_stack([edges[:-1], counts])[own[is_heavy]], np.where(is_heavy, np.cumsum(is_heavy) - 1, -1)
+        return Slots(
+            x, layout.resting, values, logits, edges, movers, partners, float(self.forms.margins[0]) / 4, *heavy
+        )
 
     def replicate(
         self, particles: int, effort: float, floor: float, limit: float, rng: np.random.Generator

@@ -28,6 +28,10 @@ class Slots(NamedTuple):
     movers: np.ndarray
     partners: np.ndarray  # for each mover: its slot, the first that it may swap with, and their number
     unit: float  # Q is rounded down to a multiple of this
+    # The people with far larger rows than the rest, who get a quarter of the moves: for each, the first slot that they
+    # may take and the number of those. And for each person, their row here or -1.
+    heavy: np.ndarray
+    heavy_row: np.ndarray
 
 
 @borrowing
@@ -65,16 +69,24 @@ def _walk(
     level: float,
     height: float,
     steps: int,
+    heavy_slots: np.ndarray,
     state: np.uint64,
 ) -> tuple[float, int]:
+    """`heavy_slots` is room for the slot of each heavy person, and one more."""
     taken = 0
-    for _ in range(steps):
+    for slot in range(len(order) if len(d.heavy) else 0):
+        heavy_slots[d.heavy_row[order[slot]]] = slot
+    for step in range(steps):
         state += U(3) * STEP
         bits = mix(state)
-        mover = below(bits, len(d.partners))
-        i, j = U(d.partners[mover, 0]), U(d.partners[mover, 1]) + below(bits << U(32), d.partners[mover, 2])
+        if len(d.heavy) and step % 4 == 0:
+            row = below(bits, len(d.heavy))
+            i, j = U(heavy_slots[row]), U(d.heavy[row, 0]) + below(bits << U(32), d.heavy[row, 1])
+        else:
+            row = below(bits, len(d.partners))
+            i, j = U(d.partners[row, 0]), U(d.partners[row, 1]) + below(bits << U(32), d.partners[row, 2])
         change, old, new = d.values[i] - d.values[j], U(order[i]), U(order[j])
-        if not change or (len(d.logits) and exponential(mix(state - STEP)) < d.logits[old] - d.logits[new]):
+        if not change or (len(d.logits) and exponential(mix(state - STEP)) < change * (d.logits[old] - d.logits[new])):
             continue
         square = 0.0
         for column in range(U(len(scores))):
@@ -85,6 +97,7 @@ def _walk(
         for column in range(U(len(scores))):
             scores[column] += change * (d.x[new, column] - d.x[old, column])
         order[i], order[j] = new, old
+        heavy_slots[d.heavy_row[new]], heavy_slots[d.heavy_row[old]] = i, j
         score, taken = found, taken + (found != score)
     return score, taken
 
@@ -100,6 +113,7 @@ def split(
     for p in range(particles):
         state = _start(d, orders[p], sums[p], state) + STEP
         scores[p], heights[p] = np.floor((sums[p] ** 2).sum() / d.unit), exponential(mix(state))
+    slots = np.empty(len(d.heavy) + 1, np.int64)
     log_p, draws, accepted, rate = 0.0, particles, 0, 0.5
     while True:
         highest = select_lowest(ranked, killed, scores, heights)
@@ -120,7 +134,7 @@ def split(
                 orders[clone, i] = orders[parent, i]
             for column in range(sums.shape[1]):
                 sums[clone, column] = sums[parent, column]
-            found = _walk(d, orders[clone], sums[clone], scores[parent], level, height, moves, mix(state - STEP))
+            found = _walk(d, orders[clone], sums[clone], scores[parent], level, height, moves, slots, mix(state - STEP))
             scores[clone], taken = found[0], taken + found[1]
             heights[clone] = fresh_height(found[0], level, height, mix(state - U(2) * STEP))
         draws, accepted, rate = draws + moves * killed, accepted + taken, (taken + 1) / (moves * killed)

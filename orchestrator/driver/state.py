@@ -87,14 +87,18 @@ class State:
             self.round = Round.of(
                 Phase.RETRYING if stored["retrying"] else stored["phase"], np.zeros(len(batches["state"]), ORDER)
             )
-            self.round.restore(batches, kinds)
+            self.round.restore(batches | {name: arrays[name] for name in arrays if name.startswith("joint_")}, kinds)
 
     def save(self, folder: RunFolder) -> None:
         arrays, kinds = {"weight": self.weight}, Kinds()
 
         def add(prefix: str, table: Ledger | Round) -> None:
             columns = table.to_arrays() | {"kind": kinds.codes(table.kinds.values())[table.kind]}
-            arrays.update({prefix + name: array for name, array in columns.items()})
+            # A round's counts for max-T run along the hypotheses, so they are a table of their own.
+            apart = isinstance(table, Round)
+            arrays.update(
+                {prefix * (not (apart and name.startswith("joint_"))) + name: columns[name] for name in columns}
+            )
 
         # During the first round, which is the longest, the ledger is blank but for its twins.
         if self.ledger.round or (self.ledger.twin >= 0).any():

@@ -83,7 +83,12 @@ def _two_labels(counts: Counter[str], given_case: Any, given_control: Any) -> tu
     known = examples(sorted(counts), 10)
 
     def find(given: Any, flag: str) -> str:
-        for label in (str(given), str(given).removesuffix(".0"), f"{given}.0", str(given).lower()):
+        for label in (
+            str(given),
+            str(given).removesuffix(".0"),
+            f"{given}.0",
+            *[str(given).lower()] * isinstance(given, bool),
+        ):
             if label in counts:
                 return label
         raise InputError(f"{flag}: no sample has the label {quoted(given)}; give one of {known}")

@@ -12,7 +12,8 @@ RNG = np.random.default_rng(0)
 DEEP = {
     "ce": dt.QuadraticForm([3, 2, 1], 150),
     "imp": dt.AdaptiveSPU([6, 4, 1], [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]),
-    "splitting": dt.TwoSample(RNG.normal(2, 1, 30), RNG.normal(0, 1, 40), "meandiff"),
+    "tilt": dt.TwoSample(RNG.normal(2, 1, 30), RNG.normal(0, 1, 40), "meandiff"),
+    "splitting": dt.TwoSample(RNG.normal(2, 1, 30), RNG.normal(0, 1, 40), "ks"),
 }
 
 

@@ -7,11 +7,11 @@ from scipy import stats
 
 import deeptail as dt
 from deeptail.estimators.association import ties
-from deeptail.estimators.association.null import ShuffledScores
+from deeptail.estimators.capabilities import Null
 
 
 def tied(*arguments, **options):
-    return ShuffledScores.of(dt.Association(*arguments, **options)).tied_share()
+    return Null.of(dt.Association(*arguments, **options)).tied_share()
 
 
 @pytest.mark.parametrize(("carriers", "hits"), [(1, 0), (1, 1), (30, 0), (30, 1), (300, 4), (30, 5), (8, 8)])

@@ -252,17 +252,22 @@ def test_a_smaller_risk_asks_for_more_draws():
     assert run.ledger.draws.sum() > draws
 
 
+def restored(ledger):
+    again = Ledger(len(ledger))
+    again.restore(ledger.to_arrays(), ledger.kinds, {})
+    again.round = ledger.round
+    return again
+
+
 def test_a_restored_ledger_plans_and_decides_alike():
     run = KnownP(mixed(), escalated=WEIGHTED)
     settings = Settings(budget=10**6)
     while plan := Thompson().plan(run.ledger, settings):
-        again = Thompson().plan(Ledger.from_arrays(run.ledger.to_arrays()), settings)
+        again = Thompson().plan(restored(run.ledger), settings)
         np.testing.assert_equal(dataclasses.asdict(again), dataclasses.asdict(plan))
         assert (np.diff(plan.index) > 0).all()
         run.carry_out(plan)
-    first, second = (
-        Thompson().decide(each, settings) for each in (run.ledger, Ledger.from_arrays(run.ledger.to_arrays()))
-    )
+    first, second = (Thompson().decide(each, settings) for each in (run.ledger, restored(run.ledger)))
     np.testing.assert_equal(dataclasses.asdict(first), dataclasses.asdict(second))
 
 

@@ -18,7 +18,7 @@ from tests.orchestrator.driver.support import coins
 from tests.orchestrator.report.support import Page
 from tests.study_files import write_panel
 
-REGIONS = "regions --bfile g --pheno pheno.tsv --trait y --window-snps 3 --out run"
+REGIONS = "regions --bfile g --pheno pheno.tsv --trait y --window-snps 3 --null normal --out run"
 
 
 @pytest.fixture

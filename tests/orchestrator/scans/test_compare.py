@@ -114,7 +114,7 @@ def test_a_third_group_is_left_out_and_a_row_without_a_case_is_skipped():
     table.loc["w", IS_CASE] = np.nan
     rows = loaded(scan(expression=table, groups=list("ababababacc"), control="b"))
     assert rows["w"].hypothesis is None
-    assert list(rows["x"].hypothesis.y) == sorted(VALUES[1, [1, 3, 5, 7]])
+    assert rows["x"].hypothesis.statistic == stats.mannwhitneyu(VALUES[1, :9:2], VALUES[1, 1:9:2]).statistic
 
 
 @pytest.mark.parametrize(

@@ -143,7 +143,7 @@ def test_sets_of_no_one_and_two_variants_and_of_variants_in_perfect_ld(tmp_path,
     variants = write_panel(tmp_path / "p", dosages).assign(z=[3, 3, 3, 0.5, 0.1])
     sets = {"none": ["rs4", "rs9"], "one": ["rs0"], "perfect": ["rs0", "rs1", "rs2"], "two": ["rs0", "rs3"]}
     rows = loaded(dt.scans.Genes(sumstats=sumstats(variants), ld_ref=tmp_path / "p", sets=sets, test=test, powers=[2]))
-    assert rows["none"] == (None, "no usable variant", False)
+    assert rows["none"][:3] == (None, "no usable variant", False)
     for name in ("one", "perfect"):
         assert exact_log10_p(rows[name]) == pytest.approx(math.log10(2 * special.ndtr(-3)), abs=1e-6)
     r = np.corrcoef(dosages[:, [0, 3]].T)[0, 1]

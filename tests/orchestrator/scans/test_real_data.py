@@ -96,7 +96,7 @@ def test_the_mouse_panel_recoded_and_the_real_plink1_file_have_the_same_z(mouse,
 
 
 def test_mouse_regions_have_the_exact_p_and_are_all_reliable(mouse):
-    options = {"pheno": mouse / "phenotypes.tsv", "trait": "HDL", "covariates": "sex,weight"}
+    options = {"pheno": mouse / "phenotypes.tsv", "trait": "HDL", "covariates": "sex,weight", "null": "normal"}
     rows = loaded(dt.scans.Regions(bfile=mouse / "mice", sets=mouse / "groups.setid", **options))
     found = {name: exact_log10_p(row) for name, row in rows.items()}
     assert found == pytest.approx(expected(mouse / "expected-regions.tsv")["log10_p"].to_dict(), abs=1e-4)

@@ -89,7 +89,11 @@ def test_fractional_dosages_need_only_blocks_to_be_scored_and_correlated(rare):
     np.testing.assert_allclose(found, np.corrcoef(filled(minor)), atol=1e-5)
     y, ones = rng.standard_normal(len(people)), np.ones(len(people))
     scorer = Scorer(chosen, y - y.mean(), ones, ones[:, None] / np.sqrt(len(people)))
-    scores, covariance = scorer.score(source, variants, source.moments(variants, people))
+    means = source.moments(variants, people).mean
+    if rare:
+        scores, covariance = scorer.of_carriers(source.carriers(variants, people), means)
+    else:
+        scores, covariance = scorer.of_blocks(source.blocks(variants, people, 700), means)
     np.testing.assert_allclose(scores, filled(minor[:, people]) @ (y - y.mean()), atol=1e-9)
     np.testing.assert_allclose(covariance, len(people) * np.cov(filled(minor[:, people]), bias=True), atol=1e-9)
 
