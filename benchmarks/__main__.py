@@ -11,7 +11,7 @@ import sys
 # Libraries read these as they load.
 os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 
-from benchmarks import against_peers, against_published, exome_scan, gene_scan, start_up
+from benchmarks import against_peers, against_published, designs, exome_scan, gene_scan, start_up
 from benchmarks.ratios import HEADER, SHARED
 
 PARTS = {
@@ -20,11 +20,14 @@ PARTS = {
     "ce": against_published.cross_entropy,
     "imp": against_published.importance,
     "permutations": against_peers.plain_permutations,
+    "vectorised": designs.vectorised,
+    "maxt": designs.max_t,
+    "cells": designs.cells,
     "genes": gene_scan.rows,
     "exome": exome_scan.rows,
     "start-up": start_up.lines,
 }
-ON_PUBLIC_DATA = {"gsea", "permutations"}
+ON_PUBLIC_DATA = {"gsea", "permutations", "maxt"}
 
 if unknown := set(sys.argv[1:]) - set(PARTS):
     sys.exit(f"unknown part {min(unknown)}; choose from {', '.join(PARTS)}")

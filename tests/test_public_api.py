@@ -60,7 +60,9 @@ def promises():
 
 def test_the_public_surface_is_the_listed_one():
     listed, present = set((ROOT / "tests/public_api.txt").read_text().splitlines()), set(promises())
-    assert sorted(listed - present) == [], "programs that use these would break"
+    # What was required may become optional.
+    loosened = {f"{line} (required)" for line in present} | {line.replace("=None)", ")") for line in present}
+    assert sorted(listed - present - loosened) == [], "programs that use these would break"
     assert sorted(present - listed) == [], "if these are meant to be kept for good, list them"
 
 

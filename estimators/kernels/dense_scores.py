@@ -45,7 +45,7 @@ def _start(d: Slots, order: np.ndarray, scores: np.ndarray, state: np.uint64) ->
             for i in range(first, stop if len(d.logits) else first + d.movers[s]):
                 state += STEP
                 if not len(d.logits):
-                    j = i + np.int64(below(mix(state), stop - i))
+                    j = i + int(np.int64(below(mix(state), stop - i)))
                 elif uniform(mix(state)) * (1 + math.exp(-d.logits[i])) < 1:
                     j = i
                 else:

@@ -49,8 +49,10 @@ def half_plane(
     if not variance > 0:
         return HalfPlane(direction, bound, 0.0, 0.0, np.zeros(len(gaps)), scores @ taken)
     guess = max(mean - bound, math.sqrt(variance)) / variance
-    *found, taken = tilted_subsets.aim(gaps.astype(float), pools.counts, pools.edges, pools.sizes, slack, guess)
-    return HalfPlane(direction, bound, *found, scores @ taken)
+    theta, log_chernoff, logits, taken = tilted_subsets.aim(
+        gaps.astype(float), pools.counts, pools.edges, pools.sizes, slack, guess
+    )
+    return HalfPlane(direction, bound, theta, log_chernoff, logits, scores @ taken)
 
 
 def dealt(

@@ -44,7 +44,8 @@ def read_cells(source: Any, layer: str | None, limits: Limits, say: Say) -> Cell
     elif sparse.issparse(source):
         if source.ndim != 2:
             raise InputError(f"expression: its shape is {source.shape}; give a table of genes by samples")
-        found = Cells("expression", "a SciPy sparse matrix", *(_texts(range(n)) for n in source.shape), source)
+        genes, ids = (_texts(range(count)) for count in source.shape)
+        found = Cells("expression", "a SciPy sparse matrix", genes, ids, source)
     elif isinstance(source, pd.DataFrame) and (values := _of_frame(source, say)) is not None:
         found = Cells("expression", "a sparse DataFrame", _texts(source.index), _texts(source.columns), values)
     else:
@@ -185,7 +186,7 @@ def _beside(matrix: Path, kinds: tuple[str, ...], limits: Limits) -> tuple[Path,
     prefix = _MATRIX.sub(r"\1", matrix.name)
     starts = prefix, f"{prefix}_", f"{prefix}.", ""
     names = (f"{start}{kind}.tsv{end}" for start in starts for kind in kinds for end in ("", ".gz"))
-    if (path := next((path for name in names if (path := matrix.with_name(name)).exists()), None)) is None:
+    if (path := next(filter(Path.exists, map(matrix.with_name, names)), None)) is None:
         raise InputError(f"{matrix}: there is no {prefix}{kinds[0]}.tsv or .tsv.gz beside it; put that file there")
     return path, [[field.strip('" ') for field in line.split("\t")] for _, line in read_lines(path, limits)]
 
