@@ -119,8 +119,8 @@ def cells(genes=20_000, count=50_000):
         results = dt.open_results(path.with_name("run"))
     megabytes = (data.X.data.nbytes + data.X.indices.nbytes) / 1e6
     detail = (
-        f"{used.cpu:.0f} CPU s against {seconds:.0f}; {(results['status'] == 'ok').mean().item():.1%} `ok`, the least p "
-        f"1e{results['log10_p'].min().item():.0f}"
+        f"{used.cpu:.0f} CPU s against {seconds:.0f}; {(results['status'] == 'ok').mean().item():.1%} `ok`, "
+        f"the least p 1e{results['log10_p'].min().item():.0f}"
     )
     work = f"`compare` on {genes:,} genes in {count:,} cells, {data.X.nnz / genes / count:.0%} of them not 0"
     memory = f"{used.driver_mb:,.0f} MB against {megabytes:.0f}; the worker {used.worker_mb:,.0f} MB"

@@ -76,7 +76,7 @@ def test_every_way_to_a_result_gives_the_warnings_of_its_report_once(deeptail, c
     for done in (first, *map(deeptail, ["resume run -q", "decide run --out new -q"])):
         assert (done.exit_code, done.stdout) == (0, "")
         assert done.stderr.splitlines() == [f"warning: {line}" for line in warnings]
-    scan = dt.scans.Regions(bfile="g", pheno="pheno.tsv", trait="y", window_snps=3)
+    scan = dt.scans.Regions(bfile="g", pheno="pheno.tsv", trait="y", window_snps=3, null="normal")
     assert dt.run(scan, client=client).warnings == warnings
     assert [caplog.text.count(line) for line in warnings] == [1] * len(warnings)
 
@@ -103,7 +103,9 @@ def test_a_driver_without_memory_says_so_in_one_line(deeptail, client, monkeypat
         patch.setattr(f"deeptail.{where}", fault)
         done = deeptail(f"{REGIONS} -q")
         with pytest.raises(MemoryError, match="ask for more memory"):
-            dt.run(dt.scans.Regions(bfile="g", pheno="pheno.tsv", trait="y", window_snps=3), client=client)
+            dt.run(
+                dt.scans.Regions(bfile="g", pheno="pheno.tsv", trait="y", window_snps=3, null="normal"), client=client
+            )
     assert (done.exit_code, done.stderr.count("\n")) == (1, 1)
     assert done.stderr.startswith("Error: ran out of memory (")
     assert "ask for more memory" in done.stderr
