@@ -224,6 +224,8 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
 
     def tilted_tally(self, samples: int, rng: np.random.Generator, limit: float) -> Tally:
         if self._marks_groups:
+            if not self._sphere.is_sound:
+                return self.split_tally(samples, 128, 1.0, rng, limit)
             if (count := int(min(samples, limit / self._sphere.draws))) < 2:
                 return WeightedReplicates.empty()
             return self._tally(self._sphere.sample(count, rng), count, count * self._sphere.draws, rng)

@@ -26,6 +26,10 @@ _PARTICLES, _PILOT, _MOVES = 32, 128, 2
 _EFFECTIVE = 0.7
 # A peak counts if it is within this of the highest in ln f.
 _RIVAL = 20
+# The most that a tilt may part the logits of two values. The scaling of a table does not converge far beyond.
+_STEEPEST = 60
+# A tail that asks for steeper tilts must give so many effective draws in as many replicates.
+_TRIAL = 16
 
 
 class Aimed(NamedTuple):
@@ -53,13 +57,18 @@ class Sphere:
         self.basis, sd = axes[:, spreads > 1e-9 * spreads[-1]], math.sqrt(spreads[-1])
         self.slopes, self.radius = proposal.patterns @ self.basis, math.sqrt(forms.targets[0])
         self._null_means = proposal.groups.sizes * (proposal.groups.chances @ proposal.classes.values)
-        self._least, self._most = 0.3 / sd, 400 / np.abs(self.slopes).max() / np.ptp(proposal.classes.values)
-        self._first = max(min(self.radius / sd**2, self._most / 100), self._least)
+        steepest = _STEEPEST / np.abs(self.slopes).max() / np.ptp(proposal.classes.values)
+        self._least, self._most = min(0.3 / sd, steepest / 2), steepest
+        self._first = max(min(self.radius / sd**2, self._most / 15), self._least)
         self.each = min(math.ceil(1 + math.sqrt(square) / 4), 8)  # draws under each direction
         self.draws = _PARTICLES * self.each
         self._find_peaks(np.vstack([self.basis, -self.basis, proposal.observed_scores() @ self.basis]), rng)
         self._schedule: list[tuple[float, float]] = []
         self._anneal(1, _PILOT, rng)
+        self.is_sound = self._peaks.tau[1:].max() < 0.99 * steepest or self._passes_trial(rng)
+
+    def _passes_trial(self, rng: np.random.Generator) -> bool:
+        return self.forms.find(self.sample(_TRIAL, rng)).effective >= _TRIAL
 
     def _find_peaks(self, starts: np.ndarray, rng: np.random.Generator) -> None:
         """Half of the first directions are drawn near them, since a narrow peak would be lost on the way."""

@@ -77,7 +77,7 @@ class SampleTable:
                 is_header=is_header,
                 is_row=lambda fields: self._shared(fields) > 0,
             )
-        self._id, self._family = self._id_columns()
+        self._id, self._family = self._id_columns(names)
 
     def _spelled(self, cell: str) -> str:
         """An ID as the samples spell it. In the header of an expression table, R makes X01.a of 01-a."""
@@ -93,7 +93,7 @@ class SampleTable:
     def _shared(self, cells: Iterable[str]) -> int:
         return len(self._known.intersection(map(self._spelled, cells)))
 
-    def _id_columns(self) -> tuple[int, int | None]:
+    def _id_columns(self, wanted: Collection[str]) -> tuple[int, int | None]:
         table = self.table
         columns = table.used_columns
         if (named := table.find("IID")) is not None:
@@ -103,6 +103,10 @@ class SampleTable:
             # A cohort's table may hold many others before the first sample that is known here.
             rows = table.read(columns[:3])
             hits |= {column: self._shared(rows.strings(column)) for column in columns[:3]}
+        # A column that was asked for by name, such as numbered pairs, is the IDs only if no other can be.
+        is_data = {column: plain_name(table.columns[column]) in wanted for column in columns}
+        if any(hits[column] for column in columns if not is_data[column]):
+            hits = {column: count * (not is_data[column]) for column, count in hits.items()}
         candidates = [column for name in _ID_NAMES if (column := table.find(name)) is not None]
         pair = columns[int(table.starts_with_row_numbers) :][:2]
         if not candidates and self.samples.families is not None and len(pair) == 2 and hits[pair[1]]:

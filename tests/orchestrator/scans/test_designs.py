@@ -228,3 +228,25 @@ def test_a_confounded_batch_is_warned_of_and_as_strata_gives_no_discovery(shared
     options = {"expression": case / "batch.tsv", "groups": case / "batch_s.tsv", "case": "case"}
     assert "confounded with 'batch'" in read(scan(**options)).log
     assert not discoveries(scan(strata="batch", **options), client)
+
+
+@pytest.mark.parametrize(
+    ("values", "table", "log10_p"),
+    [
+        ([0, 1, 7.3], [[51, 9, 0], [69, 1, 0], [0, 60, 20]], -50.008),
+        ([0, 1, 2.1, 40], [[0, 4, 3, 1], [0, 15, 13, 2], [250, 41, 9, 0]], -28.535),
+        ([0, 1, 2.1, 40], [[0, 6, 2, 0], [0, 4, 23, 3], [250, 50, 0, 0]], -42.431),
+    ],
+)
+def test_kruskal_is_right_for_groups_that_are_nearly_apart(values, table, log10_p):
+    """The answers are sums over every table with these margins."""
+    group, level = np.divmod(np.arange(np.size(table)).repeat(np.ravel(table)), len(values))
+    row = loaded(dt.scans.Compare(expression=np.array(values)[None, level], groups=group, test="kruskal"))["0"]
+    found = dt.estimate(row.hypothesis)
+    assert found.log10_p == pytest.approx(log10_p, abs=3.5 * found.log10_p_se)
+    assert found.log10_p_se < 0.5
+
+
+def test_numbered_pairs_do_not_pass_for_numbered_samples():
+    samples = pd.DataFrame({"group": ["a"] * 99 + ["b"] * 99, "pair": np.tile(np.arange(99), 2)}).rename(str)
+    assert "Pairs: 99" in read(scan(expression=np.eye(2, 198), groups=samples, pairs="pair")).log
