@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from deeptail.estimators.max_t import JointNull
+from deeptail.estimators.max_t import JointNull, Listed
 from deeptail.scans.base import Loaded, Study
 from deeptail.scans.catalogue import FUNCTION, TESTS, chosen_test
 from deeptail.scans.common import ALTERNATIVES, FileScan, Reading, by_name, flag, row_order, unique_names
@@ -240,15 +240,14 @@ class CompareStudy(Study):
             rows, test.trait_scores(design), design.strata, test.joint, self.attributes["settings"]["alternative"]
         )
 
-    def _joint_scores(self, row: Row) -> tuple[np.ndarray, np.ndarray]:
-        """All rows share the permutations, so a missing value stays in, at the mean of its stratum."""
+    def _joint_scores(self, row: Row) -> Listed:
         if _obstacle(row, self._test):
-            return row.samples[:0], row.values[:0]
+            return Listed(row.samples[:0], row.values[:0])
         row = self._test.row_scores(row)
         if row.kept is None:
-            return row.samples, row.values
+            return Listed(row.samples, row.values)
         means, squares = row.centred()
-        return row.kept, (row.dense() - means[row.design.strata]) * (squares > 0)[row.design.strata]
+        return Listed(row.kept, (row.dense() - means[row.design.strata]) * (squares > 0)[row.design.strata], True)
 
     def side_files(self) -> dict[str, str]:
         names = self.arrays["name"]

@@ -173,7 +173,7 @@ def _warn_of_unused(
             continue
         share = max(float(np.bincount(level, r) ** 2 @ (1 / sizes) / (r @ r)) for r in residuals)
         freedom = len(samples) - len(design.people)
-        if share > 1 - 1e-9:
+        if len(np.unique(np.c_[level, design.y], axis=0)) == len(labels):
             nested += [column.name] * bool(_NUISANCES.search(column.name.casefold()))
         elif share - (len(labels) - 1) / freedom > 0.05 and special.chdtrc(len(labels) - 1, freedom * share) < 0.01:
             confounded.append(column.name)

@@ -160,10 +160,11 @@ def _welch_t(row: Row) -> float:
 
 
 def of_function(function: Callable[..., Any]) -> Comparison:
-    """A user's statistic of the cases' and the controls' values."""
+    """A user's statistic of the cases' and the controls' values, each in order of stratum, so that pairs line up."""
 
     def hypothesis(row: Row, alternative: str) -> Hypothesis:
-        values, is_case, strata = row.dense(), row.design.y == 1, row.design.strata
+        order = np.argsort(row.design.strata, kind="stable")
+        values, is_case, strata = row.dense()[order], row.design.y[order] == 1, row.design.strata[order]
         within = np.append(strata[is_case], strata[~is_case]) if strata.any() else None
         return TwoSample(values[is_case], values[~is_case], function, alternative, strata=within)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from deeptail.scans.forecast import Cumulants, Threshold, cumulants
+from deeptail.scans.forecast import Cumulants, Threshold, cumulants, tilt_to
 from deeptail.scans.reliability import COMMON, TraitShape, leverage
 from deeptail.storage.readers.genotypes import Moments
 
@@ -43,10 +43,15 @@ class NullChoice:
         # A sample cannot show that a trait is normal far beyond its own extremes, which matters for a few carriers.
         self._doubt = 0.0 if self._binary else math.sqrt(24 / self._people)
         # The share by which the model may misjudge a score's variance.
+        self._excess = np.zeros(self._people)
         if self._binary:
             self._misfit = leverage(variances, basis)
         else:
             self._misfit = 0.0 if strata is None else _unequal_variances(r, strata)
+            if strata is not None:
+                people = np.bincount(strata)
+                own = np.bincount(strata, r**2) / np.maximum(people - 1, 1) * (1 - len(people) / self._people)
+                self._excess = own[strata] - 1  # of the variance in each person's stratum
 
     def rules_out(self, counts: np.ndarray, weights: np.ndarray, test: str) -> bool:
         """From allele counts alone, as if there were no LD. Only rare variants are judged so: they shuffle cheaply."""
@@ -96,22 +101,30 @@ class NullChoice:
         threshold, ones = Threshold.of_samples(eigenvalues, directions, self._level), np.ones(self._people)
         own = Cumulants(self._skew * ones, ones, ones, ones / self._people)
         # Shuffling keeps the residuals' sum of fourth powers, so only uneven leverage lets their kurtosis tell.
-        return self._both_ways(threshold, own, threshold.small_sample(self._people) / 2)
+        even, uneven = threshold.small_sample(self._people) / 2, float(threshold.gains @ self._excess) / 2
+        heavier, lighter = self._both_ways(threshold, own, self._misfit * self._binary, even)
+        return heavier + max(uneven, 0), lighter + max(-uneven, 0)
+
+    def half_gain(self, eigenvalues: np.ndarray) -> float:
+        """About the rise in ln p at the threshold, for each unit by which the null overstates the variance."""
+        return float(np.sum(1 / (1 - tilt_to(eigenvalues, self._level) * eigenvalues) - 1) / 2)
 
     def _steps(self, weights: np.ndarray, variance: float) -> float:
         """With equal weights a sum over cases moves in steps, here in standard deviations, and so does its tail."""
         return float(weights[0] / math.sqrt(variance)) if self._binary and (weights == weights[0]).all() else 0.0
 
     def _error(self, threshold: Threshold, own: Cumulants, steps: float = 0.0) -> float:
-        return math.hypot(max(self._both_ways(threshold, own)), steps * math.sqrt(threshold.axes.sum()) / 2)
+        return math.hypot(
+            max(self._both_ways(threshold, own, self._misfit)), steps * math.sqrt(threshold.axes.sum()) / 2
+        )
 
-    def _both_ways(self, threshold: Threshold, own: Cumulants, even: float = 0.0) -> tuple[float, float]:
+    def _both_ways(self, threshold: Threshold, own: Cumulants, misfit: float, even: float = 0.0) -> tuple[float, float]:
         """`own` is for a kurtosis of 1. Terms of opposite signs are not trusted to cancel."""
         skew, per_kurtosis = threshold.skew_and_kurtosis(own)
         per_kurtosis -= even
         kurtosis, doubt = self._kurtosis * per_kurtosis, self._doubt * abs(per_kurtosis)
         gain = float(threshold.axes.sum())
-        heavier = skew + max(kurtosis, doubt) + self._misfit * gain / 2
+        heavier = skew + max(kurtosis, doubt) + misfit * gain / 2
         if heavier <= 2 * LIMIT:
             heavier += threshold.outliers(own, self._shape.outliers, self._shape.outlier_counts)
         return heavier, max(-kurtosis, doubt) + threshold.small_sample(self._freedom)

@@ -9,7 +9,7 @@ from scipy import special
 
 from deeptail.scans.common import FileScan, Reading, listed
 from deeptail.scans.shuffling import fitted_within
-from deeptail.scans.strata import matched_sets, most_levels, numbered_strata, stay_out_of_the_model
+from deeptail.scans.strata import crossed, matched_sets, most_levels, numbered_strata, stay_out_of_the_model
 from deeptail.settings import NEVER, Added
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.samples import Column, Samples, SampleTable
@@ -93,6 +93,7 @@ class TraitScan(FileScan):
         log: Reading,
         *,
         needs_normal: bool = False,
+        labels_as_strata: bool = False,
     ) -> NullModel:
         """Fit the null model on the `allowed` samples with complete data, taken in the given `order`."""
         may_shuffle = self.null != "normal" and not needs_normal
@@ -121,11 +122,14 @@ class TraitScan(FileScan):
         if groups is not None:
             numbers = numbered_strata(groups, chosen, y, dropped[f"without {groups.name}"], binary, log)
             only_shuffled = stay_out_of_the_model(groups, numbers, others, chosen, binary, may_shuffle, log)
+        strata_name, is_crossed = groups and groups.name, groups is None and labels_as_strata
+        if is_crossed:
+            numbers, strata_name = crossed(covariates, chosen, log)
         design = _design(others if only_shuffled else terms, chosen, log)
         if len(y) < design.shape[1] + 2:
             raise InputError(f"{trait.source}: {len(y)} samples are too few for these covariates; use fewer covariates")
         fitted = _logistic(y, design) if binary else _linear(y, design)
-        within = fitted_within(y, numbers, design, binary, only_shuffled) if fitted else {}
+        within = fitted_within(y, numbers, design, binary, only_shuffled or is_crossed) if fitted else {}
         if fitted is None or within is None:
             raise InputError(f"{trait.source}: the covariates predict {trait.name} exactly; leave out those that do")
         if binary and (certain := int((np.abs(fitted[0][y == 1]) < 1e-6).sum())):
@@ -146,7 +150,7 @@ class TraitScan(FileScan):
             rint=bool(self.rint),
             trait_type="binary" if binary else "quantitative",
             covariates=[column.name.casefold() for column in covariates],
-            strata=groups and groups.name.casefold(),
+            strata=strata_name and strata_name.casefold(),
             null=self.null,
         )
         values = {column.name: column.values[chosen] for column in terms}

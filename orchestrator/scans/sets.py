@@ -27,7 +27,8 @@ from deeptail.storage.readers.wording import counted
 
 _MOST_DENSE = 2e8
 _FAILS = "the normal null fails for these samples, this trait and these genes; start a new run with --null auto"
-_CAUTIOUS = "with so few samples the normal null gives far too large a p-value in the tail; --null auto has more power"
+_CAUTIOUS = "with so few samples the normal null gives too large a p-value in the tail"
+_DILUTED = "the covariates explain most of this set's variance, which makes a permutation p-value too large"
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -55,7 +56,7 @@ class Sets(TraitScan, GeneSetScan):
                 raise InputError(f"{table.source}: the global test cannot hold so many cells; sum them by donor first")
             table.values = table.values.toarray().astype(float)
         order = np.argsort(table.samples.ids, kind="stable")
-        model = self._fit(table.samples, np.ones(len(order), bool), order, log)
+        model = self._fit(table.samples, np.ones(len(order), bool), order, log, labels_as_strata=self.null == "auto")
         values = table.values[:, order[model.chosen]]
         varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
         if not varies.any():
@@ -100,7 +101,7 @@ class SetsStudy(Study):
     def _row(self, values: np.ndarray) -> Loaded:
         """The choice of its null sees no score."""
         arrays, null = self.arrays, self.attributes["settings"]["null"]
-        if null == "permutation" or arrays.get("only_shuffled", False):
+        if arrays.get("only_shuffled", False):
             return self._permuted(values)
         weighted = values * np.sqrt(arrays["variances"])
         factor = weighted - (weighted @ self._basis) @ self._basis.T
@@ -109,15 +110,25 @@ class SetsStudy(Study):
         scores = values @ arrays["residual"]
         if "response" not in arrays:  # a run of release 0.1.0 goes on as it began
             return Loaded(QuadraticForm(spectrum(factor), scores @ scores))
+        left = min(np.sum(factor**2) / max(self._shuffled_squares(values), 1e-300), 1)
+        if null == "permutation":
+            return self._permuted(values, _DILUTED * int(left < 0.5))
         lengths, directions = _axes(factor)
         heavier, lighter = self._choice.errors_of_dense(lengths**2, directions)
-        if null == "auto" and max(heavier, lighter) > LIMIT:
-            return self._permuted(values)
+        # Shuffling leaves the covariates in the genes, which may cost more than a cautious normal null does.
+        loss = (1 - left) * self._choice.half_gain(lengths**2)
+        if null == "auto" and (heavier > LIMIT or lighter > max(LIMIT, loss)):
+            return self._permuted(values, _DILUTED * int(left < 0.5))
         unreliable = heavier > math.log(TOLERATED)
-        note = _FAILS if unreliable else _CAUTIOUS * (lighter > math.log(TOLERATED))
+        note = _FAILS if unreliable else _CAUTIOUS * int(lighter > math.log(TOLERATED))
         return Loaded(QuadraticForm(spectrum(factor), scores @ scores), note, unreliable, lambda: {"permuted": 0.0})
 
-    def _permuted(self, values: np.ndarray) -> Loaded:
+    def _shuffled_squares(self, values: np.ndarray) -> float:
+        """About the mean of Q under the permutation null."""
+        variances = self.arrays["variances"]
+        return float(variances @ np.sum(centred_within(values.T, self.arrays["strata"], variances) ** 2, axis=1))
+
+    def _permuted(self, values: np.ndarray, note: str = "") -> Loaded:
         """Q does not change when the genes are rotated, which leaves no more of them than samples."""
         trait = self._shuffled
         within = centred_within(values.T, trait.strata) * trait.varies[trait.strata, None]
@@ -128,7 +139,7 @@ class SetsStudy(Study):
         people, columns = np.nonzero(x * trait.varies[trait.strata, None])
         entries = Entries(people, columns, x[people, columns], np.array([0, len(lengths)]))
         test, statistic = "quadratic" if len(lengths) > 1 else "linear", float(np.sum((trait.residuals @ x) ** 2))
-        return Loaded(association_in(trait, entries, test, statistic=statistic), facts=lambda: {"permuted": 1.0})
+        return Loaded(association_in(trait, entries, test, statistic=statistic), note, facts=lambda: {"permuted": 1.0})
 
     @cached_property
     def _basis(self) -> np.ndarray:

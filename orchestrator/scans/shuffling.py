@@ -28,11 +28,11 @@ def shuffled_trait(arrays: Mapping[str, np.ndarray], binary: bool) -> Trait:
 
 
 def fitted_within(
-    y: np.ndarray, strata: np.ndarray, design: np.ndarray, binary: bool, only_shuffled: bool
+    y: np.ndarray, strata: np.ndarray, design: np.ndarray, binary: bool, unmodelled: bool
 ) -> dict[str, np.ndarray] | None:
-    """The arrays of a fit within strata, if the usual model will not do. None if the covariates predict the trait."""
+    """The arrays of a fit within strata, if they are small or `unmodelled`. None if covariates predict the trait."""
     people = np.bincount(strata)
-    if len(people) == 1 or not (only_shuffled or (binary and people.min() <= _SMALL)):
+    if len(people) == 1 or not (unmodelled or (binary and people.min() <= _SMALL)):
         return {}
     directions, lengths, _ = np.linalg.svd(centred_within(design, strata), full_matrices=False)
     if not (within := directions[:, lengths > 1e-7]).size:

@@ -11,6 +11,8 @@ from deeptail.storage.readers.wording import Caution, counted, examples
 _MANY = 100
 # With no more samples than this to a label, a logistic model overfits.
 _FEW_EACH = 10
+# The least mean size of the strata that are made of covariates.
+_FEWEST_CROSSED = 4
 
 
 def most_levels(samples: int) -> float:
@@ -57,6 +59,19 @@ def matched_sets(covariates: list[Column], chosen: np.ndarray, log: Reading) -> 
         return None
     log(f"Strata: {column.name}, whose {count:,} labels are too many for a covariate of {samples:,} samples")
     return column
+
+
+def crossed(covariates: list[Column], chosen: np.ndarray, log: Reading) -> tuple[np.ndarray, str | None]:
+    """Strata from the covariates that are labels or have two values, while they stay large enough, and their name."""
+    numbers, names = np.zeros(int(chosen.sum()), np.int32), []
+    for column in covariates:
+        levels, codes = np.unique(column.values[chosen], return_inverse=True)
+        finer = np.unique(numbers * len(levels) + codes, return_inverse=True)[1]
+        if (column.is_text or len(levels) == 2) and numbers.max() < finer.max() < len(numbers) / _FEWEST_CROSSED:
+            numbers, names = finer.astype(np.int32), [*names, column.name]
+    if names:
+        log(f"Strata: the {numbers.max() + 1:,} of {' × '.join(names)}, wherever the trait is shuffled")
+    return numbers, " × ".join(names) or None
 
 
 def stay_out_of_the_model(

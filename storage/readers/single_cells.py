@@ -3,19 +3,19 @@
 import os
 import re
 import warnings
-import zlib
 from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import io, sparse
+from scipy import sparse
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.cells import plain_id
+from deeptail.storage.readers.matrix_market import read_matrix_market
 from deeptail.storage.readers.tables import is_path
-from deeptail.storage.readers.text import Limits, open_binary, read_blocks, read_lines
+from deeptail.storage.readers.text import Limits, open_binary, read_lines
 from deeptail.storage.readers.wording import Caution, Say, counted, examples, quoted
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -194,28 +194,15 @@ def _beside(matrix: Path, kinds: tuple[str, ...], limits: Limits) -> tuple[Path,
 def _of_10x(source: str, matrix: Path, limits: Limits, say: Say) -> Cells:
     features_path, features = _beside(matrix, ("features", "genes"), limits)
     barcodes_path, barcodes = _beside(matrix, ("barcodes",), limits)
-    # This pass applies the limits on text, and finds a file that was cut short.
-    lines = sum(block.data.count(b"\n") for block in read_blocks(matrix, limits))
-    try:
-        *shape, entries, layout, _, symmetry = io.mminfo(matrix)
-        if shape != [len(features), len(barcodes)]:
-            raise InputError(
-                f"{matrix}: it has {shape[0]:,} genes by {shape[1]:,} cells, but {features_path.name} has "
-                f"{counted(len(features), 'line')} and {barcodes_path.name} {len(barcodes):,}; give the three files of "
-                "one matrix of genes by cells, with no header in the lists"
-            )
-        if entries > lines and symmetry == "general":
-            raise InputError(f"{matrix}: it promises {entries:,} values and has fewer lines; copy the file again")
-        listed = sparse.coo_array(io.mmread(matrix))
-    except InputError:
-        raise
-    except (ValueError, OverflowError, OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{matrix}: it is no sound Matrix Market file ({error}); copy it again") from None
-    if listed.dtype.kind in "iu" and -(2**24) < listed.data.min(initial=0) <= listed.data.max(initial=0) < 2**24:
-        listed.data = listed.data.astype(np.float32)
-    values = listed.tocsr()
-    if layout == "coordinate" and values.nnz < listed.nnz:
-        raise InputError(f"{matrix}: it gives some gene and cell more than one value; write the matrix again")
+    values = read_matrix_market(matrix, limits)
+    if values.shape != (len(features), len(barcodes)):
+        raise InputError(
+            f"{matrix}: it has {values.shape[0]:,} genes by {values.shape[1]:,} cells, but {features_path.name} has "
+            f"{counted(len(features), 'line')} and {barcodes_path.name} {len(barcodes):,}; give the three files of one "
+            "matrix of genes by cells, with no header in the lists"
+        )
+    # Peaks of open chromatin are listed by their place.
+    features = [[f"{f[0]}:{f[1]}-{f[2]}"] if len(f) > 2 and f"{f[1]}{f[2]}".isdigit() else f for f in features]
     genes = _texts(fields[1] if len(fields) > 1 and fields[1] else fields[0] for fields in features)
     kinds = np.array([fields[2] if len(fields) > 2 else "" for fields in features], object)
     if 0 < (kept := kinds == "Gene Expression").sum() < len(kinds):

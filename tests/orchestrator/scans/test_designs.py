@@ -209,6 +209,12 @@ def test_a_function_runs_over_the_matrix_and_only_python_resumes_it(client, tmp_
     assert "needs the function median_gap" in CliRunner().invoke(main, ["resume", str(tmp_path)]).output
 
 
+def test_a_function_gets_its_pairs_in_line():
+    samples = SAMPLES.assign(pair=[0, 5, 1, 4, 2, 3, 3, 2, 4, 1, 5, 0])
+    row = loaded(scan(lambda x, y: np.median(x - y), groups=samples, pairs="pair"))["skewed"]
+    assert row.hypothesis.statistic == pytest.approx(np.median(VALUES[2, ::2] - VALUES[2, ::-2]))
+
+
 def discoveries(scan, client):
     return set(dt.run(scan, client=client)["rejected"].sel(procedure="bh").to_series().loc[lambda s: s].index)
 

@@ -117,3 +117,26 @@ def test_what_has_no_shared_permutations_is_refused(hypotheses, cause, client, t
     with pytest.raises(InputError, match=cause):
         dt.run(hypotheses, procedures="maxt", out=tmp_path / "run", client=client)
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("test", ["meandiff", "welch", "kruskal"])
+def test_a_row_with_missing_values_is_shuffled_among_the_samples_that_it_has(test):
+    row = EXPRESSION[2:3].where(np.isin(np.arange(12), [1, 3, 5, 10], invert=True)[None])
+    joint, used = read(scan(test, expression=row, strata="batch")).joint, SAMPLES[row.iloc[0].notna()]
+    strata = used["batch"].to_numpy()
+    null = statistics_of(
+        test, row.dropna(axis=1).to_numpy()[0], np.asarray(trait_of(test, used)), strata, every_shuffle(strata)
+    )
+    null = extremeness(null - null.mean(), "greater" if test == "kruskal" else "two-sided") / null.std()
+    assert joint.observed[0] == pytest.approx(null[0], abs=1e-9 if test == "meandiff" else 0.1)
+    found = joint.hits(40_000, np.random.default_rng(0))[0] / 40_000
+    assert found == pytest.approx(np.mean(null >= null[0] - 1e-9), abs=0.01)
+
+
+def test_the_error_rate_holds_where_one_group_lacks_most_values():
+    rng, is_case, false = np.random.default_rng(3), np.arange(48) < 8, 0
+    for _ in range(40):
+        values = np.where(~is_case & (rng.random((100, 48)) < 0.8), np.nan, rng.normal(size=(100, 48)))
+        joint = read(study(expression=values, groups=np.where(is_case, "a", "b"))).joint
+        false += joint.hits(400, rng)[joint.observed.argmax()] < 20
+    assert false <= 7  # 2 are expected

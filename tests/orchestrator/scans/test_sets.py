@@ -120,3 +120,23 @@ def test_six_against_six_samples_of_golub_have_the_p_of_all_924_labellings(share
         assert found.log10_p == pytest.approx(
             np.log10(np.mean(null >= null[0] - 1e-9)), abs=4 * found.log10_p_se + 1e-9
         )
+
+
+@pytest.mark.parametrize("flag", ["strata", "covariates"])
+def test_a_small_noisy_batch_rules_out_the_normal_null(flag):
+    rng, is_noisy = np.random.default_rng(4), np.arange(600) < 29
+    pheno = pd.DataFrame({"y": rng.normal(size=600) * (1 + is_noisy), "batch": 1 * is_noisy}).rename(str)
+    options = made_up(600, pheno, skewed=False)
+    assert not loaded(scan(**options | {"pheno": rng.normal(size=600)}))["a"].facts()["permuted"]
+    options["expression"] *= 1 + 3 * is_noisy
+    assert loaded(scan(**options, **{flag: "batch"}))["a"].facts()["permuted"]
+
+
+def test_covariates_that_explain_much_of_a_set_do_not_hide_its_signal():
+    rng, ill, batch = np.random.default_rng(5), np.arange(60) % 2, np.arange(60) // 30
+    pheno = pd.DataFrame({"ill": ill, "batch": batch, "quality": rng.normal(size=60)}).rename(str)
+    for name in ("batch", "quality"):
+        values = rng.normal(size=(20, 60)) + 0.6 * ill + np.outer(np.linspace(-6, 6, 20), pheno[name])
+        options = {"expression": values, "pheno": pheno, "trait": "ill", "covariates": name, "sets": {"a": range(20)}}
+        assert dt.estimate(loaded(scan(**options))["a"].hypothesis).log10_p < -5
+        assert "the covariates explain most" in loaded(scan(**options, null="permutation"))["a"].note

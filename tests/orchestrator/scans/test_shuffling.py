@@ -23,7 +23,7 @@ def matched(sizes, rng):
 def test_the_fit_is_conditional_logistic_regression_with_exact_chances():
     rng = np.random.default_rng(0)
     y, strata, covariates = matched(rng.choice([2, 2, 3, 7], 80), rng)
-    found = fitted_within(y, strata, np.linalg.qr(covariates)[0], binary=True, only_shuffled=True)
+    found = fitted_within(y, strata, np.linalg.qr(covariates)[0], binary=True, unmodelled=True)
     logits = covariates @ ConditionalLogit(y, covariates, groups=strata).fit(method="newton", disp=False).params
     for own in map(np.flatnonzero, strata == np.arange(80)[:, None]):
         assert np.diff(found["within_logits"][own]) == pytest.approx(np.diff(logits[own]), abs=1e-4)

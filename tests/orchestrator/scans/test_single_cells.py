@@ -11,6 +11,8 @@ from scipy import io, sparse, stats
 import deeptail as dt
 from deeptail.cli import main
 from deeptail.storage.errors import InputError
+from deeptail.storage.readers.matrix_market import read_matrix_market
+from deeptail.storage.readers.text import Limits
 from tests.study_files import content, loaded, read
 
 RNG = np.random.default_rng(0)
@@ -126,6 +128,12 @@ def rewritten(name, change):
     return damage
 
 
+def test_values_are_read_whole_whatever_the_header_calls_them(tmp_path):
+    path = tmp_path / "matrix.mtx"
+    path.write_text("%%MatrixMarket matrix coordinate integer general\n%\n1 3 3\n1 1 1e+05\n1  2\t2.75\n\n1 3 0.9")
+    assert read_matrix_market(path, Limits()).toarray().tolist() == [[1e5, 2.75, 0.9]]
+
+
 def cut_short(folder):
     path = h5ad(folder)
     path.write_bytes(path.read_bytes()[:3000])
@@ -140,9 +148,15 @@ def cut_short(folder):
         (lambda folder: tenx(folder, lists=("features", "cells")), "there is no barcodes.tsv"),
         (rewritten("barcodes.tsv", lambda text: "barcode\n" + text), "7 genes by 300 cells, but .* barcodes.tsv 301"),
         (rewritten("barcodes.tsv", lambda text: text.replace(f"\n{CELLS[1]}\n", f"\n{CELLS[0]}\n")), "repeats"),
-        (rewritten("matrix.mtx", lambda text: text[:900]), "promises .* values and has fewer lines"),
+        (rewritten("matrix.mtx", lambda text: text[:900]), "promises .* values and has|is no row up to"),
         (rewritten("matrix.mtx", lambda text: text.replace("\n7 300 1\n", "\n7 299 1\n")), "more than one value"),
-        (rewritten("matrix.mtx", lambda text: text.replace("\n7 300 1\n", "\n7 301 1\n")), "no sound Matrix Market"),
+        (
+            rewritten("matrix.mtx", lambda text: text.replace("\n7 300 1\n", "\n7 301 1\n")),
+            "'7 301 1' is no row up to 7",
+        ),
+        (rewritten("matrix.mtx", lambda text: text.replace("\n7 300 1\n", "\n7 300 1,5\n")), r"line \d+: '7 300 1,5'"),
+        (rewritten("matrix.mtx", lambda text: text.replace("\n7 300 1\n", "\n7 300\n")), "'7 300' is no row"),
+        (rewritten("matrix.mtx", lambda text: text.replace("general", "symmetric")), "line 1: it should be"),
         (cut_short, "cells.h5ad: it cannot be read as .h5ad"),
         (lambda folder: sparse.csr_array([[np.inf, 1]]), "a value is infinite"),
         (lambda folder: sparse.csr_array([[1j, 1]]), "give real numbers"),
