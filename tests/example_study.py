@@ -62,6 +62,12 @@ def _write_expression(folder, rng, genes, pathways):
     values = 10 + np.outer(effects, tumour) + rng.standard_normal((_EXPRESSED, _SAMPLES))
     _save(folder / "expression.tsv", {"gene": genes, **dict(zip(samples, values.T, strict=True))})
     _save(folder / "groups.tsv", {"sample": samples, "group": np.where(tumour, "tumour", "normal")})
+    number = np.arange(_SAMPLES)
+    design = {"group": np.where(tumour, "tumour", "normal"), "patient": number // 2, "batch": number // 12}
+    _save(
+        folder / "design.tsv",
+        {"sample": samples, **design, "months": 60 - 30 * tumour - number, "died": number % 5 > 0},
+    )
     response = tumour + 0.3 * rng.standard_normal(_SAMPLES)
     _save(folder / "samples.tsv", {"sample": samples, "response": response, "age": rng.integers(30, 70, _SAMPLES)})
     scores = values[:, tumour == 1].mean(axis=1) - values[:, tumour == 0].mean(axis=1)

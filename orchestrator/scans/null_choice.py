@@ -16,6 +16,7 @@ from deeptail.storage.readers.genotypes import Moments
 # The largest forecast, in either direction, with which a row takes the normal null. The aim is a factor of 1.5, and the
 # rest is room for the forecast's own error.
 LIMIT = math.log(1.4)
+_SLIGHT = 0.05
 
 
 def scan_level(skip: np.ndarray) -> float:
@@ -102,7 +103,10 @@ class NullChoice:
         own = Cumulants(self._skew * ones, ones, ones, ones / self._people)
         # Shuffling keeps the residuals' sum of fourth powers, so only uneven leverage lets their kurtosis tell.
         even, uneven = threshold.small_sample(self._people) / 2, float(threshold.gains @ self._excess) / 2
-        heavier, lighter = self._both_ways(threshold, own, self._misfit * self._binary, even)
+        # A small sample makes up for a logistic model that overfits a little, and half of that is trusted.
+        misfit = self._misfit * self._binary
+        misfit -= min(misfit, _SLIGHT, 2 * even / threshold.axes.sum())
+        heavier, lighter = self._both_ways(threshold, own, misfit, even)
         return heavier + max(uneven, 0), lighter + max(-uneven, 0)
 
     def half_gain(self, eigenvalues: np.ndarray) -> float:
