@@ -14,6 +14,7 @@ from deeptail.estimators.hypotheses import checks
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.population import Level, Population
 from deeptail.estimators.sides import Side
+from deeptail.estimators.tail_parts import directions_of_parts
 
 
 class GaussianStatistic(Hypothesis):
@@ -112,7 +113,8 @@ class _Tail(Population):
     """Crank-Nicolson moves x ← √(1 - s²)·x + s·ε, which keep the null; the pace is s.
 
     They cannot cross between separate parts of a tail, so every fourth move is a reflection that exchanges two
-    variables or turns the sign of one. Parts that it does not join rely on the large population to keep them alive.
+    variables or turns the sign of one. Others exchange two of the parts that a search from far out has found, since a
+    part that is negligible at the early levels may be dominant at the last.
     """
 
     crowd, moves, depth = 4, 24, 20.0
@@ -137,9 +139,12 @@ class _Tail(Population):
     ) -> tuple[int, float]:
         taken, drifts = 0, []
         for step in range(steps):
-            reflects = step % 4 == 1
-            if reflects:
-                proposal = self._reflected(states, rng)
+            if crosses := step % 8 == 3 and len(self._parts) > 1:
+                first, second = self._parts[rng.integers(len(self._parts), size=(2, len(states)))]
+                proposal = _reflected(states, first - second)
+            elif step % 4 == 1:
+                first, second = self.variables[rng.integers(len(self.variables), size=(2, len(states)))]
+                proposal = _reflected(states, first + rng.choice([-1.0, 1.0], (len(states), 1)) * second)
             else:
                 proposal = math.sqrt(1 - pace**2) * states + pace * rng.standard_normal(states.shape)
             new = self.null.scores(proposal)
@@ -147,12 +152,15 @@ class _Tail(Population):
             states[allowed], scores[allowed] = proposal[allowed], new[allowed]
             count = int(np.count_nonzero(allowed))
             taken += count
-            drifts += [] if reflects else [count / len(new)]
+            drifts += [] if crosses or step % 4 == 1 else [count / len(new)]
         return taken, min(pace * math.exp(2 * (sum(drifts) / len(drifts) - self.ACCEPTANCE)), 1.0)
 
-    def _reflected(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        first, second = self.variables[rng.integers(len(self.variables), size=(2, len(states)))]
-        normal = first + rng.choice([-1.0, 1.0], (len(states), 1)) * second
-        squared = np.einsum("ij,ij->i", normal, normal)
-        shares = np.divide(2 * np.einsum("ij,ij->i", normal, states), squared, out=squared * 0, where=squared > 1e-12)
-        return states - shares[:, None] * normal
+    @cached_property
+    def _parts(self) -> np.ndarray:
+        return directions_of_parts(self.null.scores, self.target, self.variables.shape[1])
+
+
+def _reflected(states: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    squared = np.einsum("ij,ij->i", normals, normals)
+    shares = np.divide(2 * np.einsum("ij,ij->i", normals, states), squared, out=squared * 0, where=squared > 1e-12)
+    return states - shares[:, None] * normals

@@ -28,7 +28,7 @@ class Importance(Estimator):
     -9
     """
 
-    name, needs = "imp", PoweredSums
+    name, needs, revision = "imp", PoweredSums, 2
 
     def cost(self, hypothesis: Hypothesis) -> Cost:
         null = PoweredSums.of(hypothesis)

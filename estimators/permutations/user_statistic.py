@@ -20,6 +20,8 @@ Statistic = Callable[..., Any]
 # Statistics that differ by less than this share of their usual size are equal but for rounding.
 TOLERANCE = 1e-9
 BLOCK_VALUES = 1 << 16
+# The moves of a particle at each level that slide all its values.
+_SLIDES = 4
 _NAN = "the statistic gave NaN for a permutation; make it return a number for every division of the values"
 
 
@@ -148,6 +150,25 @@ class UserStatistic(PermutationNull):
             hits += self._hits(self._divided(np.array(block)))
         return math.log(hits) - self.log_subsets
 
+    def slid(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Each sample is replaced by the one so many ranks further up or down in its stratum, round the ends.
+
+        That keeps the null, and carries a group of like values to other values, where swaps would have to scatter it.
+        """
+        keys = states.reshape(*states.shape[:2], -1)
+        strata = np.broadcast_to(self.strata, keys.shape[:2])
+        order = np.lexsort((rng.random(strata.shape), *keys.transpose(2, 0, 1)[::-1], strata))
+        people = self.people.repeat(self.people)
+        first = (np.cumsum(self.people) - self.people).repeat(self.people)
+        shifts = np.floor(rng.random((len(states), 1)) * people).astype(np.int64) * rng.choice(
+            [-1, 1], (len(states), 1)
+        )
+        ranks = np.arange(len(people)) - first
+        ranks = np.where(rng.random((len(states), 1)) < 0.5, ranks + shifts, shifts - ranks) % people
+        moved, each = np.empty_like(states), np.arange(len(states))[:, None]
+        moved[each, order] = states[each, np.take_along_axis(order, first + ranks, axis=1)]
+        return moved
+
     def swaps(self, shape: tuple[int, int], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Places of x, each with a place of y in the same stratum."""
         others = self.people - self.sizes
@@ -181,7 +202,13 @@ class _Signed(Population):
     def move(
         self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, pace: float, rng: np.random.Generator
     ) -> tuple[int, float]:
-        null, shape = self.null, (len(states), steps)
+        slides = min(_SLIDES, steps // 4)
+        null, shape = self.null, (len(states), steps - slides)
+        for _ in range(slides):
+            proposal = null.slid(states, rng)
+            new = np.rint(null.evaluate(proposal) * self.scale)
+            allowed = level.admits(new, scores, rng)
+            states[allowed], scores[allowed] = proposal[allowed], new[allowed]
         swaps, may_tie = null.swaps(shape, rng), rng.random(shape) < math.exp(-level.height)
         rows = states.reshape(*states.shape[:2], -1)
         if null.vectorized:

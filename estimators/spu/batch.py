@@ -3,7 +3,9 @@
 import math
 
 import numpy as np
+from scipy import special
 
+from deeptail.estimators.spu.chains import CEILING, Chains, damping
 from deeptail.estimators.spu.fitted import ROUNDS, Fit, PowerTail
 from deeptail.estimators.spu.geometry import Geometry, radius
 from deeptail.estimators.spu.mixture import Mixture, Part
@@ -14,6 +16,8 @@ from deeptail.estimators.tallies.spu import SpuWeights
 # A power whose pilot is within this of the smallest ln p may turn out to have the smallest.
 CONTENDING = 1.5
 FEWEST_DRAWS = 256
+# So many draws of a power that may win are checked by one chain.
+_DRAWS_PER_CHAIN = 48
 
 
 class Sampler:
@@ -37,14 +41,20 @@ class Sampler:
         rough = {power: fit.log_p for power, fit in fits.items()}
         left = draws - ROUNDS * pilot * len(fits)
         if math.inf in self.observed and math.inf not in self.exact:
-            rough[math.inf] = _log_mean(self._log_weights(math.inf, fits, 64, rng), 64)
+            rough[math.inf] = _log_mean(self._largest_z(64, rng), 64)
             left -= 64
 
         columns = {f"log_exact_{power}": log_p for power, log_p in self.exact.items()}
         log_p = dict(self.exact)
-        for power, count in self._divide(rough, left - ROUNDS * pilot * len(self.tails)).items():
-            log_weights = self._log_weights(power, fits, count, rng)
-            columns[f"log_sum_{power}"], columns[f"log_sum_squares_{power}"] = log_moments(log_weights)
+        least = min((log_p for log_p in (rough | self.exact).values() if log_p > -math.inf), default=0)
+        for power, count in self._divide(rough, least, left - ROUNDS * pilot * len(self.tails)).items():
+            if power == math.inf:
+                log_weights, variance = self._largest_z(count, rng), 0.0
+            else:
+                log_weights, variance = self._weighted(power, fits[power], count, least, rng)
+            log_sum, log_squares = log_moments(log_weights)
+            log_squares = np.logaddexp(log_squares, 2 * log_sum + math.log(variance)) if variance else log_squares
+            columns[f"log_sum_{power}"], columns[f"log_sum_squares_{power}"] = log_sum, log_squares
             columns |= {f"samples_{power}": count, f"log_largest_{power}": log_weights.max(initial=-np.inf)}
             log_p[power] = _log_mean(log_weights, count)
             left -= count
@@ -54,9 +64,8 @@ class Sampler:
             columns |= self._multiplicity(level, log_p, fits, pilot, left, rng)
         return SpuWeights.of(draws=draws, samples=draws, **columns)
 
-    def _divide(self, rough: dict[float, float], draws: int) -> dict[float, int]:
+    def _divide(self, rough: dict[float, float], least: float, draws: int) -> dict[float, int]:
         """Draws for each power's own p-value, by the error that it is expected to put into the result."""
-        least = min((log_p for log_p in (rough | self.exact).values() if log_p > -math.inf), default=0)
         need = {
             power: (0.4 if power == math.inf else 2.5) if log_p < least + CONTENDING else 0.0
             for power, log_p in rough.items()
@@ -65,18 +74,35 @@ class Sampler:
         spare = draws - each * len(need)
         return {power: each + int(spare * value / (1 + sum(need.values()))) for power, value in need.items()}
 
-    def _log_weights(self, power: float, fits: dict[float, Fit], draws: int, rng: np.random.Generator) -> np.ndarray:
-        """Those of the draws that reach the observed value at one power."""
+    def _largest_z(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        return self.geometry.largest_z_log_weights(self.observed[math.inf], draws, rng)
+
+    def _weighted(
+        self, power: float, fit: Fit, draws: int, least: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, float]:
+        """The log weights of the draws that reach the observed value, and the relative variance of their correction.
+
+        What a proposal misses makes its p too small, so a power that is behind the `least` ln p even so needs none.
+        """
         geometry, observed = self.geometry, self.observed[power]
-        if power == math.inf:
-            return geometry.largest_z_log_weights(observed, draws, rng)
-        mixture = Mixture(fits[power].parts + geometry.null, geometry.dtype)
-        return np.concatenate(
-            [
-                mixture.log_weights(x[values[0] >= observed])
-                for x, values in geometry.sample(mixture, [power], draws, rng)
-            ]
-        )
+        mixture, count = Mixture(fit.parts + geometry.null, geometry.dtype), max(draws // _DRAWS_PER_CHAIN, 32)
+        parts, starts, log_sum = [], np.zeros((count, geometry.rank), geometry.dtype), -math.inf
+        log_ceiling = math.log(CEILING) + fit.log_p
+        for x, values in geometry.sample(mixture, [power], draws, rng):
+            if len(x := x[values[0] >= observed]):
+                parts.append(mixture.log_weights(x))
+                log_ceiling = log_ceiling if log_ceiling > -math.inf else float(parts[0].max())
+                # Each start is one of all draws so far, by their damped weights.
+                damped = parts[-1] + damping(parts[-1], log_ceiling)
+                log_sum = np.logaddexp(log_sum, own := np.logaddexp.reduce(damped))
+                renewed = np.flatnonzero(rng.random(count) < math.exp(own - log_sum))
+                starts[renewed] = x[rng.choice(len(x), len(renewed), p=special.softmax(damped))]
+        log_weights = np.concatenate([np.zeros(0), *parts])
+        if not parts or geometry.rank < 3 or log_sum - math.log(draws) > least + CONTENDING:
+            return log_weights, 0.0
+        means = Chains(geometry, int(power), observed).mean_damping(starts, mixture, log_ceiling, rng)
+        corrected = log_weights + damping(log_weights, log_ceiling) - math.log(means.mean())
+        return corrected, float(means.var(ddof=1) / count / means.mean() ** 2)
 
     def _multiplicity(
         self,

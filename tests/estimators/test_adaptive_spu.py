@@ -11,6 +11,7 @@ from deeptail.estimators.spu.statistics import statistics_of
 from deeptail.estimators.tallies.spu import POWERS
 from tests import answers
 from tests.cases import Case, aspu_cases, realistic_ld
+from tests.power_answers import block_tail
 
 
 @given(st.integers(1, 40), st.integers(1, 600), st.sets(st.sampled_from(POWERS), min_size=1))
@@ -98,3 +99,13 @@ def test_the_statistic_is_that_of_the_winning_power(estimator, z, winner, statis
 def test_before_any_draw_the_statistic_is_that_of_a_power_that_is_tested():
     statistics = [dt.AdaptiveSPU([1, -3], np.eye(2), powers).statistic for powers in ((1, 2), (3, 4), (math.inf,))]
     assert statistics == [10, 26, 3]
+
+
+@pytest.mark.parametrize(
+    ("variants", "power", "statistic", "log10_p"), [(50, 3, 250, -7.129), (200, 3, 453, -9.532), (200, 4, 1900, -6.045)]
+)
+def test_imp_finds_the_pairs_and_triples_in_the_tail_of_independent_variants(variants, power, statistic, log10_p):
+    assert block_tail(np.ones(variants), power, statistic) == pytest.approx(log10_p, abs=0.003)
+    hypothesis = dt.AdaptiveSPU(np.eye(variants)[0] * statistic ** (1 / power), np.eye(variants), [power])
+    found = dt.estimate(hypothesis, estimator="imp", precision=0.05)
+    assert found.log10_p == pytest.approx(log10_p, abs=3.5 * found.log10_p_se)

@@ -8,6 +8,7 @@ from scipy import stats
 import deeptail as dt
 from tests import answers
 from tests.cases import Case, gaussian_cases, median_case
+from tests.design_answers import every_shuffle
 
 
 @pytest.mark.parametrize("case", gaussian_cases(15), ids=lambda case: case.name)
@@ -77,3 +78,41 @@ def test_a_simulated_null_that_never_hits_ends_with_a_bound():
     estimate = dt.estimate(dt.Simulated(lambda rng, n: 0), max_draws=10**5)
     assert (estimate.status, estimate.draws) == ("bound", 10**5)
     assert 10**estimate.log10_p_high == pytest.approx(1 - 0.025**1e-5)
+
+
+def test_a_variance_ratio_reaches_the_cluster_that_is_rare_at_the_early_levels():
+    def log_ratio(x, y, axis):
+        return np.log(np.maximum(x.var(axis), 1e-12) / y.var(axis))
+
+    x, y = np.repeat([0, 1, 2], [5, 4, 3]), np.repeat([0, 1, 2, *range(10, 22)], [4, 4, 2, *[5] * 12])
+    found = dt.estimate(dt.TwoSample(x, y, log_ratio, "less"))
+    assert found.log10_p == pytest.approx(-8.13, abs=3.5 * found.log10_p_se)
+
+
+def test_a_steep_part_of_a_normal_tail_is_found():
+    def either(z):
+        return np.maximum(z[:, :4].sum(axis=1) / 2, 5 * z[:, 4:].sum(axis=1) - 62)
+
+    found = dt.estimate(dt.GaussianStatistic(either, np.zeros(8), np.eye(8), 8))
+    assert found.log10_p == pytest.approx(np.log10(stats.norm.sf([7, 8]).sum()), abs=3.5 * found.log10_p_se)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_rows_of_several_columns_in_strata_agree_with_an_enumeration(vectorized):
+    def distance(x, y, axis=-2):
+        return ((x.mean(axis) - y.mean(axis)) ** 2).sum(-1)
+
+    rows, strata = np.random.default_rng(0).normal(size=(12, 3)) + (np.arange(12) < 5)[:, None], np.arange(12) % 3
+    shuffled = rows[every_shuffle(strata)]
+    null = distance(shuffled[:, :5], shuffled[:, 5:])
+    hypothesis = dt.TwoSample(rows[:5], rows[5:], distance, "greater", strata=strata, vectorized=vectorized)
+    for estimator in ("exact", "mc", "splitting"):
+        found = dt.estimate(hypothesis, estimator=estimator)
+        assert found.log10_p == pytest.approx(
+            np.log10(np.mean(null >= null[0] - 1e-9)), abs=4 * found.log10_p_se + 1e-9
+        )
+
+
+def test_a_function_that_is_wrongly_called_vectorized_is_refused():
+    with pytest.raises(ValueError, match="gives other values for many divisions at once"):
+        dt.estimate(dt.TwoSample([1, 2, 3], [4, 5, 7], lambda x, y, axis: x.mean() - y.mean(), vectorized=True))
