@@ -8,7 +8,7 @@ demo: $(VENV)/.has-core
 	$(BIN)/deeptail demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 verify: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests/verification

@@ -134,10 +134,16 @@ class JointNull:
 
     def _values(self, orders: np.ndarray) -> np.ndarray:
         """Rows by permutations."""
-        orders, values = np.ascontiguousarray(orders.T), np.zeros((self._count, len(orders)))
+        orders, values = (
+            np.ascontiguousarray(orders.T),
+            (np.zeros if self._statistic == "groups" else np.empty)((self._count, len(orders))),
+        )
         for group, residuals in enumerate(self._sign * self._residuals):
             moved, is_case = residuals[orders], self._y[orders] if self._statistic == "welch" else None
             for block in self._blocks:
+                if self._statistic == "sum" and block.missing is None and not sparse.issparse(block.x):
+                    np.matmul(block.x, moved, out=values[block.rows])  # the usual case is spared a copy
+                    continue
                 sums = _sums(block.x, block.missing, moved, orders, residuals)
                 if self._statistic == "groups":
                     values[block.rows] += sums**2 / np.maximum(block.sizes[:, [group]], 1)

@@ -21,6 +21,7 @@ class Design:
     def __init__(self, y: np.ndarray, strata: np.ndarray, event: np.ndarray | None, paired: bool) -> None:
         self.y, self.strata, self.event, self.paired = y, strata, event, paired
         self.people = np.bincount(strata)
+        self.nulls: dict[tuple, Any] = {}  # those that many rows share
         self._traits: dict[Callable[[Design], np.ndarray], Trait] = {}
 
     @classmethod

@@ -79,6 +79,16 @@ def _of_two_groups(name: str, row: Row, alternative: str) -> Hypothesis:
     return two_sample_with(NULLS[name](row.division(), alternative), len(row.design.y))
 
 
+def _rank_sum(row: Row, alternative: str) -> Hypothesis:
+    """Rows of a few samples without ties have few rank sums, whose nulls take longer to make than to count."""
+    design, order = row.design, np.argsort(row.values)
+    if len(design.people) > 1 or not len(order) == len(design.y) <= 100 or not np.diff(row.values[order]).all():
+        return _of_two_groups("mannwhitney", row, alternative)
+    if (key := (alternative, design.y[order] @ np.arange(len(order)))) not in design.nulls:
+        design.nulls[key] = NULLS["mannwhitney"](row.division(), alternative)
+    return two_sample_with(design.nulls[key], len(order))
+
+
 def _signed_rank(row: Row, alternative: str) -> Hypothesis:
     """The statistic is the sum of the ranks of the pairs in which the case is the higher."""
     row = _signed_ranks(row)
@@ -173,7 +183,7 @@ def of_function(function: Callable[..., Any]) -> Comparison:
 
 _UNSTRATIFIED: dict[str, Any] = {"joint": None, "takes_strata": False}
 
-mannwhitney = Comparison(partial(_of_two_groups, "mannwhitney"), row_scores=_ranks, by_ranks=True)
+mannwhitney = Comparison(_rank_sum, row_scores=_ranks, by_ranks=True)
 meandiff = Comparison(partial(_of_two_groups, "meandiff"))
 welch = Comparison(partial(_of_two_groups, "welch"), _welch_t, joint="welch", fewest=2)
 signedrank = Comparison(_signed_rank, row_scores=_signed_ranks, needs_pairs=True)

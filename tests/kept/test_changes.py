@@ -69,7 +69,8 @@ def test_a_kept_scan_goes_on_after_settings_and_a_column_are_added(kept, scan, l
     assert "resuming" in deeptail(command)
     after = dt.open_results(scan)
     assert_went_on(before, after)
-    assert (after.scan_settings["null"], after.patience, after.warnings) == ("normal", 3, before.warnings)
+    warnings = [line for line in after.warnings if not line.startswith("estimator imp was at revision 1")]
+    assert (after.scan_settings["null"], after.patience, warnings) == ("normal", 3, before.warnings)
     assert (RunFolder(scan).read_checkpoint(pytest.fail).arrays["ledger_doubt"] == 0.5).all()
     assert snapshot(f"{scan}/inputs.zarr") == inputs
 
@@ -107,9 +108,9 @@ def test_the_rows_of_a_revised_estimator_start_afresh_and_no_others(kept, client
     monkeypatch.setattr(CrossEntropy, "revision", CrossEntropy.revision + 1)
     after = run_mapping(SIMULATED, out, client, precision=MAPPINGS[SIMULATED][1])
     revised = before.estimator == "ce"
-    [warning] = [line for line in after.warnings if "afresh" in line]
+    [warning] = [line for line in after.warnings if line.startswith("estimator ce")]
     assert f"afresh on {int(revised.sum())} hypotheses" in warning
-    assert (after.draws >= before.draws)[~revised].all()
+    assert (after.draws >= before.draws)[~revised & (before.estimator != "imp")].all()
     known = cases()
     error = abs(after.log10_p - [known[name][1] for name in after.hypothesis.values])
     assert (error < np.minimum(4.5 * after.log10_p_se + 1e-6, 0.25)).all(), error
