@@ -52,7 +52,8 @@ def _of_results(found: Findings) -> Iterator[str]:
             f"hypotheses, which count as p = 1 and cannot be discoveries; {_example(found, unreliable)}"
         )
     doubted = found.rejected.any(axis=1) & (found["note"] != "")
-    doubted[doubted] = [_HARMLESS.sub("", note) != "" for note in found["note"][doubted]]
+    casts_doubt = {note: _HARMLESS.sub("", note) != "" for note in set(found["note"][doubted])}
+    doubted[doubted] = [casts_doubt[note] for note in found["note"][doubted]]
     if doubted.any():
         yield f"see the note on {doubted.sum():,} of the discoveries; {_example(found, doubted)}"
     along_genome = "chromosome" in found and found.units_among(found.trusted) >= _FEWEST_FOR_INFLATION

@@ -2,6 +2,7 @@
 
 import io
 import math
+from unittest import mock
 
 import matplotlib
 import numpy as np
@@ -104,7 +105,8 @@ def test_thresholds_part_the_hypotheses_as_statsmodels_does(log10_p):
     found = Findings(made_up(log10_p, procedures=list(names)))
     for ours, theirs in names.items():
         # Slightly more than alpha, so that a tie is a rejection however it is rounded.
-        expected = multipletests(10 ** np.array(log10_p), 0.05 * (1 + 1e-13), theirs)
+        with mock.patch("gc.collect"):  # which statsmodels calls, at a second a time
+            expected = multipletests(10 ** np.array(log10_p), 0.05 * (1 + 1e-13), theirs)
         assert (found.log10_p <= found.thresholds[ours]).tolist() == expected[0].tolist()
 
 
