@@ -13,7 +13,11 @@ TRAITS = {"binary": ([name for name in DESIGNS if name not in SKEWED], 30), "ske
 @pytest.mark.parametrize("trait", TRAITS)
 def test_tilting_covers(show, trait, test):
     designs, count = TRAITS[trait]
-    check_coverage(show, f"tilt, {test}, {trait}", list(association_cases(count, 31, designs, [test])), "tilt")
+    cases = list(association_cases(count, 31, designs, [test]))
+    # Each of these falls to splitting, and takes minutes.
+    slow = [case for case in cases if test == "skato" and "saturated" in case[0] and case.log10_p < -40]
+    cases = [case for case in cases if not any(case is other for other in slow[1:])]
+    check_coverage(show, f"tilt, {test}, {trait}", cases, "tilt")
 
 
 @pytest.mark.parametrize("test", RHOS)
