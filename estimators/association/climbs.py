@@ -76,7 +76,7 @@ class Climbs:
         forms = self.forms
         own = [forms.log_own(self._pilot(k, target, self._floor, 48))[k] for k, target in enumerate(forms.targets)]
         if own[best := int(np.argmin(own))] == -math.inf:
-            raise EstimatorError("splitting did not reach the observed value; try more particles, or estimator tilt")
+            raise EstimatorError("splitting did not reach the observed value; use mc for a bound")
         levels, particles = forms.targets.copy(), max(48, round(-3 * own[best]))
         for k in (k for k in range(len(forms)) if own[k] > own[best] + 1):
             sample = self._pilot(k, 1e3 * forms.sizes.max(), own[best], particles)

@@ -167,3 +167,9 @@ def test_sums_of_binomials_are_right_in_every_tail(parts):
     found = np.empty(len(logs))
     fill_log_chances(*np.array(parts, float).T.copy(), 0, found)
     np.testing.assert_allclose(found, logs, atol=1e-6)
+
+
+def test_a_stratum_of_huge_values_without_carriers_blurs_no_tie():
+    y, x = np.array([0.1, 0.4, 0.2, 0.9, 0.7, 1e7, -3e7, 2e7]), np.eye(8)[:, [3, 4]]
+    found = dt.estimate(dt.Association(x, y, test="quadratic", strata=np.arange(8) > 4), estimator="exact")
+    assert found.log10_p == pytest.approx(by_listing(x[:5], y[:5], "quadratic", np.zeros(5), None))

@@ -145,6 +145,15 @@ def test_weights_multiply_the_minor_alleles_in_genes_that_overlap(study):
     assert found.arrays["column_size"].tolist() == [4, 6]
 
 
+def test_the_header_variant_weight_does_not_pass_for_a_line_of_saige(study):
+    lines = [f"{v} {j + 1}" for j, v in enumerate(IDS)]
+    bare, headed = (
+        study.scan(**study.regenie, weight_file=study.file(f"w{len(top)}", top + lines))
+        for top in ([], ["variant weight"])
+    )
+    assert content(read(headed)) == content(read(bare))
+
+
 @pytest.mark.parametrize("line", [f"{IDS[1]} NA", "rs1 2"])
 def test_only_the_rows_that_lack_a_weight_are_skipped(study, line):
     scan = study.scan(**study.regenie, weight_file=study.file("w", [line, *(f"{v} 2" for v in IDS if v != IDS[1])]))
