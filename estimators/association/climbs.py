@@ -70,13 +70,19 @@ class Climbs:
         assert part is not None
         return Sample.joined([part])
 
+    def _own_log_p(self, form: int) -> float:
+        """A small population may all end up in a part of the tail that stops short of the observed value."""
+        for particles in (48, 192, 768):
+            sample = self._pilot(form, self.forms.targets[form], self._floor, particles)
+            if (log_p := self.forms.log_own(sample)[form]) > -math.inf:
+                return log_p
+        raise EstimatorError("splitting did not reach the observed value; use mc for a bound")
+
     @cached_property
     def _aim(self) -> tuple[np.ndarray, float]:
         """The levels, and roughly -ln p."""
         forms = self.forms
-        own = [forms.log_own(self._pilot(k, target, self._floor, 48))[k] for k, target in enumerate(forms.targets)]
-        if own[best := int(np.argmin(own))] == -math.inf:
-            raise EstimatorError("splitting did not reach the observed value; use mc for a bound")
+        best = int(np.argmin(own := [self._own_log_p(k) for k in range(len(forms))]))
         levels, particles = forms.targets.copy(), max(48, round(-3 * own[best]))
         for k in (k for k in range(len(forms)) if own[k] > own[best] + 1):
             sample = self._pilot(k, 1e3 * forms.sizes.max(), own[best], particles)
@@ -110,6 +116,9 @@ class Climbs:
 
     def exceeds(self, log_p: float, variance: float) -> bool:
         """Whether a short run finds clearly more than an estimate with this variance."""
-        parts = self.replicates(12, 96 if len(self.forms) == 1 else 48, 1.0, math.inf, self._pilots)[0]
+        try:
+            parts = self.replicates(12, 96 if len(self.forms) == 1 else 48, 1.0, math.inf, self._pilots)[0]
+        except EstimatorError:  # it finds nothing
+            return False
         found = self.forms.find(Sample.joined(parts), self._pilots)
         return found.log_p - log_p > 0.1 + 1.5 * math.sqrt(variance + found.variance)
