@@ -111,7 +111,7 @@ class JointNull:
 
     def _spreads(self, present: np.ndarray) -> np.ndarray:
         """By row and stratum, the variance of the trait among the samples that are present."""
-        counts, spreads = present @ self._members, 0.0
+        counts, spreads = present @ self._members, np.zeros((len(present), len(self._people)))
         for residuals in self._residuals:
             totals, squares = ((present * residuals**power) @ self._members for power in (1, 2))
             left = squares - totals**2 / np.maximum(counts, 1)

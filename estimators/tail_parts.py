@@ -37,7 +37,8 @@ def directions_of_parts(scores: Callable[[np.ndarray], np.ndarray], target: floa
         x[taken], paces = proposal[taken], np.minimum(paces * np.exp(0.1 * (taken[:, None] - 0.3)), 1)
         means += x * (3 * step >= _STEPS)
     lengths = np.linalg.norm(means, axis=1)
-    left, parts = (means / lengths[:, None])[np.argsort(lengths)], []
+    left = (means / lengths[:, None])[np.argsort(lengths)]
+    parts: list[np.ndarray] = []
     while len(left) and len(parts) < _MOST_PARTS:
         is_near = left @ left[0] > math.sqrt(0.5)
         parts.append(left[is_near].sum(axis=0))

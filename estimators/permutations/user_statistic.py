@@ -157,7 +157,7 @@ class UserStatistic(PermutationNull):
         """
         keys = states.reshape(*states.shape[:2], -1)
         strata = np.broadcast_to(self.strata, keys.shape[:2])
-        order = np.lexsort((rng.random(strata.shape), *keys.transpose(2, 0, 1)[::-1], strata))
+        order = np.lexsort(np.array([rng.random(strata.shape), *keys.transpose(2, 0, 1)[::-1], strata]))
         people = self.people.repeat(self.people)
         first = (np.cumsum(self.people) - self.people).repeat(self.people)
         shifts = np.floor(rng.random((len(states), 1)) * people).astype(np.int64) * rng.choice(

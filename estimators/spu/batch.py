@@ -86,7 +86,8 @@ class Sampler:
         """
         geometry, observed = self.geometry, self.observed[power]
         mixture, count = Mixture(fit.parts + geometry.null, geometry.dtype), max(draws // _DRAWS_PER_CHAIN, 32)
-        parts, starts, log_sum = [], np.zeros((count, geometry.rank), geometry.dtype), -math.inf
+        starts: np.ndarray = np.zeros((count, geometry.rank), geometry.dtype)
+        parts, log_sum = [], -math.inf
         log_ceiling = math.log(CEILING) + fit.log_p
         for x, values in geometry.sample(mixture, [power], draws, rng):
             if len(x := x[values[0] >= observed]):

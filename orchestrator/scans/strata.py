@@ -63,7 +63,8 @@ def matched_sets(covariates: list[Column], chosen: np.ndarray, log: Reading) -> 
 
 def crossed(covariates: list[Column], chosen: np.ndarray, log: Reading) -> tuple[np.ndarray, str | None]:
     """Strata from the covariates that are labels or have two values, while they stay large enough, and their name."""
-    numbers, names = np.zeros(int(chosen.sum()), np.int32), []
+    numbers = np.zeros(int(chosen.sum()), np.int32)
+    names: list[str] = []
     for column in covariates:
         levels, codes = np.unique(column.values[chosen], return_inverse=True)
         finer = np.unique(numbers * len(levels) + codes, return_inverse=True)[1]
