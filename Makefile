@@ -8,9 +8,11 @@ demo: $(VENV)/.has-core
 	$(BIN)/deeptail demo
 
 test: $(VENV)/.has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q orchestrator estimators storage
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
 
 verify: $(VENV)/.has-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m slow
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests/verification
 
 bench: $(VENV)/.has-bench

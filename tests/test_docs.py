@@ -134,7 +134,10 @@ def in_study(study, tmp_path, monkeypatch, client):  # noqa: F811
         pyplot.close("all")
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "exomes.md")) for page in PAGES],
+)
 @pytest.mark.usefixtures("in_study")
 def test_the_examples_run(page):
     run_examples(page)

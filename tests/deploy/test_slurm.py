@@ -26,6 +26,7 @@ def slurm():
         yield slurm
 
 
+@pytest.mark.slow
 def test_worker_jobs_are_awaited_and_replaced_when_cancelled(slurm, tmp_path, expected, request):
     out, log = tmp_path / "a run", tmp_path / "log"
     request.addfinalizer(lambda: slurm("scontrol", "update", "PartitionName=debug", "State=UP"))

@@ -73,6 +73,7 @@ def test_a_hypothesis_that_raises_fails_alone_and_is_tried_again_on_resume(clien
     assert row.p == pytest.approx(0.0012, rel=0.35)
 
 
+@pytest.mark.slow
 def test_a_hypothesis_that_kills_its_worker_fails_and_a_pre_empted_one_does_not(client, tmp_path):
     tolerant = {"coin003x": dt.Simulated(lambda rng, n: 1 // 0), "pre-empted": dt.Simulated(Coin(0.5))}
     expected = dt.run(coins(10) | tolerant, client=client)

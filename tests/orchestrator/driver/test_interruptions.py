@@ -45,6 +45,7 @@ def test_one_worker_killed_between_rounds_gives_the_table_of_two(tmp_path, undis
     assert (tmp_path / "log").read_text() == ""
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_change_nothing(tmp_path, undisturbed):
     """The short form of ``tests/verification/test_kills.py``."""
     out = tmp_path / "run"

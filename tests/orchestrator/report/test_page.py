@@ -237,7 +237,7 @@ def test_p_is_written_to_three_digits_from_its_logarithm(log10_p):
 
 def test_the_methods_cover_every_estimator_allocator_and_procedure():
     assert methods.ESTIMATORS.keys() == ESTIMATORS.keys() - {"auto"}
-    assert methods.PROCEDURES.keys() == PROCEDURES.keys()
+    assert methods.PROCEDURES.keys() == {*PROCEDURES, "maxt"}
     results = made_up(nulls(len(methods.ESTIMATORS)), procedures=list(PROCEDURES), estimator=list(methods.ESTIMATORS))
     for allocator in ALLOCATORS:
         paragraph, works = methods.describe(Findings(results.assign_attrs(allocator=allocator)))

@@ -63,6 +63,7 @@ def allocator(rule):
     return type("Mine", (dt.extend.Allocator,), members)()
 
 
+@pytest.mark.slow
 def test_the_manuals_examples_go_on_after_a_kill_and_show_without_their_code(tmp_path, client):
     (tmp_path / "mine.py").write_text(SOURCE)
     (tmp_path / "script.py").write_text(SCRIPT + RUN)
