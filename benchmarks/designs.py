@@ -30,7 +30,7 @@ cat("\\n", used[["user.self"]], sum(found$adjp <= 0.05))
 
 
 def max_t():
-    """Our side is the whole command, with its start, each gene's own p-value and the report."""
+    """Both sides rank the genes and permute. The whole command adds its start, each gene's p and the report."""
     if (
         not shutil.which("Rscript")
         or subprocess.run(["Rscript", "-e", "library(multtest)"], capture_output=True).returncode
@@ -43,6 +43,8 @@ def max_t():
         results = dt.open_results(out)
     count = results.attrs["maxt_permutations"]
     study = dt.scans.Compare(expression=files[0], groups=files[1], case="AML").read(lambda line: None)
+    study.joint.hits(1, np.random.default_rng(0))  # loads numba, as R has loaded multtest before its clock starts
+    del study.joint
     seconds = cpu_seconds(lambda: study.joint.hits(count, np.random.default_rng(0)))[0]
     answer = subprocess.run(["Rscript", "-e", _MAX_T, *files, str(count)], capture_output=True, text=True, check=True)
     theirs, rejected = map(float, answer.stdout.split()[-2:])
