@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from deeptail.allocation.base import Decisions, Phase, Plan, Planner
+from deeptail.allocation.standing import against_alpha
 from deeptail.allocation.thompson import AT_THRESHOLD_NOTE
 from deeptail.ledger import ALL_ROWS, SKIPPED, WAITING, Ledger
 from deeptail.settings import MAX_T, Settings
@@ -45,11 +46,9 @@ class MaxT(Planner):
         column, tested = settings.procedures.index(MAX_T), ledger.state != SKIPPED
         hits, count = ledger.step_down(), ledger.permutations
         chance = special.betainc(hits + 1, count - hits + 1, settings.alpha)
-        rejected[:, column] = tested & (hits + 1 <= settings.alpha * (count + 1) * (1 + 1e-12))
-        own = np.log((hits + 1) / (count + 1))
-        # A tie with alpha must still compare as at most alpha once it is no longer a logarithm.
-        own = np.where(rejected[:, column], np.minimum(own, math.log(settings.alpha) * (1 + 1e-15) - 1e-15), own)
-        log_p[:, column], probability[:, column] = np.where(tested, own, np.nan), np.where(tested, chance, np.nan)
+        own = np.where(tested, np.log((hits + 1) / (count + 1)), np.nan)
+        log_p[:, column], rejected[:, column] = against_alpha(own, settings.alpha)
+        probability[:, column] = np.where(tested, chance, np.nan)
         settled[:, column] = ~_doubtful(ledger, settings)
         note = np.where((found.note == AT_THRESHOLD_NOTE) & settled.all(axis=1), "", found.note)
         note[~settled[:, column] & (note == "") & (count >= _most(settings))] = AT_THRESHOLD_NOTE

@@ -156,7 +156,11 @@ class Standing:
 
 def adjust(log_p: np.ndarray, procedures: tuple[str, ...], alpha: float) -> tuple[np.ndarray, np.ndarray]:
     """Adjusted p-values and rejections, with a column for each procedure."""
-    adjusted = np.stack([PROCEDURES[name].adjust(log_p) for name in procedures], axis=1)
+    return against_alpha(np.stack([PROCEDURES[name].adjust(log_p) for name in procedures], axis=1), alpha)
+
+
+def against_alpha(adjusted: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+    """These adjusted p-values, changed in place, and the rejections. NaN is not rejected."""
     rejected = adjusted <= math.log(alpha) + TIE
     # A tie with alpha must still compare as at most alpha once it is no longer a logarithm.
     adjusted[rejected] = np.minimum(adjusted[rejected], math.log(alpha) * (1 + 1e-15) - 1e-15)
