@@ -10,6 +10,8 @@ from deeptail.estimators.association.trait import Trait, runs
 if TYPE_CHECKING:
     from deeptail.estimators.kernels.carriers import Carriers
 
+_WIDE = 1000
+
 
 class Entries(NamedTuple):
     """The entries of x that are not zero, in any order. Each block of columns has its own Q and B."""
@@ -44,6 +46,20 @@ class Entries(NamedTuple):
         constants = np.bincount(self.columns[first], offsets * trait.totals[stratum[first]], self.blocks[-1])
         kept = (values := self.values - offsets[cell]) != 0
         return Entries(self.people[kept], self.columns[kept], values[kept], self.blocks, self.constants + constants)
+
+    def narrowed(self) -> "Entries":
+        """The same Q from the principal axes, where x is dense and has far more columns than people."""
+        if (width := self.blocks[-1]) < _WIDE:
+            return self
+        people, rows = np.unique(self.people, return_inverse=True)
+        if len(self.values) < 2 * len(people) ** 2:
+            return self
+        x = np.zeros((len(people), width))
+        x[rows, self.columns] = self.values
+        values, vectors = np.linalg.eigh(x @ x.T)
+        axes = (vectors * np.sqrt(np.abs(values)))[:, values > 1e-14 * values[-1]]
+        rows, columns = np.nonzero(axes)
+        return Entries(people[rows], columns, axes[rows, columns], np.array([0, axes.shape[1]]))
 
     def summed(self) -> "Entries":
         """One column, that of B."""

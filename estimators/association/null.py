@@ -38,6 +38,8 @@ _MOST_GROUPS = 100
 
 def null_of(entries: Entries, trait: Trait, test: str, alternative: str) -> "ShuffledScores | SubsetSum":
     """Where each stratum has two values to shuffle, a linear statistic is the sum of a subset."""
+    if test == "quadratic":
+        entries = entries.narrowed()
     if test != "linear" or trait.has_odds or trait.totals.any() or not trait.two_valued:
         return ShuffledScores(entries.centred(trait), trait, test, alternative)
     people, _, values = entries.summed()[:3]
@@ -150,14 +152,10 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
         if hits.min():
             size = kept.shape[1]
             sample = Sample(kept, np.zeros(size), rng.integers(_PARTS, size=size), _PARTS)
-            # Resampling would double the cost of a row that is far from any threshold and gets no second batch.
-            is_mild = draws <= 1000 and hits.min() > draws / 20
-            found = forms.find(
-                sample, None if is_mild else rng, np.where(kept > cuts, kept, -np.inf), forms.targets > cuts[:, 0]
-            )
+            found = forms.find(sample, rng, np.where(kept > cuts, kept, -np.inf), forms.targets > cuts[:, 0])
             union = int(found.inside.sum())
             # The groups are of random sizes, which adds the variance that a fixed number of draws lacks.
-            excess = union / hits.min() if is_mild else max(union * (found.variance - found.jumps), 1)
+            excess = max(union * (found.variance - found.jumps), 1)
             variance = excess * union * (1 - union / draws)
             columns |= {"hits": union, "variance": variance, "jumps": draws * found.jumps}
         return LeastCounts.of(draws=draws, samples=draws, **columns)

@@ -173,3 +173,13 @@ def test_a_stratum_of_huge_values_without_carriers_blurs_no_tie():
     y, x = np.array([0.1, 0.4, 0.2, 0.9, 0.7, 1e7, -3e7, 2e7]), np.eye(8)[:, [3, 4]]
     found = dt.estimate(dt.Association(x, y, test="quadratic", strata=np.arange(8) > 4), estimator="exact")
     assert found.log10_p == pytest.approx(by_listing(x[:5], y[:5], "quadratic", np.zeros(5), None))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_far_more_columns_than_people_give_the_p_of_listing(seed):
+    rng = np.random.default_rng(seed)
+    x, y, strata = rng.integers(3, size=(7, 1200)), rng.integers(2 + seed, size=7) ** 2, np.arange(7) % (1 + seed % 2)
+    x[1] = x[0]
+    hypothesis = dt.Association(x, y, test="quadratic", strata=strata)
+    found = dt.estimate(hypothesis, estimator="exact").log10_p
+    assert (hypothesis.size, found) == (1200, pytest.approx(by_listing(x, y, "quadratic", strata, None), abs=1e-6))

@@ -27,3 +27,10 @@ def test_plain_draws_cover(show, test):
 
 def test_splitting_covers(show):
     check_coverage(show, "splitting", list(association_cases(5, 33, depths=(3, 12))), "splitting")
+
+
+def test_plain_draws_cover_a_skato_p_that_is_about_to_jump(show):
+    """One likely outcome is all but tied with the observed least p-value. With it, p would be 0.21."""
+    cases = association_cases(25, 32, ["covariate"], ["skato"], (0.93, 0.94))
+    case = next(case for case in cases if case.log10_p == pytest.approx(-0.93183, abs=1e-5))
+    check_coverage(show, "mc, skato at a jump", 400 * [case], "mc")
