@@ -10,10 +10,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import optimize, special
 
 from deeptail.estimators.capabilities import Cost, Countable, Null, Tiltable
-from deeptail.estimators.factors import correlation_factor
+from deeptail.estimators.factors import axes_of, correlation_factor, weighted_block
 from deeptail.estimators.normal_tails import FormTail
 from deeptail.estimators.tallies import Tally
 from deeptail.estimators.tallies.least import (
@@ -43,7 +43,7 @@ class Block(NamedTuple):
     def of(cls, covariance: np.ndarray, weights: np.ndarray, factor: np.ndarray | None) -> "Block":
         """The scores are factor·x."""
         own = np.flatnonzero(weights)
-        values, vectors = linalg.eigh(covariance[np.ix_(own, own)] * np.outer(weights[own], weights[own]), driver="evd")
+        values, vectors = axes_of(weighted_block(covariance, own, weights[own]))
         kept = values > _ROUNDING * values[-1]
         roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
         axes = None if factor is None else (factor[own].T * weights[own]) @ vectors / roots

@@ -3,8 +3,8 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
+from deeptail.estimators.factors import eigenvalues_of, weighted_block
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.hypotheses.quadratic_form import QuadraticForm
 from deeptail.estimators.least_form import LeastFormTail
@@ -47,7 +47,5 @@ def normal_scores(scores: np.ndarray, covariance: np.ndarray, weights: np.ndarra
         # Variants can add up to a constant, which leaves only rounding error.
         varies = variance > 1e-11 * row**2 @ covariance.diagonal()
         return QuadraticForm([variance * varies], (row @ scores) ** 2 * varies)
-    weighted = covariance * row
-    weighted *= row[:, None]
-    eigenvalues = linalg.eigvalsh(weighted.T, overwrite_a=True, check_finite=False)
+    eigenvalues = eigenvalues_of(weighted_block(covariance, np.arange(len(row)), row))
     return QuadraticForm(np.where(eigenvalues > 1e-11 * eigenvalues[-1], eigenvalues, 0.0), row**2 @ scores**2)

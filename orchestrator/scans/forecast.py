@@ -11,7 +11,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
+
+from deeptail.estimators.factors import axes_of
 
 _TILTS = 1 - np.geomspace(0.995, 0.005, 48)
 _FREEDOMS = np.geomspace(1, 1000, 25)
@@ -82,8 +84,8 @@ class Threshold(NamedTuple):
     def of_squares(cls, covariance: np.ndarray, level: float) -> "Threshold":
         """Of Q, from the covariance of the weighted scores, which is overwritten."""
         variances = covariance.diagonal().copy()
-        eigenvalues, links = linalg.eigh(covariance.T, overwrite_a=True, check_finite=False, driver="evd")
-        eigenvalues = np.maximum(eigenvalues, 0)
+        eigenvalues, links = axes_of(covariance)
+        eigenvalues = np.maximum(eigenvalues, 0, dtype=float)
         axes = 1 / (1 - tilt_to(eigenvalues, level) * eigenvalues) - 1
         parts, added, steep = np.einsum("ji,ji,ki->kj", links, links, [axes, axes * eigenvalues, axes**2 * eigenvalues])
         added = np.maximum(added, 1e-150)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from deeptail.estimators.factors import LARGE, weighted_block
 from deeptail.scans.forecast import Cumulants, Threshold, cumulants, tilt_to
 from deeptail.scans.reliability import COMMON, TraitShape, leverage
 from deeptail.storage.readers.genotypes import Moments
@@ -76,17 +77,17 @@ class NullChoice:
                 own = cumulants(
                     counts[kept], self._people, self._skew, 1.0, np.minimum(variances[kept] / usual[kept], 1)
                 )
-                block = None if covariance is None else covariance[np.ix_(kept, kept)]
+                precision = np.float32 if len(kept) > 2 * LARGE else float
+                block = None if covariance is None else weighted_block(covariance, kept, row[kept], precision)
                 yield from self._block_errors(own, row[kept], variances[kept], block, test)
 
     def _block_errors(
         self, own: Cumulants, weights: np.ndarray, variances: np.ndarray, covariance: np.ndarray | None, test: str
     ) -> Iterator[float]:
+        """The `covariance` is that of the weighted scores."""
         variances = shared = weights**2 * variances
         if covariance is not None:
-            covariance *= weights
-            covariance *= weights[:, None]
-            own, shared = own.linked(covariance), covariance.sum(axis=1)
+            own, shared = own.linked(covariance), covariance.sum(axis=1, dtype=float)
         if test != "quadratic" and shared.sum() > 1e-11 * variances.sum():
             yield self._error(Threshold.of_sum(variances, shared, self._level), own, self._steps(weights, shared.sum()))
         if test != "linear":

@@ -4,9 +4,9 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy import linalg
 
 from deeptail.estimators.capabilities import Null, offered
+from deeptail.estimators.factors import eigenvalues_of
 from deeptail.estimators.hypotheses.adaptive_spu import unchecked_spu
 from deeptail.estimators.hypotheses.association import association_in
 from deeptail.estimators.hypotheses.normal_scores import normal_scores
@@ -122,4 +122,4 @@ def _weighted(scored: Scored, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _eigenvalues(covariance: np.ndarray, *, overwrite: bool = False) -> np.ndarray:
-    return without_rounding(linalg.eigvalsh(covariance.T, overwrite_a=overwrite, check_finite=False))
+    return without_rounding(eigenvalues_of(covariance if overwrite else covariance.copy()))

@@ -21,6 +21,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
+from deeptail.estimators.factors import eigenvalues_of, thin_factor, weighted_block
 from deeptail.scans.common import without_rounding
 from deeptail.scans.forecast import Cumulants, Threshold, cumulants, tilt_to
 from deeptail.storage.readers.genotypes import Moments
@@ -121,16 +122,11 @@ def inflation_of(
     for row in np.atleast_2d(weights) * (covariance.diagonal() > 0):
         if not len(kept := np.flatnonzero(row)):
             continue
-        block = (
-            shape,
-            counts[kept],
-            (scores * row)[kept],
-            covariance[np.ix_(kept, kept)] * np.outer(row[kept], row[kept]),
-        )
+        block = shape, counts[kept], (scores * row)[kept], weighted_block(covariance, kept, row[kept])
         if test != "quadratic" and block[3].sum() > 1e-11 * block[3].trace():
             found.append(_inflation_of_sum(*block, level))
         if test != "linear":
-            found.append(inflation(*block, without_rounding(linalg.eigvalsh(block[3])), level, largest=False))
+            found.append(inflation(*block, without_rounding(eigenvalues_of(block[3].copy())), level, largest=False))
     return Inflation(max(f.rare for f in found), max(f.total for f in found), any(f.reached for f in found))
 
 
@@ -172,11 +168,15 @@ def _outlier_terms(shape: TraitShape, own: Cumulants, rates: np.ndarray, level: 
 
 def _gains(covariance: np.ndarray, tilt: float) -> np.ndarray:
     """Each v_j. The tilt t turns the covariance C into C + t·C(I − tC)⁻¹C, whose diagonal takes one more matrix."""
+    if (factor := thin_factor(covariance)) is not None:
+        gram = factor.T @ factor
+        added = np.einsum("ij,ij->i", factor @ np.linalg.solve(np.eye(len(gram)) - tilt * gram, gram), factor)
+        return tilt * added / covariance.diagonal()
     matrix = covariance * -tilt
     matrix.flat[:: len(matrix) + 1] += 1
     root = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-    added = [
+    parts = [
         (linalg.solve_triangular(root, covariance[start : start + 256].T, lower=True, check_finite=False) ** 2).sum(0)
         for start in range(0, len(root), 256)
     ]
-    return tilt * np.concatenate(added) / covariance.diagonal()
+    return tilt * np.concatenate(parts) / covariance.diagonal()
