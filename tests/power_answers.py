@@ -7,6 +7,7 @@ from scipy import stats
 
 import deeptail as dt
 from tests.cases import Case
+from tests.coalescent import coalescent_dosages, unit_rows
 
 
 def block_tail(sizes, power, statistic):
@@ -34,3 +35,62 @@ def block_cases(count, seed, power, variants=(30, 1000)):
         yield Case(
             f"{len(blocks)} variants", dt.AdaptiveSPU(z[blocks], 1.0 * (blocks[:, None] == blocks), [power]), log10_p
         )
+
+
+def ld_factor(kind, variants, rng):
+    """Rows of length 1 whose products are the LD."""
+    places = np.arange(variants)
+    if kind == "coalescent":
+        return unit_rows(coalescent_dosages(500, 1000 * variants, int(rng.integers(1, 1000)))[:variants])
+    if kind == "independent":
+        return np.eye(variants)
+    if kind == "ar1":
+        return np.linalg.cholesky(rng.uniform(0.3, 0.95) ** np.abs(places - places[:, None]))
+    block = np.cumsum(rng.random(variants) < 1 / 8)
+    within = rng.uniform(0.2, 0.95, block[-1] + 1)[block] * (block == block[:, None])
+    np.fill_diagonal(within, 1)
+    return np.linalg.cholesky(within)
+
+
+class PlainLaw:
+    """The joint law of all powers under any LD, as far as plain draws show it."""
+
+    POWERS = (1, 2, 3, 4, 8, math.inf)
+
+    def __init__(self, factor, draws, rng):
+        self.factor, self.draws = factor, draws
+        single = np.linalg.qr(factor.T, "r").round(12).astype(np.float32)
+        blocks = (rng.standard_normal((1000, len(single)), np.float32) @ single for _ in range(draws // 1000))
+        values = np.hstack([self.statistics(z) for z in blocks])
+        # Of each power, the draws in its top fiftieth, the largest first.
+        self.tops = np.array([np.argsort(-row)[: draws // 50] for row in values])
+        self.descending = np.take_along_axis(values, self.tops, axis=1)
+
+    @staticmethod
+    def statistics(z):
+        square = z * z
+        fourth = square * square
+        sums = [part.sum(axis=-1) for part in (z, square, square * z, fourth, fourth * fourth)]
+        return np.abs([*sums, square.max(axis=-1)])
+
+    def hits(self, z, powers):
+        """Those of the power that has the fewest."""
+        observed = self.statistics(z)
+        return min(np.count_nonzero(self.descending[row] >= observed[row]) for row in map(self.POWERS.index, powers))
+
+    def cases(self, count, powers, rng, fewest_hits=400):
+        """Genes with one to very many causal variants, whose effects grow until p is as small as was aimed at."""
+        ld = self.factor @ self.factor.T
+        for aim in np.exp(rng.uniform(math.log(fewest_hits), math.log(self.draws / 200), count)):
+            while True:
+                noise = self.factor @ rng.standard_normal(self.factor.shape[1])
+                causal = rng.integers(len(ld), size=rng.choice([1, 1, 2, 4, 20]))
+                signal, low, high = ld[causal].T @ rng.standard_normal(len(causal)), 0.0, 100.0
+                for _ in range(20):
+                    middle = (low + high) / 2
+                    low, high = (middle, high) if self.hits(noise + middle * signal, powers) > aim else (low, middle)
+                if aim <= (hits := self.hits(z := noise + low * signal, powers)) < 1.5 * aim:
+                    break
+            union = len(np.unique(self.tops[list(map(self.POWERS.index, powers)), :hits]))
+            error = 1 / math.sqrt(hits) / math.log(10)
+            yield Case(f"{len(ld)} variants", dt.AdaptiveSPU(z, ld, powers), math.log10(union / self.draws), error)

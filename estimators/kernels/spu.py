@@ -147,22 +147,28 @@ def log_cosh_sum(along: np.ndarray, exponents: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def distinct(directions: np.ndarray, closest: float) -> np.ndarray:
-    """Which unit rows to keep, in order, so that no two have an absolute cosine above `closest`."""
-    kept, count = np.empty(len(directions), np.int64), 0
-    for j in range(len(directions)):
-        new = True
-        for other in range(count - 1, -1, -1):
-            mine, theirs, cosine = directions[j], directions[kept[other]], directions.dtype.type(0)
-            for i in range(len(mine)):
-                cosine += mine[i] * theirs[i]
-            if abs(cosine) > closest:
-                new = False
-                break
-        if new:
-            kept[count] = j
-            count += 1
-    return kept[:count]
+def thin_out(cosines: np.ndarray, closest: float, kept: np.ndarray) -> None:
+    """Unmark each direction that has an absolute cosine above `closest` with an earlier one that is marked."""
+    for j in range(len(cosines)):
+        if kept[j]:
+            row, later = cosines[j, j + 1 :], kept[j + 1 :]
+            for i in range(len(row)):
+                later[i] &= abs(row[i]) <= closest
+
+
+@kernel
+def add_crowds(correlations: np.ndarray, threshold: float, crowds: np.ndarray) -> None:
+    """For the pairs on and above the diagonal, add to each variant about the chance that the other is beyond the
+    threshold when it is."""
+    for j in range(len(correlations)):
+        row, later, total = correlations[j, j + 1 :], crowds[j + 1 :], F(1)
+        for i in range(len(row)):
+            r = F(abs(row[i]))
+            distance = F(threshold) * np.sqrt(abs((F(1) - r) / (F(1) + r)))
+            chance = _exp(-distance * (F(0.8) + F(0.37) * distance))  # close to 2Φ(-distance)
+            total += chance
+            later[i] += chance
+        crowds[j] += total
 
 
 @kernel

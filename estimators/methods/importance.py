@@ -34,18 +34,15 @@ class Importance(Estimator):
         null = PoweredSums.of(hypothesis)
         size, rank = null.factor.shape
         fitted = sum(2 < power < math.inf for power in null.powers)
-        setup = 2e-3 + 3e-10 * rank**3 + fitted * (4e-3 + 5e-10 * size * size * rank)
-        return Cost(setup, 3e-7 + 3 * null.draw_cost, 4000 + 2000 * fitted, relative_variance=10)
+        setup = 1.5e-3 + 3e-10 * rank**3 + (1 + fitted) * (2e-3 + size * rank * (3e-8 + 5e-11 * size))
+        return Cost(setup, 5e-7 + 3 * null.draw_cost, 600 + 300 * fitted, relative_variance=6)
 
     def run(
         self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf
     ) -> SpuWeights:
-        from deeptail.estimators.spu.batch import Sampler
-
         null = PoweredSums.of(hypothesis)
-        sampler = Sampler(null.factor, null.live_powers, null.observed, np.abs(null.z).max())
         tally = SpuWeights.of(**observed_columns(null.live_powers, null.observed))
         parts = math.ceil(samples / LARGEST_PART)
         for part in range(parts):
-            tally.merge(sampler.run(samples // parts + (part < samples % parts), rng))
+            tally.merge(null.sampler.run(samples // parts + (part < samples % parts), rng))
         return tally

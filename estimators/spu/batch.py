@@ -1,143 +1,178 @@
-"""One batch of importance sampling for aSPU: pilots, each power's own p-value, then the multiplicity."""
+"""One batch of importance sampling for aSPU: a rough p-value for each power, then one sample of all their tails."""
 
 import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from deeptail.estimators.spu.chains import CEILING, Chains, damping
-from deeptail.estimators.spu.fitted import ROUNDS, Fit, PowerTail
+from deeptail.estimators.spu.chains import Contender
+from deeptail.estimators.spu.fitted import Fit, PowerTail
 from deeptail.estimators.spu.geometry import Geometry, radius
 from deeptail.estimators.spu.mixture import Mixture, Part
-from deeptail.estimators.spu.statistics import multiplicity_of
-from deeptail.estimators.tallies.simple import log_moments
+from deeptail.estimators.spu.peaks import Peaks
+from deeptail.estimators.spu.statistics import Multiplicity, multiplicity_of
+from deeptail.estimators.tallies.simple import FEW_EFFECTIVE_DRAWS, log_moments, weighted_mean, widened
 from deeptail.estimators.tallies.spu import SpuWeights
 
-# A power whose pilot is within this of the smallest ln p may turn out to have the smallest.
-CONTENDING = 1.5
-FEWEST_DRAWS = 256
-# So many draws of a power that may win are checked by one chain.
-_DRAWS_PER_CHAIN = 48
+# A power that is within so many of its standard errors of the smallest ln p may turn out to have the smallest.
+_CONTENDING = 2.5
+# A proposal for the observed value also serves for a level that is within this in ln p.
+_NEAR = 1.5
+_SMALLEST_PILOT, _LARGEST_PILOT = 128, 2048
+
+
+class _Own(NamedTuple):
+    """A sample for one power's own p-value."""
+
+    log_weights: np.ndarray  # of its hits
+    draws: int
+    variance: float = 0.0  # relative, of a factor that all weights share
+
+    @property
+    def log_p(self) -> float:
+        return log_moments(self.log_weights)[0] - math.log(self.draws)
+
+    @property
+    def se(self) -> float:
+        if not len(self.log_weights):
+            return math.inf
+        log_sum, log_squares = map(np.array, log_moments(self.log_weights))
+        _, se, effective = weighted_mean(log_sum, log_squares, np.array(self.draws))
+        return float(widened(se, effective, np.exp(self.log_weights.max() - log_sum)))
+
+    def columns(self, power: float) -> dict[str, float]:
+        log_sum, log_squares = log_moments(self.log_weights)
+        if self.variance:
+            log_squares = np.logaddexp(log_squares, 2 * log_sum + math.log(self.variance))
+        values = log_sum, log_squares, self.draws, self.log_weights.max(initial=-np.inf)
+        names = "log_sum", "log_sum_squares", "samples", "log_largest"
+        return {f"{name}_{power}": value for name, value in zip(names, values, strict=True)}
 
 
 class Sampler:
-    """Pilots choose proposals and divide the draws. Their own draws enter no estimate, which keeps it unbiased."""
+    """Pilots choose the proposals, and tell which powers may win. Their draws enter no estimate of such a power.
 
-    def __init__(self, factor: np.ndarray, powers: tuple[float, ...], observed: np.ndarray, largest_z: float) -> None:
-        self.geometry = Geometry(factor, largest_z)
-        self.observed = dict(zip(powers, observed.tolist(), strict=True))
-        exact = {power: self.geometry.exact_log_p(power, value) for power, value in self.observed.items()}
-        self.exact = {power: log_p for power, log_p in exact.items() if log_p is not None}
-        self.geometry.use_precision_for(max(largest_z, radius(min(self.exact.values(), default=0))))
-        self.tails = {power: PowerTail(self.geometry, int(power)) for power in powers if 2 < power < math.inf}
+    What a proposal misses makes its p too small, so a power that is well behind even so keeps its pilot's estimate.
+    """
+
+    def __init__(self, factor: np.ndarray, observed: Mapping[float, float], largest_z: float) -> None:
+        self.geometry, self.observed = Geometry(factor, observed, largest_z), observed
+        self.exact = self.geometry.exact
+        shift = max(radius(min(self.exact.values(), default=0)), largest_z if math.inf in observed else 0)
+        self.tails = {
+            power: PowerTail(Peaks(self.geometry, int(power), value, shift))
+            for power, value in observed.items()
+            if 2 < power < math.inf
+        }
 
     def run(self, draws: int, rng: np.random.Generator) -> SpuWeights:
-        pilot = min(max(FEWEST_DRAWS, draws // (24 * len(self.tails) + 1)), 2048)
+        pilot = min(max(_SMALLEST_PILOT, draws // (16 * len(self.tails) + 1)), _LARGEST_PILOT)
         fits = {
             power: tail.fit_to_value(self.observed[power], pilot, rng)
             for power, tail in self.tails.items()
             if power not in self.exact
         }
-        rough = {power: fit.log_p for power, fit in fits.items()}
-        left = draws - ROUNDS * pilot * len(fits)
+        own = {power: _Own(fit.log_weights, pilot) for power, fit in fits.items()}
+        left = draws - sum(fit.draws for fit in fits.values())
         if math.inf in self.observed and math.inf not in self.exact:
-            rough[math.inf] = _log_mean(self._largest_z(64, rng), 64)
-            left -= 64
+            count = draws if len(self.observed) == 1 else draws // 8
+            own[math.inf], left = _Own(self.geometry.largest_z_log_weights(count, rng), count), left - count
+
+        rough = {power: sample.log_p for power, sample in own.items()} | self.exact
+        errors = {power: own[power].se if power in own else 0.0 for power in rough}
+        level = min((log_p for log_p in rough.values() if log_p > -math.inf), default=0.0)
+        # The least p is at most this, so only the powers that may be lower contend.
+        ceiling = min((rough[power] + errors[power] for power in rough if rough[power] > -math.inf), default=0.0)
+        contending = [power for power in fits if rough[power] - _CONTENDING * errors[power] < ceiling]
 
         columns = {f"log_exact_{power}": log_p for power, log_p in self.exact.items()}
-        log_p = dict(self.exact)
-        least = min((log_p for log_p in (rough | self.exact).values() if log_p > -math.inf), default=0)
-        for power, count in self._divide(rough, least, left - ROUNDS * pilot * len(self.tails)).items():
-            if power == math.inf:
-                log_weights, variance = self._largest_z(count, rng), 0.0
+        if contending or (len(self.observed) > 1 and self.geometry.rank > 1):
+            near = {power: fits[power] for power in fits if power in contending or rough[power] < level + _NEAR}
+            mixture, spent = self._mixture(min(level, 0.0), near, contending, pilot, rng)
+            if contending:
+                columns |= self._together(mixture, draws, own, {power: rough[power] for power in contending}, rng)
             else:
-                log_weights, variance = self._weighted(power, fits[power], count, least, rng)
-            log_sum, log_squares = log_moments(log_weights)
-            log_squares = np.logaddexp(log_squares, 2 * log_sum + math.log(variance)) if variance else log_squares
-            columns[f"log_sum_{power}"], columns[f"log_sum_squares_{power}"] = log_sum, log_squares
-            columns |= {f"samples_{power}": count, f"log_largest_{power}": log_weights.max(initial=-np.inf)}
-            log_p[power] = _log_mean(log_weights, count)
-            left -= count
-
-        level = min(*log_p.values(), 0.0)
-        if level > -math.inf:
-            columns |= self._multiplicity(level, log_p, fits, pilot, left, rng)
+                columns |= self._multiplicity_alone(mixture, max(left - spent, draws // 2), min(level, 0.0), rng)
+        else:
+            columns |= {"weight": draws, "multiplicity": draws, "effective": draws}
+        for power, sample in own.items():
+            columns |= sample.columns(power)
         return SpuWeights.of(draws=draws, samples=draws, **columns)
 
-    def _divide(self, rough: dict[float, float], least: float, draws: int) -> dict[float, int]:
-        """Draws for each power's own p-value, by the error that it is expected to put into the result."""
-        need = {
-            power: (0.4 if power == math.inf else 2.5) if log_p < least + CONTENDING else 0.0
-            for power, log_p in rough.items()
-        }
-        each = max(FEWEST_DRAWS, draws // 50)
-        spare = draws - each * len(need)
-        return {power: each + int(spare * value / (1 + sum(need.values()))) for power, value in need.items()}
-
-    def _largest_z(self, draws: int, rng: np.random.Generator) -> np.ndarray:
-        return self.geometry.largest_z_log_weights(self.observed[math.inf], draws, rng)
-
-    def _weighted(
-        self, power: float, fit: Fit, draws: int, least: float, rng: np.random.Generator
-    ) -> tuple[np.ndarray, float]:
-        """The log weights of the draws that reach the observed value, and the relative variance of their correction.
-
-        What a proposal misses makes its p too small, so a power that is behind the `least` ln p even so needs none.
-        """
-        geometry, observed = self.geometry, self.observed[power]
-        mixture, count = Mixture(fit.parts + geometry.null, geometry.dtype), max(draws // _DRAWS_PER_CHAIN, 32)
-        starts: np.ndarray = np.zeros((count, geometry.rank), geometry.dtype)
-        parts, log_sum = [], -math.inf
-        log_ceiling = math.log(CEILING) + fit.log_p
-        for x, values in geometry.sample(mixture, [power], draws, rng):
-            if len(x := x[values[0] >= observed]):
-                parts.append(mixture.log_weights(x))
-                log_ceiling = log_ceiling if log_ceiling > -math.inf else float(parts[0].max())
-                # Each start is one of all draws so far, by their damped weights.
-                damped = parts[-1] + damping(parts[-1], log_ceiling)
-                log_sum = np.logaddexp(log_sum, own := np.logaddexp.reduce(damped))
-                renewed = np.flatnonzero(rng.random(count) < math.exp(own - log_sum))
-                starts[renewed] = x[rng.choice(len(x), len(renewed), p=special.softmax(damped))]
-        log_weights = np.concatenate([np.zeros(0), *parts])
-        if not parts or geometry.rank < 3 or log_sum - math.log(draws) > least + CONTENDING:
-            return log_weights, 0.0
-        means = Chains(geometry, int(power), observed).mean_damping(starts, mixture, log_ceiling, rng)
-        corrected = log_weights + damping(log_weights, log_ceiling) - math.log(means.mean())
-        return corrected, float(means.var(ddof=1) / count / means.mean() ** 2)
-
-    def _multiplicity(
-        self,
-        level: float,
-        log_p: dict[float, float],
-        fits: dict[float, Fit],
-        pilot: int,
-        draws: int,
-        rng: np.random.Generator,
-    ) -> dict[str, float]:
-        geometry, powers = self.geometry, list(self.observed)
-        weight = float(draws)
-        if len(powers) == 1 or geometry.rank == 1:
-            return {"weight": weight, "multiplicity": weight, "effective": draws}
+    def _mixture(
+        self, level: float, near: dict[float, Fit], contending: list[float], pilot: int, rng: np.random.Generator
+    ) -> tuple[Mixture, int]:
+        """A proposal for every power's tail of this ln p, and the draws that it took to fit."""
         parts: list[tuple[float, Part]] = []
-        for power in powers:
-            if power not in self.tails:
-                parts += geometry.aim_simple(power, level)
-            elif power in fits and log_p[power] < level + CONTENDING:
-                parts += fits[power].parts
+        spent, shares = 0, {power: 2.5 if power in contending else 1.0 for power in self.observed}
+        for power, share in shares.items():
+            if power in self.tails:
+                fit = near.get(power) or self.tails[power].fit_to_level(level, pilot, rng)
+                found, spent = fit.parts, spent + fit.draws * (power not in near)
             else:
-                parts += self.tails[power].fit_to_level(level, pilot, rng).parts
-                draws -= ROUNDS * pilot
-        mixture = Mixture([(share / len(powers), part) for share, part in parts] + geometry.null, geometry.dtype)
-        blocks = [(values, mixture.log_weights(x)) for x, values in geometry.sample(mixture, powers, draws, rng)]
-        values, log_weights = np.hstack([block[0] for block in blocks]), np.hstack([block[1] for block in blocks])
-        found = multiplicity_of(values, log_weights, draws, level)
-        return {
-            "weight": draws,
-            "multiplicity": draws * found.value,
-            "variance": draws**2 * found.variance,
-            "effective": found.effective,
+                found = self.geometry.aim_simple(power, level)
+            parts += [(within * share / sum(shares.values()), part) for within, part in found]
+        return Mixture(parts + self.geometry.null, self.geometry.dtype), spent
+
+    def _together(
+        self, mixture: Mixture, draws: int, own: dict[float, _Own], rough: dict[float, float], rng: np.random.Generator
+    ) -> dict[str, float]:
+        """The multiplicity's columns. The powers in `rough` get a new entry in `own`, from the same draws."""
+        geometry, powers = self.geometry, list(self.observed)
+        contenders = {
+            power: Contender(geometry, int(power), self.observed[power], log_p, draws) for power, log_p in rough.items()
         }
+        blocks = []
+        for x, values in geometry.sample(mixture, powers, draws, rng):
+            blocks.append((values, log_weights := mixture.log_weights(x)))
+            for power, contender in contenders.items():
+                hit = values[powers.index(power)] >= self.observed[power]
+                contender.add(x[hit], log_weights[hit], rng)
+        own |= {power: _Own(contender.log_weights, draws) for power, contender in contenders.items()}
+        others = [*self.exact.values(), *(own[power].log_p + own[power].se for power in own if power not in rough)]
+        ceiling = min((log_p for log_p in others if not math.isnan(log_p)), default=math.inf)
+        for power in sorted(contenders, key=lambda power: own[power].log_p):
+            if geometry.rank > 2 and -math.inf < own[power].log_p < ceiling + _CONTENDING * own[power].se:
+                log_weights, variance = contenders[power].corrected(mixture, rng)
+                own[power] = _Own(log_weights, draws, variance)
+                ceiling = min(ceiling, own[power].log_p + own[power].se)
+
+        log_p = {power: sample.log_p for power, sample in own.items()} | self.exact
+        best = min(log_p, key=log_p.__getitem__)
+        if len(powers) == 1 or geometry.rank == 1:
+            return {"weight": draws, "multiplicity": draws, "effective": draws}
+        if log_p[best] == -math.inf:
+            return {}
+        values, log_weights = np.hstack([block[0] for block in blocks]), np.hstack([block[1] for block in blocks])
+        found = multiplicity_of(values, log_weights, draws, min(log_p[best], 0.0))
+        variance = found.variance
+        if best in contenders:
+            # The same draws gave the least p-value, whose own variance the tally adds.
+            whole = multiplicity_of(values, log_weights, draws, min(log_p[best], 0.0), powers.index(best)).variance
+            variance = max(variance, whole - own[best].se ** 2)
+        return _columns_of(found._replace(variance=variance), draws)
+
+    def _multiplicity_alone(
+        self, mixture: Mixture, draws: int, level: float, rng: np.random.Generator
+    ) -> dict[str, float]:
+        """Its columns. Deep in the tail few draws count, so a small batch draws again, up to four times."""
+        values, log_weights = np.empty((len(self.observed), 0)), np.empty(0)
+        while True:
+            blocks = [
+                (new, mixture.log_weights(x)) for x, new in self.geometry.sample(mixture, [*self.observed], draws, rng)
+            ]
+            values = np.hstack([values, *(block[0] for block in blocks)])
+            log_weights = np.hstack([log_weights, *(block[1] for block in blocks)])
+            found = multiplicity_of(values, log_weights, len(log_weights), level)
+            if found.effective > FEW_EFFECTIVE_DRAWS or len(log_weights) > 4 * draws:
+                return _columns_of(found, len(log_weights))
 
 
-def _log_mean(log_weights: np.ndarray, draws: int) -> float:
-    return log_moments(log_weights)[0] - math.log(draws)
+def _columns_of(found: Multiplicity, draws: int) -> dict[str, float]:
+    return {
+        "weight": draws,
+        "multiplicity": draws * found.value,
+        "variance": draws**2 * found.variance,
+        "effective": found.effective,
+    }

@@ -17,11 +17,13 @@ from scipy import special
 from deeptail.estimators.spu.geometry import Geometry
 from deeptail.estimators.spu.mixture import Mixture
 
-# The c above, in units of p.
-CEILING = 20.0
+# The c above, in units of p, and that for the choice of starts.
+CEILING, _START_CEILING = 20.0, 400.0
+_DRAWS_PER_CHAIN, _FEWEST_CHAINS = 64, 24
 _STEPS = 4
-# Paths before the first look, and looks in all.
-_BURN_IN, _LOOKS = 8, 6
+# The paths of each stage of the burn-in. It ends with a stage that leaves α at this share or more of what it was.
+_STAGES, _NO_LOWER = (3, 6, 12, 24), 0.95
+_LOOKS = 5
 
 
 class _Place(NamedTuple):
@@ -38,24 +40,65 @@ def damping(log_weights: np.ndarray, log_ceiling: float) -> np.ndarray:
     return -np.logaddexp(0, log_weights - log_ceiling)
 
 
+class Contender:
+    """The hits of a power that may win, as they come, and some of them from which to start chains."""
+
+    def __init__(self, geometry: Geometry, power: int, threshold: float, log_p: float, draws: int) -> None:
+        """`log_p` is a rough value."""
+        self._chains, self._log_ceiling = Chains(geometry, power, threshold), math.log(CEILING) + log_p
+        count = max(draws // _DRAWS_PER_CHAIN, _FEWEST_CHAINS)
+        self._starts: np.ndarray = np.zeros((count, geometry.rank), geometry.dtype)
+        self._log_sum, self.log_weights = -math.inf, np.zeros(0)
+
+    def add(self, x: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator) -> None:
+        if not len(x):
+            return
+        self.log_weights = np.append(self.log_weights, log_weights)
+        if self._log_ceiling == -math.inf:
+            self._log_ceiling = float(log_weights.max())
+        # Each start is one of all draws so far, by weights that are hardly damped, so that little burn-in is needed.
+        damped = log_weights + damping(log_weights, self._log_ceiling + math.log(_START_CEILING / CEILING))
+        self._log_sum = np.logaddexp(self._log_sum, own := np.logaddexp.reduce(damped))
+        renewed = np.flatnonzero(rng.random(len(self._starts)) < math.exp(own - self._log_sum))
+        self._starts[renewed] = x[np.cumsum(np.exp(damped - own))[:-1].searchsorted(rng.random(len(renewed)))]
+
+    def corrected(self, mixture: Mixture, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """The log weights, and the relative variance of their correction."""
+        damped = self.log_weights + damping(self.log_weights, self._log_ceiling)
+        expected = math.exp(np.logaddexp.reduce(damped) - np.logaddexp.reduce(self.log_weights))
+        means = self._chains.mean_damping(self._starts, mixture, self._log_ceiling, expected, rng)
+        return damped - math.log(means.mean()), float(means.var(ddof=1) / len(means) / means.mean() ** 2)
+
+
 class Chains:
     def __init__(self, geometry: Geometry, power: int, threshold: float) -> None:
         self.factor, self.power, self.threshold, self.rank = geometry.factor, power, threshold, geometry.rank
 
     def mean_damping(
-        self, starts: np.ndarray, mixture: Mixture, log_ceiling: float, rng: np.random.Generator
+        self, starts: np.ndarray, mixture: Mixture, log_ceiling: float, expected: float, rng: np.random.Generator
     ) -> np.ndarray:
-        """Each chain's mean of α. The `starts` are draws in the tail."""
+        """Each chain's mean of α. The `starts` are draws in the tail, among which its mean is `expected`.
+
+        While the chains find it ever lower, they are on their way to something that the proposal misses.
+        """
         now = self._at(starts / np.linalg.norm(starts, axis=1, keepdims=True))
-        step, total = 0.4 / math.sqrt(max(float(np.median(now.squared_radius)), self.rank)), np.zeros(len(starts))
-        for path in range(_BURN_IN + _LOOKS):
-            now, taken = self._moved(now, step, rng)
-            if path < _BURN_IN:
+        step = 0.4 / math.sqrt(max(float(np.median(now.squared_radius)), self.rank))
+
+        def looked(places: list[np.ndarray]) -> np.ndarray:
+            return np.exp(damping(mixture.log_weights(np.vstack(places)), log_ceiling)).reshape(-1, len(starts)).mean(0)
+
+        # What a short burn-in leaves is small beside the error of the fewest chains, but not of more.
+        least = _STAGES[len(starts) > _FEWEST_CHAINS]
+        for paths in _STAGES:
+            seen = []
+            for _ in range(paths):
+                now, taken = self._moved(now, step, rng)
                 step = min(step * math.exp(1.5 * (taken - 0.7)), 0.5)
-            else:
-                x = (now.u * self._radii(now.squared_radius, rng)[:, None]).astype(mixture.dtype)
-                total += np.exp(damping(mixture.log_weights(x), log_ceiling))
-        return total / _LOOKS
+                seen.append(self._drawn(now, rng))
+            before, expected = expected, float(looked(seen[-paths // 3 :]).mean())
+            if expected > _NO_LOWER * before and paths >= least:
+                break
+        return looked([self._drawn(self._moved(now, step, rng)[0], rng) for _ in range(_LOOKS)])
 
     def _at(self, u: np.ndarray) -> _Place:
         z = u @ self.factor.T
@@ -72,7 +115,7 @@ class Chains:
         return _Place(u, squares, log_tail, gradient)
 
     def _moved(self, now: _Place, step: float, rng: np.random.Generator) -> tuple[_Place, float]:
-        """One path along great circles, and the share of the chains that take it."""
+        """One path along great circles, in place, and the share of the chains that take it."""
         kind, count = now.u.dtype, len(now.u)
         steps = (step * rng.uniform(0.5, 1.3, (count, 1))).astype(kind)
         speed = rng.standard_normal(now.u.shape, kind)
@@ -92,11 +135,14 @@ class Chains:
             old[taken] = column[taken]
         return now, float(taken.mean())
 
-    def _radii(self, squares: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Of null draws, given that they reach these squared radii."""
+    def _drawn(self, place: _Place, rng: np.random.Generator) -> np.ndarray:
+        """Null draws in these directions, given that they reach the tail."""
+        squares = place.squared_radius
         (log_tail, hazard), gaps = _chi_squared_tail(squares, self.rank), rng.standard_exponential(len(squares))
         near = special.chdtri(self.rank, np.exp(np.maximum(log_tail - gaps, -700)))
-        return np.sqrt(np.where(log_tail > -600, near, squares + gaps / hazard))
+        return place.u * np.sqrt(np.where(log_tail > -600, near, squares + gaps / hazard))[:, None].astype(
+            place.u.dtype
+        )
 
 
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,11 +1,12 @@
 """The null of aSPU in its principal axes, z = Lx, and the tails that need no fitted proposal."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
+from scipy.linalg import blas
 
 from deeptail.estimators.kernels import quadratic, spu
 from deeptail.estimators.kernels.random import normals
@@ -14,6 +15,8 @@ from deeptail.estimators.spu.statistics import block_size, statistics_of
 
 # Beyond this z-score, single precision would put an error of more than about 1e-3 into a weight.
 DEEPEST_SINGLE = 50
+# Directions that are compared with all variants at once.
+_ROWS = 256
 
 
 def radius(log_p: float) -> float:
@@ -21,18 +24,31 @@ def radius(log_p: float) -> float:
     return max(-float(special.ndtri_exp(min(log_p, 0) - math.log(2))), 0.0)
 
 
+def _cosine(shift: float, apart: float) -> float:
+    """Of directions along which shifts are so many standard deviations apart."""
+    return max(1 - (apart / max(shift, 2)) ** 2 / 2, 0.65)
+
+
 class Geometry:
-    def __init__(self, factor: np.ndarray, largest_z: float) -> None:
-        values, vectors = np.linalg.eigh(factor.T @ factor)
+    def __init__(self, factor: np.ndarray, observed: Mapping[float, float], largest_z: float) -> None:
+        """`observed` has each power's statistic."""
+        self.size, self.rank = factor.shape
+        gram = blas.dsyrk(1, factor.T)
+        values, vectors = linalg.eigh(gram, lower=False, overwrite_a=True, check_finite=False, driver="evd")
         self.unit = float(values[-1])
         self.eigenvalues = np.maximum(values[::-1] / self.unit, 1e-15)
-        self.precise = factor @ vectors[:, ::-1]
-        self.size, self.rank = factor.shape
-        self.use_precision_for(largest_z)
-
-    def use_precision_for(self, z: float) -> None:
-        self.dtype: type = np.float32 if z < DEEPEST_SINGLE else np.float64
-        self.factor: np.ndarray = self.precise.astype(self.dtype)
+        self._total = (factor.sum(axis=0) @ vectors)[::-1]
+        self.exact = {
+            power: self._exact_log_p(power, value) for power, value in observed.items() if power <= 2 or value <= 0
+        }
+        # The tails that matter are about this far away, or further.
+        self.deepest = max(largest_z, radius(min(self.exact.values(), default=0)))
+        self.dtype: type = np.float32 if self.deepest < DEEPEST_SINGLE else np.float64
+        vectors = np.ascontiguousarray(vectors[:, ::-1], self.dtype)
+        self.factor: np.ndarray = np.empty(factor.shape, self.dtype)
+        for start in range(0, self.size, _ROWS):
+            self.factor[start : start + _ROWS] = factor[start : start + _ROWS].astype(self.dtype) @ vectors
+        self.largest_z = largest_z
 
     def blocks(self, draws: int) -> Iterator[int]:
         block = block_size(self.size)
@@ -46,21 +62,20 @@ class Geometry:
             x = mixture.draw(count, rng)
             yield x, statistics_of(self.factor @ x.T, powers)
 
-    def exact_log_p(self, power: float, observed: float) -> float | None:
+    def _exact_log_p(self, power: float, observed: float) -> float:
         if observed <= 0:
             return 0.0
         if power == 1:
-            return math.log(2) + float(special.log_ndtr(-observed / np.linalg.norm(self.precise.sum(axis=0))))
-        return quadratic.log_tail(self.eigenvalues, observed / self.unit) if power == 2 else None
+            return math.log(2) + float(special.log_ndtr(-observed / np.linalg.norm(self._total)))
+        return quadratic.log_tail(self.eigenvalues, observed / self.unit)
 
-    def largest_z_log_weights(self, observed: float, draws: int, rng: np.random.Generator) -> np.ndarray:
+    def largest_z_log_weights(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Weights for P(largest |z| ≥ t).
 
         Pick variant j with chance π_j, draw its z beyond t and the rest given that, and score
         2Φ(-t) / Σ π_i over the variants that are beyond. Every draw is a hit, and the weights are bounded.
         """
-        chances = self._isolation(observed)
-        chances /= chances.sum()
+        chances, observed = self._survey[0] / self._survey[0].sum(), self.largest_z
         cumulative, log_tail = np.cumsum(chances)[:-1], float(special.log_ndtr(-observed))
         out = []
         for count in self.blocks(draws):
@@ -73,15 +88,23 @@ class Geometry:
             out.append(math.log(2) + log_tail - np.log(covered))
         return np.concatenate(out)
 
-    def _isolation(self, threshold: float) -> np.ndarray:
-        """For each variant, about 1 / the number that are beyond the threshold when it is."""
-        crowds = []
-        for start in range(0, self.size, 512):
-            r = np.minimum(np.abs(self.factor[start : start + 512] @ self.factor.T), 1)
-            distance = threshold * np.sqrt((1 - r) / (1 + r))
-            # Close to 2Φ(-distance).
-            crowds.append(np.exp(np.maximum(-distance * (0.8 + 0.37 * distance), -60)).sum(axis=1, dtype=float))
-        return 1 / np.concatenate(crowds)
+    @cached_property
+    def _survey(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each variant, about 1 / the number that are beyond the largest z when it is; and the variants along
+        which shifts are a standard deviation apart. One pass over half of the LD gives both."""
+        crowds, kept = np.zeros(self.size), np.ones(self.size, bool)
+        for start in range(0, self.size, _ROWS):
+            block = self.factor[start : start + _ROWS] @ self.factor[start:].T
+            spu.add_crowds(block, self.largest_z, crowds[start:])
+            spu.thin_out(block, _cosine(self.deepest, 1.2), kept[start:])
+        return 1 / crowds, np.flatnonzero(kept)
+
+    @cached_property
+    def origins(self) -> np.ndarray:
+        """Unit rows from which to climb: variants that are well apart, and the leading principal axes."""
+        variants = self.factor[self._survey[1]]
+        principal = np.eye(min(4, self.rank), self.rank, dtype=self.dtype)
+        return np.vstack([variants[self.distinct(variants, self.deepest, 3.3)], principal])
 
     def stretches(self, target: float) -> list[Stretch]:
         """Two proposals under which Σ z² has the mean `target`, in units of the largest eigenvalue.
@@ -106,19 +129,25 @@ class Geometry:
     def aim_simple(self, power: float, log_p: float) -> list[tuple[float, Part]]:
         """A proposal for the tail of probability p at power 1, 2 or infinity."""
         if power == 1:
-            direction = self.precise.sum(axis=0)
-            return [(1.0, Shifts(direction[None] * radius(log_p) / np.linalg.norm(direction), np.ones(1)))]
+            return [(1.0, Shifts(self._total[None] * radius(log_p) / np.linalg.norm(self._total), np.ones(1)))]
         if power == 2:
             return [(0.5, part) for part in self.stretches(self.sum_of_squares_at(log_p))]
-        tests = self._isolation(radius(log_p - 0.5 * math.log(self.size))).sum()
-        shift = radius(log_p - math.log(max(tests, 1)))
-        rows = self.distinct(self.factor, shift)
+        isolation, rows = self._survey
+        shift = radius(log_p - math.log(max(isolation.sum(), 1)))
         return [(1.0, Shifts(shift * self.factor[rows], np.full(len(rows), 1 / len(rows))))]
 
     @staticmethod
-    def distinct(directions: np.ndarray, shift: float) -> np.ndarray:
-        """Rows to keep so that shifts along the others come within about 0.7 standard deviations of one."""
-        return spu.distinct(directions, 1 - 0.25 / max(shift, 2) ** 2)
+    def distinct(directions: np.ndarray, shift: float, apart: float = 0.7) -> np.ndarray:
+        """Rows to keep, so that shifts along the others come within `apart` standard deviations of one."""
+        closest, kept = _cosine(shift, apart), np.zeros(0, np.int64)
+        for start in range(0, len(directions), _ROWS):
+            rows = np.arange(start, min(start + _ROWS, len(directions)))
+            if start:
+                rows = rows[np.abs(directions[kept] @ directions[rows].T).max(axis=0) <= closest]
+            block, marks = directions[rows], np.ones(len(rows), bool)
+            spu.thin_out(block @ block.T, closest, marks)
+            kept = np.append(kept, rows[marks])
+        return kept
 
     @cached_property
     def null(self) -> list[tuple[float, Part]]:

@@ -15,8 +15,8 @@ class Shifts:
 
     means: np.ndarray  # one row each
     shares: np.ndarray  # they sum to 1
-    axes: np.ndarray | None = None  # (components, axes, rank), orthonormal
-    variances: np.ndarray | None = None  # (components, axes); an axis with 1 is ignored
+    axes: np.ndarray | None = None  # (the first components, axes, rank), orthonormal
+    variances: np.ndarray | None = None  # (those components, axes); an axis with 1 is ignored
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -10,6 +11,9 @@ from deeptail.estimators.capabilities import Countable, Null
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.spu.statistics import block_size, multiplicity_of, statistics_of
 from deeptail.estimators.tallies.spu import POWERS, SpuCounts, observed_columns
+
+if TYPE_CHECKING:
+    from deeptail.estimators.spu.batch import Sampler
 
 # Plain draws are compared among themselves in groups that end at this many hits, which bounds the memory.
 GROUP_HITS = 8192
@@ -69,9 +73,16 @@ class PoweredSums(Null, Countable):
 
     @cached_property
     def patience(self) -> int:  # type: ignore[override]
-        """Fitting proposals costs as much as some 50,000 plain draws, but those are lost on a gene with one huge z."""
-        hopeless = math.inf in self.powers and self.size * math.erfc(np.abs(self.z).max() / math.sqrt(2)) < 1e-4
-        return 1000 if hopeless else 16_000
+        """Fitting proposals costs as much as some 10,000 plain draws, but those are lost on a gene with one huge z."""
+        hopeless = math.inf in self.powers and self.size * math.erfc(np.abs(self.z).max() / math.sqrt(2)) < 2e-3
+        return 1000 if hopeless else 4000
+
+    @cached_property
+    def sampler(self) -> "Sampler":
+        from deeptail.estimators.spu.batch import Sampler
+
+        observed = dict(zip(self.live_powers, self.observed.tolist(), strict=True))
+        return Sampler(self.factor, observed, float(np.abs(self.z).max()))
 
     def plain_tally(self, draws: int, rng: np.random.Generator) -> SpuCounts:
         tally = self._simulate_group(draws, rng)
@@ -86,6 +97,7 @@ class PoweredSums(Null, Countable):
         if self.certain_log_p is not None:
             return SpuCounts.of(draws=most, samples=most, weight=1, multiplicity=1, **(columns | {"hits_1": most}))
         factor, block = self.factor.astype(np.float32), block_size(self.size)
+        factor[np.abs(factor) < 1e-18] = 0  # where LD decays for ever, denormal numbers would be ten times slower
         pool: list[np.ndarray] = []
         hits = np.zeros(len(self.observed), dtype=np.int64)
         draws = pooled = 0

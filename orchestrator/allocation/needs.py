@@ -80,6 +80,11 @@ class Needs(Effort):
         most = (_DECIDING_GROWTH - 1) * self.had
         # A few hits say too little about the gap to plan by it.
         step = np.where(self.few_hits | self.blank, most, np.minimum(self.to_reach(error), most))
+        # A batch is not worth setting up for less work than that takes, as long as the work can be used.
+        if self.standing.settings.budget is None:
+            worth = self.cost["setup"] / np.maximum(self.cost["per_sample"], 1e-12)
+            usable = np.minimum(worth, self.to_reach(np.full(len(step), self.finest)))
+            step = np.where(self.plain, step, np.maximum(step, usable))
         step = np.where(self.plain & (self.had < ENOUGH_HITS), np.maximum(step, ENOUGH_HITS), step)
         # With few hits there, one escalates and the other is all but surely rejected, so neither overshoots it.
         pause = np.where(self.can_escalate, self.patience, self._enough_draws) - self.had

@@ -149,7 +149,7 @@ def load(supply: Supply, indices: list[int], keep: bool) -> Iterator[Row]:
         yield name, loaded
 
 
-def _bytes(value: Any, depth: int = 3) -> int:
+def _bytes(value: Any, depth: int = 5) -> int:
     """Roughly the memory of the arrays that a value holds."""
     if isinstance(value, np.ndarray):
         return value.nbytes

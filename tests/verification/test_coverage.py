@@ -26,7 +26,8 @@ def estimates(cases, estimator, **options):
     return [dt.estimate(case.hypothesis, estimator=estimator, seed=seed, **options) for seed, case in enumerate(cases)]
 
 
-def check_coverage(show, label, cases, estimator):
+def check_coverage(show, label, cases, estimator, farthest=math.inf):
+    """An estimate that is beyond the `farthest` standard errors must have a note."""
     found = estimates(cases, estimator)
     covered = np.mean([case.is_covered_by(estimate) for case, estimate in zip(cases, found, strict=True)])
     errors = np.array([case.errors_off(estimate, 1e-7) for case, estimate in zip(cases, found, strict=True)])
@@ -37,6 +38,7 @@ def check_coverage(show, label, cases, estimator):
     )
     assert all(estimate.status == "ok" for estimate in found)
     assert 0.92 <= covered <= 0.98
+    assert all(estimate.note for estimate, error in zip(found, errors, strict=True) if abs(error) > farthest)
 
 
 @pytest.mark.parametrize(
