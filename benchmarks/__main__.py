@@ -11,7 +11,7 @@ import sys
 # Libraries read these as they load.
 os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 
-from benchmarks import against_peers, against_published, designs, exome_scan, gene_scan, start_up
+from benchmarks import against_peers, against_published, designs, exome_scan, gene_scan, large_sets, scaling, start_up
 from benchmarks.ratios import HEADER, SHARED
 
 PARTS = {
@@ -24,6 +24,10 @@ PARTS = {
     "maxt": designs.max_t,
     "cells": designs.cells,
     "genes": gene_scan.rows,
+    "polygenic": gene_scan.polygenic,
+    "large": large_sets.rows,
+    "cores": scaling.cores,
+    "crowd": scaling.crowd,
     "exome": exome_scan.rows,
     "start-up": start_up.lines,
 }

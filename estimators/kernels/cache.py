@@ -13,9 +13,11 @@ import pickle
 import stat
 import sys
 import tempfile
+import threading
+import time
 import uuid
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,15 @@ import numpy as np
 
 _CHECKSUM_BYTES = 32
 _HERE = Path(__file__).parent
+# The seconds that a process waits for another to compile a kernel, before it does so itself.
+_LONGEST_WAIT = 60
+
+
+class _Clock(threading.local):
+    seconds = 0.0  # that this thread has spent on getting kernels ready
+
+
+clock = _Clock()
 
 
 def keep_on_disk(compiled: Any, options: str) -> None:
@@ -33,6 +44,27 @@ def keep_on_disk(compiled: Any, options: str) -> None:
 
         if isinstance(vars(compiled)["_cache"], NullCache):
             vars(compiled)["_cache"] = type("Cache", (_KernelCache, NullCache), {})(compiled.py_func, options)
+            compiled.compile = partial(_in_turn, compiled.compile, compiled.py_func)
+
+
+def _in_turn(compile_: Callable[[Any], Any], function: Any, signature: Any) -> Any:
+    """Of a machine's processes one compiles a kernel, and the others then find it on disk."""
+    began, before = time.perf_counter(), clock.seconds
+    with contextlib.ExitStack() as exits:
+        with contextlib.suppress(OSError, ImportError):
+            import fcntl
+
+            if folder := _private_temporary_folder():
+                lock = exits.enter_context(open(folder / f"{function.__module__}.{function.__name__}.lock", "w"))
+                while time.perf_counter() < began + _LONGEST_WAIT:
+                    with contextlib.suppress(BlockingIOError, PermissionError):
+                        fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                        break
+                    time.sleep(0.005)
+        try:
+            return compile_(signature)
+        finally:
+            clock.seconds = before + time.perf_counter() - began
 
 
 class _KernelCache:
@@ -56,7 +88,7 @@ class _KernelCache:
 
     def save_overload(self, *arguments: Any, **unknown: Any) -> None:
         for folder in _folders():
-            partial = folder / f"{uuid.uuid4().hex}.partial"
+            draft = folder / f"{uuid.uuid4().hex}.partial"
             try:
                 from numba.core.serialize import dumps
 
@@ -64,12 +96,12 @@ class _KernelCache:
                 if not compiled.library.has_dynamic_globals:
                     payload = dumps(compiled._reduce())  # noqa: SLF001  (no public way)
                     folder.mkdir(parents=True, exist_ok=True)
-                    partial.write_bytes(hashlib.sha256(payload).digest() + payload)
-                    partial.replace(folder / self._name(signature, compiled.codegen))
+                    draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+                    draft.replace(folder / self._name(signature, compiled.codegen))
                 return
             except Exception:
                 with contextlib.suppress(OSError):
-                    partial.unlink()
+                    draft.unlink()
 
     def _name(self, signature: Any, codegen: Any) -> str:
         function = self._function

@@ -70,6 +70,9 @@ class Cluster:
     def tend(self, workers: int) -> None:
         """Called about once a second with the number of workers, to replace what was lost."""
 
+    def expect(self, tasks: int) -> None:
+        """Called often, with the tasks that no worker has been given yet."""
+
     def why_waiting(self) -> str:
         """Why there are no workers."""
         raise NotImplementedError
@@ -90,13 +93,14 @@ class Cluster:
 
 
 class LocalCluster(Cluster):
-    """A scheduler in this process and a pool of workers, all on loopback."""
+    """A scheduler in this process and a pool of workers, all on loopback. The pool grows as far as work feeds it."""
 
     def __init__(self, workers: int | None, *, for_scan: bool = True) -> None:
         super().__init__()
         self._workers = workers
         self._command = ["deeptail.clusters.pool", *SCANS * for_scan]
-        self._order = b""
+        self._order: dict[str, Any] = {}
+        self._started = 0
         self._false_starts = 0
 
     def __enter__(self) -> Self:
@@ -109,10 +113,16 @@ class LocalCluster(Cluster):
 
     def connect(self, folder: Path, warn: Callable[[str], None]) -> "Client":
         client = self._start_scheduler("127.0.0.1", None)
-        order = {"scheduler": client.scheduler.address, "count": self._workers or default_workers(), "tls": None}
-        self._order = json.dumps(order).encode() + b"\n"
-        self._send_order()
+        self._order = {"scheduler": client.scheduler.address, "count": self._workers or default_workers(), "tls": None}
+        self._tell(self._order)
+        self.expect(2)
         return client
+
+    def expect(self, tasks: int) -> None:
+        # A worker takes about as long to start as a task does.
+        if (wanted := min(tasks, self._order["count"])) > self._started:
+            self._started = wanted
+            self._tell(wanted)
 
     def tend(self, workers: int) -> None:
         if workers:
@@ -129,15 +139,16 @@ class LocalCluster(Cluster):
             )
         self._end_pool()
         self._pool = python_process(*self._command)
-        self._send_order()
+        self._tell(self._order)
+        self._tell(self._started)
 
     def why_waiting(self) -> str:
         return "the local workers are starting"
 
-    def _send_order(self) -> None:
+    def _tell(self, message: object) -> None:
         assert self._pool.stdin is not None
         with contextlib.suppress(BrokenPipeError):  # `tend` starts another pool
-            os.write(self._pool.stdin.fileno(), self._order)
+            os.write(self._pool.stdin.fileno(), json.dumps(message).encode() + b"\n")
 
     def _end_pool(self) -> None:
         assert self._pool.stdin is not None

@@ -72,11 +72,12 @@ def exit_when_closed(descriptor: int) -> None:
 def serve(scheduler: str, count: int, *, tls: str | None, patience: float = PATIENCE, owner: int | None = None) -> bool:
     """Keep `count` workers running. Returns when none can reach the scheduler, and says whether any ever did.
 
-    `scheduler` is an address or a scheduler file. The workers end with this process, or when the pipe `owner` closes.
+    `scheduler` is an address or a scheduler file. The workers end with this process. If there is a pipe from an
+    `owner`, each of its lines says how many of the `count` are wanted by now, and all ends when it closes.
     """
     lifeline, held = os.pipe()
     running: set[int] = set()
-    wanted, reached = count, False
+    wanted, reached, given_up = count if owner is None else 0, False, 0
 
     def end(*arguments: object) -> NoReturn:
         # Waiting for the workers leaves no zombies, and lets SLURM and ``time`` count their CPU time.
@@ -88,24 +89,21 @@ def serve(scheduler: str, count: int, *, tls: str | None, patience: float = PATI
 
     signal.signal(signal.SIGTERM, end)
     signal.signal(signal.SIGINT, end)
-    while wanted:
-        while len(running) < wanted:
+    while not given_up or given_up < wanted:
+        while len(running) < wanted - given_up:
             if (pid := os.fork()) == 0:
                 running.clear()
                 os.close(held)
-                _work(scheduler, count, tls, patience, [lifeline] if owner is None else [lifeline, owner])
+                _work(scheduler, count, tls, patience, lifeline)
             running.add(pid)
-        pid, status = os.wait()
-        if pid not in running:  # the first process of a container inherits orphans
-            continue
-        running.remove(pid)
-        if os.waitstatus_to_exitcode(status) == _UNREACHABLE:
-            wanted -= 1
-        elif owner is not None and _is_closed(owner):
-            break
-        else:
-            reached = True
-            time.sleep(0.1)
+        if select.select([] if owner is None else [owner], [], [], 0.1)[0] and owner is not None:
+            wanted = int(_line(owner) or end())
+        with contextlib.suppress(ChildProcessError):
+            while (ended := os.waitpid(-1, os.WNOHANG))[0]:
+                if ended[0] in running:  # the first process of a container inherits orphans too
+                    running.remove(ended[0])
+                    given_up += (unreachable := os.waitstatus_to_exitcode(ended[1]) == _UNREACHABLE)
+                    reached |= not unreachable
     return reached
 
 
@@ -122,15 +120,18 @@ def preload(*modules: str) -> None:
     gc.enable()
 
 
-def _is_closed(descriptor: int) -> bool:
-    return bool(select.select([descriptor], [], [], 0)[0])
+def _line(descriptor: int) -> bytes:
+    """Read no further than its end, so that `select` knows of the next."""
+    line = b""
+    while (byte := os.read(descriptor, 1)) not in b"\n":
+        line += byte
+    return line
 
 
-def _work(scheduler: str, count: int, tls: str | None, patience: float, pipes: list[int]) -> NoReturn:
+def _work(scheduler: str, count: int, tls: str | None, patience: float, lifeline: int) -> NoReturn:
     status = _UNREACHABLE
     try:
-        for pipe in pipes:
-            exit_when_closed(pipe)
+        exit_when_closed(lifeline)
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         asyncio.run(_run_worker(scheduler, count, tls, patience))
@@ -191,6 +192,6 @@ if __name__ == "__main__":
         if shortage(error):
             os._exit(errno.ENOMEM)  # the driver says so
         raise
-    if line := sys.stdin.buffer.readline():
+    if line := _line(sys.stdin.fileno()):
         serve(**json.loads(line), owner=sys.stdin.fileno())
     os._exit(0)

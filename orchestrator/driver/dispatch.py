@@ -39,6 +39,13 @@ class SchedulerLostError(Exception):
     """The connection to the scheduler is gone, and with it the running tasks."""
 
 
+class Returned(NamedTuple):
+    """The seconds of some batches that have come back."""
+
+    modelled: float
+    measured: float
+
+
 class _Answer(NamedTuple):
     address: str
     name: str
@@ -113,8 +120,8 @@ class Dispatcher:
             return None
         return "those that have joined cannot take part" if self._threads else self._cluster.why_waiting()
 
-    def run(self, round_: Round, seconds: np.ndarray, locality: np.ndarray) -> Generator[float, None, None]:
-        """Finish a round. Yields the modelled seconds of what has come back, at least ten times a second.
+    def run(self, round_: Round, seconds: np.ndarray, locality: np.ndarray) -> Generator[Returned, None, None]:
+        """Finish a round. Yields what has come back, at least ten times a second.
 
         Closing the iterator withdraws the tasks that are under way.
         """
@@ -123,7 +130,7 @@ class Dispatcher:
         suspects: deque[np.ndarray] = deque()
         try:
             while packer or suspects or self._flights:
-                for flight in self._look_around():
+                for flight in self._look_around(packer.backlog):
                     suspects.append(flight.positions) if flight.isolated else packer.put_back(flight.positions)
                 slots = max(1, sum(count for worker, count in self._threads.items() if worker not in self._unfit))
                 while self._can_send and (packer or suspects) and len(self._flights) < _TASKS_PER_SLOT * slots:
@@ -132,13 +139,13 @@ class Dispatcher:
                     positions = suspects.popleft() if isolated else packer.take(slots)
                     if len(positions := positions[~moot[positions]]):
                         self._send(positions, self._pack(round_.orders[positions], limit), isolated)
-                returned = 0.0
+                modelled = measured = 0.0
                 for flight in self._arrivals():
                     left = flight.positions
                     if reply := self._reply(flight):
                         done, left = np.split(left, [len(reply.outcome.batches)])
                         round_.add(done, reply.outcome)
-                        returned += seconds[done].sum()
+                        modelled, measured = modelled + seconds[done].sum(), measured + reply.seconds
                         if (reply.outcome.batches["state"] == FAILED).any():
                             moot = round_.moot()
                         if not flight.isolated:
@@ -147,7 +154,7 @@ class Dispatcher:
                         suspects.append(left)
                     else:
                         packer.put_back(left)
-                yield returned
+                yield Returned(modelled, measured)
         finally:
             self._pace = packer.pace
             for flight in list(self._flights):
@@ -218,7 +225,7 @@ class Dispatcher:
             raise InputError(fault)
         self._warn(f"{fault}. The run goes on without it")
 
-    def _look_around(self) -> list[_Flight]:
+    def _look_around(self, backlog: int) -> list[_Flight]:
         """Keep the list of workers fresh. Returns the tasks that were withdrawn as none of their workers is left."""
         now = time.monotonic()
         if self._client is None:
@@ -235,6 +242,7 @@ class Dispatcher:
         # Workers come and go in bursts, so the driver looks often after a change.
         if self._survey is None and now - self._surveyed > min(1.0, 0.04 + (now - self._changed) / 20):
             self._survey, self._surveyed = self._on_loop(self._ask_for_workers()), now
+        self._cluster.expect(backlog)
         if now - self._tended > 0.5:
             self._cluster.tend(len(self._threads))
             self._tended = now

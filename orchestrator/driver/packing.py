@@ -7,6 +7,7 @@ import numpy as np
 # A task costs the driver a few milliseconds. It is long enough to hide that, and short enough to lose.
 _TASK_SECONDS = 0.5
 _SHORTEST_SECONDS = 0.02
+_LONG_SECONDS = 0.05
 # More workers get longer tasks, so that the driver sees no more than this many a second.
 _TASKS_PER_SECOND = 25
 _MOST_BATCHES = 10_000
@@ -20,14 +21,21 @@ class Packer:
         self.pace = pace  # measured seconds for a modelled one
         self._seconds = seconds
         self._measured = self._modelled = 0.0
-        # A batch that is much longer than the rest would keep one worker busy alone if it came last.
-        long = seconds[positions] > max(2 * _TASK_SECONDS, 4 * float(np.median(seconds)))
-        self._stretches = deque([positions[np.lexsort((positions, locality[positions], ~long))]])
+        # A long batch would keep one worker busy alone if it came last, so its hypothesis goes ahead, by doublings.
+        longest = np.zeros(locality.max(initial=0) + 1)
+        np.maximum.at(longest, locality[positions], seconds[positions])
+        ahead = np.log2(np.maximum(longest[locality[positions]] * pace / _LONG_SECONDS, 1)).astype(int)
+        self._stretches = deque([positions[np.lexsort((positions, locality[positions], -ahead))]])
         self._waiting = float(seconds[positions].sum())
         self._count = len(positions)
 
     def __bool__(self) -> bool:
         return self._count > 0
+
+    @property
+    def backlog(self) -> int:
+        """The tasks of full length that are still to be handed out."""
+        return min(self._count, int(self._waiting * self.pace / _TASK_SECONDS))
 
     def task_seconds(self, slots: int) -> float:
         longest = max(_TASK_SECONDS, slots / _TASKS_PER_SECOND)
@@ -51,7 +59,7 @@ class Packer:
             self._count += len(positions)
 
     def learn(self, positions: np.ndarray, measured: float) -> None:
-        """Take in that these batches took `measured` seconds. Old tasks fade, as the first ones compile kernels."""
+        """Take in that these batches took `measured` seconds. Old tasks fade, as the kind of work changes."""
         self._measured = 0.8 * self._measured + measured
         self._modelled = 0.8 * self._modelled + self._seconds[positions].sum()
         self.pace = max(self._measured / self._modelled, 1e-3)

@@ -9,7 +9,7 @@ import numpy as np
 
 from deeptail.allocation.base import Phase, Planner
 from deeptail.driver.batches import Round, cut, modelled_seconds
-from deeptail.driver.dispatch import Dispatcher, SchedulerLostError
+from deeptail.driver.dispatch import Dispatcher, Returned, SchedulerLostError
 from deeptail.driver.signals import Stop, Stopped
 from deeptail.driver.state import State
 from deeptail.ledger import ALL_ROWS, Ledger
@@ -137,7 +137,7 @@ class Rounds:
         with contextlib.closing(self._dispatcher.run(round_, seconds, locality)) as steps:
             for returned in steps:
                 meter.add(returned, self._dispatcher.workers)
-                self._saver.new_batches |= returned > 0
+                self._saver.new_batches |= returned.modelled > 0
                 if reason := self._stop.reason:
                     return reason
                 # Here the workers have their tasks, so they do not wait for the disk.
@@ -171,7 +171,7 @@ class Rounds:
 
 
 class _Meter:
-    """A round's progress. Time without workers does not count towards the pace."""
+    """A round's progress. The pace is that of the work on the workers, so no start or wait counts towards it."""
 
     def __init__(self, round_: Round, ledger: Ledger, seconds: np.ndarray) -> None:
         self._round, self._number, self._earlier_draws = round_, ledger.round + 1, ledger.spent
@@ -179,25 +179,28 @@ class _Meter:
         self._total = float(seconds.sum())
         self._left = float(seconds[~round_.finished].sum())
         self._first_draws = round_.draws
-        self._returned = self._elapsed = self._worker_seconds = 0.0
+        self._returned = self._elapsed = self._measured = self._recent = 0.0
         self._then = time.monotonic()
 
-    def add(self, returned: float, workers: int) -> None:
+    def add(self, returned: Returned, workers: int) -> None:
         now = time.monotonic()
-        self._returned += returned
+        self._returned += returned.modelled
+        # A round's first batches are its longest, and unlike the rest, so each tenth of it halves what went before.
+        fading = 0.5 ** (10 * returned.modelled / self._total)
+        self._measured = fading * self._measured + returned.measured
+        self._recent = fading * self._recent + returned.modelled
         self._elapsed += (now - self._then) * bool(workers)
-        self._worker_seconds += (now - self._then) * workers
         self._then = now
 
     def progress(self, workers: int, waiting: str | None) -> Progress:
         left = max(0.0, self._left - self._returned)
-        has_pace = workers and self._returned and self._elapsed > 1
+        has_pace = workers and self._measured > 1 and (self._returned > self._total / 20 or self._elapsed > 60)
         return Progress(
             round=self._number,
             phase=self._round.phase,
             hypotheses=self._hypotheses,
             done=1 - left / self._total,
-            seconds_left=left / self._returned * self._worker_seconds / workers if has_pace else None,
+            seconds_left=left / self._recent * self._measured / workers if has_pace else None,
             draws=self._earlier_draws + self._round.draws,
             draws_per_second=(self._round.draws - self._first_draws) / self._elapsed if self._elapsed else 0.0,
             workers=workers,

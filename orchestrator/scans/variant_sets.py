@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -20,8 +21,10 @@ from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants
 from deeptail.storage.readers.keys import text_keys
 from deeptail.storage.readers.plink import Panel
 from deeptail.storage.readers.sets import read_sets, report_overlap
+from deeptail.storage.readers.text import READING_THREADS
 from deeptail.storage.readers.wording import Caution, counted, examples, reasons
 
+_CALLS_AT_ONCE = 1 << 26
 _NOT_TESTED = (genome.Y, genome.MT)
 _ON_Y_OR_MT = "Y and MT are not tested"
 
@@ -228,9 +231,18 @@ def select_variants(
     dropped = {"in no group": offered - len(rows)}
     tested = ~np.isin(panel.chromosomes[rows], _NOT_TESTED)
     dropped["on Y or MT"], rows = int((~tested).sum()), rows[tested]
-    with panel.genotypes() as genotypes:
-        variants = Variants(rows, panel.chromosomes[rows] == genome.X, np.zeros(len(rows), bool))
-        moments = genotypes.moments(variants, np.flatnonzero(chosen))
+
+    def counted_in(part: np.ndarray) -> np.ndarray:
+        with panel.genotypes() as genotypes:
+            variants = Variants(part, panel.chromosomes[part] == genome.X, np.zeros(len(part), bool))
+            return genotypes.moments(variants, np.flatnonzero(chosen)).counts
+
+    # In small parts, so that Ctrl-C need not wait long for those that have begun.
+    parts = np.array_split(rows, max(min(len(rows), len(rows) * len(chosen) // _CALLS_AT_ONCE), 1))
+    with ThreadPoolExecutor(READING_THREADS + 1) as threads:
+        fingerprinting = threads.submit(log.genotypes, panel.beds)
+        moments = Moments(np.concatenate(list(threads.map(counted_in, parts))))
+        fingerprinting.result()
     first, second = moments.total, 2 * moments.called - moments.total
     minor = np.minimum(first, second)
     frequency = minor / np.maximum(first + second, 1)
@@ -273,7 +285,6 @@ def select_variants(
     if shared["variant_on_x"].any():
         males, unknown = (int(((panel.people.sex == code) & chosen).sum()) for code in (1, 0))
         log(f"  on X, {males:,} males count 0 or 2, and their heterozygous calls as missing; {unknown:,} have no sex")
-    log.genotypes(panel.beds)
     return selection
 
 

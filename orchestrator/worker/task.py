@@ -19,6 +19,7 @@ from deeptail.clusters.memory import shortage
 from deeptail.estimators.capabilities import Cost, Drawable
 from deeptail.estimators.errors import ArgumentError, EstimatorError
 from deeptail.estimators.hypotheses.base import Hypothesis
+from deeptail.estimators.kernels.cache import clock as kernel_clock
 from deeptail.estimators.methods.base import Estimator, Strategy
 from deeptail.estimators.methods.routes import Route, remark_on, route_of
 from deeptail.estimators.streams import stream
@@ -62,7 +63,7 @@ class Task:
 @dataclass
 class Reply:
     outcome: Outcome  # of the first batches of the task: at least one
-    seconds: float
+    seconds: float  # without those that a worker spends only once, on its kernels and on opening the study
 
 
 def answer(task: bytes, announce: Callable[[int], None] = lambda position: None) -> bytes:
@@ -85,12 +86,17 @@ def unpickled(task: bytes) -> Task:
 
 def run_task(task: Task, announce: Callable[[int], None]) -> Reply:
     """`announce` hears the position of each batch before anything is done for it."""
-    start = time.perf_counter()
-    collector = Collector()
+    if not task.supply.carried:
+        task.supply.open()
+    start, collector = _clock(), Collector()
     for _ in (_joint_batches if task.orders["index"][0] == ALL_ROWS else _batches)(task, collector, announce):
-        if time.perf_counter() - start > task.seconds:
+        if _clock() - start > task.seconds:
             break
-    return Reply(collector.outcome(), time.perf_counter() - start)
+    return Reply(collector.outcome(), _clock() - start)
+
+
+def _clock() -> float:
+    return time.perf_counter() - kernel_clock.seconds
 
 
 def _batches(task: Task, collector: Collector, announce: Callable[[int], None]) -> Iterator[None]:

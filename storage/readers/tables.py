@@ -22,14 +22,13 @@ from deeptail.storage.readers.cells import MISSING_SPELLINGS, Rows, flags, is_mi
 from deeptail.storage.readers.layout import SEPARATORS, Recogniser, filled, find_layout, has_more_fields, split
 from deeptail.storage.readers.marks import Marks
 from deeptail.storage.readers.records import unbroken
-from deeptail.storage.readers.text import Block, FilePath, Limits, open_binary, read_blocks
+from deeptail.storage.readers.text import READING_THREADS, Block, FilePath, Limits, open_binary, read_blocks
 from deeptail.storage.readers.wording import counted, examples, quoted
 
 T = TypeVar("T")
 
 _SAMPLE_LINES = 200
 _SAMPLE_BYTES = 1 << 20
-_THREADS = 2
 # Columns of a table; and of one that has a column for each sample.
 _MAX_COLUMNS = 100_000
 _MAX_SAMPLES = 1_000_000
@@ -208,10 +207,10 @@ class FileTable(Table):
 
         results: list[T] = []
         pending: deque[Future[list[T]]] = deque()
-        with ThreadPoolExecutor(_THREADS) as pool:
+        with ThreadPoolExecutor(READING_THREADS) as pool:
             for block in _row_blocks(self.source, self._limits):
                 pending.append(pool.submit(work, block.from_line(self._layout.first_line)))
-                if len(pending) > _THREADS:
+                if len(pending) > READING_THREADS:
                     results += pending.popleft().result()
             for future in pending:
                 results += future.result()

@@ -22,6 +22,8 @@ from deeptail.storage.readers import sheets
 FilePath = str | os.PathLike[str]
 
 BLOCK_BYTES = 1 << 22
+# While inputs are read, the cores of local workers have nothing else to do.
+READING_THREADS = min(max(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0, 2), 8)
 # Real tables shrink at most about twentyfold.
 _MAX_INFLATION = 100
 _DAMAGE: tuple[Any, ...] = (OSError, EOFError, isal_zlib.error, lzma.LZMAError, pa.ArrowException)

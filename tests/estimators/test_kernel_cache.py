@@ -54,9 +54,9 @@ def said(process):
     return process.communicate(timeout=300)[0].strip()
 
 
-def test_processes_that_compile_at_once_leave_the_right_code_for_each_signature(start, tmp_path):
+def test_processes_that_start_at_once_compile_each_signature_once(start, tmp_path):
     together = [start(argument) for argument in ("1", "1.5", "1", "1.5")]
-    assert [said(process).split()[0] for process in together] == ["3", "3.5", "3", "3.5"]
+    assert sorted(map(said, together)) == ["3 cached", "3 compiled", "3.5 cached", "3.5 compiled"]
     assert [said(start(argument)) for argument in ("1", "1.5")] == ["3 cached", "3.5 cached"]
     assert len(list((tmp_path / "home" / "deeptail").iterdir())) == 2
 

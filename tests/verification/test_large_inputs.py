@@ -5,7 +5,10 @@ import math
 import numpy as np
 from scipy import special
 
-from benchmarks.large_inputs import GENE_SIZE, REGIONS, measure, write_cohort, write_gene
+from benchmarks.large_inputs import REGIONS, measure, write_cohort
+from benchmarks.large_sets import scan, write_set
+
+GENE_SIZE = 5000
 
 
 def test_400000_people_fit_in_a_workers_gigabyte(tmp_path, show):
@@ -18,8 +21,8 @@ def test_400000_people_fit_in_a_workers_gigabyte(tmp_path, show):
 
 
 def test_a_gene_of_5000_variants_with_one_strong_signal_has_the_p_of_that_signal(tmp_path):
-    command, z = write_gene(tmp_path, 500)
-    _, rows = measure(command, tmp_path / "run")
+    z = write_set(tmp_path, GENE_SIZE, 500)
+    _, rows = scan(tmp_path, "genes")
     (row,) = rows.itertuples()
     assert (row.size, row.status, row.best_power) == (GENE_SIZE, "ok", math.inf)
     # So far out, variants seldom exceed together, so each of them counts; and each of the five powers adds at most one.
