@@ -23,8 +23,8 @@ from deeptail.driver.batches import Round, cut
 from deeptail.driver.dispatch import Dispatcher
 from deeptail.driver.rounds import Rounds
 from deeptail.driver.state import State
+from deeptail.storage.folders import folder_at
 from deeptail.storage.result_files import write_results
-from deeptail.storage.run_folder import RunFolder
 
 COUNT = 20_000
 TASKS = 2_000
@@ -94,14 +94,14 @@ def whole_run(folder: str, per_task: float) -> tuple[float, Round]:
 
 def round_cost(folder: str, first: Round, times: int) -> dict[str, float]:
     """Seconds for the steps around a round that holds each batch of `first` so many `times`."""
-    header = RunFolder(folder).read_inputs()[1] | {"hypotheses": COUNT * times}
+    header = folder_at(folder).read_inputs()[1] | {"hypotheses": COUNT * times}
     state, once = State.initial(header), first.outcome()
     allocator = get_allocator(state.settings.allocator)
     names = {"name": np.array([f"h{i:07}" for i in range(COUNT * times)], dtype=object)}
     state.round = Round.of(first.phase, cut(allocator.plan(state.ledger, state.settings), state.ledger))
     for start in range(0, COUNT * times, COUNT):
         state.round.add(start + np.arange(COUNT), once)
-    with tempfile.TemporaryDirectory() as name, RunFolder(name).locked() as target:
+    with tempfile.TemporaryDirectory() as name, folder_at(name).locked() as target:
         steps = {
             "checkpoint (clock)": lambda: state.save(target),
             "merge": state.close_round,

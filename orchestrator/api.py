@@ -3,7 +3,7 @@
 import datetime
 import os
 import signal
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from deeptail.clusters.cluster import ClientCluster, Cluster, LocalCluster
@@ -12,7 +12,7 @@ from deeptail.driver.signals import RESUMABLE, Stop, Stopped
 from deeptail.progress import Listener
 from deeptail.settings import duration, whole_number
 from deeptail.storage.errors import InputError
-from deeptail.storage.paths import require_local
+from deeptail.storage.paths import place_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def run(
-    hypotheses: "Mapping[str, Hypothesis] | Scan",
+    hypotheses: "Mapping[str, Hypothesis] | Scan | Callable[[Any], Hypothesis]",
     *,
     out: str | os.PathLike[str] | None = None,
     procedures: str | Iterable[str] = ("bonferroni", "bh"),
@@ -42,13 +42,16 @@ def run(
     workers: int | None = None,
     client: "Client | None" = None,
     version: str | None = None,
+    names: Iterable[str | int] | None = None,
+    dashboard: int | None = None,
 ) -> "xr.Dataset":
     """Test many hypotheses, spending draws where a decision is in doubt.
 
     Args:
-        hypotheses: A mapping from names to hypotheses, or a scan from `deeptail.scans`.
-        out: The run folder. Calling again with the same one resumes the run; a larger `budget` or a tighter
-            `precision` or `risk` extends it. With None nothing is kept on disk.
+        hypotheses: A mapping from names to hypotheses, a scan from `deeptail.scans`, or a function that builds
+            the hypothesis of each of the `names`.
+        out: The run folder, or ``s3://bucket/prefix``. Calling again with the same one resumes the run; a larger
+            `budget` or a tighter `precision` or `risk` extends it. With None nothing is kept on disk.
         procedures: The corrections for multiple testing.
         alpha: The error rate that they control.
         estimator: A name with any options, such as ``"auto:exact=false"``, or an object, which may be your own.
@@ -65,12 +68,16 @@ def run(
         client: A Dask client to use instead. It stays open.
         version: Any text, to stand for your functions when a run is resumed. Without it, a change in their code or
             in the values that they capture makes it another run.
+        names: With a function, what it is called with. It runs on the workers, perhaps several times for a name, and
+            must give the same hypothesis each time.
+        dashboard: A port of 127.0.0.1 on which a local cluster shows Dask's dashboard.
 
     Returns:
         The results, with the dimensions ``hypothesis`` and ``procedure``.
 
     Raises:
         ValueError: An input or setting cannot be used, or `out` holds another run.
+        OSError: The run folder cannot be written to, or its bucket stays out of reach.
         MemoryError: The driver ran out of memory.
         KeyboardInterrupt: After Ctrl-C, once the run is saved.
         SystemExit: With status 75 after SIGTERM, SIGHUP or SIGUSR1, once the run is saved.
@@ -95,14 +102,20 @@ def run(
         _check_path(out)
     listener = Listener()
     stop = Stop(None if max_time is None else duration("max_time", max_time))
+    for_scan = names is None and not isinstance(hypotheses, Mapping)
     try:
-        with stop, _cluster(workers, client, not isinstance(hypotheses, Mapping)) as cluster:
+        with stop, _cluster(workers, client, dashboard, for_scan) as cluster:
             from deeptail.driver.runs import Session, start
             from deeptail.scans.base import Scan
+            from deeptail.user_code.built import BuiltScan
             from deeptail.user_code.mapping import MappingScan
 
             version = None if version is None else str(version)
-            scan = hypotheses if isinstance(hypotheses, Scan) else MappingScan(hypotheses, version)
+            given_as: Any = hypotheses
+            if names is not None:
+                scan: Scan = BuiltScan(given_as, names, version)
+            else:
+                scan = given_as if isinstance(given_as, Scan) else MappingScan(given_as, version)
             dataset = start(scan, out, given, version, Session(cluster, stop, listener))
     except Stopped:
         pass
@@ -127,23 +140,25 @@ def open_results(out: str | os.PathLike[str]) -> "xr.Dataset":
     >>> round(dt.open_results("run")["log10_p"].item())
     -20
     """
+    from deeptail.storage.folders import folder_of_results
     from deeptail.storage.result_files import read_results
-    from deeptail.storage.run_folder import RunFolder
 
     _check_path(out)
-    folder = RunFolder(out)
-    return read_results(RunFolder(folder.path.parent) if folder.path.name == folder.results.name else folder)
+    return read_results(folder_of_results(out))
 
 
 def _check_path(out: Any) -> None:
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise InputError(f"out is {out!r}; give the path of a folder")
-    require_local(out)
+    place_of(out)
 
 
-def _cluster(workers: int | None, client: "Client | None", for_scan: bool) -> Cluster:
+def _cluster(workers: int | None, client: "Client | None", dashboard: int | None, for_scan: bool) -> Cluster:
     if client is None:
-        return LocalCluster(None if workers is None else whole_number("workers", workers, least=1), for_scan=for_scan)
+        count = None if workers is None else whole_number("workers", workers, least=1)
+        return LocalCluster(count, for_scan=for_scan, dashboard=dashboard)
+    if dashboard is not None:
+        raise InputError("dashboard and client are both given; a client's cluster has its own dashboard")
     if workers is not None:
         raise InputError("workers and client are both given; give one, as a client brings its own workers")
     return ClientCluster(client)

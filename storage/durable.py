@@ -8,19 +8,23 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from deeptail.storage.bucket import BucketPath
+from deeptail.storage.errors import WriteError
+from deeptail.storage.paths import Place
+
 # Whatever has this suffix is unfinished, and the next writer removes it.
 PARTIAL = ".partial"
 
 _FLUSHES_AT_ONCE = 16
 
 
-class WriteError(OSError):
-    """A file could not be written. The message is one line, and all that was written before is whole."""
+def staged(target: Place, *, replace: bool = True) -> contextlib.AbstractContextManager[Path]:
+    """Yield a temporary name. The file or folder made there becomes `target`, whole or not at all."""
+    return target.staged(replace) if isinstance(target, BucketPath) else _renamed(target, replace)
 
 
 @contextlib.contextmanager
-def staged(target: Path, *, replace: bool = True) -> Iterator[Path]:
-    """Yield a temporary name. The file or folder made there is flushed to disk and then renamed to `target`."""
+def _renamed(target: Path, replace: bool) -> Iterator[Path]:
     draft = _aside(target, "new")
     try:
         remove(draft)
@@ -52,16 +56,19 @@ def finish_replacing(target: Path) -> None:
             _aside(target, "new").rename(target)
 
 
-def discard(path: Path) -> None:
+def discard(path: Place) -> None:
     """Remove a folder so that a crash cannot leave half of it under its own name."""
-    old = _aside(path, "old")
-    with contextlib.suppress(OSError):
-        path.rename(old)
-    remove(old)
+    if isinstance(path, Path):
+        with contextlib.suppress(OSError):
+            path.rename(_aside(path, "old"))
+        path = _aside(path, "old")
+    remove(path)
 
 
-def remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
+def remove(path: Place) -> None:
+    if isinstance(path, BucketPath):
+        path.remove()
+    elif path.is_dir() and not path.is_symlink():
         shutil.rmtree(path, ignore_errors=True)
     else:
         with contextlib.suppress(OSError):

@@ -3,3 +3,11 @@
 
 class InputError(ValueError):
     """A file or setting cannot be used. The message is one line: where, the cause, and the remedy."""
+
+
+class WriteError(OSError):
+    """A file could not be written. The message is one line, and all that was written before is whole."""
+
+
+class StoreLostError(WriteError):
+    """A bucket stayed out of reach through all retries. The run can go on once it is back."""

@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 import xarray as xr
 
 from deeptail.storage.durable import staged
-from deeptail.storage.errors import InputError
+from deeptail.storage.errors import InputError, WriteError
 from deeptail.storage.escapes import cell
+from deeptail.storage.paths import Place, locally
 from deeptail.storage.result_store import read_store, write_store
 from deeptail.storage.run_folder import RunFolder
 from deeptail.storage.zarr_arrays import METADATA
@@ -25,8 +26,8 @@ _HARMLESS = r"^([0-9A-Za-z_][ !#-~]*)?$"
 
 def write_results(folder: RunFolder, dataset: xr.Dataset) -> list[str]:
     """Replace the results. Returns warnings for the user."""
-    with staged(folder.results) as draft:
-        kept = write_store(draft, dataset, folder.results)
+    with staged(folder.results) as draft, locally(folder.results) as earlier:
+        kept = write_store(draft, dataset, earlier)
     with staged(folder.table) as draft:
         write_table(draft, dataset)
     return [f"{folder.results}: keeps what you added to it ({', '.join(kept)}), but cannot update it"] if kept else []
@@ -37,26 +38,31 @@ def read_results(folder: RunFolder) -> xr.Dataset:
         # A live run may replace the store while it is being read.
         before = _identity(folder.results)
         try:
-            dataset = read_store(folder.results)
+            with locally(folder.results) as store:
+                dataset = read_store(store)
             if _identity(folder.results) == before:
                 return dataset
             cause = "it keeps changing"
-        except MemoryError:
+        except (MemoryError, InputError, WriteError):
             raise
         except Exception as error:
             cause = str(error).partition("\n")[0]
         if pause:
             time.sleep(pause)
-    if not folder.results.is_dir():
+    if not folder.results.exists():
         folder.require_run()
         raise InputError(f"{folder.path}: has no results yet; let the run finish, or resume it")
     raise InputError(f"{folder.results}: cannot be read ({cause}); resume the run to write it again")
 
 
-def _identity(store: Path) -> tuple[int, int] | None:
+def _identity(store: Place) -> object:
     try:
+        if not isinstance(store, Path):
+            return (store / METADATA).read_bytes()
         status = (store / METADATA).stat()
-    except OSError:
+    except OSError as error:
+        if isinstance(error, WriteError):
+            raise
         return None
     return status.st_ino, status.st_mtime_ns
 

@@ -1,124 +1,80 @@
-"""The run folder: its lock, its inputs, its checkpoints and its note of progress."""
+"""What any run folder has: its inputs and its checkpoints, one writer, and that writer's note of progress."""
 
 import contextlib
-import errno
-import fcntl
-import json
 import os
 import re
 import socket
 import time
-from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
 
-from deeptail.storage.durable import PARTIAL, WriteError, discard, finish_replacing, remove, staged
-from deeptail.storage.errors import InputError
+from deeptail.storage.durable import discard, staged
+from deeptail.storage.errors import InputError, StoreLostError, WriteError
 from deeptail.storage.formats import FORMAT, MIGRATIONS, input_arrays, stacked, unstacked
+from deeptail.storage.paths import Place, denial
 from deeptail.storage.sealed import Contents, DamagedError, read_sealed, write_sealed
 
 _CHECKPOINT = re.compile(r"(\d{8,})\.zarr")
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
 
 
-class RunFolder:
-    """Anyone may read a run folder at any time. Writing needs `locked`."""
+def note_of(progress: Mapping[str, Any]) -> dict[str, Any]:
+    return {"host": socket.gethostname(), "pid": os.getpid(), "time": time.time(), **progress}
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser()
-        self.inputs = self.path / "inputs.zarr"
-        self.checkpoints = self.path / "checkpoints"
-        self.results = self.path / "results.zarr"
-        self.table = self.path / "results.tsv"
-        self.report = self.path / "report.html"
-        self._lock = self.path / "lock"
-        self._progress = self.path / "progress.json"
+
+class RunFolder(ABC):
+    """Anyone may read a run folder at any time. Writing needs `locked`. `folders.folder_at` gives the right kind."""
+
+    def __init__(self, path: Place) -> None:
+        self.path = path
+        self.inputs = path / "inputs.zarr"
+        self.checkpoints = path / "checkpoints"
+        self.results = path / "results.zarr"
+        self.table = path / "results.tsv"
+        self.report = path / "report.html"
         self.is_locked = False  # by this object
         self._newest = 0  # the highest checkpoint number that this writer has seen
         self._whole = 0  # the newest checkpoint that is known to be whole
 
     @property
-    def holds_run(self) -> bool:
-        return os.path.exists(self.inputs)
+    @abstractmethod
+    def holds_run(self) -> bool: ...
 
-    def require_run(self) -> None:
-        if not self.holds_run:
-            cause = "has no inputs.zarr, so it is not a run folder" if self.path.is_dir() else "is not a folder"
-            raise InputError(f"{self.path}: {cause}; give the folder that a scan had as its output")
+    @abstractmethod
+    def require_run(self) -> None: ...
 
+    @abstractmethod
     def require_usable(self) -> None:
-        """Refuse, without writing anything, a path where a run cannot be kept or would overwrite other files."""
-        nearest = next(path for path in (self.path, *self.path.absolute().parents) if os.path.lexists(path))
-        if not nearest.is_dir():
-            raise InputError(f"{nearest}: is a file, not a folder; give another output folder")
-        if not os.access(nearest, os.W_OK | os.X_OK):
-            raise InputError(f"{nearest}: cannot be written to; give another output folder")
-        for path in () if self.holds_run else (self.checkpoints, self.results, self.table, self.report):
-            if path.exists():
-                raise InputError(f"{path}: exists without inputs.zarr and would be lost; give another output folder")
+        """Refuse, leaving nothing behind, a place where a run cannot be kept or would overwrite other files."""
 
-    @contextlib.contextmanager
-    def locked(self) -> Iterator[Self]:
-        """Be the only writer. A folder that is made here and ends up without a run is removed again."""
-        self.require_usable()
-        made = not self.path.exists()
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(self._lock, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot be written to ({error.strerror}); give another folder") from None
-        try:
-            self._acquire(descriptor)
-            try:
-                finish_replacing(self.results)  # it may hold variables of the user's
-                for folder in (self.path, self.checkpoints):
-                    for leftover in folder.glob(f".*{PARTIAL}"):
-                        remove(leftover)
-                self._newest = max(self._numbers(), default=0)
-                self.is_locked = True
-                yield self
-            finally:
-                self.is_locked = False
-                remove(self._progress)
-                if not self.holds_run:
-                    remove(self._lock)
-                    with contextlib.suppress(OSError):
-                        if made:
-                            self.path.rmdir()
-        finally:
-            os.close(descriptor)
+    @abstractmethod
+    def locked(self) -> contextlib.AbstractContextManager[Self]:
+        """Be the only writer."""
 
-    def _acquire(self, descriptor: int) -> None:
-        # A reader holds the lock for an instant to see whether the run is alive.
-        for _ in range(10):
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                time.sleep(0.05)
-                continue
-            except OSError as error:
-                # Without locks, the check of checkpoint numbers is what stops a second writer.
-                if error.errno not in _NO_LOCKS:
-                    raise
-            return
-        note = self.read_progress()
-        writer = f"process {note['pid']} on {note['host']}" if note else "another process"
-        raise InputError(f"{self.path}: {writer} is writing to this run; stop it or wait for it to end")
+    @abstractmethod
+    def require_lock(self) -> None:
+        """Raise `WriteError` if another writer has come after all."""
 
     @property
-    def has_writer(self) -> bool:
-        try:
-            with self._lock.open("rb") as lock:
-                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-        except OSError:
-            pass
-        # Some cluster file systems show a lock on its own node only.
-        note = self.read_progress()
-        return bool(note and note["host"] != socket.gethostname() and time.time() - note["time"] < 60)
+    @abstractmethod
+    def has_writer(self) -> bool: ...
+
+    @abstractmethod
+    def write_progress(self, progress: Mapping[str, Any]) -> None:
+        """Leave a note for readers. Nothing depends on it."""
+
+    @abstractmethod
+    def read_progress(self) -> dict[str, Any] | None: ...
+
+    @abstractmethod
+    def _stores(self) -> list[str]:
+        """The names of what has been committed under `checkpoints`."""
+
+    @property
+    def has_checkpoint(self) -> bool:
+        return bool(self._numbers())
 
     def write_inputs(self, arrays: Mapping[str, np.ndarray], attributes: Mapping[str, Any]) -> None:
         write_sealed(self.inputs, input_arrays(arrays), {"format": FORMAT, **attributes})
@@ -144,11 +100,8 @@ class RunFolder:
 
     def write_checkpoint(self, arrays: Mapping[str, np.ndarray], attributes: Mapping[str, Any]) -> None:
         """Add a checkpoint, and keep only it and the whole one before it."""
+        self.require_lock()
         numbers = self._numbers()
-        if max(numbers, default=0) > self._newest:
-            raise WriteError(f"{self.checkpoints}: another process is writing checkpoints here; run only one at a time")
-        with contextlib.suppress(OSError):  # then writing fails, with the reason
-            self.checkpoints.mkdir()
         stacks, columns = stacked(arrays)
         try:
             write_sealed(
@@ -158,9 +111,9 @@ class RunFolder:
             outlook = (
                 "goes on from the last checkpoint" if self._whole else "starts over, as there is no checkpoint yet"
             )
-            raise WriteError(f"{error}, which {outlook}") from error
+            raise type(error)(f"{error}, which {outlook}") from error
         for number in numbers:
-            if number != self._whole:
+            if number != self._whole and number <= self._newest:
                 discard(self._checkpoint(number))
         self._whole = self._newest = self._newest + 1
 
@@ -185,26 +138,14 @@ class RunFolder:
             warn(f"{fault}; going back to {'the one before' if stored else 'the start'}")
         return stored
 
-    def write_progress(self, progress: Mapping[str, Any]) -> None:
-        """Leave a note for readers. Nothing depends on it, so it is neither flushed nor allowed to fail."""
-        draft = self.path / f".progress{PARTIAL}"
-        note = {"host": socket.gethostname(), "pid": os.getpid(), "time": time.time(), **progress}
-        with contextlib.suppress(OSError):
-            draft.write_text(json.dumps(note))
-            draft.rename(self._progress)
-
-    def read_progress(self) -> dict[str, Any] | None:
-        try:
-            note = json.loads(self._progress.read_text())
-        except (OSError, ValueError):
-            return None
-        return note if isinstance(note, dict) and {"host", "pid", "time"} <= note.keys() else None
-
-    def _read(self, store: Path, wanted: Callable[[str], bool] = lambda name: True) -> Contents:
+    def _read(self, store: Place, wanted: Callable[[str], bool] = lambda name: True) -> Contents:
         try:
             stored = read_sealed(store, wanted)
+        except StoreLostError:
+            raise
         except OSError as error:
-            raise InputError(f"{error.filename or store}: cannot be read ({error.strerror}); mend that") from None
+            remedy = denial(error.filename or str(store), os.R_OK) or "mend that"
+            raise InputError(f"{error.filename or store}: cannot be read ({error.strerror}); {remedy}") from None
         if (found := stored.attributes.pop("format", None)) not in range(1, FORMAT + 1):
             raise InputError(f"{store}: has format {found}, and this deeptail reads up to {FORMAT}; upgrade deeptail")
         stored = unstacked(stored)
@@ -212,9 +153,22 @@ class RunFolder:
             MIGRATIONS[old](stored, store != self.inputs)
         return stored
 
-    def _checkpoint(self, number: int) -> Path:
+    def _checkpoint(self, number: int) -> Place:
         return self.checkpoints / f"{number:08d}.zarr"
 
     def _numbers(self) -> list[int]:
-        names = os.listdir(self.checkpoints) if self.checkpoints.is_dir() else []
-        return sorted(int(match[1]) for match in map(_CHECKPOINT.fullmatch, names) if match)
+        return sorted(number for number in map(self._number_of, self._stores()) if number is not None)
+
+    @staticmethod
+    def _number_of(store: str) -> int | None:
+        return int(match[1]) if (match := _CHECKPOINT.fullmatch(store)) else None
+
+    def _refuse_strays(self) -> None:
+        for path in () if self.holds_run else (self.checkpoints, self.results, self.table, self.report):
+            if path.exists():
+                raise InputError(f"{path}: exists without inputs.zarr and would be lost; give another output folder")
+
+    def _taken(self) -> InputError:
+        note = self.read_progress()
+        writer = f"process {note['pid']} on {note['host']}" if note else "another process"
+        return InputError(f"{self.path}: {writer} is writing to this run; stop it or wait for it to end")

@@ -3,12 +3,12 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from deeptail.storage.durable import staged
+from deeptail.storage.paths import Place
 from deeptail.storage.zarr_arrays import (
     METADATA,
     Array,
@@ -31,7 +31,7 @@ class DamagedError(Exception):
     """A file of a sealed store is missing or is not what was written."""
 
 
-def write_sealed(path: Path, arrays: Iterable[Array], attributes: Mapping[str, Any]) -> None:
+def write_sealed(path: Place, arrays: Iterable[Array], attributes: Mapping[str, Any]) -> None:
     """Write a new store in one step. The attributes are JSON."""
     with staged(path, replace=False) as draft:
         checksums: dict[str, str] = {}
@@ -42,7 +42,7 @@ def write_sealed(path: Path, arrays: Iterable[Array], attributes: Mapping[str, A
         write_files(draft, group({**sealed, "checksum": _checksum(as_json(sealed))}))
 
 
-def read_sealed(path: Path, wanted: Callable[[str], bool] = lambda name: True) -> Contents:
+def read_sealed(path: Place, wanted: Callable[[str], bool] = lambda name: True) -> Contents:
     """The arrays whose names are `wanted`, and the attributes, all checked."""
     try:
         attributes = dict(json.loads(_read(path, METADATA))["attributes"])
@@ -64,7 +64,7 @@ def read_sealed(path: Path, wanted: Callable[[str], bool] = lambda name: True) -
     return Contents(arrays, attributes)
 
 
-def _read(store: Path, file: str) -> bytes:
+def _read(store: Place, file: str) -> bytes:
     try:
         return (store / file).read_bytes()
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):

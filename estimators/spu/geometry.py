@@ -103,7 +103,7 @@ class Geometry:
     def origins(self) -> np.ndarray:
         """Unit rows from which to climb: variants that are well apart, and the leading principal axes."""
         variants = self.factor[self._survey[1]]
-        principal = np.eye(min(4, self.rank), self.rank, dtype=self.dtype)
+        principal: np.ndarray = np.eye(min(4, self.rank), self.rank, dtype=self.dtype)
         return np.vstack([variants[self.distinct(variants, self.deepest, 3.3)], principal])
 
     def stretches(self, target: float) -> list[Stretch]:

@@ -13,9 +13,9 @@ from deeptail.cli.report import report
 from deeptail.cli.runs import EXIT_STATUS
 from deeptail.clusters.cluster import ClusterError
 from deeptail.clusters.memory import shortage
+from deeptail.driver.signals import RESUMABLE
 from deeptail.estimators.errors import ArgumentError
-from deeptail.storage.durable import WriteError
-from deeptail.storage.errors import InputError
+from deeptail.storage.errors import InputError, StoreLostError, WriteError
 from deeptail.storage.escapes import printable
 
 
@@ -49,7 +49,7 @@ class _Main(click.Group):
             if isinstance(error, InputError | ArgumentError):
                 raise _OneLine(str(error), 2) from None
             if isinstance(error, WriteError | ClusterError):
-                raise _OneLine(str(error), 1) from None
+                raise _OneLine(str(error), RESUMABLE if isinstance(error, StoreLostError) else 1) from None
             raise
         ctx.exit(ctx.meta.get(EXIT_STATUS, 0))
 

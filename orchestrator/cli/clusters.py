@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from deeptail.cli.runs import FOLDER, tls_option
+from deeptail.cli.runs import FOLDER, dashboard_option, tls_option
 from deeptail.clusters.pool import ONE_THREAD, PATIENCE
 from deeptail.settings import duration, whole_number
 
@@ -42,7 +42,8 @@ def keys(folder: Path) -> None:
 @click.option("--port", type=click.IntRange(0, 65535), default=8786, show_default=True, help="0 takes a free one.")
 @click.option("--scheduler-file", type=FOLDER, metavar="FILE", help="Write the address here, for workers and scans.")
 @tls_option
-def scheduler(host: str, port: int, scheduler_file: Path | None, tls: Path | None) -> None:
+@dashboard_option
+def scheduler(host: str, port: int, scheduler_file: Path | None, tls: Path | None, dashboard: int | None) -> None:
     """Run a scheduler until it is stopped.
 
     \b
@@ -51,7 +52,7 @@ def scheduler(host: str, port: int, scheduler_file: Path | None, tls: Path | Non
     """
     from deeptail.clusters.scheduler import serve_scheduler
 
-    serve_scheduler(host, port, scheduler_file, tls, click.echo)
+    serve_scheduler(host, port, scheduler_file, tls, dashboard, click.echo)
 
 
 @cluster.command()

@@ -7,13 +7,14 @@ from typing import Any
 
 import click
 
-from deeptail.cli.runs import FOLDER, given_settings, quiet_option, session_options, setting_options, supervised
+from deeptail.cli.runs import RUN, given_settings, quiet_option, session_options, setting_options, supervised
 from deeptail.cli.terminal import Terminal
 from deeptail.progress import clock
+from deeptail.storage.paths import Place
 from deeptail.storage.readers.wording import counted, rounded
 from deeptail.user_code.labels import own_parts
 
-_folder_argument = click.argument("folder", type=FOLDER, metavar="DIR")
+_folder_argument = click.argument("folder", type=RUN, metavar="DIR")
 
 
 @click.command()
@@ -27,7 +28,7 @@ _folder_argument = click.argument("folder", type=FOLDER, metavar="DIR")
     help="The folder to which the genotype files have moved. May be repeated.",
 )
 @session_options
-def resume(folder: Path, genotypes: tuple[Path, ...], **flags: Any) -> None:
+def resume(folder: Place, genotypes: tuple[Path, ...], **flags: Any) -> None:
     """Go on with a run that was stopped, or extend a finished one.
 
     It needs only the run folder and any genotype files. A larger --budget or a tighter --precision or --risk
@@ -45,7 +46,7 @@ def resume(folder: Path, genotypes: tuple[Path, ...], **flags: Any) -> None:
 @click.command()
 @_folder_argument
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def status(folder: Path, as_json: bool) -> None:
+def status(folder: Place, as_json: bool) -> None:
     """Show how a run stands, whether it is running, stopped or finished.
 
     \b
@@ -85,10 +86,10 @@ def status(folder: Path, as_json: bool) -> None:
 
 @click.command()
 @_folder_argument
-@click.option("--out", type=FOLDER, metavar="DIR2", required=True, help="A new folder for the new decisions.")
+@click.option("--out", type=RUN, metavar="DIR2", required=True, help="A new folder for the new decisions.")
 @setting_options("procedures", "alpha", "risk", defaults=False)
 @quiet_option
-def decide(folder: Path, out: Path, quiet: bool, **flags: Any) -> None:
+def decide(folder: Place, out: Place, quiet: bool, **flags: Any) -> None:
     """Decide again from a run's draws, under other procedures or another alpha.
 
     It simulates nothing and needs no input files. Settings that are not given stay as they were. DIR2 is a run

@@ -4,16 +4,17 @@ from pathlib import Path
 
 import click
 
-from deeptail.cli.runs import FOLDER, quiet_option
+from deeptail.cli.runs import FOLDER, RUN, quiet_option
 from deeptail.cli.terminal import Terminal
 from deeptail.storage.errors import InputError
+from deeptail.storage.paths import Place
 
 
 @click.command()
-@click.argument("folder", type=FOLDER, metavar="DIR")
+@click.argument("folder", type=RUN, metavar="DIR")
 @click.option("--out", type=FOLDER, metavar="FILE", help="Where to write it.  [default: DIR/report.html]")
 @quiet_option
-def report(folder: Path, out: Path | None, quiet: bool) -> None:
+def report(folder: Place, out: Path | None, quiet: bool) -> None:
     """Write a run's report again, from its results.
 
     The report is one HTML file that needs no network. Every scan writes it too.
@@ -23,18 +24,18 @@ def report(folder: Path, out: Path | None, quiet: bool) -> None:
       deeptail report demo --out demo.html
     """
     from deeptail.report import write_report
+    from deeptail.storage.folders import folder_of_results
     from deeptail.storage.result_files import read_results
-    from deeptail.storage.run_folder import RunFolder
 
-    run = RunFolder(folder)
-    if run.path.name == run.results.name:
-        run = RunFolder(run.path.parent)
-    path = run.report if out is None else out.expanduser()
-    # This also keeps a slip of the hand from replacing an input file or the results.
-    if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
-        raise InputError(f"{path}: is not the name of an HTML file; give --out one that ends in .html")
-    if out is not None and not path.parent.is_dir():
-        raise InputError(f"{path.parent}: is not a folder; make it, or give another --out")
+    run = folder_of_results(folder)
+    path = run.report
+    if out is not None:
+        path = out = out.expanduser()
+        # This also keeps a slip of the hand from replacing an input file or the results.
+        if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
+            raise InputError(f"{out}: is not the name of an HTML file; give --out one that ends in .html")
+        if not out.parent.is_dir():
+            raise InputError(f"{out.parent}: is not a folder; make it, or give another --out")
     dataset = read_results(run)
     write_report(dataset, path)
     Terminal(quiet).say(f"{'provisional report' if dataset.attrs['provisional'] else 'report'}: {path}")

@@ -13,7 +13,7 @@ from deeptail.clusters.cluster import Cluster, LocalCluster, RemoteCluster
 from deeptail.driver.signals import RESUMABLE, Stop, Stopped
 from deeptail.settings import Settings, duration, whole_number
 from deeptail.storage.errors import InputError
-from deeptail.storage.paths import require_local
+from deeptail.storage.paths import Place, place_of, require_local
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,7 +37,12 @@ class _LocalPath(click.Path):
         return super().convert(value, param, ctx)
 
 
-FOLDER = _LocalPath(path_type=Path, readable=False)
+class _RunPlace(click.Path):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return place_of(value)
+
+
+FOLDER, RUN = _LocalPath(path_type=Path, readable=False), _RunPlace()
 
 _SETTINGS = {
     "procedures": ("--procedure", "A,B", "bonferroni, sidak, holm, hochberg, simes, bh or by; for compare also maxt."),
@@ -57,6 +62,7 @@ _SETTINGS = {
 
 quiet_option = click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors.")
 tls_option = click.option("--tls", type=FOLDER, metavar="DIR", help="The folder that `deeptail cluster keys` made.")
+dashboard_option = click.option("--dashboard", type=int, metavar="PORT", help="Show Dask's dashboard on 127.0.0.1.")
 
 _SESSION_OPTIONS = [
     click.option("--max-time", metavar="TIME", help="Save and exit with status 75 after this long, such as 11h30m."),
@@ -71,6 +77,7 @@ _SESSION_OPTIONS = [
     click.option("--queue", metavar="NAME", help="SLURM: the partition."),
     click.option("--account", metavar="NAME", help="SLURM: the account to charge."),
     click.option("--host", metavar="ADDRESS", help="SLURM: where workers reach this machine.  [default: its name]"),
+    dashboard_option,
     quiet_option,
 ]
 
@@ -129,8 +136,8 @@ def session_options(command: Command) -> Command:
 def run_options(default_out: str | None = None) -> Decorator:
     """Add ``--out`` and all the flags that scans share. The command hands them on to `run_scan`."""
     default: dict[str, Any] = {"required": True} if default_out is None else {"default": default_out}
-    text = "The run folder. The same command with the same folder resumes the run."
-    out = click.option("--out", type=FOLDER, metavar="DIR", show_default=True, help=text, **default)
+    text = "The run folder, or s3://bucket/prefix. The same command with the same folder resumes the run."
+    out = click.option("--out", type=RUN, metavar="DIR", show_default=True, help=text, **default)
     return _stacked([out, setting_options(*_SETTINGS, defaults=True), session_options])
 
 
@@ -141,7 +148,7 @@ def run_scan(scan: Any, **flags: Any) -> "xr.Dataset":
     return supervised(flags["out"], lambda session: start(scan, flags["out"], given_settings(flags), None, session))
 
 
-def supervised(out: Path, work: Callable[["Session"], "xr.Dataset"]) -> "xr.Dataset":
+def supervised(out: Place, work: Callable[["Session"], "xr.Dataset"]) -> "xr.Dataset":
     """Do a run's work in the session that `session_options` opened, and end it with a summary and a status."""
     from deeptail.driver.runs import Session
 
@@ -149,7 +156,7 @@ def supervised(out: Path, work: Callable[["Session"], "xr.Dataset"]) -> "xr.Data
     cluster, stop, terminal = context.meta[_SESSION]
     stop.defer()
     dataset = work(Session(cluster, stop, terminal))
-    terminal.summarise(dataset, Path(out))
+    terminal.summarise(dataset, out)
     if dataset.attrs["provisional"]:
         terminal.warn(
             f"{dataset.attrs['stopped']}, so the results are provisional; "
@@ -173,10 +180,13 @@ def _cluster(flags: Mapping[str, Any]) -> Cluster:
     if flags["cluster"] is not None:
         from deeptail.clusters.slurm import SlurmCluster
 
-        return SlurmCluster(**slurm)
+        return SlurmCluster(**slurm, dashboard=flags["dashboard"])
     if flags["scheduler"] is not None:
+        if flags["dashboard"] is not None:
+            raise InputError("--dashboard belongs to the scheduler; give it to `deeptail cluster scheduler`")
         return RemoteCluster(flags["scheduler"], flags["tls"])
-    return LocalCluster(None if flags["workers"] is None else whole_number("--workers", flags["workers"], least=1))
+    workers = None if flags["workers"] is None else whole_number("--workers", flags["workers"], least=1)
+    return LocalCluster(workers, dashboard=flags["dashboard"])
 
 
 def _stacked(decorators: Sequence[Decorator]) -> Decorator:

@@ -10,6 +10,7 @@ import deeptail
 from deeptail.cli.runs import Decorator, run_options, run_scan
 from deeptail.cli.terminal import Terminal
 from deeptail.scans.catalogue import TESTS
+from deeptail.storage.errors import InputError
 
 
 def _option(flag: str, metavar: str, text: str, default: Any = None, **more: Any) -> Decorator:
@@ -118,9 +119,14 @@ def demo(genes: int | None, exome: bool, **flags: Any) -> None:
     """
     from deeptail.scans import demo
 
+    if not isinstance(flags["out"], Path):
+        raise InputError(
+            f"{flags['out']}: the demo writes genotypes beside its run, and those must be on a file system; "
+            "run it with a folder, and give this --out to the command that it prints"
+        )
     say = Terminal(flags["quiet"]).say
     genes = genes or (200 if exome else 1000)
-    study = demo.write_study(Path(flags["out"]), genes, exome)
+    study = demo.write_study(flags["out"], genes, exome)
     say(f"Wrote a synthetic study of {genes:,} genes, {len(study.planted)} of them planted. This scan is the same as")
     say(f"  {study.command}")
     for line in demo.verdict(study, run_scan(study.scan, **flags)):

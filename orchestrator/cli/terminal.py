@@ -3,13 +3,13 @@
 import os
 import sys
 import time
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from deeptail.progress import Listener, Progress, clock
 from deeptail.storage.escapes import printable
+from deeptail.storage.paths import Place
 from deeptail.storage.readers.wording import Caution, counted, rounded
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class Terminal(Listener):
             self._live.start()
         self._live.update(Group(Text(str(progress)), ProgressBar(1, progress.done, width=60)), refresh=True)
 
-    def summarise(self, dataset: "xr.Dataset", out: Path, *, timed: bool = True) -> None:
+    def summarise(self, dataset: "xr.Dataset", out: Place, *, timed: bool = True) -> None:
         """End with the best rows, the discoveries, the unsettled decisions and the warnings not yet given."""
         import numpy as np
 

@@ -13,34 +13,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from deeptail.clusters.addresses import is_loopback, knock, scheduler_address
+from deeptail.clusters.options import dashboard_port, scheduler_config, scheduler_options
 from deeptail.clusters.pool import PATIENCE, SCANS, python_process
 from deeptail.clusters.resources import default_workers
 from deeptail.clusters.tls import check_keys, security
 from deeptail.storage.errors import InputError
+from deeptail.storage.paths import Place
 
 if TYPE_CHECKING:
     from distributed import Client
-
-SCHEDULER_CONFIG = {
-    "distributed.scheduler.http.routes": [],
-    "distributed.scheduler.active-memory-manager.start": False,
-    "distributed.scheduler.work-stealing-interval": "100ms",
-    "distributed.worker.profile.enabled": False,
-}
-
-
-def scheduler_options(host: str, port: int, tls: Path | None) -> dict[str, Any]:
-    return {
-        "host": host,
-        "port": port,
-        "protocol": "tls" if tls else "tcp",
-        "security": security(tls),
-        # A task that has been on two dying workers comes back to the driver, which finds out why.
-        "allowed_failures": 1,
-        # Dask opens an HTTP port even without a dashboard, by default on every interface.
-        "dashboard": False,
-        "dashboard_address": "127.0.0.1:0",
-    }
 
 
 class ClusterError(RuntimeError):
@@ -50,8 +31,11 @@ class ClusterError(RuntimeError):
 class Cluster:
     """A source of workers, for use in a ``with`` block. It connects when the first task is due."""
 
-    def __init__(self) -> None:
-        self._exits = contextlib.ExitStack()
+    # Whether it may scale itself by the tasks that its scheduler holds.
+    may_adapt = False
+
+    def __init__(self, dashboard: Any = None) -> None:
+        self._exits, self._dashboard = contextlib.ExitStack(), dashboard_port(dashboard)
 
     def __enter__(self) -> Self:
         return self
@@ -63,7 +47,7 @@ class Cluster:
         """Give back whatever was started for the run."""
         self._exits.close()
 
-    def connect(self, folder: Path, warn: Callable[[str], None]) -> "Client | None":
+    def connect(self, folder: Place, warn: Callable[[str], None]) -> "Client | None":
         """The client, or None if there is none yet. Returns within a few seconds."""
         raise NotImplementedError
 
@@ -83,8 +67,8 @@ class Cluster:
         from distributed import Client, Scheduler, SpecCluster
 
         self._exits.enter_context(_dask_silenced())
-        options = scheduler_options(host, 0, tls)
-        with dask.config.set(SCHEDULER_CONFIG):
+        options = scheduler_options(host, 0, tls, self._dashboard)
+        with dask.config.set(scheduler_config(self._dashboard)):
             cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=options["security"])
         self._exits.callback(_close, cluster)
         client = Client(cluster, set_as_default=False)
@@ -95,8 +79,8 @@ class Cluster:
 class LocalCluster(Cluster):
     """A scheduler in this process and a pool of workers, all on loopback. The pool grows as far as work feeds it."""
 
-    def __init__(self, workers: int | None, *, for_scan: bool = True) -> None:
-        super().__init__()
+    def __init__(self, workers: int | None, *, for_scan: bool = True, dashboard: Any = None) -> None:
+        super().__init__(dashboard)
         self._workers = workers
         self._command = ["deeptail.clusters.pool", *SCANS * for_scan]
         self._order: dict[str, Any] = {}
@@ -111,7 +95,7 @@ class LocalCluster(Cluster):
         self._end_pool()
         super().release()
 
-    def connect(self, folder: Path, warn: Callable[[str], None]) -> "Client":
+    def connect(self, folder: Place, warn: Callable[[str], None]) -> "Client":
         client = self._start_scheduler("127.0.0.1", None)
         self._order = {"scheduler": client.scheduler.address, "count": self._workers or default_workers(), "tls": None}
         self._tell(self._order)
@@ -163,6 +147,8 @@ class LocalCluster(Cluster):
 class ClientCluster(Cluster):
     """The user's own client, which stays open."""
 
+    may_adapt = True
+
     def __init__(self, client: Any) -> None:
         from distributed import Client
 
@@ -174,7 +160,7 @@ class ClientCluster(Cluster):
             raise InputError(f"client is {state}; give a connected, blocking distributed.Client")
         self._client = client
 
-    def connect(self, folder: Path, warn: Callable[[str], None]) -> "Client":
+    def connect(self, folder: Place, warn: Callable[[str], None]) -> "Client":
         return self._client
 
     def why_waiting(self) -> str:
@@ -183,6 +169,8 @@ class ClientCluster(Cluster):
 
 class RemoteCluster(Cluster):
     """A scheduler that runs elsewhere, given by its address or its scheduler file."""
+
+    may_adapt = True
 
     def __init__(self, scheduler: str, tls: Path | None) -> None:
         super().__init__()
@@ -193,7 +181,7 @@ class RemoteCluster(Cluster):
         self._deadline: float | None = None
         scheduler_address(scheduler, tls is not None)
 
-    def connect(self, folder: Path, warn: Callable[[str], None]) -> "Client | None":
+    def connect(self, folder: Place, warn: Callable[[str], None]) -> "Client | None":
         from distributed import Client
 
         self._deadline = self._deadline or time.monotonic() + PATIENCE

@@ -11,14 +11,18 @@ import dask
 from distributed import Scheduler
 
 from deeptail.clusters.addresses import is_loopback
-from deeptail.clusters.cluster import SCHEDULER_CONFIG, ClusterError, scheduler_options
+from deeptail.clusters.cluster import ClusterError
+from deeptail.clusters.options import dashboard_port, scheduler_config, scheduler_options
 from deeptail.clusters.tls import check_keys
 from deeptail.storage.durable import remove, staged
 from deeptail.storage.errors import InputError
 
 
-def serve_scheduler(host: str, port: int, file: Path | None, tls: Path | None, say: Callable[[str], None]) -> None:
+def serve_scheduler(
+    host: str, port: int, file: Path | None, tls: Path | None, dashboard: int | None, say: Callable[[str], None]
+) -> None:
     """Serve until SIGTERM or Ctrl-C."""
+    dashboard = dashboard_port(dashboard)
     try:
         local = is_loopback(host)
     except OSError:
@@ -36,7 +40,7 @@ def serve_scheduler(host: str, port: int, file: Path | None, tls: Path | None, s
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stopped.set)
         try:
-            scheduler = await Scheduler(**scheduler_options(host, port, tls))
+            scheduler = await Scheduler(**scheduler_options(host, port, tls, dashboard))
         except (OSError, RuntimeError) as error:
             cause = error.__cause__ or error
             raise ClusterError(f"cannot listen on {host}:{port} ({cause}); give another --host or --port") from None
@@ -57,5 +61,5 @@ def serve_scheduler(host: str, port: int, file: Path | None, tls: Path | None, s
     logging.getLogger("distributed").setLevel(logging.WARNING)
     # Probes of the port hang up without a word.
     logging.getLogger("distributed.comm.tcp").addFilter(lambda record: "EOF" not in record.getMessage())
-    with dask.config.set(SCHEDULER_CONFIG):
+    with dask.config.set(scheduler_config(dashboard)):
         asyncio.run(serve())

@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import hashlib
 import math
 import os
 import re
@@ -25,6 +26,7 @@ from deeptail.clusters.tls import make_keys
 from deeptail.settings import duration, whole_number
 from deeptail.storage.durable import remove
 from deeptail.storage.errors import InputError
+from deeptail.storage.paths import Place
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -49,8 +51,9 @@ class SlurmCluster(Cluster):
         queue: str | None = None,
         account: str | None = None,
         host: str | None = None,
+        dashboard: Any = None,
     ) -> None:
-        super().__init__()
+        super().__init__(dashboard)
         self._wanted, self._cores = whole_number("--jobs", jobs, 1), whole_number("--cores", cores, 1)
         # As in SLURM, a bare number is minutes.
         minutes = math.ceil(duration("--walltime", f"{walltime}m" if walltime.isdecimal() else walltime) / 60)
@@ -73,8 +76,10 @@ class SlurmCluster(Cluster):
         self._keeping: concurrent.futures.Future | None = None
         self._closing = threading.Event()
 
-    def connect(self, folder: Path, warn: Callable[[str], None]) -> "Client":
-        self._folder = Path(os.path.abspath(folder)) / "slurm"
+    def connect(self, folder: Place, warn: Callable[[str], None]) -> "Client":
+        # The jobs' key and logs need a file system, so for a bucket they lie in the working folder.
+        own = f"deeptail-slurm-{hashlib.sha256(str(folder).encode()).hexdigest()[:8]}"
+        self._folder = Path(os.path.abspath(folder / "slurm" if isinstance(folder, Path) else own))
         keys = self._folder / "keys"
         remove(keys)  # those of a driver that was killed
         self._folder.mkdir(exist_ok=True)

@@ -13,6 +13,7 @@ from deeptail.scans.base import Study
 from deeptail.settings import shown
 from deeptail.storage.errors import InputError
 from deeptail.storage.fingerprint import file_fingerprint
+from deeptail.storage.paths import Place
 
 File = dict[str, Any]  # "path" and "fingerprint"
 
@@ -110,12 +111,12 @@ def _other_arrays(old: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray], 
     return [name for name in sorted((old.keys() & new.keys()) - _MODELLED) if not same(name, old[name], new[name])]
 
 
-def locate(files: list[File], old_folder: str, folder: Path, places: Sequence[Path]) -> list[File]:
+def locate(files: list[File], old_folder: str, folder: Place, places: Sequence[Path]) -> list[File]:
     """Where the genotype files are now. `places` are folders or files that the user pointed to."""
     found = []
     for file in files:
         changed = None
-        for candidate in _candidates(Path(file["path"]), Path(old_folder), folder, places):
+        for candidate in _candidates(Path(file["path"]), old_folder, folder, places):
             try:
                 if file_fingerprint(candidate) == file["fingerprint"]:
                     found.append({**file, "path": os.path.abspath(candidate)})
@@ -134,9 +135,10 @@ def locate(files: list[File], old_folder: str, folder: Path, places: Sequence[Pa
     return found
 
 
-def _candidates(path: Path, old_folder: Path, folder: Path, places: Sequence[Path]) -> Iterator[Path]:
+def _candidates(path: Path, old_folder: str, folder: Place, places: Sequence[Path]) -> Iterator[Path]:
     near = [place if place.is_dir() else place.parent for place in places]
     # A project that moved as a whole has its genotypes where they were, seen from the run folder.
-    alongside = Path(os.path.abspath(folder / os.path.relpath(path, old_folder)))
+    on_disk = isinstance(folder, Path) and os.path.isabs(old_folder)
+    alongside = Path(os.path.abspath(f"{folder}/{os.path.relpath(path, old_folder)}")) if on_disk else path
     renamed = [other for place in near for other in sorted(place.glob(f"*{path.suffix}"))]
     yield from dict.fromkeys([*(place / path.name for place in near), path, alongside, Path(path.name), *renamed])

@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import inspect
 import itertools
 import math
 import pickle
@@ -11,9 +12,9 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,10 +26,14 @@ from deeptail.driver.batches import Round
 from deeptail.driver.packing import Packer
 from deeptail.ledger import FAILED
 from deeptail.storage.errors import InputError
-from deeptail.worker.versions import other_versions
+from deeptail.storage.paths import Place
+from deeptail.worker import entry
+from deeptail.worker.versions import other_versions, versions
 
 # Each worker has the next task waiting when it finishes one.
 _TASKS_PER_SLOT = 2
+# A cluster that scales itself wants a worker for each 5 s of tasks that it sees. So many times as many let it double.
+_BACKLOG, _MOST_BACKLOG = 12, 400
 _CANCELLED = (asyncio.CancelledError, concurrent.futures.CancelledError)
 
 # A mapping's hypotheses travel with their tasks on purpose: scattered data would die with its worker.
@@ -58,53 +63,37 @@ class _Flight:
     """A task on its way."""
 
     positions: np.ndarray
+    task: bytes
     isolated: bool
+    key: Hashable
     allowed: set[str] | None  # the workers that may run it, while some may not
+    copies: list["_Flight"]  # itself, and any that were sent since a paused worker holds it; the first to land counts
     handle: concurrent.futures.Future | None = None
     result: Any = None
 
 
-def _entry_point() -> Callable[[str, bytes, bool], tuple]:
-    """A function that is pickled whole and takes only bytes, so that it runs and names its worker even where deeptail
-    is missing, and so that a scheduler needs none of the user's modules."""
-
-    def enter(version: str, task: bytes, isolated: bool) -> tuple:
-        import pickle
-
-        from distributed import get_worker
-
-        worker = get_worker()
-        try:
-            import deeptail
-
-            if deeptail.__version__ != version:
-                raise ImportError(f"it has version {deeptail.__version__}")
-            from deeptail.worker.isolation import run_isolated
-            from deeptail.worker.task import answer
-            from deeptail.worker.versions import versions
-        except ImportError as error:
-            reason = f"cannot import deeptail {version} ({error}); install that version there"
-            return worker.address, str(worker.name), None, pickle.dumps(reason)
-        return worker.address, str(worker.name), versions(), (run_isolated if isolated else answer)(task)
-
-    return enter
+class _Survey(NamedTuple):
+    threads: dict[str, int]  # by the address of each worker that takes tasks
+    paused: int
+    held: set[Hashable]  # the keys of the tasks that paused workers hold
 
 
 class Dispatcher:
     """All talk with Dask happens on the client's own thread, so the driver never waits long and can always stop."""
 
     def __init__(
-        self, cluster: Cluster, folder: Path, pack: Callable[[np.ndarray, float], bytes], warn: Callable[[str], None]
+        self, cluster: Cluster, folder: Place, pack: Callable[[np.ndarray, float], bytes], warn: Callable[[str], None]
     ) -> None:
         """`pack` makes the pickled task for some orders and a time limit."""
         self._cluster, self._folder, self._pack, self._warn = cluster, folder, pack, warn
         self._client: Client | None = None
-        self._enter = _entry_point()
+        self._entry = inspect.getsource(entry)
         self._keys = zip(itertools.repeat(f"deeptail-{uuid.uuid4().hex}"), itertools.count())
         self._flights: set[_Flight] = set()
         self._landed: queue.SimpleQueue[_Flight] = queue.SimpleQueue()
         self._pace = 1.0
-        self._threads: dict[str, int] = {}  # by the address of each worker
+        self._threads: dict[str, int] = {}  # by the address of each worker that is not paused
+        self._paused = 0
         self._proven: set[str] = set()
         self._unfit: dict[str, str] = {}
         self._survey: concurrent.futures.Future | None = None
@@ -118,6 +107,8 @@ class Dispatcher:
     def why_waiting(self) -> str | None:
         if self.workers:
             return None
+        if self._paused:
+            return "those that have joined are paused, as Dask does when their memory runs short; give them more"
         return "those that have joined cannot take part" if self._threads else self._cluster.why_waiting()
 
     def run(self, round_: Round, seconds: np.ndarray, locality: np.ndarray) -> Generator[Returned, None, None]:
@@ -133,7 +124,7 @@ class Dispatcher:
                 for flight in self._look_around(packer.backlog):
                     suspects.append(flight.positions) if flight.isolated else packer.put_back(flight.positions)
                 slots = max(1, sum(count for worker, count in self._threads.items() if worker not in self._unfit))
-                while self._can_send and (packer or suspects) and len(self._flights) < _TASKS_PER_SLOT * slots:
+                while self._can_send and (packer or suspects) and len(self._flights) < self._room(slots):
                     isolated = bool(suspects)
                     limit = math.inf if isolated else 3 * packer.task_seconds(slots)
                     positions = suspects.popleft() if isolated else packer.take(slots)
@@ -142,7 +133,10 @@ class Dispatcher:
                 modelled = measured = 0.0
                 for flight in self._arrivals():
                     left = flight.positions
+                    flight.copies.remove(flight)
                     if reply := self._reply(flight):
+                        for copy in list(flight.copies):
+                            self._withdraw(copy)
                         done, left = np.split(left, [len(reply.outcome.batches)])
                         round_.add(done, reply.outcome)
                         modelled, measured = modelled + seconds[done].sum(), measured + reply.seconds
@@ -150,6 +144,8 @@ class Dispatcher:
                             moot = round_.moot()
                         if not flight.isolated:
                             packer.learn(done, reply.seconds)
+                    if flight.copies:
+                        continue
                     if len(left) and (flight.isolated or isinstance(flight.result, KilledWorker)):
                         suspects.append(left)
                     else:
@@ -160,23 +156,31 @@ class Dispatcher:
             for flight in list(self._flights):
                 self._withdraw(flight)
 
+    def _room(self, slots: int) -> int:
+        # Dask holds back only tasks that any worker may run, and the others would share the blame for a crash.
+        shows_backlog = self._cluster.may_adapt and not self._unfit
+        return max(_TASKS_PER_SLOT * slots, min(_TASKS_PER_SLOT * _BACKLOG * slots, _MOST_BACKLOG) * shows_backlog)
+
     @property
     def _can_send(self) -> bool:
         # Tasks go out even with no workers, since a cluster that scales itself starts none without them.
         return self._client is not None and bool(self.workers or not self._threads)
 
-    def _send(self, positions: np.ndarray, task: bytes, isolated: bool) -> None:
+    def _send(self, positions: np.ndarray, task: bytes, isolated: bool, copies: list[_Flight] | None = None) -> None:
         allowed = self._threads.keys() - self._unfit.keys() if self._threads.keys() & self._unfit.keys() else None
-        flight = _Flight(positions, isolated, allowed)
+        flight = _Flight(positions, task, isolated, next(self._keys), allowed, copies or [])
+        flight.copies.append(flight)
         self._flights.add(flight)
-        flight.handle = self._on_loop(self._fly(flight, task))
+        flight.handle = self._on_loop(self._fly(flight))
 
-    async def _fly(self, flight: _Flight, task: bytes) -> None:
+    async def _fly(self, flight: _Flight) -> None:
         assert self._client is not None
         future = None
         try:
-            arguments = deeptail.__version__, task, flight.isolated
-            future = self._client.submit(self._enter, *arguments, key=next(self._keys), workers=flight.allowed)
+            given = versions()["python"], deeptail.__version__, flight.task, flight.isolated
+            names = {"source": self._entry, "given": given}
+            call = partial(eval, "exec(source, globals()) or enter(*given)", names)
+            future = self._client.submit(call, key=flight.key, workers=flight.allowed)
             flight.result = _Answer(*await future)
         except (Exception, *_CANCELLED) as error:
             flight.result = error
@@ -219,7 +223,7 @@ class Dispatcher:
             return
         self._unfit[address] = fault
         with contextlib.suppress(OSError, concurrent.futures.TimeoutError):
-            self._threads = self._on_loop(self._ask_for_workers()).result(2)
+            self._threads = self._on_loop(self._ask_for_workers()).result(2).threads
         # A fit worker that was lost may be replaced, so only then is there a reason to wait.
         if not self.workers and self._proven <= self._unfit.keys():
             raise InputError(fault)
@@ -236,8 +240,15 @@ class Dispatcher:
         self._require_scheduler()
         if self._survey is not None and self._survey.done():
             with contextlib.suppress(OSError, *_CANCELLED):
-                if (threads := self._survey.result()) != self._threads:
+                threads, self._paused, held = self._survey.result()
+                if threads != self._threads:
                     self._threads, self._changed = threads, now
+                for copies in {
+                    id(f.copies): f.copies for f in self._flights if f.key in held and self.workers
+                }.values():
+                    # The first stays, since the task itself may be what pauses any worker for a while.
+                    if all(copy.key in held for copy in copies):
+                        self._send(copies[0].positions, copies[0].task, copies[0].isolated, copies)
             self._survey = None
         # Workers come and go in bursts, so the driver looks often after a change.
         if self._survey is None and now - self._surveyed > min(1.0, 0.04 + (now - self._changed) / 20):
@@ -251,12 +262,18 @@ class Dispatcher:
         stranded = [f for f in self._flights if f.allowed is not None and f.allowed.isdisjoint(self._threads)]
         for flight in stranded:
             self._withdraw(flight)
-        return stranded
+        return list({id(flight.copies): flight for flight in stranded if not flight.copies}.values())
 
-    async def _ask_for_workers(self) -> dict[str, int]:
+    async def _ask_for_workers(self) -> _Survey:
         if self._client is None or self._client.scheduler is None:
             raise ConnectionError
-        return await self._client.scheduler.ncores()
+        scheduler = self._client.scheduler
+        threads = await scheduler.ncores_running()
+        paused = [*(await scheduler.ncores()).keys() - threads.keys()]
+        # One that has only just joined is no longer missing from a second look.
+        paused = [*paused - (await scheduler.ncores_running()).keys()] if paused else []
+        held = await scheduler.processing(workers=None) if paused else {}
+        return _Survey(threads, len(paused), {key for worker in paused for key in held.get(worker, ())})
 
     def _require_scheduler(self) -> None:
         if self._client is not None and self._client.status != "running":
@@ -264,6 +281,7 @@ class Dispatcher:
 
     def _withdraw(self, flight: _Flight) -> None:
         self._flights.remove(flight)
+        flight.copies.remove(flight)
         if flight.handle is not None:
             with contextlib.suppress(RuntimeError):  # the client's loop has closed
                 flight.handle.cancel()

@@ -14,7 +14,7 @@ from deeptail.driver.signals import Stop, Stopped
 from deeptail.driver.state import State
 from deeptail.ledger import ALL_ROWS, Ledger
 from deeptail.progress import Listener, Progress
-from deeptail.storage.durable import WriteError
+from deeptail.storage.errors import WriteError
 from deeptail.storage.readers.wording import counted
 from deeptail.storage.run_folder import RunFolder
 

@@ -35,8 +35,10 @@ from deeptail.scans.base import Scan, Study, warnings_of
 from deeptail.scans.catalogue import FUNCTION
 from deeptail.settings import MAX_T, Settings, completed, continuing
 from deeptail.storage.durable import remove
-from deeptail.storage.errors import InputError
+from deeptail.storage.errors import InputError, StoreLostError
+from deeptail.storage.folders import folder_at
 from deeptail.storage.formats import FORMAT
+from deeptail.storage.paths import Place, absolute
 from deeptail.storage.readers.wording import counted
 from deeptail.storage.result_files import write_results
 from deeptail.storage.run_folder import RunFolder
@@ -71,11 +73,15 @@ class _Run:
 
 
 def start(
-    scan: Scan, out: str | os.PathLike[str] | None, given: Mapping[str, Any], version: str | None, session: Session
+    scan: Scan,
+    out: str | os.PathLike[str] | Place | None,
+    given: Mapping[str, Any],
+    version: str | None,
+    session: Session,
 ) -> xr.Dataset:
     """Run a scan with the `given` settings, or go on with it if `out` holds the same run."""
     with contextlib.ExitStack() as exits:
-        folder = RunFolder(exits.enter_context(tempfile.TemporaryDirectory(prefix="deeptail-")) if out is None else out)
+        folder = folder_at(exits.enter_context(tempfile.TemporaryDirectory(prefix="deeptail-")) if out is None else out)
         with session.stop.at_once():
             settings, method, allocator = _choose(given, version)
             folder.require_usable()
@@ -104,7 +110,7 @@ def start(
             "scan": study.kind,
             "hypotheses": len(study.arrays["name"]),
             "settings": settings.to_json(),
-            "folder": os.path.abspath(folder.path),
+            "folder": absolute(folder.path),
             "versions": versions(),
             "study": study.attributes,
         }
@@ -112,15 +118,15 @@ def start(
         run = _Run(folder, header, study, State.initial(header), method, allocator, stamps, durable=out is not None)
         try:
             return _simulate(run, session)
-        except Exception:
-            if not folder.checkpoints.exists() or not any(folder.checkpoints.iterdir()):
+        except Exception as error:
+            if not isinstance(error, StoreLostError) and not folder.has_checkpoint:
                 folder.abandon()
             raise
 
 
-def resume(path: Path, changes: Mapping[str, Any], places: Sequence[Path], session: Session) -> xr.Dataset:
+def resume(path: Place, changes: Mapping[str, Any], places: Sequence[Path], session: Session) -> xr.Dataset:
     """Go on with the scan in a folder. `changes` may extend it, and `places` say where its genotypes went."""
-    folder = RunFolder(path)
+    folder = folder_at(path)
     folder.require_run()
     with folder.locked():
         with session.stop.at_once():
@@ -143,9 +149,9 @@ def resume(path: Path, changes: Mapping[str, Any], places: Sequence[Path], sessi
         return _carry_on(_Run(folder, header, study, state, method, allocator, stamps), settings, session)
 
 
-def decide(path: Path, out: Path, changes: Mapping[str, Any], listener: Listener) -> xr.Dataset:
+def decide(path: Place, out: Place, changes: Mapping[str, Any], listener: Listener) -> xr.Dataset:
     """Decide again from the tallies in `path`. `out` becomes a run folder with the changed settings."""
-    source, target = RunFolder(path), RunFolder(out)
+    source, target = folder_at(path), folder_at(out)
     arrays, header = _read_inputs(source)
     state = State.load(source, header, listener.warn)
     state.settings = state.settings.changed(**changes)
@@ -269,7 +275,7 @@ def _carry_on(run: _Run, settings: Settings, session: Session) -> xr.Dataset:
         warning = f"the run was saved with {others}, so its last digits may not be reproducible"
         listener.warn(warning)
         state.remember(warning)
-    state.settings, state.folder = settings, os.path.abspath(run.folder.path)
+    state.settings, state.folder = settings, absolute(run.folder.path)
     if extended:
         state.finished = False
         # Twice, so that falling back by one checkpoint cannot undo the extension.
@@ -293,6 +299,7 @@ def _simulate(run: _Run, session: Session) -> xr.Dataset:
     session.cluster.release()
     dataset = _results(run.header, run.study.arrays, run.state, run.allocator, stopped)
     if run.durable:
+        run.folder.require_lock()
         remove(run.folder.report)  # it would pass for a picture of the new results
         for line in write_results(run.folder, dataset):
             session.listener.warn(line)
@@ -308,7 +315,7 @@ class _TaskMaker:
 
     def __init__(self, run: _Run) -> None:
         self._method, self._study = run.method, run.study
-        folder, files = os.path.abspath(run.folder.path), run.state.genotypes
+        folder, files = absolute(run.folder.path), run.state.genotypes
         self._supply = Supply(
             uuid.uuid4().hex, folder, run.state.identity, type(run.study), files, run.stamps, run.study.code
         )

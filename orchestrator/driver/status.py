@@ -1,7 +1,6 @@
 """How a run stands, read from its folder without disturbing it."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,13 @@ import numpy as np
 from deeptail.allocation.registry import decider_of
 from deeptail.driver.state import State
 from deeptail.ledger import FAILED, SKIPPED, WAITING
-from deeptail.storage.run_folder import RunFolder
+from deeptail.storage.folders import folder_at
+from deeptail.storage.paths import Place
 
 
-def read_status(path: Path, warn: Callable[[str], None]) -> dict[str, Any]:
+def read_status(path: Place, warn: Callable[[str], None]) -> dict[str, Any]:
     """Counts come from the newest checkpoint. For a live run the phase, the draws and the rate are fresher."""
-    folder = RunFolder(path)
+    folder = folder_at(path)
     _, header = folder.read_inputs(lambda name: False)
     # In this order, a run that ends meanwhile is seen as running or as finished, and never as stopped.
     alive, note = folder.has_writer, folder.read_progress()

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import cache
 from importlib import resources
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
@@ -24,6 +23,7 @@ from deeptail.report.table import build_table
 from deeptail.report.text import chance, p_value, shortened
 from deeptail.settings import Settings, shown
 from deeptail.storage.durable import staged
+from deeptail.storage.paths import Place, place_of
 from deeptail.storage.readers.wording import Caution, counted, rounded
 from deeptail.user_code.labels import own_parts
 
@@ -60,10 +60,10 @@ class _Figure(NamedTuple):
     legend: list[tuple[Markup, str]]
 
 
-def write_report(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
+def write_report(dataset: xr.Dataset, path: str | os.PathLike[str] | Place) -> None:
     """Write the report of a run's results: one file that needs no network. A crash leaves the old file or the new."""
     page = _render(Findings(dataset))
-    with staged(Path(path), replace=False) as draft:
+    with staged(place_of(path), replace=False) as draft:
         draft.write_text(page, encoding="utf-8")
 
 

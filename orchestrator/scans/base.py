@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,6 +13,9 @@ from deeptail.storage.readers.wording import Caution, Say
 
 if TYPE_CHECKING:
     from deeptail.estimators.max_t import JointNull
+
+# What travels with a task: a hypothesis, or a call that builds it on the worker.
+Carried = Hypothesis | partial
 
 
 class Loaded(NamedTuple):
@@ -78,7 +81,7 @@ class Study(ABC):
     def joint(self) -> "JointNull":
         raise NotImplementedError
 
-    def carried(self, indices: np.ndarray) -> dict[int, tuple[str, Hypothesis]]:
+    def carried(self, indices: np.ndarray) -> dict[int, tuple[str, Carried]]:
         """By index and with their names, the hypotheses that travel with a task since no array can hold them."""
         return {}
 

@@ -2,15 +2,16 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from deeptail.estimators.hypotheses.base import Hypothesis
 from deeptail.estimators.methods.base import FIRST_DRAWS
-from deeptail.scans.base import Loaded, Say, Scan, Study
+from deeptail.scans.base import Carried, Loaded, Say, Scan, Study
 from deeptail.storage.errors import InputError
 from deeptail.storage.fingerprint import array_fingerprint
 from deeptail.user_code.fingerprints import CodeFingerprinter, Fingerprinter
@@ -30,7 +31,9 @@ class MappingScan(Scan):
     def read(self, say: Say) -> Study:
         if not isinstance(self.hypotheses, Mapping):
             kind = type(self.hypotheses).__name__
-            raise InputError(f"hypotheses is a {kind}; give a mapping from names to hypotheses, or a scan")
+            raise InputError(
+                f"hypotheses is a {kind}; give a mapping from names to hypotheses, or a scan, or a function and names"
+            )
         return MappingStudy(self.hypotheses, self.version)
 
 
@@ -41,12 +44,7 @@ class MappingStudy(Study):
     probes = math.inf
 
     def __init__(self, mapping: Mapping[Any, Hypothesis], version: str | None) -> None:
-        if not len(mapping):
-            raise InputError("hypotheses is empty; give at least one")
-        keys = sorted(mapping, key=_name)
-        names = np.array([_name(key) for key in keys], dtype=object)
-        if len(repeated := names[1:][names[1:] == names[:-1]]):
-            raise InputError(f"the name {repeated[0]!r} stands twice in hypotheses, once as a number; rename one")
+        keys, names = sorted_names(mapping, "hypotheses")
         fingerprinter, code = Fingerprinter(version), CodeFingerprinter(version)
         digests, code_digests, costs = bytearray(), bytearray(), np.empty(len(keys))
         for position, key in enumerate(keys):
@@ -80,7 +78,7 @@ class MappingStudy(Study):
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
         return (Loaded(self._mapping[self._keys[index]]) for index in indices.tolist())
 
-    def carried(self, indices: np.ndarray) -> dict[int, tuple[str, Hypothesis]]:
+    def carried(self, indices: np.ndarray) -> dict[int, tuple[str, Carried]]:
         names = self.arrays["name"]
         return {index: (names[index], self._mapping[self._keys[index]]) for index in indices.tolist()}
 
@@ -88,10 +86,8 @@ class MappingStudy(Study):
         return self
 
     def conflicts(self, stored: Mapping[str, np.ndarray], warn: Callable[[str], None]) -> list[str]:
-        if not np.array_equal(stored["name"], self.arrays["name"]):
-            old, new = set(stored["name"]), set(self.arrays["name"])
-            moves = (new - old, "came"), (old - new, "went")
-            return [f"{_some(sorted(names))} {verb}" for names, verb in moves if names]
+        if moves := other_names(stored["name"], self.arrays["name"]):
+            return moves
         differs = [stored[name] != self.arrays[name] for name in ("fingerprint", "code_fingerprint") if name in stored]
         if len(changed := stored["name"][np.any(differs, axis=0)]):
             return [f"{_some(changed)} changed in data or code ({VERSION_HINT})"]
@@ -104,17 +100,35 @@ class MappingStudy(Study):
         return []
 
 
+def sorted_names(given: Iterable[Any], argument: str) -> tuple[list[Any], np.ndarray]:
+    """The keys in order, and as text."""
+    name_of = partial(_name, argument=argument)
+    if not (keys := sorted(given, key=name_of)):
+        raise InputError(f"{argument} is empty; give at least one")
+    names = np.array(list(map(name_of, keys)), dtype=object)
+    if len(repeated := names[1:][names[1:] == names[:-1]]):
+        raise InputError(f"the name {repeated[0]!r} stands twice in {argument}, perhaps as a number; rename one")
+    return keys, names
+
+
+def other_names(old: np.ndarray, new: np.ndarray) -> list[str]:
+    if np.array_equal(old, new):
+        return []
+    moves = (set(new) - set(old), "came"), (set(old) - set(new), "went")
+    return [f"{_some(sorted(names))} {verb}" for names, verb in moves if names]
+
+
 def _some(names: Sequence[str] | np.ndarray) -> str:
     return f"hypothesis {names[0]!r}" + (f" and {len(names) - 1:,} more" if len(names) > 1 else "")
 
 
-def _name(key: Any) -> str:
+def _name(key: Any, argument: str) -> str:
     if not isinstance(key, str | numbers.Integral):
-        raise InputError(f"hypotheses has the key {key!r}, a {type(key).__name__}; give each a name as text")
+        raise InputError(f"{argument} has the key {key!r}, a {type(key).__name__}; give each a name as text")
     name = str(key)
     if not name.isascii():
         try:
             name.encode()
         except UnicodeEncodeError:
-            raise InputError(f"the name {name!a} in hypotheses is not valid Unicode; rename it") from None
+            raise InputError(f"the name {name!a} in {argument} is not valid Unicode; rename it") from None
     return name

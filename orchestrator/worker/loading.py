@@ -1,18 +1,20 @@
 """How hypotheses reach a worker, and which of them it keeps."""
 
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.scans.base import Loaded, Study
-from deeptail.storage.errors import InputError
+from deeptail.scans.base import Carried, Loaded, Study
+from deeptail.storage.errors import InputError, StoreLostError
 from deeptail.storage.fingerprint import file_fingerprint
-from deeptail.storage.run_folder import RunFolder
+from deeptail.storage.folders import folder_at
+from deeptail.storage.paths import denial
 from deeptail.worker.stamps import Stamp
 
 # What a worker's thread may keep of costly hypotheses, with all that they have derived, for later tasks.
@@ -42,11 +44,11 @@ class Supply:
     genotypes: list[dict[str, Any]]  # where the files are now
     checked: dict[str, Stamp]  # the stamps under which the driver found their content right
     code: Any = None  # the study's
-    carried: dict[int, tuple[str, Hypothesis]] = field(default_factory=dict)
+    carried: dict[int, tuple[str, Carried]] = field(default_factory=dict)
 
     def rows(self, indices: list[int]) -> Iterator[Row]:
         if self.carried:
-            yield from ((name, Loaded(hypothesis)) for name, hypothesis in map(self.carried.__getitem__, indices))
+            yield from ((name, _unpacked(carried)) for name, carried in map(self.carried.__getitem__, indices))
             return
         study = self.open()
         names = study.arrays["name"]
@@ -71,14 +73,16 @@ class Supply:
 
     def open(self) -> Study:
         if _cache.study is None:
+            cause = "it holds another run"
             try:
-                arrays, attributes = RunFolder(self.folder).read_inputs()
-            except InputError:
-                attributes = {}
+                arrays, attributes = folder_at(self.folder).read_inputs()
+            except (InputError, StoreLostError) as error:
+                attributes, cause = {}, str(error)
             if attributes.get("identity") != self.identity:
-                raise WorkerError(
-                    f"cannot read {self.folder}/inputs.zarr; put the run folder on a file system that it shares"
-                )
+                if os.path.isabs(self.folder):
+                    denied = denial(f"{self.folder}/inputs.zarr/zarr.json", os.R_OK)
+                    cause = denied or "put the run folder on a file system that it shares"
+                raise WorkerError(f"cannot read {self.folder}/inputs.zarr; {cause}")
             _cache.study = self.study(arrays, {**attributes["study"], "genotypes": self.genotypes})
             _cache.study.code = self.code
         return _cache.study
@@ -97,8 +101,16 @@ class Supply:
                         raise WorkerError(f"finds other content in {path} than the run began with; restore the file")
                     _cache.stamps[path] = stamp
             except (OSError, InputError):
-                raise WorkerError(f"cannot read {path}; put the file on a file system that it shares") from None
+                remedy = denial(path, os.R_OK) or "put the file on a file system that it shares"
+                raise WorkerError(f"cannot read {path}; {remedy}") from None
         return stamps
+
+
+def _unpacked(carried: Carried) -> Loaded | BaseException:
+    try:
+        return Loaded(carried() if isinstance(carried, partial) else carried)
+    except (Exception, SystemExit) as error:
+        return error
 
 
 @dataclass

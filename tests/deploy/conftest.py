@@ -5,9 +5,14 @@ from tests.orchestrator.driver.support import DEEPTAIL, started, table
 
 
 @pytest.fixture(scope="session")
-def expected(tmp_path_factory):
-    """The table that `SCAN` gives on a local cluster."""
+def local(tmp_path_factory):
+    """The folder of `SCAN` on a local cluster."""
     folder = tmp_path_factory.mktemp("local")
     with started([*DEEPTAIL, *SCAN, "--out", folder / "run", "--workers", 2], folder / "log") as process:
         assert process.wait() == 0, (folder / "log").read_text()
-    return table(folder / "run")
+    return folder / "run"
+
+
+@pytest.fixture(scope="session")
+def expected(local):
+    return table(local)

@@ -1,6 +1,6 @@
 import socket
 
-from deeptail.storage.run_folder import RunFolder
+from deeptail.storage.folders import folder_at
 
 # Its refining takes some seconds, which leaves time to disturb it.
 SCAN = ["demo", "--genes", "40", "--precision", "0.003"]
@@ -13,4 +13,10 @@ def free_port():
 
 
 def progress(out):
-    return RunFolder(out).read_progress() or {}
+    return folder_at(out).read_progress() or {}
+
+
+def scan_of_demo(folder):
+    """`SCAN` as the command that reads the study in its run folder."""
+    files = {"sumstats": "trait.glm.linear.gz", "ld-ref": "panel", "genes": "genes.gene.loc"}
+    return ["genes", *(f"--{flag}={folder}/study/{name}" for flag, name in files.items()), *SCAN[-2:]]

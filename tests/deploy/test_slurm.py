@@ -2,26 +2,24 @@
 
 import json
 import subprocess
-import sysconfig
-from pathlib import Path
 
 import psutil
 import pytest
 
 import deeptail as dt
 from deeptail.clusters import resources
-from tests.deploy import one_node_slurm
+from tests.deploy.slurm import SCRIPT, running, why_unavailable
 from tests.deploy.support import SCAN, progress
-from tests.orchestrator.driver.support import DEEPTAIL, ROOT, listening, started, table, wait_until
+from tests.orchestrator.driver.support import DEEPTAIL, listening, started, table, wait_until
 
 ON_SLURM = ["--cluster", "slurm", "--host", "127.0.0.1", "--cores", "1", "--memory", "1500MB", "--walltime", "10m"]
 
 
 @pytest.fixture(scope="module")
 def slurm():
-    if reason := one_node_slurm.why_unavailable():
+    if reason := why_unavailable():
         pytest.skip(reason)
-    with one_node_slurm.running() as slurm:
+    with running() as slurm:
         assert listening(slurm.daemons) <= {"127.0.0.1", "127.0.1.1"}
         yield slurm
 
@@ -61,13 +59,10 @@ def test_a_request_that_slurm_refuses_is_bad_input(slurm, tmp_path):
     assert not (tmp_path / "inputs.zarr").exists()
 
 
+@pytest.mark.slow
 def test_the_sbatch_script_requeues_itself_when_warned_and_finishes(slurm, tmp_path, expected):
     out = tmp_path / "run"
-    variables = f"ALL,DEEPTAIL={Path(sysconfig.get_path('scripts')) / 'deeptail'},DEEPTAIL_HOST=127.0.0.1"
-    script = ROOT / "deploy/slurm/scan.sbatch"
-    options = ["--parsable", "--cpus-per-task=1", f"--export={variables}"]
-    job = slurm("sbatch", *options, script, *SCAN, "--out", out, cwd=tmp_path)
-    log = tmp_path / f"deeptail-{job}.log"
+    job, log = slurm.submit(SCRIPT, *SCAN, "--out", out, cwd=tmp_path, DEEPTAIL_HOST="127.0.0.1")
 
     wait_until(lambda: progress(out).get("draws"))
     assert progress(out)["workers"] == 1  # the allocation's cores, not the node's
@@ -92,6 +87,52 @@ def test_the_sbatch_script_requeues_itself_when_warned_and_finishes(slurm, tmp_p
     assert (ended["JobState"], ended["Restarts"]) == ("COMPLETED", "2"), log.read_text()
     assert table(out) == expected
     assert not list(tmp_path.glob(".deeptail-*"))
+
+
+def fake_program(folder, worker, scan):
+    """A deeptail whose workers and scans are these lines of shell."""
+    path = folder / "fake"
+    cases = f"'cluster worker') {worker};; cluster*) ;; status*) exit 2;; *) {scan};;"
+    path.write_text(f'#!/bin/bash\n[[ $2 == keys ]] && mkdir "$3"\ncase "$1 $2" in {cases} esac\n')
+    path.chmod(0o755)
+    return str(path)
+
+
+def ended(slurm, job):
+    wait_until(lambda: slurm.job(job)["JobState"] in ("COMPLETED", "FAILED"), 120)
+    return slurm.job(job)["JobState"], slurm.job(job)["Restarts"]
+
+
+@pytest.mark.parametrize(
+    ("request_", "inherited", "seen"),
+    [
+        ("--mem-per-cpu=2G", "SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU=2048"),
+        ("--mem=1500M", "SLURM_MEM_PER_CPU", "SLURM_MEM_PER_NODE=1500"),
+    ],
+)
+def test_workers_get_the_jobs_own_memory_whatever_was_inherited(slurm, tmp_path, request_, inherited, seen):
+    wait = "for _ in {1..300}; do [[ -s seen ]] && exit; sleep 0.1; done; exit 1"
+    program = fake_program(tmp_path, "env | grep ^SLURM_MEM_PER > new; mv new seen; sleep 60", wait)
+    foreign = {inherited: "9000", "SLURM_CPU_BIND": "quiet,mask_cpu:0xF0000"}
+    job, log = slurm.submit(request_, SCRIPT, "demo", cwd=tmp_path, DEEPTAIL=program, **foreign)
+    assert ended(slurm, job) == ("COMPLETED", "0"), log.read_text()
+    assert (tmp_path / "seen").read_text().split() == [seen]
+
+
+@pytest.mark.parametrize(
+    ("worker", "scan", "said"),
+    [
+        ("echo broken; exit 1", "trap 'exit 75' TERM; sleep 100 & wait", "workers have failed three times"),
+        ("sleep 60", "exit 75", "made no progress"),
+    ],
+    ids=["workers fail", "no progress"],
+)
+def test_a_job_that_gets_nowhere_stops_and_says_why(slurm, tmp_path, worker, scan, said):
+    job, log = slurm.submit(
+        SCRIPT, "genes", "--out", "run", cwd=tmp_path, DEEPTAIL=fake_program(tmp_path, worker, scan)
+    )
+    assert ended(slurm, job) == ("FAILED", "0"), log.read_text()
+    assert said in log.read_text()
 
 
 @pytest.mark.parametrize(

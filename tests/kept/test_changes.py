@@ -13,7 +13,7 @@ from deeptail.estimators.methods.tilting import CrossEntropy
 from deeptail.ledger import Ledger
 from deeptail.scans.studies import STUDIES
 from deeptail.settings import Added, Settings
-from deeptail.storage.run_folder import RunFolder
+from deeptail.storage.folders import folder_at
 from tests.kept.runs import MAPPINGS, PRECISIONS, SCANS, cases, folder_of, run_mapping
 from tests.kept.test_formats import RUNS, assert_went_on, deeptail, state_of
 from tests.orchestrator.driver.support import snapshot
@@ -71,7 +71,7 @@ def test_a_kept_scan_goes_on_after_settings_and_a_column_are_added(kept, scan, l
     assert_went_on(before, after)
     warnings = [line for line in after.warnings if not line.startswith("estimator imp was at revision 1")]
     assert (after.scan_settings["null"], after.patience, warnings) == ("normal", 3, before.warnings)
-    assert (RunFolder(scan).read_checkpoint(pytest.fail).arrays["ledger_doubt"] == 0.5).all()
+    assert (folder_at(scan).read_checkpoint(pytest.fail).arrays["ledger_doubt"] == 0.5).all()
     assert snapshot(f"{scan}/inputs.zarr") == inputs
 
     flags.append("permutation")
@@ -88,7 +88,7 @@ def test_a_kill_at_any_step_of_the_first_new_checkpoint_loses_nothing(kept, tmp_
         moments.append(shutil.copytree(run, tmp_path / f"after {len(moments)}"))
 
     before = state_of(run)
-    with monkeypatch.context() as patch, RunFolder(run).locked() as folder:
+    with monkeypatch.context() as patch, folder_at(run).locked() as folder:
         patch.setattr(Path, "rename", copy_around)
         state.State.load(folder, folder.read_inputs()[1], pytest.fail).save(folder)
     assert len(moments) == 4
@@ -99,7 +99,7 @@ def test_a_kill_at_any_step_of_the_first_new_checkpoint_loses_nothing(kept, tmp_
 
 def test_the_rows_of_a_revised_estimator_start_afresh_and_no_others(kept, client, tmp_path, monkeypatch):
     out = shutil.copytree(kept / folder_of(SIMULATED), tmp_path / "run")
-    with RunFolder(out).locked() as folder:
+    with folder_at(out).locked() as folder:
         stored = state.State.load(folder, folder.read_inputs()[1], pytest.fail)
         # What the earlier revision drew is far off, so that any of it in the result would show.
         stored.ledger.tallies["weights"]["log_sum"][:] += 5

@@ -16,7 +16,7 @@ from click.testing import CliRunner
 import deeptail as dt
 from deeptail.cli import main
 from deeptail.driver.state import State
-from deeptail.storage.run_folder import RunFolder
+from deeptail.storage.folders import folder_at
 from tests.kept.runs import MAPPINGS, PRECISIONS, SCANS, cases, folder_of, run_mapping
 from tests.orchestrator.driver.support import checkpoints, snapshot
 
@@ -30,7 +30,7 @@ def deeptail(command):
 
 
 def state_of(path):
-    folder = RunFolder(path)
+    folder = folder_at(path)
     return State.load(folder, folder.read_inputs()[1], pytest.fail)
 
 

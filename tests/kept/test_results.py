@@ -11,8 +11,8 @@ import xarray as xr
 import zarr
 
 import deeptail as dt
+from deeptail.storage.folders import folder_at
 from deeptail.storage.result_files import write_results
-from deeptail.storage.run_folder import RunFolder
 from tests.orchestrator.driver.support import Coin, checkpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata is currently not part")
@@ -65,7 +65,7 @@ def test_an_appended_variable_is_read_and_outlives_new_results(run, whole):
 
     # The new results have lost a variable of ours, and gained one of a name that the user has taken.
     later = before.drop_vars("best_power").assign(label=before.note)
-    [warning] = write_results(RunFolder(run), later)
+    [warning] = write_results(folder_at(run), later)
     assert "label_added, nothing, q" in warning
     after = dt.open_results(run)
     assert after.equals(later.assign(q=added["q"], nothing=added["nothing"], label_added=added["label"]))
@@ -76,7 +76,7 @@ def test_an_appended_variable_is_read_and_outlives_new_results(run, whole):
 def test_an_array_that_cannot_be_opened_is_named_and_kept(run):
     before = dt.open_results(run)
     zarr.create_array(run / "results.zarr/bare", data=np.arange(3))
-    write_results(RunFolder(run), before)
+    write_results(folder_at(run), before)
     with pytest.warns(UserWarning, match="bare is left out, as it has no dimension names"):
         assert dt.open_results(run).identical(before)
     assert zarr.open_array(run / "results.zarr/bare")[...].tolist() == [0, 1, 2]
@@ -89,7 +89,7 @@ def test_a_missing_chunk_is_noticed(run):
 
 
 def test_an_appended_variable_outlives_a_kill_while_the_results_are_replaced(run, monkeypatch):
-    results, folder, rename = dt.open_results(run), RunFolder(run), Path.rename
+    results, folder, rename = dt.open_results(run), folder_at(run), Path.rename
     xr.Dataset({"q": results.p}).to_zarr(folder.results, mode="a")
 
     def copy_first(path, target):
@@ -99,5 +99,5 @@ def test_an_appended_variable_outlives_a_kill_while_the_results_are_replaced(run
 
     monkeypatch.setattr(Path, "rename", copy_first)
     write_results(folder, results)
-    with RunFolder(run.with_name("killed")).locked():
+    with folder_at(run.with_name("killed")).locked():
         assert dt.open_results(run.with_name("killed")).q.equals(results.p)

@@ -12,7 +12,7 @@ from deeptail.estimators.tallies import Summary
 from deeptail.estimators.tallies.simple import Counts, Weights
 from deeptail.ledger import ACTIVE, PROFILE, WAITING, Collector, columns_of
 from deeptail.settings import Settings
-from deeptail.storage.run_folder import RunFolder
+from deeptail.storage.folders import folder_at
 
 HEADER = {"identity": "x", "hypotheses": 3, "settings": Settings().to_json(), "study": {}, "folder": "", "versions": {}}
 
@@ -52,7 +52,7 @@ def counts(hits, kind=Counts):
 
 
 def reloaded(state, path):
-    with RunFolder(path).locked() as folder:
+    with folder_at(path).locked() as folder:
         if not folder.holds_run:
             folder.write_inputs({}, {})
         state.save(folder)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from deeptail.storage import result_files, result_store
 from deeptail.storage.errors import InputError
+from deeptail.storage.folders import folder_at
 from deeptail.storage.result_files import p_text, read_results, write_results, write_table
-from deeptail.storage.run_folder import RunFolder
 
 HOSTILE = {
     "=1+1": "'=1+1",
@@ -54,7 +54,7 @@ def test_p_looks_as_people_write_it():
 
 def test_hostile_names_stay_text_in_the_table_and_exact_in_the_store(tmp_path):
     names = list(HOSTILE)
-    write_results(RunFolder(tmp_path), results(names, np.zeros(len(names)), note=np.array(names, dtype=object)))
+    write_results(folder_at(tmp_path), results(names, np.zeros(len(names)), note=np.array(names, dtype=object)))
     table = pd.read_csv(tmp_path / "results.tsv", sep="\t")
     assert table.hypothesis.tolist() == table.note.tolist() == list(HOSTILE.values())
     assert {line.count("\t") for line in (tmp_path / "results.tsv").read_text().splitlines()} == {3}
@@ -78,31 +78,31 @@ def test_the_table_is_sorted_by_p_then_name_across_blocks_and_keeps_positions_wh
 def test_a_store_in_the_older_zarr_format_is_not_opened_as_that_can_unpickle(tmp_path):
     zarr.open_group(tmp_path / "results.zarr", mode="w", zarr_format=2)
     with pytest.raises(InputError, match="cannot be read"):
-        read_results(RunFolder(tmp_path))
+        read_results(folder_at(tmp_path))
 
 
 def test_no_codec_that_a_store_names_is_run(tmp_path):
-    write_results(RunFolder(tmp_path), results(["a"], [-1.0]))
+    write_results(folder_at(tmp_path), results(["a"], [-1.0]))
     file = tmp_path / "results.zarr/p/zarr.json"
     stored = json.loads(file.read_text())
     stored["codecs"][1] = {"name": "numcodecs.pickle", "configuration": {}}
     file.write_text(json.dumps(stored))
     with pytest.raises(InputError, match=r"p has the codec numcodecs\.pickle"):
-        read_results(RunFolder(tmp_path))
+        read_results(folder_at(tmp_path))
 
 
 @pytest.mark.parametrize("damage", ["flip", "delete"])
 def test_a_damaged_chunk_never_passes_for_p_values(tmp_path, damage):
-    write_results(RunFolder(tmp_path), results(list("abcdefgh"), -np.random.default_rng(0).random(8)))
+    write_results(folder_at(tmp_path), results(list("abcdefgh"), -np.random.default_rng(0).random(8)))
     chunk = tmp_path / "results.zarr/log10_p/c/0"
     data = chunk.read_bytes()
     chunk.unlink() if damage == "delete" else chunk.write_bytes(data[:40] + bytes([data[40] ^ 1]) + data[41:])
     with pytest.raises(InputError, match=r"cannot be read.*resume the run"):
-        read_results(RunFolder(tmp_path))
+        read_results(folder_at(tmp_path))
 
 
 def test_a_reader_never_mixes_results_with_those_that_replace_them(tmp_path, monkeypatch):
-    folder, in_memory = RunFolder(tmp_path), result_store.in_memory
+    folder, in_memory = folder_at(tmp_path), result_store.in_memory
     old, new = (results(["a"], [value], draws=[-value]) for value in (-1.0, -2.0))
     write_results(folder, old.assign_attrs(provisional=True))
 

@@ -8,7 +8,7 @@ import pytest
 from deeptail.storage import run_folder
 from deeptail.storage.durable import WriteError
 from deeptail.storage.errors import InputError
-from deeptail.storage.run_folder import RunFolder
+from deeptail.storage.folders import folder_at
 
 
 def save(folder, *values):
@@ -18,13 +18,13 @@ def save(folder, *values):
 
 def newest(path):
     said = []
-    stored = RunFolder(path).read_checkpoint(said.append)
+    stored = folder_at(path).read_checkpoint(said.append)
     return stored and stored[0]["x"].item(), len(said)
 
 
 @pytest.fixture
 def path(tmp_path):
-    with RunFolder(tmp_path).locked() as folder:
+    with folder_at(tmp_path).locked() as folder:
         folder.write_inputs({}, {})
         save(folder, 1, 2, 3)
     return tmp_path
@@ -35,7 +35,7 @@ def test_the_last_two_whole_checkpoints_are_kept(path):
     shutil.rmtree(path / "checkpoints/00000003.zarr/x")
     (path / "checkpoints/.00000004.zarr.new.partial/x").mkdir(parents=True)
     assert newest(path) == (2, 1)
-    with RunFolder(path).locked() as folder:
+    with folder_at(path).locked() as folder:
         folder.read_checkpoint(lambda line: None)
         save(folder, 4)
     assert sorted(item.name for item in (path / "checkpoints").iterdir()) == ["00000002.zarr", "00000004.zarr"]
@@ -51,7 +51,7 @@ def test_days_of_work_are_not_thrown_away_unasked_when_both_checkpoints_are_dama
 
 def test_a_reader_is_not_misled_by_a_checkpoint_that_is_removed_under_it(path, monkeypatch):
     read = run_folder.read_sealed
-    with RunFolder(path).locked() as writer:
+    with folder_at(path).locked() as writer:
 
         def overtaken(*arguments):
             monkeypatch.setattr(run_folder, "read_sealed", read)
@@ -67,7 +67,7 @@ def test_a_second_writer_is_stopped_even_where_locks_do_not_work(path, monkeypat
         raise OSError(errno.ENOLCK, "")
 
     monkeypatch.setattr(fcntl, "flock", no_locks)
-    with RunFolder(path).locked() as first, RunFolder(path).locked() as second:
+    with folder_at(path).locked() as first, folder_at(path).locked() as second:
         save(first, 4, 5, 6)
         with pytest.raises(WriteError, match="another process"):
             save(second, 7)
@@ -75,13 +75,13 @@ def test_a_second_writer_is_stopped_even_where_locks_do_not_work(path, monkeypat
 
 
 def test_a_reader_sees_whether_there_is_a_writer(path):
-    with RunFolder(path).locked():
-        assert RunFolder(path).has_writer
-    assert not RunFolder(path).has_writer
+    with folder_at(path).locked():
+        assert folder_at(path).has_writer
+    assert not folder_at(path).has_writer
 
 
 def test_a_later_format_is_refused_and_not_taken_for_damage(path, monkeypatch):
-    with monkeypatch.context() as patch, RunFolder(path).locked() as folder:
+    with monkeypatch.context() as patch, folder_at(path).locked() as folder:
         patch.setattr(run_folder, "FORMAT", 99)
         save(folder, 4)
     with pytest.raises(InputError, match=r"has format 99.*upgrade deeptail"):

@@ -33,8 +33,8 @@ def deeptail(client, tmp_path, monkeypatch):
     return call
 
 
-@pytest.mark.parametrize("url", ["s3://b/x", "memory://x", "memory://", "file:///x", "simplecache::GS://b", "s3:/b"])
-def test_a_url_is_refused_wherever_an_output_is_named(deeptail, tmp_path, client, url):
+@pytest.mark.parametrize("url", ["gs://b/x", "memory://x", "memory://", "file:///x", "simplecache::GS://b", "gs:/b"])
+def test_another_url_than_s3_is_refused_wherever_an_output_is_named(deeptail, tmp_path, client, url):
     commands = ["demo --out", "resume", "status", "report", "report run --out", "decide run --out", "cluster keys"]
     for command in [*commands, "decide --out new", REGIONS.removesuffix(" run")]:
         done = deeptail(f"{command} {url}")

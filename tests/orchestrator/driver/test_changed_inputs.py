@@ -17,6 +17,7 @@ from deeptail.driver.batches import ORDER
 from deeptail.estimators.registry import get_strategy
 from deeptail.scans.common import Reading
 from deeptail.scans.regions import RegionsStudy
+from deeptail.storage.folders import folder_at
 from deeptail.storage.run_folder import RunFolder
 from deeptail.worker import task
 from deeptail.worker.loading import Supply
@@ -66,7 +67,7 @@ class Bed:
 
 def task_for(bed):
     """Three batches that are not the first of their hypotheses, so that the worker keeps these."""
-    _, header = RunFolder("run").read_inputs()
+    _, header = folder_at("run").read_inputs()
     files = [{**header["study"]["genotypes"][0], "path": str(bed.path)}]
     (stamp := Stamp.of(bed.path)).settle()
     source = Supply(uuid.uuid4().hex, "run", header["identity"], RegionsStudy, files, {str(bed.path): stamp})

@@ -16,6 +16,7 @@ import xarray as xr
 import deeptail as dt
 from deeptail.clusters.cluster import LocalCluster
 from deeptail.driver import rounds
+from deeptail.storage.run_folder import RunFolder
 from tests.orchestrator.driver.support import DEEPTAIL, Coin, checkpoints, coins, started, table, wait_until
 
 
@@ -133,8 +134,6 @@ def test_a_run_waits_for_workers_and_names_one_of_another_version(client, tmp_pa
 
 def test_a_mapping_needs_no_shared_folder_and_works_on_a_users_own_threaded_cluster(client, tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
-
-    from deeptail.storage.run_folder import RunFolder
 
     expected = dt.run(coins(), client=client)
     monkeypatch.setattr(RunFolder, "read_inputs", None)

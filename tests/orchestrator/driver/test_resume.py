@@ -14,7 +14,7 @@ import deeptail as dt
 from deeptail.driver import rounds, signals
 from deeptail.driver.state import State
 from deeptail.estimators.registry import get_strategy
-from deeptail.storage.run_folder import RunFolder
+from deeptail.storage.folders import folder_at
 from deeptail.worker.task import Method
 from tests import answers
 from tests.orchestrator.driver.support import DAMAGES, Coin, checkpoints, coins, mixed, snapshot, table
@@ -120,7 +120,7 @@ def test_damage_to_any_file_of_the_newest_checkpoint_falls_back_and_ends_the_sam
     again, finished, undisturbed, damage, caplog
 ):
     """Every file must lead to the state of the checkpoint before, and that state to the same result."""
-    folder = RunFolder(finished)
+    folder = folder_at(finished)
     _, header = folder.read_inputs()
     older, newest = checkpoints(finished)
     expected, _ = folder._read(older)
@@ -163,7 +163,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(again, tmp_path, undisturb
 
 
 def test_a_second_writer_is_refused(again, finished):
-    with RunFolder(finished).locked(), pytest.raises(ValueError, match="is writing to this run"):
+    with folder_at(finished).locked(), pytest.raises(ValueError, match="is writing to this run"):
         again(out=finished)
 
 

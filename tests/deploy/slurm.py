@@ -1,4 +1,4 @@
-"""A real SLURM of one node, on loopback, that needs neither systemd nor cgroups."""
+"""A real SLURM that needs neither systemd nor cgroups: of one node on loopback, or on the hosts of `hosts.network`."""
 
 import contextlib
 import getpass
@@ -6,6 +6,7 @@ import os
 import shutil
 import socket
 import subprocess
+import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -13,15 +14,16 @@ import psutil
 
 from deeptail.clusters.addresses import is_loopback
 from tests.deploy.support import free_port
-from tests.orchestrator.driver.support import started, wait_until
+from tests.orchestrator.driver.support import ROOT, started, wait_until
 
 PATH = f"{os.environ['PATH']}:/usr/sbin"
 PROGRAMS = ("slurmctld", "slurmd", "munged", "mungekey", "sbatch")
 HOST = socket.gethostname().partition(".")[0]
+SCRIPT = ROOT / "deploy/slurm/scan.sbatch"
 
 CONFIG = """
 ClusterName=test
-SlurmctldHost={host}(127.0.0.1)
+SlurmctldHost={head}
 SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
@@ -29,9 +31,9 @@ SlurmUser={user}
 SlurmdUser={user}
 AuthInfo=socket={folder}/munge.sock
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=none
@@ -41,7 +43,8 @@ SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 ReturnToService=2
-NodeName={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000
+KillWait=2
+{nodes}
 PartitionName=debug Nodes=ALL Default=YES State=UP
 """
 
@@ -56,14 +59,15 @@ def why_unavailable():
 
 
 class Slurm:
-    def __init__(self, folder):
+    def __init__(self, folder, head):
         # Inside a real job, its variables would leak into ours.
         self.env = {name: value for name, value in os.environ.items() if not name.startswith(("SLURM", "SBATCH"))}
         self.env |= {"SLURM_CONF": str(folder / "slurm.conf"), "PATH": PATH}
-        self.daemons = []
+        self.daemons, self.head = [], head
 
-    def __call__(self, *command, **options):
-        done = subprocess.run(list(map(str, command)), env=self.env, capture_output=True, text=True, **options)
+    def __call__(self, *command, cwd=".", env=()):
+        command = self.head.command(*command, cwd=os.path.abspath(cwd)) if self.head else list(map(str, command))
+        done = subprocess.run(command, env=self.env | dict(env), capture_output=True, text=True, cwd=cwd, timeout=120)
         assert done.returncode == 0, done.stderr
         return done.stdout.strip()
 
@@ -73,35 +77,53 @@ class Slurm:
     def job(self, number):
         return dict(item.partition("=")[::2] for item in self("scontrol", "show", "job", number).split())
 
+    def submit(self, *arguments, cwd, **variables):
+        """The `arguments` have `SCRIPT` among them. Returns the job's number and its log."""
+        program = {"DEEPTAIL": str(Path(sysconfig.get_path("scripts")) / "deeptail")}
+        job = self("sbatch", "--parsable", "--cpus-per-task=1", *arguments, cwd=cwd, env=program | variables)
+        return job, cwd / f"deeptail-{job}.log"
+
     def skip_hold(self, number):
         """Start a requeued job before its two minutes are up. A node refuses it in the second in which it ended."""
         self("scontrol", "update", f"JobId={number}", "StartTime=now+2")
 
 
 @contextlib.contextmanager
-def running():
+def running(head=None, nodes=()):
+    """Given hosts, the controller runs on `head`, and each of the `nodes` has one core."""
     with tempfile.TemporaryDirectory(prefix="slurm-") as name, contextlib.ExitStack() as exits:
         folder = Path(name)
         folder.chmod(0o755)
         ports = free_port(), free_port()
-        (folder / "slurm.conf").write_text(CONFIG.format(host=HOST, ports=ports, user=getpass.getuser(), folder=folder))
-        for part in ("state", "spool"):
-            (folder / part).mkdir()
-        slurm = Slurm(folder)
+        lines = [f"NodeName={node.name} NodeAddr={node.address} CPUs=1 RealMemory=4000" for node in nodes]
+        places = {
+            "head": f"{head.name}({head.address})" if head else f"{HOST}(127.0.0.1)",
+            "nodes": "\n".join(lines) or f"NodeName={HOST} NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000",
+        }
+        (folder / "slurm.conf").write_text(CONFIG.format(ports=ports, user=getpass.getuser(), folder=folder, **places))
+        (folder / "state").mkdir()
+        slurm = Slurm(folder, head)
 
-        def daemon(*command):
-            process = exits.enter_context(started(command, folder / f"{command[0]}.log", slurm.env))
+        def daemon(host, *command):
+            log = folder / f"{command[0]}.log"
+            process = exits.enter_context(started(host.command(*command) if host else command, log, slurm.env))
             slurm.daemons.append(psutil.Process(process.pid))
 
-        slurm("mungekey", "--create", f"--keyfile={folder}/munge.key")
+        key = f"{folder}/munge.key"
+        subprocess.run(["mungekey", "--create", f"--keyfile={key}"], env=slurm.env, check=True)
         files = [f"--{part}-file={folder}/munge.{part}" for part in ("key", "pid", "log", "seed")]
-        daemon("munged", "--foreground", "--origin=127.0.0.1", f"--socket={folder}/munge.sock", *files)
+        daemon(None, "munged", "--foreground", "--origin=127.0.0.1", f"--socket={folder}/munge.sock", *files)
         wait_until((folder / "munge.sock").exists, 20)
-        daemon("slurmctld", "-D")
-        daemon("slurmd", "-D", "-N", HOST)
+        daemon(head, "slurmctld", "-D")
+        for node in nodes or [None]:
+            (folder / f"spool-{node.name if node else HOST}").mkdir()
+            daemon(node, "slurmd", "-D", "-N", node.name if node else HOST)
         wait_until(lambda: slurm("sinfo", "--noheader", "--format=%T") == "idle", 60)
         try:
             yield slurm
         finally:
-            slurm("scancel", "--me")
-            wait_until(lambda: not slurm.jobs(), 60)
+            for host in filter(None, (head, *nodes)):
+                host.kill()
+            if not head:
+                slurm("scancel", "--me")
+                wait_until(lambda: not slurm.jobs(), 60)
