@@ -53,6 +53,7 @@ class _Connection(socketserver.BaseRequestHandler):
         with contextlib.suppress(OSError):
             while piece := server.recv(1 << 16):
                 self.request.sendall(piece)
+        with contextlib.suppress(OSError):
             self.request.shutdown(socket.SHUT_RDWR)
 
 

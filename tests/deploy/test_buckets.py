@@ -16,7 +16,7 @@ from click.testing import CliRunner
 import deeptail as dt
 from deeptail.cli import main
 from deeptail.storage import bucket_folder
-from deeptail.storage.bucket import BucketPath
+from deeptail.storage.bucket import BucketPath, _store
 from deeptail.storage.errors import InputError, StoreLostError, WriteError
 from deeptail.storage.folders import folder_at
 from tests.deploy import s3
@@ -108,13 +108,13 @@ def test_kills_at_random_moments_lose_nothing_that_was_committed(out, local, exp
 
 
 def test_a_checkpoint_that_is_cut_off_at_any_request_leaves_a_whole_one(store, out, monkeypatch):
-    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
     monkeypatch.setattr(bucket_folder, "_LAPSE", 0)
     monkeypatch.setattr(bucket_folder, "_BEAT", 3600)
     committed = 0
     with folder_at(out).locked() as folder:
         folder.write_inputs({"name": np.arange(2)}, {})
         folder.write_checkpoint({"weight": np.zeros(3)}, {})
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
     for allowed in range(1, 100):
         pieces = iter(range(allowed))
         try:
@@ -126,7 +126,8 @@ def test_a_checkpoint_that_is_cut_off_at_any_request_leaves_a_whole_one(store, o
             break
         except StoreLostError:
             store.fault = lambda piece: None
-        assert (found := folder_at(out).read_checkpoint(pytest.fail).arrays["weight"][0]) in (committed, allowed)
+        found = folder_at(out).read_checkpoint(pytest.fail).arrays["weight"][0]
+        assert found in (committed, allowed)
         committed = found
     assert 0 < committed < allowed < 99
     assert len({file.partition("/")[0] for file in folder.checkpoints.files()}) == 2
@@ -147,14 +148,11 @@ def test_a_second_writer_is_refused_and_a_frozen_one_is_shut_out(out, monkeypatc
 
 
 def test_passing_faults_are_retried_and_a_users_variable_outlasts_new_results(store, out, client):  # noqa: F811
-    rng, faults = random.Random(0), []
-    store.fault = lambda piece: faults.append(rng.choices([None, "503", "gone", 0.2], [97, 1, 1, 1])[0]) or faults[-1]
+    faults = iter([each for fault in 2 * ["503", "gone", 0.3] for each in (*9 * [None], fault)])
+    store.fault = lambda piece: next(faults, None)
     first = dt.run(coins(8), out=out, client=client)
-    assert {"503", "gone", 0.2} <= set(faults)
-    store.fault = lambda piece: None
+    assert list(faults) == []
     xr.testing.assert_equal(first, dt.run(coins(8), client=client))
-
-    from deeptail.storage.bucket import _store
 
     own = _store(s3.BUCKET, tuple(store.variables.items()))
     group = BucketPath.of(f"{out}/results.zarr").key
