@@ -37,6 +37,30 @@ check-kubernetes: $(VENV)/.has-test
 		kubernetes-server kubernetes-client etcd && \
 	$(BIN)/pytest tests/verification/test_kubernetes_server.py
 
+# Debian's packages, unless the programs are there: $(call debian,PROGRAMS,PACKAGES)
+debian = for program in $(1); do PATH="$$PATH:/usr/sbin" command -v $$program >/dev/null || { apt-get update -qq && \
+	DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $(2) || exit; }; done
+conda = micromamba create --yes --quiet --override-channels --channel conda-forge --prefix "$(abspath $(1))" $(2)
+
+# MinIO, for the tests of buckets. They look for it here and on the PATH.
+.PHONY: s3-server
+s3-server:
+	command -v minio >/dev/null || test -x $(VENV)-s3/bin/minio || $(call conda,$(VENV)-s3,minio-server)
+
+# A real SLURM on three hosts, each in namespaces of its own. It needs root.
+.PHONY: slurm check-hosts
+slurm:
+	$(call debian,slurmctld ip,slurmctld slurmd slurm-client munge iproute2)
+check-hosts: $(VENV)/.has-test slurm
+	OPENBLAS_NUM_THREADS=1 DEEPTAIL_TESTS_NEED_HOSTS=1 $(BIN)/pytest tests/deploy/test_hosts.py
+
+# Builds the image on a base of Debian's packages, and runs the manifests' pods as containers. It needs root.
+.PHONY: check-image
+check-image: $(VENV)/.has-test s3-server
+	$(call debian,mmdebstrap podman buildah runc ip,mmdebstrap podman buildah runc iproute2)
+	test -d $(VENV)-image || $(call conda,$(VENV)-image,kustomize apptainer)
+	PATH="$$PATH:$(abspath $(VENV))-image/bin" $(BIN)/pytest tests/deploy/check_image.py
+
 # Builds the wheel, installs it into a clean environment, and runs the demo from another folder.
 .PHONY: check-wheel
 check-wheel: $(VENV)/.has-test

@@ -40,4 +40,5 @@ for name in sys.argv[1:] or PARTS:
     if name in ON_PUBLIC_DATA and not (SHARED / "data").is_dir():
         print(f"| {name} | | not measured | | needs the public data in {SHARED / 'data'} |")
     else:
-        print(*PARTS[name](), sep="\n", flush=True)
+        for row in PARTS[name]():
+            print(row, flush=True)

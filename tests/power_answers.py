@@ -1,9 +1,11 @@
 """Tails of |Σ z^γ| under LD of high rank. No code is shared with deeptail."""
 
+import functools
 import math
+from collections import Counter
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, special, stats
 
 import deeptail as dt
 from tests.cases import Case
@@ -94,3 +96,48 @@ class PlainLaw:
             union = len(np.unique(self.tops[list(map(self.POWERS.index, powers)), :hits]))
             error = 1 / math.sqrt(hits) / math.log(10)
             yield Case(f"{len(ld)} variants", dt.AdaptiveSPU(z, ld, powers), math.log10(union / self.draws), error)
+
+
+def equicorrelated(blocks):
+    """The LD of independent blocks, each given as its size and the correlation within it."""
+    return linalg.block_diag(*(np.where(np.eye(size), 1, within) for size, within in blocks))
+
+
+def equicorrelated_tail(blocks, power, statistic, cells=800):
+    """log10 p of an even power under that LD. No sum has terms of both signs, so it is good down to 1e-140."""
+
+    def added(first, second):
+        """The last cell holds all that is beyond the statistic."""
+        total = np.convolve(first, second)
+        total[cells + 1] = total[cells + 1 :].sum()
+        return np.where(total > 1e-150, total, 0)[: cells + 2]
+
+    def repeated(law, count):
+        half = repeated(added(law, law), count // 2) if count > 1 else np.eye(1, cells + 2)[0]
+        return added(half, law) if count % 2 else half
+
+    def block(size, within):
+        total, reach = 0, statistic ** (1 / power) + 4
+        own, shared = np.linspace(-reach, reach, 20_001), np.arange(0.1, reach, 0.2)
+        chances = special.softmax(-(own**2) / 2)
+        for factor, chance in zip(shared, special.softmax(-(shared**2) / 2), strict=True):
+            values = ((math.sqrt(within) * factor + math.sqrt(1 - within) * own) ** 2) ** (power // 2)
+            low, share = np.divmod(np.minimum(values * cells / statistic, cells + 1), 1)
+            law = np.bincount(np.append(low, low + 1).astype(int), (chances * [1 - share, share]).ravel(), cells + 3)
+            total += chance * repeated(np.where(law > 1e-150, law, 0)[:-1], size)
+        return total
+
+    laws = (repeated(block(*kind), count) for kind, count in Counter(blocks).items())
+    return math.log10(functools.reduce(added, laws)[-2:] @ [0.5, 1])
+
+
+def equicorrelated_cases(count, seed):
+    """Deep tails in which single variants and whole blocks of moderate LD are rivals."""
+    rng = np.random.default_rng(seed)
+    for _ in range(count):
+        power, blocks = int(rng.choice([4, 6, 8])), []
+        for size in rng.choice([8, 15, 30, 60], 2).tolist():
+            blocks += [(size, rng.uniform(0.7, 1.3) * size ** (-2 / power))] * int(rng.integers(1, 180 // size + 1))
+        ld, root = equicorrelated(blocks), rng.uniform(11, 22)
+        hypothesis = dt.AdaptiveSPU(ld[-1] * root / (ld[-1] ** power).sum() ** (1 / power), ld, [power])
+        yield Case(f"{blocks}", hypothesis, equicorrelated_tail(blocks, power, root**power), 0.003)

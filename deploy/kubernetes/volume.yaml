@@ -1,4 +1,4 @@
-# Inputs and run folders. It must be a file system with POSIX rename, such as NFS or CephFS, and not a bucket.
+# Inputs and run folders. It needs POSIX rename, as NFS and CephFS have. For a bucket, see ../kubernetes-bucket.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:

@@ -24,6 +24,7 @@ _STEPS = 4
 # The paths of each stage of the burn-in. It ends with a stage that leaves α at this share or more of what it was.
 _STAGES, _NO_LOWER = (3, 6, 12, 24), 0.95
 _LOOKS = 5
+_LOST = math.log(0.05)
 
 
 class _Place(NamedTuple):
@@ -67,7 +68,9 @@ class Contender:
         damped = self.log_weights + damping(self.log_weights, self._log_ceiling)
         expected = math.exp(np.logaddexp.reduce(damped) - np.logaddexp.reduce(self.log_weights))
         means = self._chains.mean_damping(self._starts, mixture, self._log_ceiling, expected, rng)
-        return damped - math.log(means.mean()), float(means.var(ddof=1) / len(means) / means.mean() ** 2)
+        log_mean = math.log(mean := float(means.mean()))
+        # Chains that have all but left the proposal's part of the tail say only that much is missing.
+        return damped - log_mean, float(means.var(ddof=1)) / len(means) / mean**2 + min(log_mean - _LOST, 0) ** 2
 
 
 class Chains:
@@ -85,7 +88,8 @@ class Chains:
         step = 0.4 / math.sqrt(max(float(np.median(now.squared_radius)), self.rank))
 
         def looked(places: list[np.ndarray]) -> np.ndarray:
-            return np.exp(damping(mixture.log_weights(np.vstack(places)), log_ceiling)).reshape(-1, len(starts)).mean(0)
+            logs = damping(mixture.log_weights(np.vstack(places)), log_ceiling)
+            return np.exp(np.maximum(logs, -300)).reshape(-1, len(starts)).mean(axis=0)
 
         # What a short burn-in leaves is small beside the error of the fewest chains, but not of more.
         least = _STAGES[len(starts) > _FEWEST_CHAINS]

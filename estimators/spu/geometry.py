@@ -17,6 +17,8 @@ from deeptail.estimators.spu.statistics import block_size, statistics_of
 DEEPEST_SINGLE = 50
 # Directions that are compared with all variants at once.
 _ROWS = 256
+# In a neighbourhood, no variant counts for more than one with this correlation.
+_NEIGHBOUR = 0.3
 
 
 def radius(log_p: float) -> float:
@@ -101,10 +103,22 @@ class Geometry:
 
     @cached_property
     def origins(self) -> np.ndarray:
-        """Unit rows from which to climb: variants that are well apart, and the leading principal axes."""
+        """Unit rows from which to climb: variants that are well apart, their neighbourhoods, and the leading axes.
+
+        In a block of moderate LD each variant is a peak of its own, from which no climb reaches that of the block.
+        """
         variants = self.factor[self._survey[1]]
+        variants = variants[self.distinct(variants, self.deepest, 3.3)]
+        centres = variants[self.distinct(variants, 0, 3.3)]
+        crowds = np.empty_like(centres)
+        for start in range(0, len(centres), _ROWS):
+            r = np.clip(centres[start : start + _ROWS] @ self.factor.T, -_NEIGHBOUR, _NEIGHBOUR)
+            r[np.abs(r) < 1e-6] = 0  # denormal numbers are slow
+            crowds[start : start + _ROWS] = (r * r * r) @ self.factor
+        crowds /= np.linalg.norm(crowds, axis=1, keepdims=True)
+        crowds = crowds[np.einsum("ij,ij->i", crowds, centres) < 0.9]
         principal: np.ndarray = np.eye(min(4, self.rank), self.rank, dtype=self.dtype)
-        return np.vstack([variants[self.distinct(variants, self.deepest, 3.3)], principal])
+        return np.vstack([variants, crowds[self.distinct(crowds, self.deepest, 3.3)], principal])
 
     def stretches(self, target: float) -> list[Stretch]:
         """Two proposals under which Σ z² has the mean `target`, in units of the largest eigenvalue.

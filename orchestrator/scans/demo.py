@@ -19,6 +19,7 @@ from deeptail.scans.common import flag
 from deeptail.scans.genes import Genes
 from deeptail.scans.regions import Regions
 from deeptail.storage.errors import InputError
+from deeptail.storage.folders import folder_at
 
 _PEOPLE = 500
 _STUDY_SIZE = 200_000
@@ -55,6 +56,7 @@ def write_study(out: Path, genes: int, exome: bool = False) -> DemoStudy:
     """Write the study to ``out/study``, unless it is there already. The same `genes` give the same files."""
     folder = out / "study"
     other = InputError(f"{out}: it holds another run or study than the demo of {genes:,} genes; give another --out")
+    folder_at(out).require_usable()
     if (out / "inputs.zarr").exists() and not folder.exists():
         raise other
     try:

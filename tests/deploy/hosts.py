@@ -35,7 +35,7 @@ def why_unavailable():
 
 class Host:
     def __init__(self, name, address, hosts_file):
-        self.name, self.address, self.is_cut_off = name, address, False
+        self.name, self.address, self.hosts_file, self.is_cut_off = name, address, hosts_file, False
         spaces = "--net", "--uts", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"
         # Its first process reaps orphans, and ends when the pipe closes.
         self._holder = subprocess.Popen(["unshare", *spaces, "bash", "-c", "cat; :"], stdin=subprocess.PIPE)

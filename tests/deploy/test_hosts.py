@@ -1,6 +1,7 @@
 """Scans on a real SLURM of three nodes, over TLS, while nodes, links and processes fail: `make check-hosts`."""
 
 import contextlib
+import os
 import subprocess
 from types import SimpleNamespace
 
@@ -18,7 +19,7 @@ NODES = ("node1", "node2", "node3")
 @pytest.fixture
 def site(tmp_path, expected):
     if reason := why_unavailable() or hosts.why_unavailable():
-        pytest.skip(reason)
+        (pytest.fail if "DEEPTAIL_TESTS_NEED_HOSTS" in os.environ else pytest.skip)(reason)
     (brake := tmp_path / "brake").touch()
     variables = {
         "BRAKE": str(brake),

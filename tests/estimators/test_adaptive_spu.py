@@ -11,7 +11,7 @@ from deeptail.estimators.spu.statistics import statistics_of
 from deeptail.estimators.tallies.spu import POWERS
 from tests import answers
 from tests.cases import Case, aspu_cases, realistic_ld
-from tests.power_answers import block_tail
+from tests.power_answers import block_tail, equicorrelated, equicorrelated_tail
 
 
 @given(st.integers(1, 40), st.integers(1, 600), st.sets(st.sampled_from(POWERS), min_size=1))
@@ -108,4 +108,16 @@ def test_imp_finds_the_pairs_and_triples_in_the_tail_of_independent_variants(var
     assert block_tail(np.ones(variants), power, statistic) == pytest.approx(log10_p, abs=0.003)
     hypothesis = dt.AdaptiveSPU(np.eye(variants)[0] * statistic ** (1 / power), np.eye(variants), [power])
     found = dt.estimate(hypothesis, estimator="imp", precision=0.05)
+    assert found.log10_p == pytest.approx(log10_p, abs=3.5 * found.log10_p_se)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "power", "root", "log10_p"),
+    [(10 * [(30, 0.43)], 8, 14, -38.53), ([*4 * [(60, 0.17)], (30, 0.33)], 6, 20, -78.33)],
+)
+def test_imp_finds_the_peak_of_every_block_of_moderate_ld(blocks, power, root, log10_p):
+    assert equicorrelated_tail(blocks, power, root**power) == pytest.approx(log10_p, abs=0.015)
+    ld = equicorrelated(blocks)
+    hypothesis = dt.AdaptiveSPU(ld[-1] * root / (ld[-1] ** power).sum() ** (1 / power), ld, [power])
+    found = dt.estimate(hypothesis, estimator="imp", precision=0.1)
     assert found.log10_p == pytest.approx(log10_p, abs=3.5 * found.log10_p_se)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import deeptail as dt
-from tests.power_answers import PlainLaw, block_cases, ld_factor
+from tests.power_answers import PlainLaw, block_cases, equicorrelated_cases, ld_factor
 from tests.verification.test_coverage import check_coverage
 
 POWER_SETS = [[3], [4], [8], [1, 2, 4, 8, np.inf]]
@@ -13,6 +13,10 @@ POWER_SETS = [[3], [4], [8], [1, 2, 4, 8, np.inf]]
 @pytest.mark.parametrize("power", [3, 4, 8])
 def test_imp_covers_independent_variants_and_blocks(show, power):
     check_coverage(show, f"imp, power {power}", list(block_cases(250, 50 + power, power)), "imp", farthest=4)
+
+
+def test_imp_covers_deep_tails_of_blocks_with_moderate_ld(show):
+    check_coverage(show, "imp, moderate blocks", list(equicorrelated_cases(250, 17)), "imp", farthest=4)
 
 
 @pytest.fixture(scope="module")
