@@ -19,6 +19,8 @@ from deeptail.estimators.tallies.spu import SpuWeights
 _CONTENDING = 2.5
 # A proposal for the observed value also serves for a level that is within this in ln p.
 _NEAR = 1.5
+# The share of the draws that count falls as the tail lies further out, so a batch has at least so many for each z.
+_DRAWS_PER_Z = 140
 _SMALLEST_PILOT, _LARGEST_PILOT = 128, 2048
 
 
@@ -91,7 +93,8 @@ class Sampler:
             near = {power: fits[power] for power in fits if power in contending or rough[power] < level + _NEAR}
             mixture, spent = self._mixture(min(level, 0.0), near, contending, pilot, rng)
             if contending:
-                columns |= self._together(mixture, draws, own, {power: rough[power] for power in contending}, rng)
+                count = max(draws, int(radius(level) * _DRAWS_PER_Z * math.sqrt(len(self.observed))))
+                columns |= self._together(mixture, count, own, {power: rough[power] for power in contending}, rng)
             else:
                 columns |= self._multiplicity_alone(mixture, max(left - spent, draws // 2), min(level, 0.0), rng)
         else:

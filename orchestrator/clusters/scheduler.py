@@ -53,6 +53,7 @@ def serve_scheduler(
         finally:
             if file is not None:
                 remove(file)
+            logging.disable(logging.CRITICAL)  # closing logs a traceback for each worker that is out of reach
             await scheduler.close()
 
     if file is not None and file.is_dir():

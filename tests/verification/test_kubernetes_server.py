@@ -65,8 +65,9 @@ def dry_run(kubectl, folder):
     return kubectl("apply", "--dry-run=server", "--warnings-as-errors", "-k", folder)
 
 
-def test_the_server_accepts_the_manifests_without_a_warning(kubectl, show):
-    done = dry_run(kubectl, MANIFESTS)
+@pytest.mark.parametrize("folder", ["kubernetes", "kubernetes-bucket"])
+def test_the_server_accepts_the_manifests_without_a_warning(kubectl, show, folder):
+    done = dry_run(kubectl, MANIFESTS.with_name(folder))
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.count("(server dry run)") == 7
     for line in (kubectl("version").stdout + done.stdout).splitlines():
