@@ -24,10 +24,9 @@ PARTS = {
     "maxt": designs.max_t,
     "cells": designs.cells,
     "genes": gene_scan.rows,
-    "polygenic": gene_scan.polygenic,
+    "polygenic": scaling.polygenic,
     "large": large_sets.rows,
     "cores": scaling.cores,
-    "crowd": scaling.crowd,
     "exome": exome_scan.rows,
     "start-up": start_up.lines,
 }

@@ -27,9 +27,9 @@ def _peak_mb(process: psutil.Process) -> float:
     return process.memory_info().rss / 1e6
 
 
-def run_command(*arguments: object) -> Usage:
+def run_command(*arguments: object, module: str = "deeptail") -> Usage:
     start = time.perf_counter()
-    driver = psutil.Popen([sys.executable, "-m", "deeptail", *map(str, arguments), "--quiet"])
+    driver = psutil.Popen([sys.executable, "-m", module, *map(str, arguments), "--quiet"])
     peaks: dict[int, float] = {}
     seconds: dict[int, float] = {}
     while driver.poll() is None:
@@ -40,7 +40,7 @@ def run_command(*arguments: object) -> Usage:
                 if peak and (process is driver or process.cmdline() != driver.cmdline()):
                     peaks[process.pid] = max(peak, peaks.get(process.pid, 0))
                     seconds[process.pid] = sum(process.cpu_times()[:2])
-        time.sleep(0.05)
+        time.sleep(0.05 if time.perf_counter() < start + 10 else 0.25)
     if driver.returncode:
         raise subprocess.CalledProcessError(driver.returncode, driver.args)
     wall, total, own = time.perf_counter() - start, sum(peaks.values()), peaks.pop(driver.pid)

@@ -140,16 +140,3 @@ def rows(genes=20_000):
         Row("The same scan on two workers", "one worker", one.wall / two.wall, 1.7, f"{two.wall:.1f} s"),
         Row("The same scan", "a tenth of the genes", one.wall / tenth.wall, 12, held, at_most=True),
     ]
-
-
-def polygenic(genes=20_000):
-    with tempfile.TemporaryDirectory() as name:
-        write_polygenic(Path(name), 100)
-        scan(Path(name), 1)  # compiles
-        write_polygenic(Path(name), genes)
-        (null, _), (used, found) = scan(Path(name), 2, "null.tsv"), scan(Path(name), 2)
-    detail = (
-        f"{used.cpu:.0f} CPU s against {null.cpu:.0f}; {used.wall:.0f} s on two workers; "
-        f"{found['rejected'].sel(procedure='bonferroni').sum().item():,} Bonferroni genes"
-    )
-    return [Row(f"A polygenic trait, {genes:,} genes", "a null trait", used.cpu / null.cpu, 4, detail, at_most=True)]

@@ -1,4 +1,4 @@
-"""How scans would go on many workers. It is a simulation: see `benchmarks.stand_ins`."""
+"""A polygenic scan, and how scans would go on many workers. That is a simulation: see `benchmarks.stand_ins`."""
 
 import subprocess
 import sys
@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+import deeptail as dt
+from benchmarks.commands import Usage, run_command
 from benchmarks.gene_scan import inputs_in, scan, write_polygenic, write_study
 from benchmarks.ratios import Row
 
-_CROWD = 256
+_CROWD, _SLOWER = 256, 50
 
 
 class Timed(NamedTuple):
@@ -22,33 +24,37 @@ class Timed(NamedTuple):
     work: float
 
 
-def standing_in(folder: Path, mode: str, workers: int) -> Timed:
-    """The first call must record."""
-    (record := folder / "record").mkdir(exist_ok=True)
-    (record / "spans").write_text("")
-    with tempfile.TemporaryDirectory() as out:
-        flags = "--out", f"{out}/run", "--workers", str(workers), "--quiet"
-        began = time.perf_counter()
-        command = [sys.executable, "-m", "benchmarks.stand_ins", mode, record, "genes", *inputs_in(folder), *flags]
-        subprocess.run(command, check=True)
-        whole = time.perf_counter() - began
-    if mode == "record":
-        return Timed(whole, np.nan, np.nan)
-    starts, seconds = np.loadtxt(record / "spans").T
+def _command(folder: Path, mode: str, workers: int) -> list[str]:
+    out = "--out", f"{tempfile.mkdtemp(dir=folder)}/run"
+    return [mode, str(folder / "record"), "genes", *inputs_in(folder), "--workers", str(workers), *out]
+
+
+def recorded(folder: Path) -> tuple[Usage, Path]:
+    """A real scan on two workers, and its run folder."""
+    (folder / "record").mkdir()
+    command = _command(folder, "record", 2)
+    return run_command(*command, module="benchmarks.stand_ins"), Path(command[-1])
+
+
+def replayed(folder: Path, workers: int, slower: float = 1) -> Timed:
+    (folder / "record/spans").write_text("")
+    began, command = time.perf_counter(), _command(folder, f"replay:{slower}", workers)
+    subprocess.run([sys.executable, "-m", "benchmarks.stand_ins", *command, "--quiet"], check=True)
+    whole, (starts, seconds) = time.perf_counter() - began, np.loadtxt(folder / "record/spans").T
     return Timed(whole, (starts + seconds).max() - starts.min(), seconds.sum())
 
 
-def _recorded(folder: Path, write, genes: int) -> None:
+def _write(folder: Path, write, genes: int) -> None:
     write(folder, 200)
     scan(folder, 1)  # compiles
     write(folder, genes)
-    standing_in(folder, "record", 2)
 
 
 def cores(genes: int = 20_000) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
-        _recorded(Path(name), write_study, genes)
-        times = {workers: standing_in(Path(name), "replay", workers) for workers in (2, 4, 8, 16, 32)}
+        _write(Path(name), write_study, genes)
+        recorded(Path(name))
+        times = {workers: replayed(Path(name), workers) for workers in (2, 4, 8, 16, 32)}
     detail = (
         f"{', '.join(f'{each.whole:.0f}' for each in times.values())} s on {', '.join(map(str, times))}; "
         f"{times[2].rounds / times[16].rounds:.1f}× without the {times[16].whole - times[16].rounds:.0f} s of reading "
@@ -57,10 +63,16 @@ def cores(genes: int = 20_000) -> Iterator[Row]:
     yield Row("Simulated: the scan with few signals on 16 workers", "two", times[2].whole / times[16].whole, 5, detail)
 
 
-def crowd(genes: int = 20_000) -> Iterator[Row]:
+def polygenic(genes: int = 20_000) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
-        _recorded(Path(name), write_polygenic, genes)
-        timed = standing_in(Path(name), "replay:100", _CROWD)
+        _write(folder := Path(name), write_polygenic, genes)
+        null, (used, out) = scan(folder, 2, "null.tsv")[0], recorded(folder)
+        detail = (
+            f"{used.cpu:.0f} CPU s against {null.cpu:.0f}; {used.wall:.0f} s on two workers; "
+            f"{dt.open_results(out)['rejected'].sel(procedure='bonferroni').sum().item():,} Bonferroni genes"
+        )
+        yield Row(f"A polygenic trait, {genes:,} genes", "a null trait", used.cpu / null.cpu, 4, detail, at_most=True)
+        timed = replayed(folder, _CROWD, _SLOWER)
+    work = f"Simulated: {_CROWD} workers on that scan, with each batch {_SLOWER} times as long"
     detail = f"{timed.work / 3600:.1f} core-hours in {timed.rounds:.0f} s"
-    busy = timed.work / timed.rounds / _CROWD
-    yield Row(f"Simulated: {_CROWD} workers on the polygenic scan", "always busy", busy, 0.8, detail)
+    yield Row(work, "always busy", timed.work / timed.rounds / _CROWD, 0.8, detail)
