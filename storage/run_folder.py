@@ -90,6 +90,7 @@ class RunFolder(ABC):
 
     def abandon(self) -> None:
         """Undo the start of a run that has no draws, so that a corrected command can use the folder."""
+        self.require_lock()
         discard(self.results)
         discard(self.checkpoints)
         discard(self.inputs)
