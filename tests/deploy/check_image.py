@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -18,6 +19,7 @@ from tests.orchestrator.driver.support import ROOT, started, table, wait_until
 
 ALONE = "run", "--rm", "--network=none", "--ulimit=nofile=4096:4096", "--ulimit=nproc=4096:4096"
 USER = 10001
+BRAKED = {"DASK_DISTRIBUTED__WORKER__PRELOAD": "['/tmp/brake.py']", "BRAKE": "/tmp/brake"}
 
 
 @pytest.fixture(scope="module")
@@ -74,8 +76,10 @@ def cluster(engine, folder, manifests, data):
         def start(role, *more):
             scratch = Path(tempfile.mkdtemp(dir=folder))
             volumes = {"keys": keys, "data": data, "tmp": volume(scratch / "tmp")}
+            shutil.copy(ROOT / "tests/deploy/brake.py", volumes["tmp"])
+            (volumes["tmp"] / "brake").touch()
             host = by_name.get(role) or by_name[f"deeptail-{role}"]
-            command = engine.container(role, pods[role], host, volumes, {"deeptail-bucket": bucket}, *more)
+            command = engine.container(role, pods[role], host, volumes, {"deeptail-bucket": bucket}, BRAKED, *more)
             return exits.enter_context(started(command, scratch / "log")), scratch / "log"
 
         exits.callback(run, *engine.podman, "rm", "--all", "--force", "--time=0")
@@ -86,14 +90,19 @@ def killed_and_finished(engine, start, *more):
     """Kill the workers' container and then the driver's, each at work, and start them again as Kubernetes would."""
     start("scheduler")
     running = {"workers": start("workers"), "driver": start("driver", *more)}
-    log = running["driver"][1]
+    driver, log = running["driver"]
+
+    def counts():
+        return set(re.findall(r"; ([1-9].*) draws", log.read_text()))
+
     for role, arguments in (("workers", ()), ("driver", more)):
-        lines = log.read_text().count("refining")
-        wait_until(lambda lines=lines: log.read_text().count("refining") > lines or running["driver"][0].poll())
-        assert running["driver"][0].poll() is None, log.read_text()
+        before = counts()
+        wait_until(lambda before=before: counts() - before or driver.poll() is not None)
+        assert driver.poll() is None, log.read_text()
         run(*engine.podman, "kill", role)
         running[role][0].wait(60)
         running[role] = start(role, *arguments)
+    (running["workers"][1].parent / "tmp/brake").unlink()
     driver, log = running["driver"]
     assert driver.wait(900) == 0, log.read_text()
     assert "resuming" in log.read_text()

@@ -48,12 +48,12 @@ class Engine:
             *("--tag", IMAGE, source),
         )
 
-    def container(self, name, pod, host, volumes, secrets, *more):
-        """The command that runs a `pod` as its manifest says, in the network of a `host`. The others are by name."""
+    def container(self, name, pod, host, volumes, secrets, variables, *more):
+        """The command that runs a `pod` by its manifest, in the network of a `host`. Volumes and secrets are by name."""
         (container,) = pod["containers"]
         user, limits = pod["securityContext"], container["securityContext"]
         known = {"POD_IP": host.address, "CORES": "1"}
-        variables = {entry["name"]: known[entry["name"]] for entry in container.get("env", ())}
+        variables = variables | {entry["name"]: known[entry["name"]] for entry in container.get("env", ())}
         for entry in container.get("envFrom", ()):
             variables |= secrets[entry["secretRef"]["name"]]
         flags = [
