@@ -49,7 +49,7 @@ class Engine:
         )
 
     def container(self, name, pod, host, volumes, secrets, variables, *more):
-        """The command that runs a `pod` by its manifest, in the network of a `host`. Volumes and secrets are by name."""
+        """The command that runs a `pod` by its manifest, in a `host`'s network. Volumes and secrets are by name."""
         (container,) = pod["containers"]
         user, limits = pod["securityContext"], container["securityContext"]
         known = {"POD_IP": host.address, "CORES": "1"}
