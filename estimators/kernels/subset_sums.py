@@ -27,6 +27,17 @@ def _draw(values: np.ndarray, size: int, state: np.uint64) -> tuple[int, np.uint
 
 
 @kernel
+def _add_draws(values: np.ndarray, size: int, totals: np.ndarray, state: np.uint64) -> np.uint64:
+    """The usual case, in a loop of its own, which is almost twice as fast."""
+    base, sign = (0, 1) if 2 * size <= len(values) else (values.sum(), -1)
+    size = min(size, len(values) - size)
+    for draw in range(len(totals)):
+        total, state = _draw(values, size, state)
+        totals[draw] += base + sign * total
+    return state
+
+
+@kernel
 def _fill_hypergeometric(listed: int, idle: int, size: int, out: np.ndarray) -> None:
     """``out[k]`` = the chance that at most k of the listed values are among those chosen."""
     mode = (size + 1) * (listed + 1) // (listed + idle + 2)
@@ -67,11 +78,12 @@ def count_hits(
         for s in range(len(sizes)):
             own, table, size = values[edges[s] : edges[s + 1]], tables[edges[s] + s : edges[s + 1] + s + 1], sizes[s]
             whole = own.sum()
+            if not idle[s]:
+                state = _add_draws(own, size, block, state)
+                continue
             for draw in range(len(block)):
-                k = size
-                if idle[s]:
-                    state += STEP
-                    k = np.searchsorted(table, uniform(mix(state)))
+                state += STEP
+                k = np.searchsorted(table, uniform(mix(state)))
                 total, state = _draw(own, min(k, len(own) - k), state)
                 block[draw] += (total if 2 * k <= len(own) else whole - total) + (size - k) * idle_values[s]
         for total in block:

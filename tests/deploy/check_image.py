@@ -136,6 +136,18 @@ def test_apptainer_runs_the_same_image(engine, undisturbed, tmp_path):
         "env": os.environ | {"APPTAINER_CACHEDIR": str(tmp_path), "APPTAINER_TMPDIR": str(tmp_path)},
     }
     run("unshare", "--net", "apptainer", "build", "--sandbox", "image", ROOT / "deploy/apptainer/deeptail.def", **own)
-    run("apptainer", "run", "--no-home", "--bind", tmp_path, "image", *SCAN, "--out=run", "--workers=2", **own)
+    run(
+        "apptainer",
+        "run",
+        "--userns",
+        "--no-home",
+        "--bind",
+        tmp_path,
+        "image",
+        *SCAN,
+        "--out=run",
+        "--workers=2",
+        **own,
+    )
     assert table(tmp_path / "run") == table(undisturbed)
     shutil.rmtree(tmp_path / "image")
