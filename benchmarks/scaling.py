@@ -15,7 +15,7 @@ from benchmarks.commands import Usage, run_command
 from benchmarks.gene_scan import inputs_in, scan, write_polygenic, write_study
 from benchmarks.ratios import Row
 
-_CROWD, _SLOWER = 256, 50
+_CROWD, _COPIES = 256, 50
 
 
 class Timed(NamedTuple):
@@ -36,9 +36,9 @@ def recorded(folder: Path) -> tuple[Usage, Path]:
     return run_command(*command, module="benchmarks.stand_ins"), Path(command[-1])
 
 
-def replayed(folder: Path, workers: int, slower: float = 1) -> Timed:
+def replayed(folder: Path, workers: int, mode: str = "replay") -> Timed:
     (folder / "record/spans").write_text("")
-    began, command = time.perf_counter(), _command(folder, f"replay:{slower}", workers)
+    began, command = time.perf_counter(), _command(folder, mode, workers)
     subprocess.run([sys.executable, "-m", "benchmarks.stand_ins", *command, "--quiet"], check=True)
     whole, (starts, seconds) = time.perf_counter() - began, np.loadtxt(folder / "record/spans").T
     return Timed(whole, (starts + seconds).max() - starts.min(), seconds.sum())
@@ -72,7 +72,7 @@ def polygenic(genes: int = 20_000) -> Iterator[Row]:
             f"{dt.open_results(out)['rejected'].sel(procedure='bonferroni').sum().item():,} Bonferroni genes"
         )
         yield Row(f"A polygenic trait, {genes:,} genes", "a null trait", used.cpu / null.cpu, 4, detail, at_most=True)
-        timed = replayed(folder, _CROWD, _SLOWER)
-    work = f"Simulated: {_CROWD} workers on that scan, with each batch {_SLOWER} times as long"
+        timed = replayed(folder, _CROWD, f"replay:{_COPIES}")
+    work = f"Simulated: {_CROWD} workers on {_COPIES} copies of that scan"
     detail = f"{timed.work / 3600:.1f} core-hours in {timed.rounds:.0f} s"
     yield Row(work, "always busy", timed.work / timed.rounds / _CROWD, 0.8, detail)

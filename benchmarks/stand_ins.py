@@ -1,9 +1,11 @@
 """Workers that record a scan's batches, and stand-ins that sleep for the recorded times and give the same answers.
 
-    python -m benchmarks.stand_ins record|replay[:SLOWER] FOLDER COMMAND ...
+    python -m benchmarks.stand_ins record|replay[:COPIES] FOLDER COMMAND ...
 
-runs a deeptail command with them. The driver, Dask and the packing are the real ones, so that two cores can show how a
-scan would go on hundreds. They cannot show what many real workers do to a machine's memory bus or to a file server.
+runs a deeptail command with them. With COPIES, each round's batches go out so many times, as those of a study with that
+many times the genes would; planning and checkpoints stay those of one copy. The driver, Dask and the packing are the
+real ones, so that two cores can show how a scan would go on hundreds. They cannot show what many real workers do to a
+machine's memory bus or to a file server.
 """
 
 import os
@@ -61,7 +63,7 @@ def recorded(folder: Path) -> tuple[dict, float]:
     return batches, max(once)
 
 
-def _replay(folder: Path, slower: float) -> None:
+def _replay(folder: Path) -> None:
     from deeptail.worker import task
 
     batches, once = recorded(folder)
@@ -73,7 +75,7 @@ def _replay(folder: Path, slower: float) -> None:
         for order in opened.orders.tolist():
             method, arguments, taken = batches[order[:2]]
             getattr(collector, method)(*arguments)
-            if (seconds := seconds + slower * taken) > opened.seconds:
+            if (seconds := seconds + taken) > opened.seconds:
                 break
         time.sleep(max(began + seconds - time.time(), 0))
         with open(folder / "spans", "a") as file:
@@ -83,13 +85,35 @@ def _replay(folder: Path, slower: float) -> None:
     task.run_task = standing_in
 
 
+def _multiply(folder: Path, copies: int) -> None:
+    import numpy as np
+
+    from deeptail.driver.batches import Round
+    from deeptail.driver.dispatch import Dispatcher
+    from deeptail.ledger import Collector
+
+    run, batches = Dispatcher.run, recorded(folder)[0]
+
+    def multiplied(self, round_, seconds, locality):
+        places = (locality + (locality.max() + 1) * np.arange(copies)[:, None]).ravel()
+        yield from run(self, Round.of(round_.phase, np.tile(round_.orders, copies)), np.tile(seconds, copies), places)
+        collector = Collector()
+        for order in round_.orders.tolist():
+            getattr(collector, batches[order[:2]][0])(*batches[order[:2]][1])
+        round_.add(np.arange(len(seconds)), collector.outcome())
+
+    Dispatcher.run = multiplied
+
+
 if __name__ == "__main__":
     from deeptail.cli import main
     from deeptail.clusters import cluster
 
+    if copies := sys.argv[1].partition(":")[2]:
+        _multiply(Path(sys.argv[2]), int(copies))
     os.environ[_SETTING] = "\n".join(sys.argv[1:3])
     cluster.SCANS += ("benchmarks.stand_ins",)  # the pool imports it before it forks
     main(sys.argv[3:])
 elif _SETTING in os.environ:
     mode, place = os.environ[_SETTING].split("\n")
-    _record(Path(place)) if mode == "record" else _replay(Path(place), float(mode.partition(":")[2] or 1))
+    _record(Path(place)) if mode == "record" else _replay(Path(place))
