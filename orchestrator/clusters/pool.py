@@ -40,6 +40,11 @@ _DASK_CONFIG = {
     "distributed.worker.profile.enabled": False,
     "distributed.worker.http.routes": [],
     "distributed.admin.tick.limit": "1d",
+    # An idle worker would otherwise wake fifty times a second, to time its own loop and to look at its process.
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "5s",
     # Results are tiny, so spilling or pausing would free nothing.
     "distributed.worker.memory.target": False,
     "distributed.worker.memory.spill": False,
