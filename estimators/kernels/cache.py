@@ -21,7 +21,6 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 
 _CHECKSUM_BYTES = 32
@@ -104,6 +103,8 @@ class _KernelCache:
                     draft.unlink()
 
     def _name(self, signature: Any, codegen: Any) -> str:
+        import numba  # late, since the driver imports this module and needs none of numba
+
         function = self._function
         sources = sorted({source_digest(called) for called in _called(function, set())})
         versions = numba.__version__, np.__version__, sys.version_info[:2]
