@@ -59,11 +59,11 @@ class AdaptiveSPU(Hypothesis):
 
 
 def unchecked_spu(z: np.ndarray, matrix: np.ndarray, powers: Iterable[float]) -> AdaptiveSPU:
-    """From a scan's own arrays. A `matrix` with more rows than columns is a factor of the LD, which is then never
-    formed; a square one is the LD itself."""
+    """From a scan's own arrays. A `matrix` with more rows than columns is a factor of the LD; a square one is the LD
+    itself, of which only a factor is kept."""
     hypothesis, powers = AdaptiveSPU.__new__(AdaptiveSPU), check_powers(powers)
-    given = {"_null": PoweredSums(z, matrix, powers)} if matrix.shape[0] > matrix.shape[1] else {"ld": matrix}
-    vars(hypothesis).update(given, z=z, powers=powers)
+    factor = matrix if matrix.shape[0] > matrix.shape[1] else correlation_factor("ld", matrix)
+    vars(hypothesis).update(_null=PoweredSums(z, factor, powers), z=z, powers=powers)
     return hypothesis
 
 

@@ -25,6 +25,8 @@ ROUNDS, _EVEN_ENOUGH = 3, 0.07
 TANGENTS = 24
 # The part of the mixture that stays evenly divided among the families, whatever a noisy pilot says.
 DEFENSIVE = 0.25
+# A pilot that never came out even may have seen only one of many peaks, so those keep at least this share.
+_LEAST_FOR_PEAKS = 0.5
 
 
 @dataclass
@@ -68,8 +70,13 @@ class PowerTail:
             found = log_weights[:hits]
             even = 2 * np.logaddexp.reduce(found) - np.logaddexp.reduce(2 * found) if hits > 0 else -math.inf
             # If all draws together weigh less than the level, they lie beyond it.
-            if (even > math.log(_EVEN_ENOUGH * draws) and (threshold or hits < draws)) or spent == ROUNDS * draws:
+            if even > math.log(_EVEN_ENOUGH * draws) and (threshold or hits < draws):
                 return Fit(parts, found, spent)
+            if spent == ROUNDS * draws:
+                (share, peaks), *others = parts
+                kept = max(share, _LEAST_FOR_PEAKS)
+                others = [(own * (1 - kept) / (1 - share), part) for own, part in others]
+                return Fit([(kept, peaks), *others], found, spent)
 
     def _refit(
         self,
@@ -92,7 +99,7 @@ class PowerTail:
             if isinstance(part, Shifts):
                 rows = slice(row, row := row + len(part.means))
                 expected = claimed[rows] @ np.einsum("ij,ij->i", part.means, part.means)
-                scale = np.clip((advance[rows].sum() + 0.05) / (expected + 0.05), 0.5, 1.5)
+                scale = float(np.clip((advance[rows].sum() + 0.05) / (expected + 0.05), 0.5, 1.5))
                 fitted.append((claimed[rows].sum(), replace(part, means=part.means * scale)))
         target = float(weights @ (x * x) @ self.geometry.eigenvalues)
         fitted += zip(claimed[row:], self.geometry.stretches(target), strict=True)

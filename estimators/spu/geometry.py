@@ -19,6 +19,8 @@ DEEPEST_SINGLE = 50
 _ROWS = 256
 # In a neighbourhood, no variant counts for more than one with this correlation.
 _NEIGHBOUR = 0.3
+# A block has weak LD if none of its variants has this correlation with its axis.
+_WEAK = 0.6
 
 
 def radius(log_p: float) -> float:
@@ -34,11 +36,13 @@ def _cosine(shift: float, apart: float) -> float:
 class Geometry:
     def __init__(self, factor: np.ndarray, observed: Mapping[float, float], largest_z: float) -> None:
         """`observed` has each power's statistic."""
-        self.size, self.rank = factor.shape
-        gram = blas.dsyrk(1, factor.T)
-        values, vectors = linalg.eigh(gram, lower=False, overwrite_a=True, check_finite=False, driver="evd")
-        self.unit = float(values[-1])
-        self.eigenvalues = np.maximum(values[::-1] / self.unit, 1e-15)
+        values, vectors = linalg.eigh(
+            blas.dsyrk(1, factor.T), lower=False, overwrite_a=True, check_finite=False, driver="evd"
+        )
+        # A panel's dosages have a column for each person, but strong LD spans far fewer.
+        self.size, self.rank = len(factor), int(np.count_nonzero(values > 1e-14 * values[-1]))
+        values, vectors, self.unit = values[-self.rank :], vectors[:, -self.rank :], float(values[-1])
+        self.eigenvalues = values[::-1] / self.unit
         self._total = (factor.sum(axis=0) @ vectors)[::-1]
         self.exact = {
             power: self._exact_log_p(power, value) for power, value in observed.items() if power <= 2 or value <= 0
@@ -47,7 +51,7 @@ class Geometry:
         self.deepest = max(largest_z, radius(min(self.exact.values(), default=0)))
         self.dtype: type = np.float32 if self.deepest < DEEPEST_SINGLE else np.float64
         vectors = np.ascontiguousarray(vectors[:, ::-1], self.dtype)
-        self.factor: np.ndarray = np.empty(factor.shape, self.dtype)
+        self.factor: np.ndarray = np.empty((self.size, self.rank), self.dtype)
         for start in range(0, self.size, _ROWS):
             self.factor[start : start + _ROWS] = factor[start : start + _ROWS].astype(self.dtype) @ vectors
         self.largest_z = largest_z
@@ -105,7 +109,8 @@ class Geometry:
     def origins(self) -> np.ndarray:
         """Unit rows from which to climb: variants that are well apart, their neighbourhoods, and the leading axes.
 
-        In a block of moderate LD each variant is a peak of its own, from which no climb reaches that of the block.
+        In a block of moderate LD each variant is a peak of its own, from which no climb reaches that of the block. In
+        one of weak LD it even outweighs its neighbours, so it is also spread by two products with the LD.
         """
         variants = self.factor[self._survey[1]]
         variants = variants[self.distinct(variants, self.deepest, 3.3)]
@@ -115,10 +120,19 @@ class Geometry:
             r = np.clip(centres[start : start + _ROWS] @ self.factor.T, -_NEIGHBOUR, _NEIGHBOUR)
             r[np.abs(r) < 1e-6] = 0  # denormal numbers are slow
             crowds[start : start + _ROWS] = (r * r * r) @ self.factor
-        crowds /= np.linalg.norm(crowds, axis=1, keepdims=True)
-        crowds = crowds[np.einsum("ij,ij->i", crowds, centres) < 0.9]
+        spread = centres * np.maximum(self.eigenvalues**2, 1e-12).astype(self.dtype)
+        crowds, spread = (self._leading_away(rows, centres) for rows in (crowds, spread))
+        closest = np.zeros(len(spread))
+        for start in range(0, self.size, _ROWS):
+            closest = np.maximum(closest, np.abs(self.factor[start : start + _ROWS] @ spread.T).max(axis=0))
         principal: np.ndarray = np.eye(min(4, self.rank), self.rank, dtype=self.dtype)
-        return np.vstack([variants, crowds[self.distinct(crowds, self.deepest, 3.3)], principal])
+        return np.vstack([variants, crowds, spread[closest < _WEAK], principal])
+
+    def _leading_away(self, rows: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """In unit length, those that point neither much as their centres do, nor as each other."""
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        rows = rows[np.einsum("ij,ij->i", rows, centres) < 0.9]
+        return rows[self.distinct(rows, self.deepest, 3.3)]
 
     def stretches(self, target: float) -> list[Stretch]:
         """Two proposals under which Σ z² has the mean `target`, in units of the largest eigenvalue.
@@ -148,7 +162,7 @@ class Geometry:
             return [(0.5, part) for part in self.stretches(self.sum_of_squares_at(log_p))]
         isolation, rows = self._survey
         shift = radius(log_p - math.log(max(isolation.sum(), 1)))
-        return [(1.0, Shifts(shift * self.factor[rows], np.full(len(rows), 1 / len(rows))))]
+        return [(1.0, Shifts(self.dtype(shift) * self.factor[rows], np.full(len(rows), 1 / len(rows))))]
 
     @staticmethod
     def distinct(directions: np.ndarray, shift: float, apart: float = 0.7) -> np.ndarray:

@@ -44,15 +44,15 @@ class Mixture:
         shares /= shares.sum()
 
         self.dtype = dtype
-        self.means: np.ndarray = np.vstack([part.means for _, part in shifts] + [leads], dtype=dtype)
         self.scales = np.sqrt(variances).astype(dtype)
         self.cumulative = np.cumsum(shares)[:-1]
         self.curvatures = (0.5 - 0.5 / self.scales.astype(float) ** 2).astype(dtype)
 
         self.owners, axes, widths = _wide_axes([part for _, part in shifts], variances.shape[1], dtype)
         self.first_axis = self.owners.searchsorted(np.arange(len(shares) + 1))
-        # In a gene of thousands of variants the axes take a hundred megabytes, so they are scaled in place.
-        self.projector = np.vstack([self.means, axes])
+        # In a gene of thousands of variants these take hundreds of megabytes, so they are shared and scaled in place.
+        self.projector: np.ndarray = np.vstack([*(part.means for _, part in shifts), leads, axes], dtype=dtype)
+        self.means = self.projector[: len(shares)]
         self.projector[len(self.means) :] *= np.sqrt(0.5 - 0.5 / widths)[:, None]
         axes *= np.sqrt(np.sqrt(widths) - 1)[:, None]
         self.widening = axes

@@ -19,6 +19,8 @@ from deeptail.estimators.spu.mixture import Shifts
 AXES = 4
 # Directions are kept and widened, the likeliest first, until they hold these shares of the tail.
 _KEPT, _WIDENED = 0.98, 0.9
+# A step needs its z-scores twice. So many are held, and more where they take little more room than their directions.
+_HELD_SCORES = 1 << 23
 
 
 class Family(NamedTuple):
@@ -45,7 +47,8 @@ class Family(NamedTuple):
         sharp, flat = np.exp(-behind), np.exp(-behind / 2)
         sharp[: len(variances)] *= np.sqrt(variances.prod(axis=1))
         shares = 0.7 * sharp / sharp.sum() + 0.3 * flat / flat.sum()
-        return Shifts(self.directions[:count] * lengths[:, None], shares, self.axes[:count], variances)
+        means = self.directions[:count] * lengths[:, None].astype(self.directions.dtype)
+        return Shifts(means, shares, self.axes[:count], variances)
 
 
 class Peaks:
@@ -69,7 +72,9 @@ class Peaks:
         shift = max(self._least_shift, excess / self._gains(some, 0.0).max(), 2)
         climbed = self.climb(geometry.origins, _noise(shift))
         for step in range(100):
-            peaks, gains = climbed, self._gains(climbed, _noise(shift))
+            is_held = len(climbed) * geometry.size <= max(_HELD_SCORES, 2 * climbed.size)
+            z = climbed @ geometry.factor.T if is_held else None
+            peaks, gains = climbed, self._gains(climbed, _noise(shift), z)
             shift = max(self._least_shift, excess / gains.max(), 2)
             kept = np.argsort(-gains, kind="stable")
             # A start that looks poor can still climb to the highest peak, so at first there is an allowance.
@@ -77,11 +82,13 @@ class Peaks:
             kept = kept[: max(_leading(np.exp(-np.maximum(behind, 0) * 0.7), _KEPT), len(kept) // 8)]
             kept = kept[geometry.distinct(peaks[kept], shift)]
             peaks, gains = peaks[kept], gains[kept]
-            climbed = self.climb(peaks, _noise(shift))
             if step == 0:
                 starts, start_gains = peaks, gains
+            if step >= shift / 2 - 1:
+                break
+            climbed = self.climb(peaks, _noise(shift), None if z is None else z[kept])
             moved = math.sqrt(2 * max(1 - float(np.abs(np.einsum("ij,ij->i", climbed, peaks)).min()), 0))
-            if moved * shift < 0.25 or step >= shift / 2 - 1:
+            if moved * shift < 0.25:
                 break
         families = [self._family(peaks, gains, shift, 2 + shift**2 / 3)]
         apart = geometry.distinct(np.vstack([peaks, starts]), shift)[len(peaks) :] - len(peaks)
@@ -89,23 +96,23 @@ class Peaks:
             families.append(self._family(starts[apart], start_gains[apart], shift, shift**2 / 12))
         return families
 
-    def climb(self, directions: np.ndarray, noise: float) -> np.ndarray:
-        """The unit gradient at each unit row.
+    def climb(self, directions: np.ndarray, noise: float, z: np.ndarray | None = None) -> np.ndarray:
+        """The unit gradient at each unit row, whose z-scores may be at hand.
 
         Like the gain, it is averaged over the scatter of draws around a shift t along the row, where `noise` is
         1 / t². In a large gene that scatter turns the gradient by several standard deviations.
         """
-        gradient = np.vstack([z @ self.geometry.factor for z in self._powers(directions, self.power - 1, noise)])
+        gradient = np.vstack([own @ self.geometry.factor for own in self._powers(directions, self.power - 1, noise, z)])
         lengths = np.sqrt(np.einsum("ij,ij->i", gradient, gradient))[:, None]
         return np.where(lengths > 1e-15, gradient / (lengths + 1e-30), directions)
 
-    def _gains(self, directions: np.ndarray, noise: float) -> np.ndarray:
-        sums = np.concatenate([z.sum(axis=1, dtype=float) for z in self._powers(directions, self.power, noise)])
+    def _gains(self, directions: np.ndarray, noise: float, z: np.ndarray | None = None) -> np.ndarray:
+        sums = np.concatenate([own.sum(axis=1, dtype=float) for own in self._powers(directions, self.power, noise, z)])
         return np.maximum(np.abs(sums - self._bulk * noise ** (self.power / 2)) ** (1 / self.power), 1e-9)
 
-    def _powers(self, directions: np.ndarray, power: int, noise: float) -> Iterator[np.ndarray]:
-        for start in range(0, len(directions), 256):
-            yield spu.blurred_power(directions[start : start + 256] @ self.geometry.factor.T, power, noise)
+    def _powers(self, directions: np.ndarray, power: int, noise: float, z: np.ndarray | None) -> Iterator[np.ndarray]:
+        for rows in (slice(start, start + 256) for start in range(0, len(directions), 256)):
+            yield spu.blurred_power(directions[rows] @ self.geometry.factor.T if z is None else z[rows], power, noise)
 
     def _family(self, directions: np.ndarray, gains: np.ndarray, shift: float, most: float) -> Family:
         tails = np.exp(-(shift**2) * ((gains[0] / gains) ** 2 - 1) / 2)

@@ -121,3 +121,19 @@ def test_imp_finds_the_peak_of_every_block_of_moderate_ld(blocks, power, root, l
     hypothesis = dt.AdaptiveSPU(ld[-1] * root / (ld[-1] ** power).sum() ** (1 / power), ld, [power])
     found = dt.estimate(hypothesis, estimator="imp", precision=0.1)
     assert found.log10_p == pytest.approx(log10_p, abs=3.5 * found.log10_p_se)
+
+
+@pytest.mark.parametrize("seed", [176, 476, 1057])
+def test_imp_keeps_every_peak_after_a_pilot_that_saw_only_one(seed):
+    """Under these seeds it does. A proposal that follows it gives a p that is 2 to 3.5 times too small."""
+    ld = equicorrelated(7 * [(15, 0.24359260374207972)] + 6 * [(8, 0.3019155726759599)])
+    hypothesis = dt.AdaptiveSPU(ld[-1] * (212368.1786008899 / (ld[-1] ** 4).sum()) ** 0.25, ld, [4])
+    found = dt.estimate(hypothesis, estimator="imp", seed=seed)
+    assert found.log10_p == pytest.approx(-86.16, abs=3.5 * found.log10_p_se)
+
+
+def test_imp_finds_the_peak_of_every_block_of_weak_ld():
+    """The answer is by quadrature over each block's factor and convolution, and is good to 0.03."""
+    hypothesis = dt.AdaptiveSPU(np.full(960, (10_000 / 960) ** (1 / 3)), equicorrelated(12 * [(80, 0.08)]), [3])
+    found = dt.estimate(hypothesis, estimator="imp", precision=0.2)
+    assert found.log10_p == pytest.approx(-53.46, abs=3 * math.hypot(found.log10_p_se, 0.03))
