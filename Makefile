@@ -64,7 +64,7 @@ check-image: $(VENV)/.has-test s3-server
 # Builds the wheel, installs it into a clean environment, and runs the demo from another folder.
 .PHONY: check-wheel
 check-wheel: $(VENV)/.has-test
-	$(BIN)/pytest tests/verification/test_install.py -k wheel
+	$(BIN)/pytest tests/verification/test_install.py -k the_wheel
 
 # The quick tests on the oldest versions that pyproject.toml allows. Another numba needs a cache of its own.
 OLDEST ?= $(VENV)-oldest

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from deeptail import allocation, estimators, extend, optimal, plots, scans
-    from deeptail.api import open_results, run
+    from deeptail.api import merge, open_results, run
     from deeptail.estimators.estimate import Estimate, estimate
     from deeptail.estimators.hypotheses.adaptive_spu import AdaptiveSPU
     from deeptail.estimators.hypotheses.association import Association
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from deeptail.estimators.hypotheses.simulated import Simulated
     from deeptail.estimators.hypotheses.two_sample import TwoSample
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AdaptiveSPU",
@@ -35,6 +35,7 @@ __all__ = [
     "estimate",
     "estimators",
     "extend",
+    "merge",
     "open_results",
     "optimal",
     "plots",
@@ -54,6 +55,7 @@ _HOMES = {
     "Simulated": "estimators.hypotheses.simulated",
     "TwoSample": "estimators.hypotheses.two_sample",
     "estimate": "estimators.estimate",
+    "merge": "api",
     "open_results": "api",
     "run": "api",
 }

@@ -1,4 +1,4 @@
-"""`run` and `open_results`."""
+"""`run`, `merge` and `open_results`."""
 
 import datetime
 import os
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
     from deeptail.allocation.base import Planner
     from deeptail.allocation.own import Allocator
+    from deeptail.driver.runs import Session
     from deeptail.estimators.hypotheses.base import Hypothesis
     from deeptail.estimators.methods.base import Strategy
     from deeptail.scans.base import Scan
@@ -44,6 +45,7 @@ def run(
     version: str | None = None,
     names: Iterable[str | int] | None = None,
     dashboard: int | None = None,
+    dry_run: bool = False,
 ) -> "xr.Dataset":
     """Test many hypotheses, spending draws where a decision is in doubt.
 
@@ -71,6 +73,8 @@ def run(
         names: With a function, what it is called with. It runs on the workers, perhaps several times for a name, and
             must give the same hypothesis each time.
         dashboard: A port of 127.0.0.1 on which a local cluster shows Dask's dashboard.
+        dry_run: Only read a scan's inputs and time a sample. Nothing is written, and the Dataset has the forecast as
+            its attributes ``rows_to_test``, ``nulls``, ``core_hours``, ``worker_gb``, ``driver_gb`` and ``request``.
 
     Returns:
         The results, with the dimensions ``hypothesis`` and ``procedure``.
@@ -100,23 +104,85 @@ def run(
     }
     if out is not None:
         _check_path(out)
+    version = None if version is None else str(version)
+
+    def work(session: "Session") -> "xr.Dataset":
+        from deeptail.driver.runs import start
+        from deeptail.scans.base import Scan
+        from deeptail.user_code.built import BuiltScan
+        from deeptail.user_code.mapping import MappingScan
+
+        given_as: Any = hypotheses
+        if names is not None:
+            scan: Scan = BuiltScan(given_as, names, version)
+        else:
+            scan = given_as if isinstance(given_as, Scan) else MappingScan(given_as, version)
+        if dry_run:
+            from deeptail.driver.dry_run import dry_run as forecast
+
+            with session.stop.at_once():
+                return forecast(scan, given, version, session.listener)
+        return start(scan, out, given, version, session)
+
+    for_scan = names is None and not isinstance(hypotheses, Mapping)
+    cluster = Cluster() if dry_run else _cluster(workers, client, dashboard, for_scan)
+    return _supervised(work, cluster, None if dry_run else max_time, "call run again with the same out" if out else "")
+
+
+def merge(
+    runs: Iterable[str | os.PathLike[str]],
+    *,
+    out: str | os.PathLike[str],
+    procedures: str | Iterable[str] | None = None,
+    alpha: float | None = None,
+    precision: float | None = None,
+    risk: float | None = None,
+    budget: float | None = None,
+    max_time: str | float | datetime.timedelta | None = None,
+    workers: int | None = None,
+    client: "Client | None" = None,
+) -> "xr.Dataset":
+    """Join the finished parts of a scan under one correction, and draw more where that unsettles a decision.
+
+    The `runs` are folders, which stay as they are. Settings that are not given are theirs, and the rest is as in `run`.
+
+    >>> import numpy as np, deeptail as dt
+    >>> from bed_reader import to_bed
+    >>> rng = np.random.default_rng(0)
+    >>> dosages = rng.binomial(2, 0.3, (200, 4)).astype(float)
+    >>> to_bed("cohort.bed", dosages, {"sid": list("abcd"), "chromosome": list("1122")})
+    >>> study = dict(bfile="cohort", pheno=rng.random(200), trait="y", sets={"A": ["a", "b"], "B": ["c", "d"]})
+    >>> for part in "12":
+    ...     _ = dt.run(dt.scans.Regions(**study, chr=part), out=f"chr{part}", workers=1)
+    >>> dt.merge(["chr1", "chr2"], out="whole", workers=1).attrs["number_of_tests"]
+    2
+    """
+    folders = [runs] if isinstance(runs, str | os.PathLike) else list(runs)
+    for folder in (*folders, out):
+        _check_path(folder)
+    given = {"procedures": procedures, "alpha": alpha, "precision": precision, "risk": risk, "budget": budget}
+    changes = {name: value for name, value in given.items() if value is not None}
+
+    def work(session: "Session") -> "xr.Dataset":
+        from deeptail.driver import merging
+
+        return merging.merge([place_of(folder) for folder in folders], place_of(out), changes, (), session)
+
+    return _supervised(work, _cluster(workers, client, None, True), max_time, "call merge again with the same out")
+
+
+def _supervised(
+    work: Callable[["Session"], "xr.Dataset"], cluster: Cluster, max_time: Any, remedy: str
+) -> "xr.Dataset":
+    """`remedy` is how a run that stops early goes on."""
     listener = Listener()
     stop = Stop(None if max_time is None else duration("max_time", max_time))
-    for_scan = names is None and not isinstance(hypotheses, Mapping)
     try:
-        with stop, _cluster(workers, client, dashboard, for_scan) as cluster:
-            from deeptail.driver.runs import Session, start
-            from deeptail.scans.base import Scan
-            from deeptail.user_code.built import BuiltScan
-            from deeptail.user_code.mapping import MappingScan
+        with stop, cluster:
+            # Only now, so that the workers start meanwhile.
+            from deeptail.driver.runs import Session
 
-            version = None if version is None else str(version)
-            given_as: Any = hypotheses
-            if names is not None:
-                scan: Scan = BuiltScan(given_as, names, version)
-            else:
-                scan = given_as if isinstance(given_as, Scan) else MappingScan(given_as, version)
-            dataset = start(scan, out, given, version, Session(cluster, stop, listener))
+            dataset = work(Session(cluster, stop, listener))
     except Stopped:
         pass
     except Exception as error:
@@ -125,10 +191,10 @@ def run(
         raise
     if stop.signal is not None:
         raise KeyboardInterrupt if stop.signal == signal.SIGINT else SystemExit(RESUMABLE)
-    if dataset.attrs["provisional"]:
-        remedy = "" if out is None else "; call run again with the same out to go on"
+    if dataset.attrs.get("provisional"):
+        remedy = remedy and f"; {remedy} to go on"
         listener.warn(f"the run {dataset.attrs['stopped']}, so its results are provisional{remedy}")
-    listener.catch_up(dataset.attrs["warnings"])
+    listener.catch_up(dataset.attrs.get("warnings", ()))
     return dataset
 
 

@@ -26,10 +26,11 @@ COST = np.dtype(
 )
 
 # What a scan may tell of a row with its first batch, and otherwise NaN. `permuted` is 0 under the normal null, and
-# `log_least_p` is ln of the smallest p-value that the row's carriers could give.
+# `log_least_p` is ln of the smallest p-value that the row's carriers could give. `lead` is the row in the panel of
+# the variant with the least p of its own, and `used` the number of variants where that is not known beforehand.
 FACTS = np.dtype(
-    [(name, "f8") for name in ("statistic", "effect", "effect_se")]
-    + [(name, "f4") for name in ("permuted", "carriers", "case_carriers", "log_least_p", "tied")]
+    [(name, "f8") for name in ("statistic", "effect", "effect_se", "lead", "lead_log_p")]
+    + [(name, "f4") for name in ("permuted", "carriers", "case_carriers", "log_least_p", "tied", "used")]
 )
 
 # What a worker learns of a hypothesis by loading it. With no escalation, ``escalated["smallest"]`` is 0.
@@ -135,6 +136,7 @@ class Ledger:
         self.profile = blank_profiles(count)
         # A twin is the same hypothesis as the row named here, and shows all that that row has, its draws too.
         self.twin = np.full(count, -1, dtype=np.int32)
+        self.named = np.zeros(count, dtype=bool)  # the user asked for it, so it gets the precision whatever its p
         self.estimator = np.full(count, "", dtype=object)
         self.note = np.full(count, "", dtype=object)
         # The current tally of hypothesis i is row slot[i] of the table at position kind[i] of `tallies`.
@@ -256,6 +258,17 @@ class Ledger:
                 columns_of(self)[name][rows] = blank
         for name in _SUMMARY_COLUMNS:
             getattr(self._summary, name)[rows] = getattr(self._blank, name)
+
+    def take(self, rows: np.ndarray, other: "Ledger", theirs: np.ndarray) -> None:
+        """Make these rows, which have had no batch, what some rows of another ledger are."""
+        for name, column in columns_of(other).items():
+            columns_of(self)[name][rows] = column[theirs]
+        self.kind[rows] = self._adopt(other.kinds)[other.kind[theirs]]
+        for code, (label, table) in enumerate(other.tallies.items()):
+            own, whole = other.kind[theirs] == code, self.tallies[label]
+            self.slot[rows[own]] = len(whole) + np.arange(np.count_nonzero(own))
+            whole.values = np.concatenate([whole.values, table.values[other.slot[theirs[own]]]])
+        self._stale[rows], self.round = True, max(self.round, other.round)
 
     def column(self, name: str, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """``samples`` or ``draws`` of each row's current tally."""

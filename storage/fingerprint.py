@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from pathlib import Path
 
 import numpy as np
 
@@ -14,8 +15,11 @@ def file_fingerprint(path: str | os.PathLike[str]) -> str:
     """A digest of a file's content, whatever its name or date.
 
     A file of up to 1 GiB is read whole. A larger one is known by its size and by 1,024 evenly spaced pieces, the
-    first and the last among them, so that resuming on a biobank's genotypes takes seconds.
+    first and the last among them, so that resuming on a biobank's genotypes takes seconds. A folder is known by the
+    names and sizes of its files, and by the starts of as many as that.
     """
+    if os.path.isdir(path):
+        return _folder_fingerprint(Path(path))
     with open(path, "rb") as file:
         size = os.fstat(file.fileno()).st_size
         if size <= _WHOLE_UP_TO:
@@ -24,6 +28,19 @@ def file_fingerprint(path: str | os.PathLike[str]) -> str:
         for piece in range(_PIECES):
             file.seek(piece * (size - _PIECE_BYTES) // (_PIECES - 1))
             digest.update(file.read(_PIECE_BYTES))
+    return digest.hexdigest()[:32]
+
+
+def _folder_fingerprint(folder: Path) -> str:
+    files = sorted(Path(root, name) for root, _, names in os.walk(folder, followlinks=True) for name in names)
+    sizes = [file.stat().st_size for file in files]
+    digest = hashlib.sha256(
+        repr([*zip((file.relative_to(folder).as_posix() for file in files), sizes, strict=True)]).encode()
+    )
+    is_small = sum(sizes) <= _WHOLE_UP_TO
+    for path in files[:: 1 if is_small else len(files) // _PIECES + 1]:
+        with path.open("rb") as file:
+            digest.update(file.read(-1 if is_small else _PIECE_BYTES))
     return digest.hexdigest()[:32]
 
 

@@ -69,8 +69,11 @@ def _identity(store: Place) -> object:
 
 def write_table(path: Path, dataset: xr.Dataset) -> None:
     """Write one line a hypothesis, sorted by p and then by name. The dataset is in order of name."""
-    columns = dict(_columns(dataset))
-    order = np.argsort(dataset["log10_p"].values, kind="stable")
+    write_lines(path, dict(_columns(dataset)), np.argsort(dataset["log10_p"].values, kind="stable"))
+
+
+def write_lines(path: Path, columns: dict[str, tuple], order: np.ndarray) -> None:
+    """By its heading, each column has its values and the function that turns them into text."""
     with path.open("wb") as file:
         file.write("\t".join(columns).encode() + b"\n")
         for start in range(0, len(order), _BLOCK_ROWS):
@@ -102,7 +105,7 @@ def _columns(dataset: xr.Dataset) -> Iterator[tuple[str, tuple]]:
     def column(name: str, values: xr.Dataset) -> tuple:
         if name in ("p", "p_adjusted"):
             return values[f"log10_{name}"].values, p_text
-        return values[name].values, _logarithms if name.startswith("log10_") else _text
+        return values[name].values, logarithms if name.startswith("log10_") else as_text
 
     yield "hypothesis", column("hypothesis", dataset)
     single = [str(name) for name, variable in dataset.items() if variable.dims == ("hypothesis",)]
@@ -114,11 +117,11 @@ def _columns(dataset: xr.Dataset) -> Iterator[tuple[str, tuple]]:
         for name in paired:
             yield f"{name}_{procedure}", column(name, dataset.isel(procedure=position))
     if dataset.attrs["provisional"]:
-        yield "provisional", (np.ones(dataset.sizes["hypothesis"], dtype=bool), _text)
+        yield "provisional", (np.ones(dataset.sizes["hypothesis"], dtype=bool), as_text)
     yield from ((name, column(name, dataset)) for name in single if name not in early)
 
 
-def _text(values: np.ndarray) -> pa.Array:
+def as_text(values: np.ndarray) -> pa.Array:
     if values.dtype == bool:
         return pc.if_else(values, "True", "False")
     if values.dtype.kind in "iu":
@@ -132,7 +135,7 @@ def _text(values: np.ndarray) -> pa.Array:
     return pc.replace_with_mask(text, risky, pa.array([cell(value) for value in values[risky]], pa.string()))
 
 
-def _logarithms(values: np.ndarray) -> pa.Array:
+def logarithms(values: np.ndarray) -> pa.Array:
     """A fixed number of decimals, which is a fixed relative precision of p however small it is."""
     return pa.array(np.round(values, _DIGITS) + 0.0, from_pandas=True).cast(pa.string())
 

@@ -1,6 +1,7 @@
 """The small study on which the manual's examples run. ``python -m tests.example_study DIR`` writes it."""
 
 import csv
+import shutil
 import sys
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from tests.biobank import write_vcf
 from tests.study_files import linked_dosages, write_panel
 
 _LOCATED, _VARIANTS_EACH, _PEOPLE = 60, 8, 500
@@ -45,14 +47,31 @@ def _write_genotypes(folder, rng, genes):
     summary = {"SNP": variants["id"], "CHR": chromosome, "BP": position, "A1": "A", "A2": "G"}
     _save(folder / "gwas.tsv", summary | {"BETA": z / 100, "SE": 0.01, "P": 2 * special.ndtr(-abs(z)), "N": 50_000})
     spans = variants.groupby(gene).agg(c=("chromosome", "first"), a=("position", "min"), b=("position", "max"))
-    _save(folder / "genes.loc", {"gene": genes, **spans.to_dict("list")}, header=False)
+    strands = np.resize(["+", "-"], len(genes))
+    _save(folder / "genes.loc", {"gene": genes, **spans.to_dict("list"), "strand": strands}, header=False)
     _save(folder / "variant-sets.setid", {"set": np.array(genes)[gene], "id": variants["id"]}, header=False)
 
     age = rng.integers(30, 70, _PEOPLE)
     liability = cohort[:, causal] @ [0.9, 0.7, -0.6, 0.5] + 0.3 * sex + 0.01 * age + rng.standard_normal(_PEOPLE)
     disease = (liability > np.quantile(liability, 0.6)).astype(int)
     people = [f"p{i}" for i in range(_PEOPLE)]
-    _save(folder / "pheno.tsv", {"IID": people, "hdl": liability, "disease": disease, "sex": sex, "age": age})
+    columns = {"IID": people, "hdl": liability, "disease": disease, "sex": sex, "age": age}
+    components = np.random.default_rng(2).standard_normal((4, _PEOPLE))
+    _save(folder / "pheno.tsv", columns | {f"PC{i + 1}": values for i, values in enumerate(components)})
+    if shutil.which("bgzip"):
+        _write_imputed(folder / "cohort.vcf", people, variants, cohort)
+
+
+def _write_imputed(path, people, variants, calls):
+    """A tenth of the calls are unsure, so their dosages lie towards the mean."""
+    doubt = np.maximum(np.random.default_rng(3).random(calls.shape) - 0.9, 0) * 3
+    dosages, genotypes = calls + doubt * (calls.mean(axis=0) - calls), ("0/0", "0/1", "1/1")
+    records = [
+        f"{variant.chromosome} {variant.position} {variant.id} G A GT:DS "
+        + " ".join(f"{genotypes[int(call)]}:{dosage:.3g}" for call, dosage in zip(whole, own, strict=True))
+        for variant, whole, own in zip(variants.itertuples(), calls.T, dosages.T, strict=True)
+    ]
+    write_vcf(path, people, records)
 
 
 def _write_expression(folder, rng, genes, pathways):

@@ -134,10 +134,13 @@ def in_study(study, tmp_path, monkeypatch, client):  # noqa: F811
         pyplot.close("all")
 
 
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "exomes.md")) for page in PAGES],
-)
+_MARKS = {
+    "exomes.md": pytest.mark.slow,
+    "follow-up.md": pytest.mark.skipif(not shutil.which("bgzip"), reason="bgzip is not installed"),
+}
+
+
+@pytest.mark.parametrize("page", [pytest.param(page, id=page.name, marks=_MARKS.get(page.name, ())) for page in PAGES])
 @pytest.mark.usefixtures("in_study")
 def test_the_examples_run(page):
     run_examples(page)

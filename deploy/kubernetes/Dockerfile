@@ -1,5 +1,5 @@
 # Build from the top of the repository:
-#   docker build -f deploy/kubernetes/Dockerfile -t registry.example.org/deeptail:0.1.0 .
+#   docker build -f deploy/kubernetes/Dockerfile -t registry.example.org/deeptail:0.2.0 .
 
 # Any image with python3 of at least 3.11, its venv module and useradd.
 ARG BASE=python:3.11-slim

@@ -14,7 +14,7 @@ resources:
 images:
   - name: deeptail
     newName: registry.example.org/deeptail
-    newTag: 0.1.0
+    newTag: 0.2.0
 
 replicas:
   - name: deeptail-workers

@@ -13,6 +13,8 @@ from deeptail.settings import Settings
 _UNIFORM_SHARE = 0.1
 # An estimator whose draws are only forecast gets a limit of at least so many times the forecast.
 LEAST_SLACK = 1.25
+# Rows that the user named may have as many draws as in a scan of so many.
+_GENOME = 20_000
 
 
 def draws_left(ledger: Ledger, settings: Settings) -> float:
@@ -21,7 +23,7 @@ def draws_left(ledger: Ledger, settings: Settings) -> float:
 
 def max_draws(ledger: Ledger, settings: Settings) -> int:
     """The most plain draws of one hypothesis."""
-    default = min(100 * max(ledger.tests, 1) / settings.alpha, 2.0**53)
+    default = min(100 * max(ledger.tests, _GENOME if ledger.named.any() else 1) / settings.alpha, 2.0**53)
     return round(default) if settings.max_draws is None else min(settings.max_draws, 2**53)
 
 

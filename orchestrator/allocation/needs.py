@@ -21,12 +21,13 @@ _MARGIN = 1.2
 
 
 class Needs(Effort):
-    """Its `rows` are those that a procedure may reject, and those of which little is known."""
+    """Its `rows` are those that a procedure may reject, that the user named, or of which little is known."""
 
     def __init__(self, standing: Standing) -> None:
         ledger, settings = standing.ledger, standing.settings
         summary = ledger.summary()
-        chosen = ((summary.hits < ENOUGH_HITS) | np.isinf(summary.se)) & np.isin(ledger.state, (ACTIVE, UNRELIABLE))
+        chosen = (summary.hits < ENOUGH_HITS) | np.isinf(summary.se) | ledger.named
+        chosen &= np.isin(ledger.state, (ACTIVE, UNRELIABLE))
         chosen[standing.rows] = True
         super().__init__(ledger, settings, np.flatnonzero(chosen))
         self.standing = standing
@@ -40,11 +41,12 @@ class Needs(Effort):
         self.doubtful[self._places] = standing.doubtful()
         self.at_threshold = self.doubtful & (se <= self.finest) & (self.had > 0)
 
-        # Refining. A coarse row is a discovery that is short of its precision.
+        # Refining. A coarse row is a discovery, or one that the user named, that is short of its precision.
         self.precision = np.broadcast_to(settings.precision or default_precision(log_p), self.rows.shape)
-        self.coarse = self._reliable & (log_p <= max(self._thresholds, default=-np.inf)) & (se > self.precision)
+        wanted = (log_p <= max(self._thresholds, default=-np.inf)) | ledger.named[self.rows]
+        self.coarse = self._reliable & wanted & (se > self.precision)
         # Plain draws beyond 10·m/alpha buy digits that no decision needs, unless the user has asked for just that.
-        asked = settings.precision is not None and settings.max_draws is not None
+        asked = (settings.precision is not None and settings.max_draws is not None) or ledger.named.any()
         self._enough_draws = round(min(self.max_draws, np.inf if asked else 10 * standing.count / settings.alpha))
 
     def weights(self) -> np.ndarray:

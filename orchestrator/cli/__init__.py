@@ -57,7 +57,7 @@ class _Main(click.Group):
 @click.group(
     "deeptail",
     cls=_Main,
-    commands=[*scans.COMMANDS, folders.resume, folders.status, report, folders.decide, clusters.cluster],
+    commands=[*scans.COMMANDS, folders.resume, folders.status, report, folders.decide, folders.merge, clusters.cluster],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
 @click.version_option(deeptail.__version__, message="deeptail %(version)s")

@@ -1,4 +1,4 @@
-"""The commands that work on a run folder: ``resume``, ``status`` and ``decide``."""
+"""The commands that work on a run folder: ``resume``, ``status``, ``decide`` and ``merge``."""
 
 import json
 import shlex
@@ -15,18 +15,19 @@ from deeptail.storage.readers.wording import counted, rounded
 from deeptail.user_code.labels import own_parts
 
 _folder_argument = click.argument("folder", type=RUN, metavar="DIR")
-
-
-@click.command()
-@_folder_argument
-@setting_options("precision", "risk", "budget", defaults=False)
-@click.option(
+_genotypes_option = click.option(
     "--genotypes",
     type=click.Path(path_type=Path, exists=True),
     multiple=True,
     metavar="DIR",
     help="The folder to which the genotype files have moved. May be repeated.",
 )
+
+
+@click.command()
+@_folder_argument
+@setting_options("precision", "risk", "budget", defaults=False)
+@_genotypes_option
 @session_options
 def resume(folder: Place, genotypes: tuple[Path, ...], **flags: Any) -> None:
     """Go on with a run that was stopped, or extend a finished one.
@@ -112,3 +113,24 @@ def decide(folder: Place, out: Place, quiet: bool, **flags: Any) -> None:
             f"`deeptail resume {shlex.quote(str(out))}`{larger} draws more for the unsettled decisions, "
             "unless they are at the threshold"
         )
+
+
+@click.command()
+@click.argument("folders", type=RUN, metavar="DIR DIR...", nargs=-1, required=True)
+@click.option("--out", type=RUN, metavar="DIR", required=True, help="A new folder for the whole scan.")
+@setting_options("procedures", "alpha", "precision", "risk", "budget", defaults=False)
+@_genotypes_option
+@session_options
+def merge(folders: tuple[Place, ...], out: Place, genotypes: tuple[Path, ...], **flags: Any) -> None:
+    """Join the finished parts of a scan under one correction.
+
+    It keeps all their draws, and makes more where the new thresholds leave a decision unsettled. Runs that share a
+    row, or differ in their inputs or settings, are refused. The parts stay as they are.
+
+    \b
+    Example:
+      deeptail merge chr1 chr2 chr3 --out whole
+    """
+    from deeptail.driver import merging
+
+    supervised(out, lambda session: merging.merge(folders, out, given_settings(flags), genotypes, session))

@@ -24,6 +24,7 @@ def report(folder: Place, out: Path | None, quiet: bool) -> None:
       deeptail report demo --out demo.html
     """
     from deeptail.report import write_report
+    from deeptail.storage import variant_file
     from deeptail.storage.folders import folder_of_results
     from deeptail.storage.result_files import read_results
 
@@ -37,5 +38,5 @@ def report(folder: Place, out: Path | None, quiet: bool) -> None:
         if not out.parent.is_dir():
             raise InputError(f"{out.parent}: is not a folder; make it, or give another --out")
     dataset = read_results(run)
-    write_report(dataset, path)
+    write_report(dataset, path, variant_file.read(run))
     Terminal(quiet).say(f"{'provisional report' if dataset.attrs['provisional'] else 'report'}: {path}")

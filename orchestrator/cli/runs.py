@@ -119,8 +119,10 @@ def session_options(command: Command) -> Command:
     def in_session(*arguments: Any, **flags: Any) -> Any:
         context, terminal = click.get_current_context(), Terminal(flags["quiet"])
         stop = Stop(None if flags["max_time"] is None else duration("--max-time", flags["max_time"]))
+        if flags.get("out", "") is None and not flags["dry_run"]:
+            raise click.UsageError("Missing option '--out'.", context)
         try:
-            with stop, _cluster(flags) as cluster, stop.at_once():
+            with stop, Cluster() if flags.get("dry_run") else _cluster(flags) as cluster, stop.at_once():
                 Settings().changed(**given_settings(flags))  # refuses a bad one before anything is read or written
                 context.meta[_SESSION] = cluster, stop, terminal
                 return command(*arguments, **flags)
@@ -135,16 +137,22 @@ def session_options(command: Command) -> Command:
 
 def run_options(default_out: str | None = None) -> Decorator:
     """Add ``--out`` and all the flags that scans share. The command hands them on to `run_scan`."""
-    default: dict[str, Any] = {"required": True} if default_out is None else {"default": default_out}
+    default: dict[str, Any] = {} if default_out is None else {"default": default_out}
     text = "The run folder, or s3://bucket/prefix. The same command with the same folder resumes the run."
     out = click.option("--out", type=RUN, metavar="DIR", show_default=True, help=text, **default)
-    return _stacked([out, setting_options(*_SETTINGS, defaults=True), session_options])
+    text = "Read the inputs, time a sample, and print what the scan would take. Nothing is saved, so it needs no --out."
+    dry_run = [click.option("--dry-run", is_flag=True, help=text)] * (default_out is None)
+    return _stacked([out, *dry_run, setting_options(*_SETTINGS, defaults=True), session_options])
 
 
 def run_scan(scan: Any, **flags: Any) -> "xr.Dataset":
     """Run a scan and print its summary. If it stops early, this ends the command with status 75."""
     from deeptail.driver.runs import start
 
+    if flags.get("dry_run"):
+        from deeptail.driver.dry_run import dry_run
+
+        return dry_run(scan, given_settings(flags), None, click.get_current_context().meta[_SESSION][2])
     return supervised(flags["out"], lambda session: start(scan, flags["out"], given_settings(flags), None, session))
 
 

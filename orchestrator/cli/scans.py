@@ -65,10 +65,18 @@ _sets_format = _choice(
 _variant_groups = _all(
     _option("--genes", "FILE", "Gene locations: MAGMA gene.loc, PLINK glist, BED, GTF or GFF3."),
     _choice("--genes-format", "magma glist bed gtf", "The layout of --genes.", guessed=True),
-    _option("--window", "KB", "Widen each gene by this much on both sides.", 0.0),
+    _option("--window", "KB", "Widen each gene by this much on both sides, or by UP,DOWN along its strand.", "0"),
     _option("--sets", "FILE", "Sets of variant IDs: SetID, GMT, or a file of PLINK, MAGMA, REGENIE or SAIGE."),
     _sets_format,
 )
+_part = _all(
+    _option("--chr", "A,B", "Test only what lies on these chromosomes, as in 1-5,X."),
+    _option("--exclude-region", "CHR:BP-BP", "Leave out the variants there. May be repeated.", multiple=True),
+    _option("--extract", "FILE", "Use only the variants with these IDs."),
+    _option("--exclude", "FILE", "Leave out the variants with these IDs."),
+    _option("--condition", "A,B", "Test what is left given these variants."),
+)
+_sample = _option("--sample", "FILE", "The people of a BGEN file.  [default: the .sample file beside it, or its own]")
 _gene_sets = _all(
     _option("--sets", "FILE", "Sets of genes: GMT, GMX, or two columns of set and gene.", required=True),
     _sets_format,
@@ -77,16 +85,17 @@ _gene_sets = _all(
 )
 _trait = _all(
     _option("--pheno", "FILE", "A table with an ID column and the trait.", required=True),
-    _option("--trait", "NAME", "The trait's column.", required=True),
+    _option("--trait", "NAME", "The trait's column. For regions there may be several, as in A,B.", required=True),
     _choice("--trait-type", "auto quantitative binary", "Auto: binary if the trait has two values."),
     _switch("--rint", "Replace the trait by the normal scores of its ranks."),
     _option("--covar", "FILE", "A table of covariates. All its columns are used, unless --covariates names some."),
-    _option("--covariates", "A,B", "Columns of --covar or --pheno to adjust for."),
+    _option("--covariates", "A,B", "Columns of --covar or --pheno to adjust for. PC1-PC10 and PC{1:10} are ranges."),
     _option("--categorical", "A,B", "Covariates whose numbers are labels."),
     _choice("--null", "auto normal permutation", "Auto: normal for the rows where its tail can be believed."),
     _option("--strata", "COLUMN", "A column of --covar or --pheno within whose labels the trait is shuffled."),
 )
-_limits = _all(
+_any_scan = _all(
+    _option("--only", "A,B", "Test only the rows, genes or sets of these names, each to the full --precision."),
     _option("--max-line-mb", "X", "Refuse an input with a longer line.", 64.0),
     _option(
         "--max-input-gb",
@@ -135,8 +144,10 @@ def demo(genes: int | None, exome: bool, **flags: Any) -> None:
 
 @click.command()
 @_option("--sumstats", "FILE", "Summary statistics; {chr} stands for each chromosome.", required=True)
-@_option("--ld-ref", "PREFIX", "A PLINK reference panel; {chr} stands for each chromosome.", required=True)
+@_option("--ld-ref", "PREFIX", "A reference panel, in any format that regions reads; {chr} likewise.", required=True)
+@_sample
 @_variant_groups
+@_part
 @_test("genes")
 @_powers
 @_option("--maf", "X", "The least minor allele frequency in the panel.", 0.01)
@@ -149,7 +160,7 @@ def demo(genes: int | None, exome: bool, **flags: Any) -> None:
 @_switch("--allow-truncated", "Go on although the file holds only small p-values.")
 @_chr_set
 @_max_variants(30_000)
-@_limits
+@_any_scan
 @run_options()
 def genes(**flags: Any) -> None:
     """Test genes on GWAS summary statistics.
@@ -162,8 +173,14 @@ def genes(**flags: Any) -> None:
 
 
 @click.command()
-@_option("--bfile", "PREFIX", "PLINK genotypes; {chr} stands for each chromosome.", required=True)
+@_option("--bfile", "PREFIX", "Genotypes as .bed, .bim and .fam. In any format {chr} stands for each chromosome.")
+@_option("--pfile", "PREFIX", "Genotypes as .pgen, .pvar and .psam.")
+@_option("--bgen", "FILE", "Genotypes as BGEN.")
+@_sample
+@_option("--vcf", "FILE", "Genotypes as VCF or BCF, with an index.")
+@_option("--vcz", "DIR", "Genotypes as VCF Zarr.")
 @_trait
+@_option("--pred", "FILE", "REGENIE's list of leave-one-chromosome-out predictions, for related people.")
 @_option("--keep", "FILE", "Analyse only these samples.")
 @_option("--remove", "FILE", "Leave out these samples.")
 @_variant_groups
@@ -172,6 +189,7 @@ def genes(**flags: Any) -> None:
 @_option("--set-list", "FILE", "REGENIE's genes and their variants.")
 @_option("--mask-def", "FILE", "REGENIE's masks.")
 @_option("--masks", "A,B", "The masks to make of the annotations in a SAIGE group file, as in lof,lof+missense.")
+@_part
 @_test("regions", several_from="skat")
 @_choice("--weights", "standardised unit beta", "1 / sd, 1, or the Beta(1, 25) density at the MAF. Not for aspu.")
 @_option("--weight-file", "FILE", "Each variant's weight, in place of --weights.")
@@ -181,7 +199,7 @@ def genes(**flags: Any) -> None:
 @_option("--mac", "N", "The least minor allele count.", 0.0)
 @_chr_set
 @_max_variants(10_000)
-@_limits
+@_any_scan
 @run_options()
 def regions(**flags: Any) -> None:
     """Test groups of variants on individual genotypes.
@@ -197,7 +215,7 @@ def regions(**flags: Any) -> None:
 @_expression
 @_trait
 @_gene_sets
-@_limits
+@_any_scan
 @run_options()
 def sets(**flags: Any) -> None:
     """Test the expression of gene sets against a trait (the global test).
@@ -221,7 +239,7 @@ def sets(**flags: Any) -> None:
 @_option("--layer", "NAME", "The layer of an .h5ad file, or raw.  [default: X]")
 @_test("compare")
 @_alternative
-@_limits
+@_any_scan
 @run_options()
 def compare(**flags: Any) -> None:
     """Compare each gene's expression between groups, or against a trait.
@@ -239,7 +257,7 @@ def compare(**flags: Any) -> None:
 @_option("--gene-column", "COLUMN", "The column of genes in a wider table.")
 @_gene_sets
 @_alternative
-@_limits
+@_any_scan
 @run_options()
 def gsea(**flags: Any) -> None:
     """Test gene sets for enrichment in a ranked list.

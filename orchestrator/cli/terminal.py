@@ -125,6 +125,7 @@ def _top_rows(dataset: "xr.Dataset") -> list[str]:
         "cases": counts("case_carriers"),
         "p": p,
         "95% interval": [a if a == b else f"{a} to {b}" for a, b in zip(low, high, strict=True)],
+        "lead variant": [_shortened(name) for name in top["lead_variant"].values] if "lead_variant" in top else [],
         "estimator": list(top["estimator"].values),
         "rejected by": [", ".join(top["procedure"].values[row]) for row in top["rejected"].values],
         "rows": list(map(str, repeats[:_TOP_ROWS])) if several else [],

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,8 +18,8 @@ from deeptail.storage.paths import Place
 
 File = dict[str, Any]  # "path" and "fingerprint"
 
-# Costs and packing are a model's, and no input.
-_MODELLED = {"cost", "locality"}
+# Costs and packing are a model's, and no input; and what things are called changes no hypothesis.
+_IDLE = re.compile(r"(part\d+_)?(cost|locality|family|label_.*|column_trait)")
 # Relative rounding: of what is read from a file, and of what is fitted to inputs that are known to be the same.
 _READ, _FITTED = 1e-12, 1e-7
 
@@ -98,7 +99,7 @@ def _compare_content(
 
 def _other_arrays(old: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray], rounding: float) -> list[str]:
     def same(name: str, before: np.ndarray, now: np.ndarray) -> bool:
-        if name == "skip":  # a reason may be reworded
+        if name.endswith("skip"):  # a reason may be reworded
             before, now = before == "", now == ""
         if before.shape != now.shape or not before.dtype.kind == now.dtype.kind == "f":
             return np.array_equal(before, now)
@@ -108,7 +109,11 @@ def _other_arrays(old: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray], 
         scale = np.abs(before).mean(where=np.isfinite(before)) if np.isfinite(before).any() else 0.0
         return np.allclose(before, now, rtol=rounding, atol=rounding / 100 * scale, equal_nan=True)
 
-    return [name for name in sorted((old.keys() & new.keys()) - _MODELLED) if not same(name, old[name], new[name])]
+    return [
+        name
+        for name in sorted(old.keys() & new.keys())
+        if not (_IDLE.fullmatch(name) or same(name, old[name], new[name]))
+    ]
 
 
 def locate(files: list[File], old_folder: str, folder: Place, places: Sequence[Path]) -> list[File]:
@@ -141,4 +146,7 @@ def _candidates(path: Path, old_folder: str, folder: Place, places: Sequence[Pat
     on_disk = isinstance(folder, Path) and os.path.isabs(old_folder)
     alongside = Path(os.path.abspath(f"{folder}/{os.path.relpath(path, old_folder)}")) if on_disk else path
     renamed = [other for place in near for other in sorted(place.glob(f"*{path.suffix}"))]
-    yield from dict.fromkeys([*(place / path.name for place in near), path, alongside, Path(path.name), *renamed])
+    stores = [place for place in places if place.suffix == path.suffix]  # of VCF Zarr, which are folders themselves
+    yield from dict.fromkeys(
+        [*(place / path.name for place in near), path, alongside, Path(path.name), *renamed, *stores]
+    )

@@ -111,13 +111,15 @@ class Dispatcher:
             return "those that have joined are paused, as Dask does when their memory runs short; give them more"
         return "those that have joined cannot take part" if self._threads else self._cluster.why_waiting()
 
-    def run(self, round_: Round, seconds: np.ndarray, locality: np.ndarray) -> Generator[Returned, None, None]:
+    def run(
+        self, round_: Round, seconds: np.ndarray, locality: np.ndarray, families: np.ndarray | None = None
+    ) -> Generator[Returned, None, None]:
         """Finish a round. Yields what has come back, at least ten times a second.
 
         Closing the iterator withdraws the tasks that are under way.
         """
         moot = round_.moot()
-        packer = Packer(np.flatnonzero(~round_.finished & ~moot), seconds, locality, self._pace)
+        packer = Packer(np.flatnonzero(~round_.finished & ~moot), seconds, locality, self._pace, families)
         suspects: deque[np.ndarray] = deque()
         try:
             while packer or suspects or self._flights:
@@ -128,6 +130,8 @@ class Dispatcher:
                     isolated = bool(suspects)
                     limit = math.inf if isolated else 3 * packer.task_seconds(slots)
                     positions = suspects.popleft() if isolated else packer.take(slots)
+                    if families is not None:
+                        limit = max(limit, 3 * packer.pace * seconds[positions].sum())
                     if len(positions := positions[~moot[positions]]):
                         self._send(positions, self._pack(round_.orders[positions], limit), isolated)
                 modelled = measured = 0.0

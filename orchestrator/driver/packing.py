@@ -1,33 +1,47 @@
 """Packing batches into tasks. It follows measured time and the cluster's size, since no result depends on it."""
 
+import math
 from collections import deque
 
 import numpy as np
 
-# A task costs the driver a few milliseconds. It is long enough to hide that, and short enough to lose.
+# What a task costs the driver. It is long enough to hide that, and short enough to lose.
+_DRIVER_SECONDS = 0.005
 _TASK_SECONDS = 0.5
 _SHORTEST_SECONDS = 0.02
 _LONG_SECONDS = 0.05
 # More workers get longer tasks, so that the driver sees no more than this many a second.
 _TASKS_PER_SECOND = 25
 _MOST_BATCHES = 10_000
+_LONGEST_FAMILY = 60.0
 
 
 class Packer:
     """Hands out the batches of a round: neighbours together, in tasks that shrink as the round ends."""
 
-    def __init__(self, positions: np.ndarray, seconds: np.ndarray, locality: np.ndarray, pace: float) -> None:
-        """`seconds` and `locality` have an entry for every batch, and `positions` are those still to run."""
+    def __init__(
+        self,
+        positions: np.ndarray,
+        seconds: np.ndarray,
+        locality: np.ndarray,
+        pace: float,
+        families: np.ndarray | None = None,
+    ) -> None:
+        """`positions` are the batches still to run, and the other arrays have an entry for every batch.
+
+        Neighbours of one of the `families` stay in one task, unless that would be very long.
+        """
+        self._families, groups = families, locality if families is None else families
         self.pace = pace  # measured seconds for a modelled one
         self._seconds = seconds
         self._measured = self._modelled = 0.0
         # A long batch would keep one worker busy alone if it came last, so its hypothesis goes ahead, by doublings.
-        longest = np.zeros(locality.max(initial=0) + 1)
-        np.maximum.at(longest, locality[positions], seconds[positions])
-        ahead = np.log2(np.maximum(longest[locality[positions]] * pace / _LONG_SECONDS, 1)).astype(int)
+        longest = np.zeros(groups.max(initial=0) + 1)
+        np.maximum.at(longest, groups[positions], seconds[positions])
+        ahead = np.log2(np.maximum(longest[groups[positions]] * pace / _LONG_SECONDS, 1)).astype(int)
         self._stretches = deque([positions[np.lexsort((positions, locality[positions], -ahead))]])
         self._waiting = float(seconds[positions].sum())
-        self._count = len(positions)
+        self._whole, self._count = self._waiting, len(positions)
 
     def __bool__(self) -> bool:
         return self._count > 0
@@ -39,13 +53,18 @@ class Packer:
 
     def task_seconds(self, slots: int) -> float:
         longest = max(_TASK_SECONDS, slots / _TASKS_PER_SECOND)
-        return min(longest, max(_SHORTEST_SECONDS, self._waiting * self.pace / (3 * slots)))
+        # With shorter ones, the workers would wait for the driver longer than for each other.
+        shortest = min(slots * _DRIVER_SECONDS, math.sqrt(self._whole * self.pace * _DRIVER_SECONDS))
+        return min(longest, max(_SHORTEST_SECONDS, shortest, self._waiting * self.pace / (3 * slots)))
 
     def take(self, slots: int) -> np.ndarray:
         """The positions of the batches of the next task, for a cluster that runs `slots` tasks at once."""
         stretch = self._stretches.popleft()
         reach = np.cumsum(self._seconds[stretch[:_MOST_BATCHES]])
         count = max(1, int(np.searchsorted(reach, self.task_seconds(slots) / self.pace, side="right")))
+        if self._families is not None:
+            following = stretch[count : np.searchsorted(reach, _LONGEST_FAMILY / self.pace)]
+            count += int(np.cumprod(self._families[following] == self._families[stretch[count - 1]]).sum())
         if count < len(stretch):
             self._stretches.appendleft(stretch[count:])
         self._waiting -= reach[count - 1]

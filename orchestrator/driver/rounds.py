@@ -65,6 +65,7 @@ class Rounds:
         self._state, self._allocator, self._inputs, self._dispatcher = state, allocator, inputs, dispatcher
         self._folder, self._durable, self._stop, self._listener = folder, durable, stop, listener
         state.ledger.twin[:] = inputs.get("twin", -1)
+        state.ledger.named[:] = inputs.get("named", False)
         self._saver = Saver(self._save)
         self._to_retry = state.failures  # those of earlier starts
         self._clocked = time.monotonic()
@@ -134,7 +135,10 @@ class Rounds:
         seconds = modelled_seconds(round_.orders, ledger, self._inputs["cost"])
         locality = self._inputs["locality"][round_.orders["index"]]
         meter = _Meter(round_, ledger, seconds)
-        with contextlib.closing(self._dispatcher.run(round_, seconds, locality)) as steps:
+        # In the first round most of a family's work is reading its genotypes, which only one task should do.
+        is_shared = round_.phase == Phase.FIRST and "family" in self._inputs
+        families = self._inputs["family"][round_.orders["index"]] if is_shared else None
+        with contextlib.closing(self._dispatcher.run(round_, seconds, locality, families)) as steps:
             for returned in steps:
                 meter.add(returned, self._dispatcher.workers)
                 self._saver.new_batches |= returned.modelled > 0

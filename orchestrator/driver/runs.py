@@ -19,25 +19,23 @@ from deeptail.allocation.max_t import with_max_t
 from deeptail.allocation.own import Granting
 from deeptail.allocation.registry import ALLOCATORS, decider_of, get_allocator
 from deeptail.clusters.cluster import Cluster
+from deeptail.driver import outputs
 from deeptail.driver.continuity import compare_inputs, locate
 from deeptail.driver.dispatch import Dispatcher
 from deeptail.driver.rounds import Rounds
-from deeptail.driver.signals import Stop, Stopped
+from deeptail.driver.signals import Stop
 from deeptail.driver.state import State
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.methods.base import Estimator
 from deeptail.estimators.registry import ESTIMATORS, get_strategy
 from deeptail.progress import Listener
-from deeptail.report.cautions import cautions
-from deeptail.report.findings import Findings
-from deeptail.results.dataset import build_dataset
-from deeptail.scans.base import Scan, Study, warnings_of
+from deeptail.scans.base import Scan, Study
 from deeptail.scans.catalogue import FUNCTION
 from deeptail.settings import MAX_T, Settings, completed, continuing
+from deeptail.storage import variant_file
 from deeptail.storage.durable import remove
 from deeptail.storage.errors import InputError, StoreLostError
 from deeptail.storage.folders import folder_at
-from deeptail.storage.formats import FORMAT
 from deeptail.storage.paths import Place, absolute
 from deeptail.storage.readers.wording import counted
 from deeptail.storage.result_files import write_results
@@ -83,22 +81,18 @@ def start(
     with contextlib.ExitStack() as exits:
         folder = folder_at(exits.enter_context(tempfile.TemporaryDirectory(prefix="deeptail-")) if out is None else out)
         with session.stop.at_once():
-            settings, method, allocator = _choose(given, version)
+            settings, method, allocator = choose(given, version)
             folder.require_usable()
             if folder.holds_run:  # then a second writer hears so before it has read anything
                 exits.enter_context(folder.locked())
-                header = _read_inputs(folder, lambda name: False).attributes
+                header = read_inputs(folder, lambda name: False).attributes
                 scan = continuing(scan, header["study"]["settings"], _kind_of_study(header["scan"]).added)
             study, stamps = read_steadily(
                 lambda: scan.read(session.listener.say),
                 lambda study: _paths(study.attributes["genotypes"]),
                 session.listener.say,
             )
-            if study.code is not None:
-                study.attributes["settings"][FUNCTION] = spec_of_function(study.code, version)
-            _refuse_max_t(type(study), study.attributes["settings"], settings)
-            allocator.check(settings, len(study.arrays["name"]))
-            _refuse_misfit(study, method)
+            study = studied(study, settings, method, allocator, version)
         if not folder.is_locked:
             exits.enter_context(folder.locked())
         if folder.holds_run:
@@ -130,7 +124,7 @@ def resume(path: Place, changes: Mapping[str, Any], places: Sequence[Path], sess
     folder.require_run()
     with folder.locked():
         with session.stop.at_once():
-            arrays, header = _read_inputs(folder)
+            arrays, header = read_inputs(folder)
             if own := own_parts(
                 {"scan": header["scan"], "scan_settings": header["study"]["settings"], **header["settings"]}
             ):
@@ -139,23 +133,23 @@ def resume(path: Place, changes: Mapping[str, Any], places: Sequence[Path], sess
                     "code; call deeptail.run again with the same out and arguments"
                 )
             state = State.load(folder, header, session.listener.warn)
-            settings, method, allocator = _choose({**state.settings.to_json(), **changes}, None)
+            settings, method, allocator = choose({**state.settings.to_json(), **changes}, None)
             _refuse_conflicts(folder, state.settings.conflicts(settings))
             allocator.check(settings, len(state.ledger))
             state.genotypes, stamps = read_steadily(
                 lambda: locate(state.genotypes, state.folder, folder.path, places), _paths, session.listener.say
             )
-            study = _kind_of_study(header["scan"])(arrays, {**header["study"], "genotypes": state.genotypes})
+            study = _class_of(header)(arrays, {**header["study"], "genotypes": state.genotypes})
         return _carry_on(_Run(folder, header, study, state, method, allocator, stamps), settings, session)
 
 
 def decide(path: Place, out: Place, changes: Mapping[str, Any], listener: Listener) -> xr.Dataset:
     """Decide again from the tallies in `path`. `out` becomes a run folder with the changed settings."""
     source, target = folder_at(path), folder_at(out)
-    arrays, header = _read_inputs(source)
+    arrays, header = read_inputs(source)
     state = State.load(source, header, listener.warn)
     state.settings = state.settings.changed(**changes)
-    _refuse_max_t(_kind_of_study(header["scan"]), header["study"]["settings"], state.settings)
+    refuse_max_t(kind := _class_of(header), header["study"]["settings"], state.settings)
     allocator = decider_of(state.settings)
     with target.locked():
         if target.holds_run:
@@ -166,16 +160,18 @@ def decide(path: Place, out: Place, changes: Mapping[str, Any], listener: Listen
         try:
             state.save(target)
             state.save(target)  # there is no earlier checkpoint to fall back on
-            dataset = _results(header, arrays, state, allocator, None if state.finished else "was not finished")
+            study = None if kind is Study else kind(arrays, {**header["study"], "genotypes": state.genotypes})
+            stopped = None if state.finished else "was not finished"
+            dataset = outputs.results(header, arrays, study, state, allocator, stopped)
             write_results(target, dataset)
         except BaseException:
             target.abandon()
             raise
-        _draw(target, dataset, Stop(), listener)
+        outputs.draw(target, dataset, Stop(), listener)
     return dataset
 
 
-def _choose(given: Mapping[str, Any], version: str | None) -> tuple[Settings, Method, Planner]:
+def choose(given: Mapping[str, Any], version: str | None) -> tuple[Settings, Method, Planner]:
     allocator, strategy = get_allocator(given["allocator"]), get_strategy(given["estimator"])
     rule = given["allocator"] if isinstance(allocator, Granting) else allocator
     specs = {
@@ -194,7 +190,17 @@ def _choose(given: Mapping[str, Any], version: str | None) -> tuple[Settings, Me
     return settings, Method(get_strategy("mc"), settings.seed, allocator.name), with_max_t(allocator, settings)
 
 
-def _refuse_max_t(kind: type[Study], of_scan: Mapping[str, Any], settings: Settings) -> None:
+def studied(study: Study, settings: Settings, method: Method, allocator: Planner, version: str | None) -> Study:
+    """A study that was just read, once it is known to fit the run."""
+    if study.code is not None:
+        study.attributes["settings"][FUNCTION] = spec_of_function(study.code, version)
+    refuse_max_t(type(study), study.attributes["settings"], settings)
+    allocator.check(settings, len(study.arrays["name"]))
+    _refuse_misfit(study, method)
+    return study
+
+
+def refuse_max_t(kind: type[Study], of_scan: Mapping[str, Any], settings: Settings) -> None:
     if MAX_T in settings.procedures and (reason := kind.joint_misfit(of_scan)):
         raise InputError(f"procedure {MAX_T} does not fit this run: {reason}")
 
@@ -219,7 +225,7 @@ def _refuse_misfit(study: Study, method: Method) -> None:
             return
 
 
-def _read_inputs(folder: RunFolder, wanted: Callable[[str], bool] = lambda name: True) -> Contents:
+def read_inputs(folder: RunFolder, wanted: Callable[[str], bool] = lambda name: True) -> Contents:
     """With what the run meant by the scan's settings that it lacks."""
     arrays, header = folder.read_inputs(wanted)
     header["study"]["settings"] = completed(header["study"]["settings"], _kind_of_study(header["scan"]).added)
@@ -232,6 +238,12 @@ def _kind_of_study(kind: str) -> type[Study]:
     return STUDIES.get(kind, Study)
 
 
+def _class_of(header: Mapping[str, Any]) -> type[Study]:
+    from deeptail.scans.studies import class_of
+
+    return class_of(header["scan"], header["study"])
+
+
 def _paths(files: list[dict[str, Any]]) -> list[str]:
     return [file["path"] for file in files]
 
@@ -239,7 +251,7 @@ def _paths(files: list[dict[str, Any]]) -> list[str]:
 def _rejoin(
     folder: RunFolder, study: Study, settings: Settings, listener: Listener
 ) -> tuple[dict[str, Any], Study, State]:
-    arrays, header = _read_inputs(folder)
+    arrays, header = read_inputs(folder)
     state = State.load(folder, header, listener.warn)
     found = compare_inputs(header, arrays, study)
     hint = (
@@ -297,16 +309,18 @@ def _simulate(run: _Run, session: Session) -> xr.Dataset:
     )
     stopped = rounds.run()
     session.cluster.release()
-    dataset = _results(run.header, run.study.arrays, run.state, run.allocator, stopped)
+    dataset = outputs.results(run.header, run.study.arrays, run.study, run.state, run.allocator, stopped)
     if run.durable:
         run.folder.require_lock()
         remove(run.folder.report)  # it would pass for a picture of the new results
+        variant_file.discard(run.folder)
         for line in write_results(run.folder, dataset):
             session.listener.warn(line)
         if stopped is None:
             for name, text in run.study.side_files().items():
                 run.folder.write_text(name, text)
-        _draw(run.folder, dataset, session.stop, session.listener)
+            outputs.list_variants(run.folder, dataset, run.study, session.stop, session.listener)
+        outputs.draw(run.folder, dataset, session.stop, session.listener)
     return dataset
 
 
@@ -337,45 +351,3 @@ class _TaskMaker:
                         "let its function open files and connections itself"
                     ) from None
             raise
-
-
-def _results(
-    header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], state: State, allocator: Planner, stopped: str | None
-) -> xr.Dataset:
-    """The results as they stand. `stopped` is why they are provisional."""
-    state.close_round()
-    study, ledger = header["study"], state.ledger
-    attributes = {
-        "format": FORMAT,
-        "provisional": stopped is not None,
-        "stopped": stopped,
-        "scan": header["scan"],
-        "scan_settings": study["settings"],
-        **state.settings.to_json(),
-        "number_of_tests": ledger.tests,
-        "rounds": ledger.round,
-        **({"maxt_permutations": ledger.permutations} if MAX_T in state.settings.procedures else {}),
-        "sources": study["sources"],
-        "genotypes": state.genotypes,
-        "versions": versions(),
-        "log": study["log"],
-        "warnings": warnings_of(study) + state.warnings,
-    }
-    dataset = build_dataset(arrays, ledger, allocator.decide(ledger, state.settings), attributes)
-    dataset.attrs["warnings"] = cautions(Findings(dataset))
-    return dataset
-
-
-def _draw(folder: RunFolder, dataset: xr.Dataset, stop: Stop, listener: Listener) -> None:
-    """Write the report. It can be made again from the results, so neither a fault in it nor its time ends a run."""
-    try:
-        with stop.dispensable():
-            from deeptail.report import write_report
-
-            write_report(dataset, folder.report)
-    except (Exception, Stopped) as error:
-        cause = "there was no time" if isinstance(error, Stopped) else describe(error)
-        listener.warn(
-            f"the results are saved, but the report is not ({cause}); "
-            f"`deeptail report {shlex.quote(str(folder.path))}` writes it"
-        )

@@ -9,6 +9,7 @@ import numpy as np
 from deeptail.allocation.thompson import AT_THRESHOLD_NOTE, SHORT_NOTE
 from deeptail.report.findings import Findings
 from deeptail.results.dataset import SUM_OF_SQUARES
+from deeptail.storage.readers.wording import examples
 
 _HIGH_INFLATION = 1.5
 # In fewer genes, one or two true effects set the median.
@@ -23,12 +24,20 @@ _HARMLESS = re.compile(
         ]
     )
 )
+# The extended MHC, in GRCh37 and GRCh38 alike.
+_MHC = "6", 25_000_000, 34_000_000
 _SORTED_BY_NAME = re.compile(r"; ([\d,]+) tie with another, and sort by name$")
 
 
-def cautions(found: Findings) -> list[str]:
+def cautions(found: Findings, *, may_be_human: bool = False) -> list[str]:
     """The warnings that were given on the way, and those that the results themselves call for."""
-    return list(dict.fromkeys([*found.attributes["warnings"], *_of_the_past(found), *_of_results(found)]))
+    own = [
+        *_of_the_past(found),
+        *_of_results(found),
+        *_of_inflation(found),
+        *(_of_the_mhc(found) if may_be_human else ()),
+    ]
+    return list(dict.fromkeys([*found.attributes["warnings"], *own]))
 
 
 def _of_the_past(found: Findings) -> Iterator[str]:
@@ -56,12 +65,39 @@ def _of_results(found: Findings) -> Iterator[str]:
     doubted[doubted] = [casts_doubt[note] for note in found["note"][doubted]]
     if doubted.any():
         yield f"see the note on {doubted.sum():,} of the discoveries; {_example(found, doubted)}"
-    along_genome = "chromosome" in found and found.units_among(found.trusted) >= _FEWEST_FOR_INFLATION
-    if along_genome and found.inflation > max(_HIGH_INFLATION, found.inflation_by_chance[1]):
+
+
+def _of_inflation(found: Findings) -> Iterator[str]:
+    inflated = {
+        trait: own.inflation
+        for trait, own in (found.by_trait or {"": found}).items()
+        if "chromosome" in own
+        and own.units_among(own.trusted) >= _FEWEST_FOR_INFLATION
+        and own.inflation > max(_HIGH_INFLATION, own.inflation_by_chance[1])
+    }
+    if inflated:
+        traits = sorted(inflated, key=inflated.__getitem__, reverse=True)
+        size = f"{'up to ' * (len(traits) > 1)}{inflated[traits[0]]:,.2f}" + f" for {examples(traits, 8)}" * any(traits)
         yield (
-            f"the inflation factor is {found.inflation:,.2f}, so p-values are small all along the genome. A polygenic "
+            f"the inflation factor is {size}, so p-values are small all along the genome. A polygenic "
             "trait does that, but so do related samples, population structure and LD that does not fit the study"
         )
+
+
+def _of_the_mhc(found: Findings) -> Iterator[str]:
+    chromosome, start, stop = _MHC
+    for own in (found.by_trait or {"": found}).values():
+        inside = (own["chromosome"] == chromosome) & (own["stop"] >= start) & (own["start"] <= stop)
+        rejected = np.asarray(own.rejected.any(axis=1))
+        if inside[top := own.best(rejected, 1)].any():
+            count = int((rejected & inside).sum())
+            yield (
+                f"the top result, {own.names(top)[0]}, lies in the human MHC, as do {count:,} of the "
+                f"{own.rejected.any(axis=1).sum():,} discoveries. LD there spans megabases, so one signal shows in "
+                "many genes; follow it up with --condition, or leave it out with "
+                f"--exclude-region {chromosome}:{start}-{stop}"
+            )
+            return
 
 
 def _example(found: Findings, among: np.ndarray) -> str:

@@ -96,7 +96,10 @@ def qq(found: Findings) -> Chart:
     x[rows] = -np.log10(found.spread.expected())
     # The i-th smallest of m uniform values is Beta(i, m + 1 − i). The rows of a gene are far from independent, so m
     # counts genes.
-    shares, genes = (np.unique(np.geomspace(1, count, 120).round()) - 0.5) / count, max(found.units_among(rows), 1)
+    shares, genes = (
+        (np.unique(np.geomspace(1, count, 120).round()) - 0.5) / count,
+        max(found.independent_among(rows), 1),
+    )
     expected, ranks = -np.log10(shares), shares * genes + 0.5
     low, high = (-np.log10(special.betaincinv(ranks, genes + 1 - ranks, level)) for level in (0.975, 0.025))
     top = max(-found.log10_p[rows].min(initial=0), high[0])

@@ -81,6 +81,21 @@ class Findings:
     def units_among(self, rows: np.ndarray) -> int:
         return int(np.count_nonzero(np.bincount(self.units[rows])))
 
+    def independent_among(self, rows: np.ndarray) -> int:
+        """The rows of a gene and a trait count as one."""
+        return len(pd.unique((self.units * (self._traits[0].max(initial=0) + 1) + self._traits[0])[rows]))
+
+    @cached_property
+    def _traits(self) -> tuple[np.ndarray, list[str]]:
+        return self.kinds("trait") if "trait" in self else (np.zeros(self.count, int), [])
+
+    @cached_property
+    def by_trait(self) -> dict[str, "Findings"]:
+        """Empty unless there are several."""
+        codes, names = self._traits
+        parts = (Findings(self._results.isel(hypothesis=codes == code)) for code in range(len(names)))
+        return dict(zip(names, parts, strict=True)) if len(names) > 1 else {}
+
     @cached_property
     def leaders(self) -> np.ndarray:
         """Marks each gene's best row: a discovery before any other, and a p that is trusted before one that is not."""
@@ -134,7 +149,7 @@ class Findings:
     @property
     def inflation_by_chance(self) -> tuple[float, float]:
         """Where λ lies in 95% of scans of as many independent null hypotheses. The rows of a gene count as one."""
-        half = (self.units_among(self.trusted) + 1) / 2
+        half = (self.independent_among(self.trusted) + 1) / 2
         low, high = (_inflation(math.log(special.betaincinv(half, half, level))) for level in (0.975, 0.025))
         return low, high
 

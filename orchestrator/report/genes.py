@@ -14,6 +14,10 @@ def build_gene_table(found: Findings) -> Table | None:
         return None
     tests, rejected = found["test"], np.asarray(found.rejected.any(axis=1))
     own = [found.best(found.trusted & (found.units == found.units[row]), found.count) for row in leaders]
+    counts = [f"{rejected[among].sum():,} of {len(among):,}" for among in own]
+    hits = np.array([rejected[among].any() for among in own])
+    if found.by_trait:
+        own = [among[found["trait"][among] == found["trait"][among[0]]] for among in own]
     # The carriers of the omnibus are those of all masks, so the best single mask says more.
     rows = np.array([next(iter(among[tests[among] != "omnibus"]), among[0]) for among in own])
     cells = Cells(found, rows)
@@ -25,9 +29,11 @@ def build_gene_table(found: Findings) -> Table | None:
     if (tests[rows] != "omnibus").any():
         omnibus = [found.log10_p[among[tests[among] == "omnibus"]].min(initial=np.inf) for among in own]
         columns.append(cells.numbers("omnibus p", "over all masks, cut-offs and ρ", np.array(omnibus), p_value))
-    counts = [f"{rejected[among].sum():,} of {len(among):,}" for among in own]
     columns.append(Column("rows rejected", "by any procedure", "number", counts))
-    return tabulated(columns, {"rejected": np.array([rejected[among].any() for among in own])})
+    return tabulated(
+        [*columns, *cells.words("lead_variant", "the variant with the smallest p-value", "word clipped", 60)],
+        {"rejected": hits},
+    )
 
 
 def _burden_of(found: Findings, row: int, among: np.ndarray) -> int:

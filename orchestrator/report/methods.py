@@ -1,7 +1,7 @@
 """A paragraph that says what was done, ready for a paper, and the works that it cites."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,15 @@ _WORKS = {
     "dependency. Annals of Statistics 29(4):1165–1188.",
 }
 
+_COJO = (
+    "[[Yang J, Ferreira T, Morris AP, et al. (2012). Conditional and joint multiple-SNP analysis of GWAS summary "
+    "statistics identifies additional variants influencing complex traits. Nature Genetics 44:369–375.]]"
+)
+_REGENIE = (
+    "[[Mbatchou J, Barnard L, Backman J, et al. (2021). Computationally efficient whole-genome regression for "
+    "quantitative and binary traits. Nature Genetics 53:1097–1103.]]"
+)
+
 _FAMILY, _DISCOVERY = "family-wise error rate", "false discovery rate"
 # The name in prose, and what the procedure controls.
 PROCEDURES = {
@@ -121,7 +130,7 @@ def _test(found: Findings) -> Iterator[str]:
         if not row.null:
             yield "Under the null, z-scores were normal, with the correlations of the reference panel."
     elif scan == "regions":
-        yield f"Groups of variants were tested for association with {_trait(settings)} by {test}."
+        yield f"Groups of variants were tested for association with {_trait(settings, list(found.by_trait))} by {test}."
         yield from _rows_of_genes(found, settings)
         yield from _nulls(found, settings)
     elif scan == "sets":
@@ -142,14 +151,31 @@ def _test(found: Findings) -> Iterator[str]:
     if scan in ("genes", "regions"):
         if row.null:
             yield f"P-values were those under {row.null}."
-        if settings.get("window"):
-            yield f"Each gene was widened by {settings['window']:g} kb on both sides."
+        yield from _part(scan, settings, found.attributes["sources"])
         if settings.get("maf"):
             yield f"Variants needed a minor allele frequency of at least {settings['maf']:g}."
         if (largest := np.max(settings.get("max_maf", 0.5))) < 0.5:
             yield f"Variants with a minor allele frequency above {largest:g} were left out."
         if settings.get("mac"):
             yield f"Variants needed a minor allele count of at least {settings['mac']:g}."
+
+
+def _part(scan: str, settings: Mapping[str, Any], sources: Mapping[str, Any]) -> Iterator[str]:
+    if isinstance(window := settings.get("window"), list):
+        yield f"Each gene was widened by {window[0]:g} kb upstream and {window[1]:g} kb downstream."
+    elif window:
+        yield f"Each gene was widened by {window:g} kb on both sides."
+    if chromosomes := settings.get("chr"):
+        yield f"The scan covered chromosome{'s' * (len(chromosomes) > 1)} {series(list(map(_own, chromosomes)))}."
+    if regions := settings.get("exclude_region"):
+        yield f"Variants in {series(list(map(_own, regions)))} were left out."
+    if sources.keys() & {"extract", "exclude"}:
+        yield "Variants were filtered by a list of IDs."
+    if given := settings.get("condition"):
+        how = "as covariates" if scan == "regions" else f"through the panel's LD {_COJO}"
+        yield f"The tests were conditioned on {series(list(map(_own, given)))}, {how}."
+    if settings.get("pred"):
+        yield f"Leave-one-chromosome-out predictions of the trait {_REGENIE} were an offset in its model."
 
 
 def _tests(rows: list[Test], settings: Mapping[str, Any], *, from_file: bool) -> str:
@@ -175,7 +201,7 @@ def _rows_of_genes(found: Findings, settings: Mapping[str, Any]) -> Iterator[str
         genes = counted(found.units_among(~found.status["skipped"]), "group")
         yield f"Each combination was a test of its own, and one correction covered those of all {genes}."
     if "effect_se" in found:
-        fit = "logistic regression with Firth's penalty" if settings["trait_type"] == "binary" else "least squares"
+        fit = _by_type(settings, "logistic regression with Firth's penalty", "least squares")
         yield f"The effect of the burden was estimated by {fit}."
 
 
@@ -184,12 +210,10 @@ def _nulls(found: Findings, settings: Mapping[str, Any]) -> Iterator[str]:
         return
     normal, permuted = (int((found.estimated & (found["null"] == name)).sum()) for name in ("normal", "permutation"))
     within = f" within the strata of {_own(settings['strata'])}" if settings.get("strata") else ""
-    if not settings["covariates"]:
-        shuffle = f"the trait was permuted{within}"
-    elif settings["trait_type"] == "binary":
-        shuffle = f"cases were drawn with the chances of the logistic model, given their number{within}"
-    else:
-        shuffle = f"the residuals were permuted{within}"
+    shuffle = f"the trait was permuted{within}"
+    if any(map(settings.get, ("covariates", "condition", "pred"))):
+        drawn = f"cases were drawn with the chances of the logistic model, given their number{within}"
+        shuffle = _by_type(settings, drawn, f"the residuals were permuted{within}")
     if normal:
         reason = ", as their tail was forecast to be near enough to normal" * (settings.get("null") == "auto")
         yield f"In {counted(normal, 'test')} the scores were taken as normal under the null{reason}."
@@ -197,13 +221,22 @@ def _nulls(found: Findings, settings: Mapping[str, Any]) -> Iterator[str]:
         yield f"In {counted(permuted, 'test')} the null was that in which {shuffle}, and ties counted as extreme."
 
 
-def _trait(settings: Mapping[str, Any]) -> str:
-    details = [settings["trait_type"], *["rank-normalised"] * bool(settings.get("rint"))]
+def _by_type(settings: Mapping[str, Any], binary: str, quantitative: str) -> str:
+    both = f"{quantitative} or, for a binary trait, {binary}"
+    return {"binary": binary, "mixed": both}.get(settings["trait_type"], quantitative)
+
+
+def _trait(settings: Mapping[str, Any], several: Sequence[str] = ()) -> str:
+    details = [
+        settings["trait_type"].replace("mixed", "binary or quantitative"),
+        *["rank-normalised"] * bool(settings.get("rint")),
+    ]
     if covariates := [_own(name) for name in settings["covariates"]]:
         details.append(
             f"adjusted for {series(covariates) if len(covariates) <= 12 else f'{len(covariates)} covariates'}"
         )
-    return f"{_own(settings['trait'])} ({', '.join(details)})"
+    names = series([_own(name) for name in several or [settings["trait"]]])
+    return f"{names if len(several) <= 12 else f'{len(several)} traits'} ({', '.join(details)})"
 
 
 def _own(name: object) -> str:
@@ -241,7 +274,11 @@ def _correction(found: Findings) -> Iterator[str]:
         f"the {PROCEDURES[name][0]} procedure{f' [{name}]' * (name in _WORKS)} ({PROCEDURES[name][1]})"
         for name in found.procedures
     ]
-    tests = counted(attributes["number_of_tests"], "test")
+    tests, settings = counted(attributes["number_of_tests"], "test"), attributes["scan_settings"]
+    if settings.get("only"):
+        yield "Only rows that were named beforehand were tested."
+    if runs := settings.get("merged"):
+        yield f"The scan was run in {runs:,} parts, whose draws were then joined."
     yield f"Multiplicity ({tests}) was corrected at level {attributes['alpha']:g} by {series(used)}."
     if count := attributes.get("maxt_permutations"):
         yield f"For max-T all rows shared {count:,} permutations, and each statistic was standardised under them."

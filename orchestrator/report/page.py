@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
+import pandas as pd
 import xarray as xr
 from markupsafe import Markup
 
@@ -19,8 +20,10 @@ from deeptail.report.cautions import cautions
 from deeptail.report.drawing import Chart
 from deeptail.report.findings import Findings
 from deeptail.report.genes import build_gene_table
+from deeptail.report.loci import loci
 from deeptail.report.table import build_table
 from deeptail.report.text import chance, p_value, shortened
+from deeptail.report.traits import build_trait_table
 from deeptail.settings import Settings, shown
 from deeptail.storage.durable import staged
 from deeptail.storage.paths import Place, place_of
@@ -60,16 +63,23 @@ class _Figure(NamedTuple):
     legend: list[tuple[Markup, str]]
 
 
-def write_report(dataset: xr.Dataset, path: str | os.PathLike[str] | Place) -> None:
-    """Write the report of a run's results: one file that needs no network. A crash leaves the old file or the new."""
-    page = _render(Findings(dataset))
+def write_report(
+    dataset: xr.Dataset, path: str | os.PathLike[str] | Place, variants: pd.DataFrame | None = None
+) -> None:
+    """Write the report of a run's results: one file that needs no network. A crash leaves the old file or the new.
+
+    `variants` are those of ``variants.tsv``.
+    """
+    page = _render(Findings(dataset), variants)
     with staged(place_of(path), replace=False) as draft:
         draft.write_text(page, encoding="utf-8")
 
 
-def _render(found: Findings) -> str:
+def _render(found: Findings, variants: pd.DataFrame | None) -> str:
     attributes = found.attributes
     title, uncovered = _SCANS.get(attributes["scan"], _OWN_HYPOTHESES)
+    if attributes["scan_settings"].get("pred"):
+        uncovered = "a wrong null model, such as relatedness that the predictions leave"
     paragraph, works = methods.describe(found)
     warnings = cautions(found)
     script = _asset("report.js")
@@ -78,7 +88,7 @@ def _render(found: Findings) -> str:
         run=attributes,
         needs_python=bool(own_parts(attributes)),
         title=title,
-        subject=_subject(attributes),
+        subject=counted(len(found.by_trait), "trait") if len(found.by_trait) > 3 else _subject(attributes),
         uncovered=uncovered,
         count=found.count,
         draws=int(found["draws"].sum()),
@@ -87,8 +97,9 @@ def _render(found: Findings) -> str:
         statuses=list(_statuses(found)),
         warnings=_lines(warnings),
         warning_count=len(warnings),
-        figures=list(_figures(found)),
+        figures=list(_figures(found, variants)),
         table=build_table(found),
+        traits=build_trait_table(found),
         genes=build_gene_table(found),
         per_allele=settings.get("weights") == "unit" and "weight_file" not in attributes["sources"],
         log=_lines([line for line in attributes["log"] if line not in map(Caution, warnings)]),
@@ -146,7 +157,7 @@ def _statuses(found: Findings) -> Iterator[dict[str, Any]]:
             yield {"word": word, "count": int(chosen.sum()), "meaning": meaning, "reasons": reasons, "rest": rest}
 
 
-def _figures(found: Findings) -> Iterator[_Figure]:
+def _figures(found: Findings, variants: pd.DataFrame | None) -> Iterator[_Figure]:
     def figure(name: str, title: str, chart: Chart, caption: str = "") -> _Figure:
         return _Figure(name, title, caption, chart.size[0] > 600, svg.picture(chart, title), svg.legend(chart))
 
@@ -172,6 +183,10 @@ def _figures(found: Findings) -> Iterator[_Figure]:
     yield figure("qq", "QQ plot", charts.qq(found), caption if found.trusted.any() else "")
     caption = "The draws that each hypothesis got, coloured by its last estimator. An exact p-value needs none."
     yield figure("draws", "Draws spent", charts.draws(found), caption)
+    for number, (row, chart) in enumerate(loci(found, variants), 1):
+        name = shortened(found.names(np.array([row]))[0], 60)
+        caption = f"The row has {found.statement(row)}. These are its variants' own p-values, from variants.tsv."
+        yield figure(f"locus-{number}", f"Locus of {name}", chart, caption)
 
 
 def _lines(lines: list[str]) -> list[str]:

@@ -90,6 +90,15 @@ class Cells(NamedTuple):
             yield from self.words("mask", "the mask that picks the variants")
             yield from self.optional("max_maf", "max MAF", "the greatest minor allele frequency", "{:g}")
             yield from self.words("test", "the test")
+        if self.found.by_trait:
+            yield from self.words("trait", "the trait")
+
+    def leads(self) -> Iterator[Column]:
+        yield from self.words("lead_variant", "the variant with the smallest p-value of its own", "word clipped", 60)
+        if "lead_log10_p" in self.found:
+            yield self.numbers(
+                "lead p", "approximate, and not corrected", self.found["lead_log10_p"][self.rows], p_value
+            )
 
     def carriers(self) -> Iterator[Column]:
         yield from self.optional("size", "size", "variants, samples or members", "{:,.0f}")
@@ -135,6 +144,7 @@ def _columns(found: Findings, rows: np.ndarray) -> Iterator[Column]:
     yield Column(
         "decision", "the procedures that reject it, and the chance of rejection where unsettled", "lines", cells
     )
+    yield from own.leads()
     yield from words("null", "the null that the p-value is under")
     yield from words("estimator", "what gave the p-value")
     yield from optional("draws", "draws", "evaluations of the statistic", "{:,.0f}")

@@ -23,9 +23,16 @@ _STATUSES = {WAITING: "pending", UNRELIABLE: "unreliable", SKIPPED: "skipped", F
 
 
 def build_dataset(
-    inputs: Mapping[str, np.ndarray], ledger: Ledger, decisions: Decisions, attributes: dict[str, Any]
+    inputs: Mapping[str, np.ndarray],
+    ledger: Ledger,
+    decisions: Decisions,
+    attributes: dict[str, Any],
+    leads: np.ndarray | None = None,
 ) -> xr.Dataset:
-    """`inputs` are a study's arrays, and `attributes` name the ``procedures``, the ``scan`` and its settings."""
+    """`inputs` are a study's arrays, and `attributes` name the ``procedures``, the ``scan`` and its settings.
+
+    `leads` are the names of the rows' lead variants.
+    """
     summary = ledger.summary()
     tallied = ledger.kind >= 0
     estimated = tallied & ~np.isin(ledger.state, (WAITING, SKIPPED, FAILED))
@@ -68,6 +75,10 @@ def build_dataset(
     values |= details
     values |= {name.removeprefix(_COLUMN): array for name, array in inputs.items() if name.startswith(_COLUMN)}
     values |= _facts(ledger, values, attributes["alpha"])
+    facts = ledger.profile["facts"]
+    values["size"] = np.where(np.isnan(facts["used"]), values["size"], facts["used"]).astype(values["size"].dtype)
+    if leads is not None:
+        values |= {"lead_variant": leads, "lead_log10_p": facts["lead_log_p"] / _LN10}
     declared = {name: VARIABLES[name] for name in VARIABLES if name in values}
     if effects := _effects(ledger, values["test"], attributes["scan"]):
         values, declared = values | effects, declared | BURDEN_EFFECT

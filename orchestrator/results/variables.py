@@ -48,6 +48,9 @@ VARIABLES = {
     "mac": Variable(HYPOTHESIS, "minor alleles, summed over the variants"),
     "tied": Variable(HYPOTHESIS, "roughly the share of p that is ties with the observed value"),
     "maxt_log10_se": Variable(HYPOTHESIS, "standard error of log10 of the adjusted p-value of max-T"),
+    "trait": Variable(HYPOTHESIS, "the trait"),
+    "lead_variant": Variable(HYPOTHESIS, "the variant with the smallest p-value of its own"),
+    "lead_log10_p": Variable(HYPOTHESIS, "log10 of that p-value, which is approximate and not corrected"),
 }
 
 # Those of regions. They stand last, whereas the effect of compare has its place above.

@@ -1,14 +1,14 @@
 """What a scan hands to the driver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.settings import Added, completed
+from deeptail.settings import NEVER, Added, completed
 from deeptail.storage.readers.wording import Caution, Say
 
 if TYPE_CHECKING:
@@ -38,6 +38,8 @@ class Study(ABC):
     - ``cost``, modelled seconds to load the hypothesis and make its first 1,000 plain draws;
     - ``locality``, the rank by which hypotheses are packed into tasks, so that neighbours load together;
     - optionally ``twin``: −1, or the row that is the same hypothesis and is computed in this one's place;
+    - optionally ``family``: a number that rows share if they are made of the same genotypes;
+    - optionally ``named``: the user asked for this row, so it gets the precision whatever its p;
     - ``column_<variable>``, which results show as that variable (``column_chromosome``, ``column_effect``).
       ``column_size`` and ``column_statistic`` replace what the hypothesis itself reports, and ``column_unit`` and
       ``column_test`` the row's name and the scan's one test.
@@ -48,6 +50,7 @@ class Study(ABC):
     - ``sources``: for each input, by keyword, ``{"path": text or None, "fingerprint": text}``, where the
       fingerprint is that of the content as understood;
     - ``genotypes``: the files that stay outside the run folder, each ``{"path": absolute, "fingerprint": text}``;
+    - optionally ``marks``: by what it describes, a fingerprint in which runs must agree if they are to be merged;
     - ``log``: the lines that were said while reading, as the user saw them;
     - ``warnings``: the text of those that were warnings.
     """
@@ -55,7 +58,10 @@ class Study(ABC):
     kind: ClassVar[str]  # the command's name, and the key in `deeptail.scans.studies.STUDIES`
     # On how many of its cheapest hypotheses a named estimator is tried before a run. A later misfit fails its own row.
     probes: ClassVar[float] = 5
-    added: ClassVar[Mapping[str, Added]] = {}  # settings that stored runs may lack, by the scan's keywords
+    # Settings that stored runs may lack, by the scan's keywords.
+    added: ClassVar[Mapping[str, Added]] = {"only": Added(before=None, default=NEVER)}
+    # Inputs that may come a chromosome at a time, so that runs which are merged need not agree in their fingerprints.
+    divisible: ClassVar[frozenset[str]] = frozenset({"sets"})
     code: Any = None  # a user's function that it needs, which travels with each task since no array can hold it
 
     def __init__(self, arrays: dict[str, np.ndarray], attributes: dict[str, Any]) -> None:
@@ -65,6 +71,20 @@ class Study(ABC):
     @abstractmethod
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
         """Build the hypotheses at `indices`, in that order. None depends on which others are asked for."""
+
+    @classmethod
+    def load_family(cls, rows: Sequence[tuple["Study", np.ndarray]], parts: Sequence["Study"]) -> Iterator[Loaded]:
+        """As `load` for each of some `parts` of a study in turn, where the rows are of one ``family``."""
+        for part, indices in rows:
+            yield from part.load(indices)
+
+    def lead_names(self, leads: np.ndarray) -> np.ndarray | None:
+        """For the fact ``lead`` of each row, the variant's name. None if the study has no such names."""
+        return None
+
+    def variants_of(self, index: int) -> dict[str, np.ndarray] | None:
+        """The columns of ``variants.tsv`` for a row that was tested."""
+        return None
 
     def rebuilt(self, arrays: dict[str, np.ndarray], attributes: dict[str, Any]) -> "Study":
         """This study as an earlier start stored it, perhaps on a machine that rounds otherwise."""

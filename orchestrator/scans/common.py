@@ -4,7 +4,7 @@ import math
 import os
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -14,9 +14,13 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from deeptail.estimators.hypotheses.adaptive_spu import check_powers
+from deeptail.scans.assembled import named_rows
 from deeptail.scans.base import Scan, Study
 from deeptail.storage.errors import InputError
 from deeptail.storage.fingerprint import array_fingerprint, file_fingerprint
+from deeptail.storage.readers.genome import MAX_NUMBER, chromosome_of
+from deeptail.storage.readers.keys import mixed
+from deeptail.storage.readers.panel import Panel
 from deeptail.storage.readers.tables import is_path
 from deeptail.storage.readers.text import Limits
 from deeptail.storage.readers.wording import Caution, Say, quoted
@@ -32,6 +36,7 @@ class Reading:
         self._say = say
         self.limits = limits
         self.attributes: dict[str, Any] = {"settings": {}, "sources": {}, "genotypes": [], "log": [], "warnings": []}
+        self.attributes["marks"] = {}
 
     def __call__(self, line: str) -> None:
         self.attributes["log"].append(str(line))
@@ -43,6 +48,34 @@ class Reading:
         """Note an input by what was understood of it, which must not depend on the order of its rows."""
         path = os.path.abspath(given) if is_path(given) else None
         self.attributes["sources"][keyword] = {"path": path, "fingerprint": array_fingerprint(*content)}
+
+    def apart(self) -> "Reading":
+        """For one of several studies: it shares the log, and has settings and sources of its own."""
+        other = Reading(self._say, self.limits)
+        other.attributes = self.attributes | {"settings": {}, "sources": {}}
+        return other
+
+    def joined(self, other: "Reading") -> dict[str, Any]:
+        """The attributes of the study that was read `apart`."""
+        return self.attributes | {
+            name: other.attributes[name] | self.attributes[name] for name in ("settings", "sources")
+        }
+
+    def panel(self, title: str, panel: Panel) -> None:
+        self(f"{title} {panel.source}: {panel.describe()}")
+        for line in panel.remarks:
+            self(line)
+        # Mice, rats and pigs pass for humans by the names of their chromosomes, but have 18 to 20 autosomes.
+        last = max(panel.spellings.numbers, default=0)
+        is_animal = 18 <= last <= 20 and len(panel.spellings.numbers) == last and not panel.spellings.stated
+        self.attributes["may_be_human"] = panel.numbering.is_human and not is_animal
+
+    def mark(self, what: str, places: np.ndarray, values: np.ndarray, labels: Mapping[int, str]) -> None:
+        """Note a sum of an input's `values` on each chromosome, which does not depend on their order."""
+        codes = np.minimum(chromosome_of(places), MAX_NUMBER + 1)
+        sums = np.bincount(codes, (mixed(values.view(np.uint64)) >> np.uint64(44)) + np.uint64(1))
+        for code in (np.flatnonzero(sums[1 : MAX_NUMBER + 1]) + 1).tolist():
+            self.attributes["marks"][f"{what} on chromosome {labels.get(code, code)}"] = f"{sums[code]:.0f}"
 
     def genotypes(self, paths: Iterable[str]) -> None:
         self.attributes["genotypes"] = [{"path": path, "fingerprint": file_fingerprint(path)} for path in paths]
@@ -59,11 +92,13 @@ class FileScan(Scan):
 
     max_line_mb: float = 64
     max_input_gb: float | None = None
+    only: Any = None
 
     def read(self, say: Say) -> Study:
         # Sums come out the same to the last bit only for one number of threads.
         with threadpool_limits(1):
-            return self._read(Reading(say, Limits(self.max_line_mb, self.max_input_gb)))
+            study = self._read(log := Reading(say, Limits(self.max_line_mb, self.max_input_gb)))
+        return study if self.only is None else named_rows(study, self.only, log)
 
     @abstractmethod
     def _read(self, log: Reading) -> Study: ...
@@ -71,6 +106,14 @@ class FileScan(Scan):
     def __post_init__(self) -> None:
         self._check_range("max_line_mb", 1e-6, 2000)
         self._check_range("max_input_gb", 1e-9, optional=True)
+        if self.only is not None:
+            self.only = sorted(set(self._checked_list("only")))
+
+    def _checked_list(self, keyword: str) -> list[str]:
+        given = getattr(self, keyword)
+        if not (names := listed(given if isinstance(given, Iterable) else [given])):
+            raise InputError(f"{flag(keyword)}: it names nothing; give one or more names, or leave it out")
+        return names
 
     def _check_choice(self, keyword: str, choices: Sequence[str]) -> None:
         if (value := getattr(self, keyword)) not in choices:

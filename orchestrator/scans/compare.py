@@ -203,7 +203,7 @@ def _slope(row: Row) -> float:
 
 class CompareStudy(Study):
     kind = "compare"
-    added: ClassVar = {keyword: Added(before=None, default=NEVER) for keyword in (*_COLUMNS, "layer")}
+    added: ClassVar = {keyword: Added(before=None, default=NEVER) for keyword in (*Study.added, *_COLUMNS, "layer")}
 
     @cached_property
     def _test(self) -> Comparison:

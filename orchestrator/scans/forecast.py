@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from deeptail.estimators.factors import axes_of
+from deeptail.storage.readers.genotypes import Moments
 
 _TILTS = 1 - np.geomspace(0.995, 0.005, 48)
 _FREEDOMS = np.geomspace(1, 1000, 25)
@@ -45,14 +46,21 @@ def cumulants(
     counts: np.ndarray, people: int, skew: float, kurtosis: float, left: np.ndarray | float = 1.0
 ) -> Cumulants:
     """For residuals with this skew and excess kurtosis. The null model has `left` a share of each score's variance."""
-    centred = np.arange(3) - (counts @ [0.0, 1.0, 2.0] / counts.sum(axis=1))[:, None]
+    moments = Moments(counts)
+    centred = moments.levels - moments.mean[:, None]
     squares = counts * centred * centred
     second, third, fourth = squares.sum(axis=1), (squares * centred).sum(axis=1), (squares * centred**2).sum(axis=1)
+    middle = counts.shape[1] // 2
+    square = np.where(counts[:, middle] > 0, centred[:, middle], centred[:, -1]) ** 2
+    carriers = counts[:, 1:].sum(axis=1)
+    if not (whole := moments.is_whole).all():
+        # Fractional dosages count as so many equal ones as have the same second and fourth moments.
+        square, carriers = np.where(whole, square, fourth / second), np.where(whole, carriers, second**2 / fourth)
     return Cumulants(
         skew * third / np.sqrt(second**3 * left),
         kurtosis * (fourth / (second**2 * left) - 3 / people),
-        np.where(counts[:, 1] > 0, centred[:, 1], centred[:, 2]) ** 2 / (second * left),
-        (counts[:, 1] + counts[:, 2]) / people,
+        square / (second * left),
+        carriers / people,
     )
 
 

@@ -1,21 +1,34 @@
 """Gene tests on summary statistics, with LD from a reference panel."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from deeptail.scans.base import Loaded, Study
 from deeptail.scans.catalogue import TESTS, chosen_test
-from deeptail.scans.common import DEFAULT_POWERS, FileScan, Reading, by_name, spectrum_cost, spelled_powers
-from deeptail.scans.linkage import contradiction, correlations
-from deeptail.scans.variant_sets import ByGene, BySet, Filters, GenotypeStudy, select_variants
+from deeptail.scans.common import DEFAULT_POWERS, Reading, by_name, spectrum_cost, spelled_powers
+from deeptail.scans.conditional_z import (
+    NOT_LINEAR,
+    Conditional,
+    Linked,
+    condition_arrays,
+    conditional,
+    quality_of,
+    within_reach,
+)
+from deeptail.scans.genome_parts import ADDED, GenomeScan
+from deeptail.scans.linkage import ALL_EXPLAINED, contradiction, correlations, correlations_with, unit_dosages
+from deeptail.scans.selection import Candidates, Filters, GenotypeStudy, panel_arrays
+from deeptail.scans.single_variants import normal_log_p
+from deeptail.scans.variant_sets import ByGene, BySet
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.genome import MAX_NUMBER
-from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants, centred
+from deeptail.storage.readers.genotype_formats import read_panel
+from deeptail.storage.readers.genotypes import Moments
 from deeptail.storage.readers.matching import Rules, match_to_panel
-from deeptail.storage.readers.plink import read_panel
 from deeptail.storage.readers.signs import check_signs
 from deeptail.storage.readers.sumstats import read_sumstats, z_from_log10_p
 from deeptail.storage.readers.wording import Caution
@@ -24,11 +37,11 @@ _MEDIAN_CHI2 = 0.4549364
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Genes(FileScan):
+class Genes(GenomeScan):
     """The scan of ``deeptail genes``, with its flags as keywords.
 
     `sumstats` and `genes` are paths or DataFrames, `sets` may also be a mapping from name to variant IDs, and `ld_ref`
-    is the prefix of a PLINK fileset. `column` maps roles to column names, as in ``{"p": "P_LINREG"}``.
+    is the path of genotypes in any format. `column` maps roles to column names, as in ``{"p": "P_LINREG"}``.
 
     >>> import numpy as np, pandas as pd, deeptail as dt
     >>> from bed_reader import to_bed
@@ -43,11 +56,11 @@ class Genes(FileScan):
 
     sumstats: Any
     ld_ref: Any
+    sample: Any = None
     genes: Any = None
     sets: Any = None
     test: str = "aspu"
     powers: Any = DEFAULT_POWERS
-    window: float = 0
     maf: float = 0.01
     min_info: float = 0
     min_n_fraction: float = 0.67
@@ -67,20 +80,17 @@ class Genes(FileScan):
         self._check_choice("test", list(TESTS["genes"]))
         self._test = TESTS["genes"][self.test]
         self._check_choice("match", ("auto", "id", "position"))
-        self._check_range("window", 0, 1e6)
         self._check_range("maf", 0, 0.5)
         self._check_range("min_info", 0, 1)
         self._check_range("min_n_fraction", 0, 1)
         self._check_range("max_variants", 1, whole=True)
         self._check_range("chr_set", 1, MAX_NUMBER, whole=True, optional=True)
-        if self.window and self.genes is None:
-            raise InputError("--window: it widens the genes of --genes, and sets have no edges; leave it out")
         self._powers = spelled_powers(self.powers) if "powers" in self._test.options else []
         self._columns = _column_names(self.column)
 
     def _read(self, log: Reading) -> Study:
-        panel = read_panel(self.ld_ref, "ld_ref", log.limits, self.chr_set)
-        log(f"Reference panel {panel.source}: {panel.describe()}")
+        panel = read_panel(self.ld_ref, "ld_ref", log.limits, self.chr_set, self.sample)
+        log.panel("Reference panel", panel)
         people = len(panel.people.ids)
         if people < 100:
             log(Caution(f"LD from {people} people is rough, and small p-values depend on it; 500 or more are usual"))
@@ -89,39 +99,61 @@ class Genes(FileScan):
             if self.genes is None
             else ByGene(self.genes, self.genes_format, self.window, panel, log)
         )
-        signed = self._test.signed or any(power in ("1", "3", "5", "7") for power in self._powers)
+        self._narrow(grouping, panel, log)
+        barred, conditioning = self._barred(panel, log), self._conditioning(panel, log)
+        is_odd = any(power in ("1", "3", "5", "7") for power in self._powers)
+        signed = self._test.signed or is_odd or bool(conditioning.size)
         rules = Rules(signed, self.same_alleles, self.match, self.min_info, self.min_n_fraction, self.allow_truncated)
-        stats = read_sumstats(
-            self.sumstats,
-            log.limits,
-            log,
-            dialect=self.dialect,
-            columns=self._columns,
-            signed=signed,
-            same_alleles=self.same_alleles,
-            numbering=panel.numbering,
+        try:
+            stats = read_sumstats(
+                self.sumstats,
+                log.limits,
+                log,
+                dialect=self.dialect,
+                columns=self._columns,
+                signed=signed,
+                same_alleles=self.same_alleles,
+                numbering=panel.numbering,
+                log_odds=bool(conditioning.size),
+            )
+            matched = match_to_panel(stats, panel, rules, log)
+            if signed:
+                check_signs(stats, matched, panel, log)
+        except InputError as error:
+            if conditioning.size and "--test sumsq" in str(error):
+                raise InputError(f"{error} without --condition, which needs the signs under any test") from None
+            raise
+        given = condition_arrays(conditioning, matched, stats, panel, log) if conditioning.size else {}
+        quality = quality_of(stats, matched.rows) if given else {}
+        places, log10_p = (
+            (panel.places[matched.variants], matched.log10_p) if stats.places is None else (stats.places, stats.log10_p)
         )
-        matched = match_to_panel(stats, panel, rules, log)
-        if signed:
-            check_signs(stats, matched, panel, log)
-        del stats
+        log.mark("the summary statistics", places, log10_p.astype(np.float32).astype(float), panel.labels)
+        del stats, places, log10_p
         log(f"  genomic inflation factor {z_from_log10_p(np.median(matched.log10_p)) ** 2 / _MEDIAN_CHI2:.2f}")
 
-        everyone = np.ones(people, bool)
-        selection = select_variants(
-            panel, matched.variants, grouping, everyone, Filters(self.maf), self.max_variants, log
-        )
+        candidates = Candidates(panel, matched.variants, grouping, barred, [np.ones(people, bool)], log)
+        selection = candidates.select(0, Filters(self.maf), self.max_variants, log)
         selection.report("set" if self.genes is None else "gene", grouping, log)
         used = np.searchsorted(matched.variants, selection.rows)
         signs = matched.signs[used] * np.where(selection.shared["variant_flipped"], -1, 1)
         z = z_from_log10_p(matched.log10_p[used]) * np.where(signs < 0, -1, 1)
-        log.source("sumstats", self.sumstats, selection.rows, z)
+        quality = {f"variant_{name}": values[used] for name, values in quality.items()}
+        log.source("sumstats", self.sumstats, selection.rows, z, *quality.values())
         log.source("ld_ref", panel.source, panel.places[selection.rows], selection.shared["variant_counts"])
-        log.settings(self, "test", "window", "maf", "min_info", "min_n_fraction", "max_variants", powers=self._powers)
+        log.settings(self, "test", "maf", "min_info", "min_n_fraction", "max_variants", powers=self._powers)
         hypotheses = selection.hypotheses
         hypotheses["cost"] = spectrum_cost(selection.sizes * (hypotheses["skip"] == ""), people)
         arrays = by_name(hypotheses) | selection.shared | {"variant_z": z, "variant_signed": signs != 0}
-        return GenesStudy(arrays, log.attributes)
+        if given:
+            log.source(
+                "condition", None, *(given[f"condition_{name}"] for name in ("place", "z", "sizes", "info", "skew"))
+            )
+            given |= quality | {
+                "variant_place": panel.places[selection.rows],
+                "variant_chromosome": panel.chromosomes[selection.rows],
+            }
+        return GenesStudy(arrays | given | panel_arrays(panel, [selection.rows, conditioning]), log.attributes)
 
 
 def _column_names(given: Any) -> dict[str, str]:
@@ -141,28 +173,53 @@ def _column_names(given: Any) -> dict[str, str]:
 
 class GenesStudy(GenotypeStudy):
     kind = "genes"
+    added: ClassVar = ADDED
 
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
+        with self.source:
+            yield from map(self._loaded, indices)
+
+    def _loaded(self, index: int) -> Loaded:
         settings, arrays = self.attributes["settings"], self.arrays
-        build = chosen_test(self.kind, settings).implementation()
-        with self._genotypes() as genotypes:
-            for index in indices:
-                if note := arrays["skip"][index]:
-                    yield Loaded(None, note)
-                    continue
-                members = self._members(index)
-                z = arrays["variant_z"][members]
-                # With more variants than people, the dosages are smaller than their correlations.
-                matrix = (_factor if len(z) > genotypes.people else correlations)(genotypes, *self._variants(members))
-                note = contradiction(z, arrays["variant_signed"][members], genotypes.people, matrix)
-                yield Loaded(build(z, matrix, settings), note)
+        if note := arrays["skip"][index]:
+            return Loaded(None, note)
+        kept, z, matrix, note = self._scores(members := self.members(index))
+        if not kept.any():
+            return Loaded(None, ALL_EXPLAINED)
+        lead = np.abs(z).argmax()
+        facts = {"lead": arrays["variant_row"][members[kept][lead]], "lead_log_p": normal_log_p(z[lead])}
+        hypothesis = chosen_test(self.kind, settings).implementation()(z, matrix, settings)
+        return Loaded(hypothesis, note, NOT_LINEAR in note, facts=(facts | {"used": len(z)}).copy)
 
+    def variants_of(self, index: int) -> dict[str, np.ndarray] | None:
+        if self.labels is None:
+            return None
+        members = self.members(index)
+        with self.source as genotypes:
+            if within_reach(self.arrays, members).size:
+                kept, z, matrix, _ = self._scores(members)
+                members, lead = members[kept], np.abs(z).argmax()
+                r = matrix[lead] if matrix.shape[0] == matrix.shape[1] else matrix @ matrix[lead]
+            else:
+                z = self.arrays["variant_z"][members]
+                r = correlations_with(genotypes, *self.variants(members), np.abs(z).argmax())
+        variants, moments = self.variants(members)
+        columns = {"maf": moments.mean / 2, "z": np.where(self.arrays["variant_signed"][members], z, np.nan)}
+        columns |= {"log10_p": normal_log_p(z) / math.log(10), "r2": r**2}
+        return self.labels.of(variants.rows, variants.flipped) | columns
 
-def _factor(genotypes: GenotypeSource, variants: Variants, moments: Moments) -> np.ndarray:
-    """Centred dosages in rows of length 1, whose products are the correlations."""
-    factor, means = np.empty((len(variants), genotypes.people)), moments.mean[:, None]
-    for start in range(0, len(variants), 256):
-        part = slice(start, start + 256)
-        factor[part] = centred(genotypes.dense(variants[part], np.arange(genotypes.people)), means[part])
-    factor /= np.sqrt(moments.scatter)[:, None]
-    return factor
+    def _scores(self, members: np.ndarray) -> Conditional:
+        """With a note if they contradict the LD."""
+        arrays, genotypes, (variants, moments) = self.arrays, self.source, self.variants(members)
+        z, signed = arrays["variant_z"][members], arrays["variant_signed"][members]
+        if (given := within_reach(arrays, members)).size:
+            more, theirs = self.variants(given, "condition")
+            variants, moments = variants + more, Moments.joined([moments.widened(), theirs.widened()])
+            z, signed = np.append(z, arrays["condition_z"][given]), np.append(signed, np.ones(len(given), bool))
+        # With more variants than people, the dosages are smaller than their correlations.
+        matrix = (unit_dosages if len(z) > genotypes.people else correlations)(genotypes, variants, moments)
+        note = contradiction(z, signed, genotypes.people, matrix)
+        if not given.size:
+            return Conditional(np.ones(len(z), bool), z, matrix, note)
+        left = conditional(arrays, members, given, Linked(genotypes, variants, moments, matrix))
+        return left._replace(note="; ".join(filter(None, (note, left.note))))

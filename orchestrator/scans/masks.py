@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from deeptail.scans.common import Reading, flag
-from deeptail.scans.variant_sets import ByList, Grouping, Selection
+from deeptail.scans.selection import Selection
+from deeptail.scans.variant_sets import ByList, Grouping
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import annotations
 from deeptail.storage.readers.annotations import Annotations, Coded, GroupFile
 from deeptail.storage.readers.mask_definitions import MaskDefinitions
-from deeptail.storage.readers.plink import Panel
+from deeptail.storage.readers.panel import Panel
 from deeptail.storage.readers.variant_ids import VariantIds
 from deeptail.storage.readers.weights import Weights, group_weights, read_weights
 from deeptail.storage.readers.wording import Caution, counted, examples
@@ -45,12 +46,16 @@ class ByMask(ByList):
         self.source, self.weights, self._masks, self._domains = found.source, weights, masks, found.domains
         self._labels = sorted({label for held in masks.values() for label in held})
         self._codes = found.labels.among(self._labels)
-        self._wanted = self._codes >= 0
-        if not self._wanted.any():
+        self._usable = self._codes >= 0
+        if not self._usable.any():
             raise InputError(
                 f"{found.source}: no genotyped variant of a gene has one of the labels {examples(self._labels, 12)}; "
                 "choose other masks, or check that the files belong together"
             )
+
+    def content(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, keys = super().content()
+        return rows, keys + self._codes.astype(np.uint64)
 
     def arrays(self) -> dict[str, np.ndarray]:
         arrays = {
@@ -134,26 +139,23 @@ class MaskOptions:
         log.source("masks", self.mask_def, *(np.array([name, *held], object) for name, held in masks.items()))
         return ByMask(found, masks, panel, weights)
 
-    def _weigh(self, selection: Selection, panel: Panel, grouping: Grouping, log: Reading) -> None:
-        """Give the members any weights that a file has, as ``member_weight``, and drop those of weight 0."""
+    def _given_weights(self, panel: Panel, grouping: Grouping, log: Reading) -> Weights | None:
         weights = grouping.weights if isinstance(grouping, ByMask) else None
         if self.weight_file is not None:
             weights = read_weights(self.weight_file, VariantIds(panel), log.limits, log)
         if weights is not None:
             given = vars(self)["sets"] if self.weight_file is None else self.weight_file
             log.source("weight_file", given, np.array(weights.genes or [], object), weights.keys, weights.values)
-            _apply(weights, selection, panel, log)
+        return weights
 
 
 def _content(column: Coded) -> tuple[np.ndarray, np.ndarray]:
     return np.array(column.texts, object), column.codes
 
 
-def _apply(weights: Weights, selection: Selection, panel: Panel, log: Reading) -> None:
-    groups, shared, sizes = selection.hypotheses, selection.shared, selection.sizes
-    # Genes that overlap share their members, and now need their own.
-    owners = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-    entries = np.arange(len(owners)) + (groups["member_start"] - np.cumsum(sizes) + sizes)[owners]
+def weigh(weights: Weights, selection: Selection, panel: Panel, log: Reading) -> None:
+    """Give the members their weights, as ``member_weight``, and drop those of weight 0."""
+    groups, shared, (owners, entries) = selection.hypotheses, selection.shared, selection.entries()
     rows = selection.rows[shared["members"][entries]]
     known = set(weights.genes or ())
     names = [
@@ -177,10 +179,6 @@ def _apply(weights: Weights, selection: Selection, panel: Panel, log: Reading) -
                 "give each a weight, or 0 to leave it out"
             )
         )
-    for name in [name for name in shared if name.startswith("member")]:
-        shared[name] = shared[name][entries[kept]]
+    selection.keep(kept)
     shared["member_weight"] = values[kept]
-    groups["column_size"] = np.bincount(owners[kept], minlength=len(sizes))
-    groups["member_stop"] = np.cumsum(selection.sizes)
-    groups["member_start"] = groups["member_stop"] - selection.sizes
     selection.skip(selection.sizes == 0, "every variant has the weight 0")

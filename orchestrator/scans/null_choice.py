@@ -4,7 +4,7 @@ It sees the genotypes and the residuals' distribution, never their pairing, so i
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy import special
@@ -20,9 +20,14 @@ LIMIT = math.log(1.4)
 _SLIGHT = 0.05
 
 
-def scan_level(skip: np.ndarray) -> float:
-    """The tail probability at which a null must hold: the scan's Bonferroni threshold at 0.05."""
-    return min(0.05 / np.count_nonzero(skip == ""), 1e-3)
+def level_for(rows: int) -> float:
+    """The tail probability at which a null must hold: the Bonferroni threshold at 0.05."""
+    return min(0.05 / rows, 1e-3)
+
+
+def scan_level(arrays: Mapping[str, np.ndarray]) -> float:
+    """A study that may be part of a scan has that of the whole."""
+    return arrays["level"].item() if "level" in arrays else level_for(int(np.sum(arrays["skip"] == "")))
 
 
 class NullChoice:

@@ -1,52 +1,50 @@
 """The trait fitted on an intercept and the covariates, which is all that a score test needs of it."""
 
 from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from deeptail.scans.base import Study
 from deeptail.scans.common import FileScan, Reading, listed
-from deeptail.scans.shuffling import fitted_within
+from deeptail.scans.fitting import fitted
 from deeptail.scans.strata import crossed, matched_sets, most_levels, numbered_strata, stay_out_of_the_model
 from deeptail.settings import NEVER, Added
 from deeptail.storage.errors import InputError
+from deeptail.storage.readers.column_ranges import expanded, numbered
 from deeptail.storage.readers.samples import Column, Samples, SampleTable
+from deeptail.storage.readers.tables import is_path
 from deeptail.storage.readers.wording import Caution, counted, examples, quoted, reasons
 
 _CASE_LABELS = {"case", "cases", "yes", "y", "true", "affected", "disease"}
 _CONTROL_LABELS = {"control", "controls", "ctrl", "no", "n", "false", "unaffected", "healthy", "normal"}
-ADDED = {"null": Added(before="normal", default="auto"), "strata": Added(before=None, default=NEVER)}
+ADDED = {**Study.added, "null": Added(before="normal", default="auto"), "strata": Added(before=None, default=NEVER)}
 
 
 @dataclass
 class NullModel:
-    """For a centred g, the score g'residual is N(0, g'Vg − |basis'g|²) under the null, with V = diag(variances)."""
+    """Its `arrays` hold only the samples that ``chosen`` marks. They are:
 
-    chosen: np.ndarray  # marks the samples that are analysed; the other arrays hold only these
-    residual: np.ndarray
-    variances: np.ndarray  # 1 for a quantitative trait, whose residual is scaled to match
-    basis: np.ndarray
+    - ``residual``, ``variances`` and ``basis``: for a centred g, the score g'residual is N(0, g'Vg − |basis'g|²) under
+      the null, with V = diag(variances). Those are 1 for a quantitative trait, whose residual is scaled to match;
+    - ``response``: the trait, with 1 for a case, or divided by ``scale`` as its residual is;
+    - ``strata``, numbered from 0, and ``only_shuffled`` if they are too many for the model, which then gives no normal
+      null and no effect;
+    - ``within_residual`` and ``within_logits``: a fit within strata, where the permutation null needs one.
+    """
+
+    trait: str
+    arrays: dict[str, np.ndarray]
     binary: bool
     design: np.ndarray  # an orthonormal basis of the intercept and the covariates
     covariates: dict[str, np.ndarray]  # with the strata among them
-    response: np.ndarray  # the trait, with 1 for a case
-    strata: np.ndarray  # numbered from 0
-    only_shuffled: bool  # the model leaves out the strata, which are too many, so it gives no normal null and no effect
-    within: dict[str, np.ndarray]  # the arrays of a fit within strata, where the permutation null needs one
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {"chosen": self.chosen, "residual": self.residual, "variances": self.variances, "basis": self.basis}
-
-    def trait_arrays(self) -> dict[str, np.ndarray]:
-        """What a permutation null and an effect need besides. A quantitative trait is scaled as its residual is."""
-        scale = 1.0 if self.binary else (self.response - self.response.mean()) @ self.residual
-        scale /= 1 if self.binary else self.residual @ self.residual
-        arrays = {"response": self.response / scale, "scale": np.array([scale]), "strata": self.strata}
-        if self.within:
-            arrays |= self.within | {"within_residual": self.within["within_residual"] / scale}
-        return arrays | {"only_shuffled": np.array([self.only_shuffled])}
+    @property
+    def chosen(self) -> np.ndarray:
+        return self.arrays["chosen"]
 
     def adjusts_for(self, values: np.ndarray, among: np.ndarray, *, loosely: bool = False) -> bool:
         """Whether the covariates give the two `values`, `among` some of the samples, but for a few who are mislabelled.
@@ -65,12 +63,18 @@ class NullModel:
         return bool(np.mean(left**2) < 1e-3 * spread)
 
 
+class Columns(NamedTuple):
+    traits: list[Column]
+    covariates: list[Column]
+    strata: Column | None  # not among the covariates
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
 class TraitScan(FileScan):
     """A scan that tests against a trait."""
 
     pheno: Any
-    trait: str
+    trait: Any
     trait_type: str = "auto"
     covar: Any = None
     covariates: Any = None
@@ -79,35 +83,47 @@ class TraitScan(FileScan):
     null: str = "auto"
     strata: str | None = None
 
+    takes_several_traits: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_choice("trait_type", ("auto", "quantitative", "binary"))
         self._check_choice("null", ("auto", "normal", "permutation"))
-        self.trait = str(self.trait)
+        is_list = self.takes_several_traits and isinstance(self.trait, Iterable) and not isinstance(self.trait, str)
+        self.trait = listed(self.trait) if is_list else str(self.trait)
 
     def _fit(
         self,
-        samples: Samples,
-        allowed: np.ndarray,
-        order: np.ndarray,
+        trait: Column,
+        columns: Columns,
         log: Reading,
         *,
+        allowed: Mapping[str, np.ndarray] | None = None,
+        dosages: Sequence[Column] = (),
         needs_normal: bool = False,
         labels_as_strata: bool = False,
     ) -> NullModel:
-        """Fit the null model on the `allowed` samples with complete data, taken in the given `order`."""
+        """Fit the null model on the samples that have complete data and are `allowed` on each count.
+
+        `dosages` are further covariates, which every sample that is allowed has.
+        """
         may_shuffle = self.null != "normal" and not needs_normal
-        trait, covariates, groups = self._read_columns(samples, None if self.strata is None else str(self.strata), log)
+        _, covariates, groups = columns
         terms = [*covariates, *filter(None, [groups])]
-        for column in (trait, *terms):
-            column.values = column.values[order]
-        allowed = allowed[order]
-        binary = self._is_binary(trait, allowed)
-        chosen = allowed & trait.present
-        dropped = {"by --keep or --remove": int((~allowed).sum()), "without the trait": int((allowed & ~chosen).sum())}
+        chosen, dropped = np.ones(len(trait.values), bool), {}
+
+        def require(reason: str, met: np.ndarray) -> None:
+            dropped[reason] = int((chosen & ~met).sum())
+            np.logical_and(chosen, met, out=chosen)
+
+        for reason, met in (allowed or {}).items():
+            require(reason, met)
+        binary = self._is_binary(trait, chosen)
+        if binary and self.rint and len(columns.traits) == 1:
+            raise InputError(f"--rint: {trait.name} is binary, and ranks cannot make it normal; leave the flag out")
+        require("without the trait", trait.present)
         for column in terms:
-            dropped[f"without {column.name}"] = int((chosen & ~column.present).sum())
-            chosen &= column.present
+            require(f"without {column.name}", column.present)
         log(f"Samples: {int(chosen.sum()):,} analysed, dropped {reasons(dropped)}")
         if chosen.sum() < 3 or len(set(trait.values[chosen])) < 2:
             raise InputError(
@@ -118,21 +134,20 @@ class TraitScan(FileScan):
         numbers, only_shuffled = np.zeros(len(y), np.int32), False
         if groups is None and may_shuffle:
             groups = matched_sets(covariates, chosen, log)
-        others = [column for column in covariates if column is not groups]
+        others = [*(column for column in covariates if column is not groups), *dosages]
         if groups is not None:
             numbers = numbered_strata(groups, chosen, y, dropped[f"without {groups.name}"], binary, log)
             only_shuffled = stay_out_of_the_model(groups, numbers, others, chosen, binary, may_shuffle, log)
         strata_name, is_crossed = groups and groups.name, groups is None and labels_as_strata
         if is_crossed:
             numbers, strata_name = crossed(covariates, chosen, log)
-        design = _design(others if only_shuffled else terms, chosen, log)
+        design = _design(others if only_shuffled else [*terms, *dosages], chosen, log)
         if len(y) < design.shape[1] + 2:
             raise InputError(f"{trait.source}: {len(y)} samples are too few for these covariates; use fewer covariates")
-        fitted = _logistic(y, design) if binary else _linear(y, design)
-        within = fitted_within(y, numbers, design, binary, only_shuffled or is_crossed) if fitted else {}
-        if fitted is None or within is None:
+        apart = only_shuffled or is_crossed
+        if (fit := fitted(y, design, numbers, binary=binary, only_shuffled=only_shuffled, unmodelled=apart)) is None:
             raise InputError(f"{trait.source}: the covariates predict {trait.name} exactly; leave out those that do")
-        if binary and (certain := int((np.abs(fitted[0][y == 1]) < 1e-6).sum())):
+        if binary and (certain := int((np.abs(fit["residual"][y == 1]) < 1e-6).sum())):
             log(
                 Caution(
                     f"the covariates{' or strata' * bool(groups)} set {certain:,} of the {int(y.sum()):,} cases apart "
@@ -147,40 +162,46 @@ class TraitScan(FileScan):
         log.settings(
             self,
             trait=trait.name.casefold(),
-            rint=bool(self.rint),
+            rint=bool(self.rint) and not binary,
             trait_type="binary" if binary else "quantitative",
             covariates=[column.name.casefold() for column in covariates],
             strata=strata_name and strata_name.casefold(),
             null=self.null,
         )
         values = {column.name: column.values[chosen] for column in terms}
-        return NullModel(chosen, *fitted, binary, design, values, y, numbers, only_shuffled, within)
+        return NullModel(trait.name, {"chosen": chosen, **fit}, binary, design, values)
 
-    def _read_columns(
-        self, samples: Samples, strata: str | None, log: Reading
-    ) -> tuple[Column, list[Column], Column | None]:
-        """The trait, the covariates, and the strata, which are not among those."""
+    def _read_columns(self, samples: Samples, log: Reading, order: np.ndarray | slice = slice(None)) -> Columns:
+        """With the samples in the given `order`, and the traits in that of their names."""
         names, categorical = listed(self.covariates), listed(self.categorical)
-        pheno = SampleTable(self.pheno, "pheno", samples, log.limits, [self.trait])
-        wanted = {pheno: [pheno.table.require(self.trait, "--trait")]}
-        tables = [pheno]
+        traits, strata = [self.trait] if isinstance(self.trait, str) else self.trait, self.strata
+        pheno = SampleTable(self.pheno, "pheno", samples, log.limits, _hints(self.pheno, traits))
+        if self.takes_several_traits:
+            is_one = traits == [self.trait] and self.trait.casefold() in map(str.casefold, pheno.table.columns)
+            traits = expanded(traits if is_one else listed(self.trait), [pheno.table], "--trait") or [""]
+        targets = list(dict.fromkeys(pheno.table.require(name, "--trait") for name in traits))
+        wanted, tables = {pheno: list(targets)}, [pheno]
         if self.covar is not None:
-            tables.insert(0, covar := SampleTable(self.covar, "covar", samples, log.limits, names))
+            tables.insert(0, covar := SampleTable(self.covar, "covar", samples, log.limits, _hints(self.covar, names)))
             wanted[covar] = [] if names else covar.data_columns
             if not covar.data_columns:
                 raise covar.table.error("there is no column beside the IDs; give a table of covariates")
         as_labels: dict[SampleTable, set[int]] = {table: set() for table in tables}
-        flags = dict.fromkeys(names, "--covariates") | dict.fromkeys(categorical, "--categorical")
+        flags = {
+            name: flag
+            for flag, given in (("--covariates", names), ("--categorical", categorical))
+            for name in expanded(given, [table.table for table in tables], flag)
+        }
         heading = None
-        for name, flag in (*flags.items(), *([] if strata is None else [(strata, "--strata")])):
+        for name, flag in (*flags.items(), *([] if strata is None else [(str(strata), "--strata")])):
             table = next((table for table in tables if table.table.find(name) is not None), tables[0])
             column = table.table.require(name, flag)
-            if table is pheno and column == wanted[pheno][0]:
+            if table is pheno and column in targets:
                 raise InputError(f"{flag}: {quoted(name)} is the trait itself; leave it out")
             wanted[table] += [] if column in wanted[table] else [column]
             as_labels[table] |= {column} if flag != "--covariates" else set()
             heading = (table.table.source, table.table.columns[column]) if flag == "--strata" else None
-        trait, *covariates = [
+        read = [
             column
             for table, columns in wanted.items()
             if columns
@@ -188,8 +209,12 @@ class TraitScan(FileScan):
                 columns, "Phenotypes" if table is pheno else "Covariates", log, categorical=as_labels[table]
             )
         ]
+        for each in read:
+            each.values = each.values[order]
+        covariates = sorted(read[len(targets) :], key=lambda c: c.name.casefold())
         groups = next((column for column in covariates if (column.source, column.name) == heading), None)
-        return trait, sorted((c for c in covariates if c is not groups), key=lambda c: c.name.casefold()), groups
+        others = [column for column in covariates if column is not groups]
+        return Columns(sorted(read[: len(targets)], key=lambda c: c.name.casefold()), others, groups)
 
     def _is_binary(self, trait: Column, allowed: np.ndarray) -> bool:
         levels = np.unique(trait.values[allowed & trait.present]).tolist()
@@ -206,8 +231,6 @@ class TraitScan(FileScan):
                 f"{trait.source}: {trait.name} has the {len(levels):,} values {examples(levels, 5)}; "
                 "give numbers for a quantitative trait, or two labels for a binary one"
             )
-        if binary and self.rint:
-            raise InputError(f"--rint: {trait.name} is binary, and ranks cannot make it normal; leave the flag out")
         return binary
 
     def _response(self, name: str, values: np.ndarray, binary: bool, log: Reading) -> np.ndarray:
@@ -224,6 +247,11 @@ class TraitScan(FileScan):
         shown = [label if isinstance(label, str) else f"{label:g}" for label in (case, control)]
         log(f"Trait {name}: binary, {counts[case]:,} cases ({shown[0]}) and {counts[control]:,} controls ({shown[1]})")
         return (values == case).astype(float)
+
+
+def _hints(source: Any, names: list[str]) -> list[str]:
+    """The names by which a file's header may be known. An array takes the first as its own."""
+    return [column for name in names for column in numbered(name)] if is_path(source) else names
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
@@ -269,41 +297,3 @@ def _design(covariates: list[Column], chosen: np.ndarray, log: Reading) -> np.nd
     if redundant:
         log(f"  dropped as redundant: {', '.join(redundant)}")
     return np.ascontiguousarray(basis[:rank].T)
-
-
-def _linear(y: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    y = y - y.mean()
-    y /= np.abs(y).max()
-    residual = y - design @ (y @ design)
-    if residual @ residual < 1e-20 * (y @ y):
-        return None
-    return residual / np.sqrt(residual @ residual / (len(y) - design.shape[1])), np.ones(len(y)), design
-
-
-def _logistic(y: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Newton's method, with the step halved until the fit improves.
-
-    A level of a covariate without cases has no finite coefficient. Its fitted means go to 0, and so its samples drop
-    out of every score, which is the right limit.
-    """
-
-    def loss(logits: np.ndarray) -> float:
-        return float(np.logaddexp(0, np.where(y == 1, -logits, logits)).sum())
-
-    logits = np.full(len(y), special.logit(y.mean()))
-    current = loss(logits)
-    for _ in range(200):
-        means = special.expit(logits)
-        information = (design.T * (means * (1 - means))) @ design
-        step = design @ np.linalg.lstsq(information, (y - means) @ design, rcond=1e-14)[0]
-        while (trial := loss(logits + step)) > current * (1 + 1e-12):
-            step /= 2
-        logits, gain, current = logits + step, current - trial, trial
-        if gain < 1e-10:
-            break
-    if current < 1e-6:
-        return None
-    means = special.expit(logits)
-    variances = means * special.expit(-logits)
-    roots = np.sqrt(variances)[:, None]
-    return y - means, variances, roots * np.linalg.qr(roots * design)[0]

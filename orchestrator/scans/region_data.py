@@ -15,10 +15,14 @@ from deeptail.scans import reliability
 from deeptail.scans.catalogue import chosen_tests
 from deeptail.scans.effects import Burden, FirthEffects, LinearEffects
 from deeptail.scans.null_choice import NullChoice, scan_level
-from deeptail.scans.scores import Scorer, dense_step, is_sparse
+from deeptail.scans.scores import Scorer, dense_step, filled, is_sparse, within_strata
 from deeptail.scans.shuffling import shuffled_trait
+from deeptail.scans.single_variants import Residuals
 from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants, centred
+from deeptail.storage.readers.variant_ids import distinct
 
+# The least dosage of a carrier.
+CARRIES = 0.5
 _FEW_CARRIERS = 40
 _EXOME_WIDE = 2.5e-6
 
@@ -30,11 +34,11 @@ class Cohort:
         self.arrays, self.settings = arrays, settings
         self.people = np.flatnonzero(arrays["chosen"])
         self.binary = settings["trait_type"] == "binary"
-        self._only_shuffled = bool(arrays.get("only_shuffled", False))
-        self.null = "permutation" if self._only_shuffled else settings["null"]
-        self.shows_effects = not self._only_shuffled and any(test.effect for test in chosen_tests("regions", settings))
+        self.only_shuffled = bool(arrays.get("only_shuffled", False))
+        self.null = "permutation" if self.only_shuffled else settings["null"]
+        self.shows_effects = not self.only_shuffled and any(test.effect for test in chosen_tests("regions", settings))
         self.shape = reliability.TraitShape.of(arrays["residual"])
-        self.level = scan_level(arrays["skip"])
+        self.level = scan_level(arrays)
         # A run of release 0.1.0 goes on as it began.
         self.overfits = self.binary and "response" in arrays and reliability.overfits(arrays, self.level)
         self.one_row_a_gene = "column_unit" not in arrays or len(set(arrays["column_unit"])) == len(arrays["skip"])
@@ -64,6 +68,12 @@ class Cohort:
     def effects(self) -> FirthEffects | LinearEffects:
         return (FirthEffects if self.binary else LinearEffects)(self.arrays)
 
+    @cached_property
+    def residuals(self) -> Residuals:
+        found = self.shuffled.residuals if self.only_shuffled else self.arrays["residual"]
+        shape = reliability.TraitShape.of(found) if self.only_shuffled else self.shape
+        return Residuals(found, self.arrays["response"] if self.binary else None, shape)
+
     def log_least_p(self, carriers: np.ndarray) -> float:
         """About the chance of the least likely way to deal the trait to these people. NaN if they are many."""
         if len(carriers) > _FEW_CARRIERS:
@@ -90,6 +100,7 @@ class Scored(NamedTuple):
     covariance: np.ndarray
     moments: Moments
     weights: np.ndarray  # blocks by variants
+    left: np.ndarray  # the share of each variant that --condition does not explain
 
 
 class Gene:
@@ -102,15 +113,18 @@ class Gene:
         variants: tuple[Variants, Moments],
         cells: np.ndarray,
         weights: np.ndarray | None,
+        explained: np.ndarray | None = None,
     ) -> None:
         """Each of the `cells` marks the variants of a mask and cut-off. `weights` are those of a file."""
-        self.cohort, self._genotypes, (self._variants, self.moments), self.cells = cohort, genotypes, variants, cells
+        self.cohort, self._genotypes, (self.variants, self.moments), self.cells = cohort, genotypes, variants, cells
         self.means = self.moments.mean
+        self.left = np.ones(len(self.means)) if explained is None else 1 - explained
         self.weights = np.where(cells, self._usual_weights() if weights is None else weights, 0)
         # Common variants are never all in memory, unless a row shuffles them.
-        self._is_listed = cohort.null == "permutation" or is_sparse(self.moments, len(cohort.people))
+        self.is_listed = cohort.null == "permutation" or is_sparse(self.moments, len(cohort.people))
         self._entries: dict[int, Entries] = {}
         self._scored: tuple[np.ndarray, np.ndarray] | None = None
+        self._alone: tuple[np.ndarray, np.ndarray] | None = None  # of common variants: the scores and their variances
         self._carried = self._burdens = np.zeros((0, 0))  # of common variants: cells by people
 
     def _usual_weights(self) -> np.ndarray:
@@ -121,14 +135,19 @@ class Gene:
 
     @cached_property
     def _carriers(self) -> sparse.csr_array:
-        return self._genotypes.carriers(self._variants, self.cohort.people)
+        return self._genotypes.carriers(self.variants, self.cohort.people)
 
     @cached_property
     def _calls(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Of each call that is not 0: the person, the variant, the dosage or its mean, and whether it was made."""
+        """Of each call that is not 0: the person, the variant, the dosage or its mean, and whether it is carried."""
         calls = self._carriers
         variants, called = np.arange(len(self.means)).repeat(np.diff(calls.indptr)), ~np.isnan(calls.data)
-        return calls.indices.astype(np.int64), variants, np.where(called, calls.data, self.means[variants]), called
+        return (
+            calls.indices.astype(np.int64),
+            variants,
+            np.where(called, calls.data, self.means[variants]),
+            calls.data >= CARRIES,
+        )
 
     def entries(self, cell: int) -> Entries:
         if cell not in self._entries:
@@ -143,18 +162,46 @@ class Gene:
         """The scores and their covariance. They are kept only if another row may want them."""
         if self._scored is not None:
             return self._scored
-        if self._is_listed:
+        if self.is_listed:
             scored = self.cohort.scorer.of_carriers(self._carriers, self.means)
         else:
             scored = self.cohort.scorer.of_blocks(self._blocks(), self.means)
+            self._alone = scored[0].copy(), scored[1].diagonal().copy()
         self._scored = None if self.cohort.one_row_a_gene else scored
         return scored
+
+    def take(self, scored: tuple[np.ndarray, np.ndarray], carried: np.ndarray, burdens: np.ndarray) -> None:
+        """What a pass over common variants gives, from one that other traits shared."""
+        self._scored, self._carried, self._burdens = scored, carried, burdens
+        self._alone = scored[0].copy(), scored[1].diagonal().copy()
+
+    @cached_property
+    def singly(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each variant's own z and ln p."""
+        cohort = self.cohort
+        if cohort.only_shuffled:
+            alone = within_strata(filled(self._carriers, self.means), cohort.shuffled)
+        elif self.is_listed:
+            alone = cohort.scorer.alone(self._carriers, self.means)
+        else:
+            if self._alone is None:
+                self.scored()
+            assert self._alone is not None
+            alone = self._alone
+        return cohort.residuals.log_p(*alone, self.moments, self._calls_of)
+
+    def _calls_of(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
+        if not self.is_listed:
+            found = self._genotypes.carriers(self.variants[[variant]], self.cohort.people)
+            return found.indices, found.data
+        own = slice(*self._carriers.indptr[variant : variant + 2])
+        return self._carriers.indices[own], self._carriers.data[own]
 
     def _blocks(self) -> Iterator[np.ndarray]:
         """Notes the carriers and the burdens in passing."""
         carried, burdens = [], []
-        for dosages in self._genotypes.blocks(self._variants, self.cohort.people, dense_step(len(self.means))):
-            carries = dosages > 0
+        for dosages in self._genotypes.blocks(self.variants, self.cohort.people, dense_step(len(self.means))):
+            carries = dosages >= CARRIES
             carried.append([carries[cell].any(axis=0) for cell in self.cells])
             if self.cohort.shows_effects:
                 burdens.append(self.weights @ centred(dosages, self.means[:, None]))
@@ -165,12 +212,11 @@ class Gene:
         """The people who are called with a minor allele."""
         if self._carried.size:
             return np.flatnonzero(self._carried[cells].any(axis=0))
-        people, variants, _, called = self._calls
-        people = np.sort(people[called & np.logical_or.reduce(self.cells[cells])[variants]])
-        return people[np.append(True, people[1:] != people[:-1])]
+        people, variants, _, carried = self._calls
+        return distinct(people[carried & np.logical_or.reduce(self.cells[cells])[variants]])
 
     def burden(self, cell: int, carriers: np.ndarray) -> Burden:
-        if self._is_listed:
+        if self.is_listed:
             people, _, values = self.entries(cell).summed()[:3]
         else:
             # Whatever has been asked before, since sums in another order would round otherwise.
@@ -207,7 +253,43 @@ class Region(NamedTuple):
         if not (kept.all() and gene.cohort.one_row_a_gene):
             covariance = covariance[np.ix_(kept, kept)]
         weights = gene.weights[self.cells][:, kept]
-        return Scored(scores[kept], covariance, Moments(gene.moments.counts[kept]), weights[weights.any(axis=1)])
+        moments = Moments(gene.moments.counts[kept])
+        return Scored(scores[kept], covariance, moments, weights[weights.any(axis=1)], gene.left[kept])
+
+    def explained(self, *, summed: bool) -> float:
+        """The share of the variants' variance that ``--condition`` explains, or of their sum's if that is more.
+
+        Rare variants on the lead's haplotype have little in common with it, but their sum has much.
+        """
+        gene, basis = self.gene, self.gene.cohort.arrays.get("condition_basis")
+        if basis is None:
+            return 0.0
+        variances = (gene.weights[self.cells] ** 2).max(axis=0) * gene.moments.scatter
+        shares = [variances @ (1 - gene.left) / variances.sum()]
+        for cell in self.cells if summed else ():
+            people, _, values = gene.entries(cell).summed()[:3]
+            if (scatter := values @ values - values.sum() ** 2 / len(basis)) > 0:
+                shares.append(np.sum((values @ basis[people]) ** 2) / scatter)
+        return float(max(shares))
+
+    def _lead(self) -> int | None:
+        """Of variants in perfect LD, whatever the rounding, the first."""
+        log_p = np.where(self.held, self.gene.singly[1], np.nan)
+        return None if np.isnan(log_p).all() else int(np.argmax(log_p <= np.nanmin(log_p) * (1 - 1e-9)))
+
+    def single_variants(self) -> tuple[Variants, dict[str, np.ndarray]]:
+        """The row's variants, with their columns of ``variants.tsv``."""
+        gene, held, covariance = self.gene, self.held, self.gene.scored()[1]
+        lead, variances = self._lead() or 0, np.where(covariance.diagonal() > 0, covariance.diagonal(), np.nan)
+        columns = {
+            "maf": gene.means / 2,
+            "mac": gene.moments.total,
+            "weight": gene.weights[self.cells].max(axis=0),
+            "z": gene.singly[0],
+            "log10_p": gene.singly[1] / math.log(10),
+            "r2": covariance[lead] ** 2 / variances / variances[lead],
+        }
+        return gene.variants[held], {name: values[held] for name, values in columns.items()}
 
     def facts(self, *, permuted: bool, effect: bool = False, **more: float) -> dict[str, float]:
         cohort = self.gene.cohort
@@ -217,7 +299,9 @@ class Region(NamedTuple):
         facts = {"permuted": float(permuted), "carriers": len(carriers), **more}
         if cohort.binary:
             facts["case_carriers"] = cohort.arrays["response"][carriers].sum()
-        if permuted:
+        if (lead := self._lead()) is not None:
+            facts["lead"], facts["lead_log_p"] = self.gene.variants.rows[lead], self.gene.singly[1][lead]
+        if permuted and self.gene.moments.is_whole[self.held].all():
             facts["log_least_p"] = cohort.log_least_p(carriers)
         if effect and cohort.shows_effects:
             facts["effect"], facts["effect_se"] = cohort.effects.of(self.gene.burden(self.cells[0], carriers))

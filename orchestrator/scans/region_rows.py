@@ -8,8 +8,9 @@ import numpy as np
 from deeptail.scans.catalogue import TESTS, chosen_names
 from deeptail.scans.common import spectrum_cost, unique_names
 from deeptail.scans.masks import NO_WEIGHT, masks_of
+from deeptail.scans.null_choice import level_for
 from deeptail.scans.scores import SPARSE_BELOW
-from deeptail.scans.variant_sets import Selection
+from deeptail.scans.selection import Selection
 from deeptail.storage.readers.genotypes import Moments
 
 _OMNIBUS = "omnibus"
@@ -71,6 +72,13 @@ def _distinct(cells: list[_Cell]) -> list[np.ndarray]:
     return list({cell.held.tobytes(): cell.held for cell in cells if cell.held.any()}.values())
 
 
+def level_of(groups: int, masks: int, settings: Mapping[str, Any]) -> float:
+    """The tail probability at which a null must hold: about the whole scan's Bonferroni threshold for one trait."""
+    tests = chosen_names("regions", settings)
+    each = masks * len(cut_offs(settings)) * len(set(tests) - {_OMNIBUS}) + (_OMNIBUS in tests)
+    return level_for(groups * each)
+
+
 def rows_of(selection: Selection, settings: Mapping[str, Any], people: int) -> dict[str, np.ndarray]:
     """The arrays with an entry for each row, not yet sorted."""
     genes, tests, limits = selection.hypotheses, chosen_names("regions", settings), cut_offs(settings)
@@ -89,9 +97,14 @@ def rows_of(selection: Selection, settings: Mapping[str, Any], people: int) -> d
         "twin": np.array(twin),
         "locality": np.argsort(np.lexsort((genes["name"].astype(str), genes["locality"])))[list(owner)],
     }
+    rows["family"] = rows["locality"]
     if any(mask):
         rows["column_mask"] = np.array(mask, object)
-    varying = len(set(mask) - {""}) > 1, len(limits) > 1, len(tests) > 1
+    varying = (
+        len(selection.shared.get("mask_names", ())) > 1 or "domain_names" in selection.shared,
+        len(limits) > 1,
+        len(tests) > 1,
+    )
     rows["name"] = unique_names([_name(genes["name"][row.gene], row, *varying) for row in listed])
     computed = np.bincount(owner, rows["twin"] < 0)
     rows["cost"] = (_costs(selection, people) / computed)[list(owner)] + 2e-4 * (computed > 1)[list(owner)]
@@ -128,7 +141,7 @@ def _name(unit: str, row: _Row, masks: bool, limits: bool, tests: bool) -> str:
 def _costs(selection: Selection, people: int) -> np.ndarray:
     sizes = selection.sizes * (selection.hypotheses["skip"] == "")
     others = people - selection.shared["variant_counts"][selection.shared["members"], 0]
-    total = np.append(0, np.cumsum(others, dtype=np.int64))
+    total = np.append(0, np.cumsum(others.astype(np.int64)))
     listed = total[selection.hypotheses["member_stop"]] - total[selection.hypotheses["member_start"]]
     listing = spectrum_cost(sizes, 1) + 1e-10 * sizes**3.0 + 1e-10 * sizes * people + 2e-7 * listed
     return np.where(listed < SPARSE_BELOW * sizes * people, listing, spectrum_cost(sizes, people))

@@ -17,6 +17,7 @@ from deeptail.scans.common import without_rounding
 from deeptail.scans.region_data import Cohort, Region, Scored
 
 _EXPLAINED = Loaded(None, "the covariates explain every variant")
+_DILUTED = "over a fifth of these variants is explained by --condition, which makes a permutation p-value too large"
 
 
 def burden(region: Region) -> Loaded:
@@ -52,6 +53,7 @@ def aspu(region: Region) -> Loaded:
             _eigenvalues(covariance),
             cohort.level,
             largest=True,
+            left=scored.left,
         )
         verdict = _verdict(cohort, found, "--test skato --null auto")
     hypothesis = unchecked_spu(scores, covariance, tuple(map(float, cohort.settings["powers"])))
@@ -79,11 +81,12 @@ def _under_its_null(region: Region, test: str) -> tuple[Loaded, bool]:
             return _EXPLAINED, False
         if null == "normal" or cohort.choice.allows(scored.moments.counts, scored.covariance, scored.weights, test):
             return _normal(cohort, scored, test, judged=null == "normal" and not cohort.shape.is_normal), False
-    return Loaded(association_in(cohort.shuffled, region.entries(), test)), True
+    note = _DILUTED if region.explained(summed=test != "quadratic") > 0.2 else ""
+    return Loaded(association_in(cohort.shuffled, region.entries(), test), note), True
 
 
 def _normal(cohort: Cohort, scored: Scored, test: str, *, judged: bool) -> Loaded:
-    scores, covariance, moments, weights = scored
+    scores, covariance, moments, weights, left = scored
     if test == "quadratic":
         # In place, which spares a large set a second matrix.
         scores, covariance = _weighted(scored, weights[0])
@@ -99,7 +102,7 @@ def _normal(cohort: Cohort, scored: Scored, test: str, *, judged: bool) -> Loade
         return Loaded(row.hypothesis, reliability.OVERFITTED.format("--null auto"), True)
     if not judged:
         return row
-    found = inflation(cohort.shape, moments.counts, scores, covariance, level=cohort.level)
+    found = inflation(cohort.shape, moments.counts, scores, covariance, level=cohort.level, left=left)
     return Loaded(row.hypothesis, *_verdict(cohort, found, "--null auto"))
 
 

@@ -1,47 +1,52 @@
 """Score tests of groups of variants on individual genotypes."""
 
-import contextlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from deeptail.scans.base import Loaded, Study
-from deeptail.scans.catalogue import TESTS, chosen_names
-from deeptail.scans.common import DEFAULT_POWERS, Reading, by_name, listed, spelled_powers
-from deeptail.scans.masks import MaskOptions
-from deeptail.scans.null_model import ADDED, TraitScan
-from deeptail.scans.region_data import Cohort, Gene, Region
-from deeptail.scans.region_rows import Cells, rows_of
+from deeptail.scans.assembled import Picked, assemble
+from deeptail.scans.base import Study
+from deeptail.scans.catalogue import TESTS
+from deeptail.scans.common import DEFAULT_POWERS, Reading, by_name, flag, listed, spelled_powers
+from deeptail.scans.conditional_dosages import as_covariates, set_aside
+from deeptail.scans.genome_parts import GenomeScan
+from deeptail.scans.masks import MaskOptions, weigh
+from deeptail.scans.null_model import NullModel, TraitScan
+from deeptail.scans.region_rows import level_of, rows_of
+from deeptail.scans.region_study import RegionsStudy
+from deeptail.scans.relatives import offset_arrays
+from deeptail.scans.selection import Candidates, Filters, panel_arrays
 from deeptail.scans.sex import skip_unless_adjusted_for_sex
-from deeptail.scans.variant_sets import (
-    ByGene,
-    BySet,
-    ByWindow,
-    Filters,
-    GenotypeStudy,
-    Grouping,
-    select_variants,
-)
-from deeptail.settings import Added
+from deeptail.scans.variant_sets import ByGene, BySet, ByWindow, Grouping
 from deeptail.storage.errors import InputError
+from deeptail.storage.fingerprint import array_fingerprint
 from deeptail.storage.readers.genome import MAX_NUMBER
-from deeptail.storage.readers.plink import Panel, read_panel
-from deeptail.storage.readers.samples import Samples, read_listed
+from deeptail.storage.readers.genotype_formats import FORMATS, read_panel
+from deeptail.storage.readers.panel import Panel
+from deeptail.storage.readers.predictions import PredictionList, Predictions
+from deeptail.storage.readers.samples import Column, Samples, read_listed
 from deeptail.storage.readers.wording import Caution, counted
+
+_GENOTYPES = [kind.keyword for kind in FORMATS.values()]
+
+
+class _Trait(NamedTuple):
+    model: NullModel
+    predictions: Predictions | None
+    log: Reading
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Regions(TraitScan, MaskOptions):
+class Regions(TraitScan, GenomeScan, MaskOptions):
     """The scan of ``deeptail regions``, with its flags as keywords.
 
-    `bfile` is the prefix of a PLINK fileset. `pheno` and `covar` are paths, DataFrames with an ID column or index, or
-    arrays in the order of the .fam file. `genes` is a path or a DataFrame, `sets` may also be a mapping from name to
-    variant IDs, and `keep` and `remove` may be lists of IDs. `test` and `max_maf` take several values as a list or as
-    text with commas.
+    Genotypes are a path, as `bfile`, `pfile`, `bgen`, `vcf` or `vcz`. `pheno` and `covar` are paths, DataFrames with an
+    ID column or index, or arrays in the order of the genotypes' people. `genes` is a path or a DataFrame, `sets` may
+    also be a mapping from name to variant IDs, and `keep`, `remove`, `extract` and `exclude` may be lists of IDs. What
+    a flag takes with commas may also be a list.
 
     >>> import numpy as np, deeptail as dt
     >>> from bed_reader import to_bed
@@ -55,11 +60,16 @@ class Regions(TraitScan, MaskOptions):
     'A'
     """
 
-    bfile: Any
+    bfile: Any = None
+    pfile: Any = None
+    bgen: Any = None
+    sample: Any = None
+    vcf: Any = None
+    vcz: Any = None
+    pred: Any = None
     genes: Any = None
     sets: Any = None
     window_snps: int | None = None
-    window: float = 0
     test: Any = "skat"
     weights: str = "standardised"
     powers: Any = DEFAULT_POWERS
@@ -73,24 +83,26 @@ class Regions(TraitScan, MaskOptions):
     max_variants: int = 10_000
     chr_set: int | None = None
 
+    takes_several_traits: ClassVar[bool] = True
     sex_check = "strict"  # no keyword: only a stored run has another
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if len(given := [keyword for keyword in _GENOTYPES if getattr(self, keyword) is not None]) != 1:
+            raise InputError(f"the genotypes need one source; give exactly one of {', '.join(map(flag, _GENOTYPES))}")
+        self._genotypes = given[0]
         self._check_masks()
         self._check_one_of("genes", "sets", "window_snps", "set_list")
         self.test = ",".join(self._checked_tests())
         self._tests = [TESTS["regions"][name] for name in listed(self.test)]
         self._check_choice("weights", ("standardised", "unit", "beta"))
         self._check_range("window_snps", 1, whole=True, optional=True)
-        self._check_range("window", 0, 1e6)
         self._check_range("maf", 0, 0.5)
-        self.max_maf = self._checked_cut_offs()
+        limits = sorted(set(self._checked_numbers("max_maf", self.maf, 0.5)))
+        self.max_maf = limits if len(limits) > 1 else limits[0]
         self._check_range("mac", 0)
         self._check_range("max_variants", 1, whole=True)
         self._check_range("chr_set", 1, MAX_NUMBER, whole=True, optional=True)
-        if self.window and self.genes is None:
-            raise InputError("--window: it widens the genes of --genes, and applies to nothing else; leave it out")
         self._powers = spelled_powers(self.powers) if self._takes("powers") else []
 
     def _checked_tests(self) -> list[str]:
@@ -98,16 +110,6 @@ class Regions(TraitScan, MaskOptions):
         for self.test in given or [""]:
             self._check_choice("test", list(TESTS["regions"]))
         return [name for name in TESTS["regions"] if name in given]
-
-    def _checked_cut_offs(self) -> float | list[float]:
-        given, found = self.max_maf, set()
-        values = listed(given) if isinstance(given, str) else list(given) if np.ndim(given) else [given]
-        for self.max_maf in values or [given]:
-            with contextlib.suppress(ValueError):
-                self.max_maf = float(self.max_maf) if isinstance(self.max_maf, str) else self.max_maf
-            self._check_range("max_maf", self.maf, 0.5)
-            found.add(self.max_maf)
-        return sorted(found) if len(found) > 1 else found.pop()
 
     def _takes(self, option: str) -> bool:
         return any(option in test.options for test in self._tests)
@@ -118,29 +120,74 @@ class Regions(TraitScan, MaskOptions):
         weights = self.weights if self._takes("weights") else "standardised"
         if weights != self.weights:
             log(Caution(f"--weights has no effect, because {self._tests[0].title} standardises every score"))
-        panel = read_panel(self.bfile, "bfile", log.limits, self.chr_set)
-        log(f"Genotypes {panel.source}: {panel.describe()}")
-        samples = Samples(f"{panel.source}.fam", panel.people.ids, panel.people.families)
+        panel = read_panel(getattr(self, self._genotypes), self._genotypes, log.limits, self.chr_set, self.sample)
+        log.panel("Genotypes", panel)
+        keywords = "test", "window_snps", "maf", "max_maf", "mac", "max_variants", "sex_check"
+        log.settings(self, *keywords, weights=weights, powers=self._powers, pred=None if self.pred is None else True)
+        conditioning = self._conditioning(panel, log)
+        samples = Samples(panel.people.source, panel.people.ids, panel.people.families)
+        allowed = self._allowed(samples, log)
+        leads = as_covariates(panel, conditioning, allowed, log)
+        traits = self._traits(panel, samples, allowed, leads.columns, log)
+        grouping = self._grouping(panel, log)
+        self._narrow(grouping, panel, log)
+        people = [trait.model.chosen for trait in traits]
+        candidates = Candidates(panel, np.arange(len(panel)), grouping, self._barred(panel, log), people, log)
+        given, filters = self._given_weights(panel, grouping, log), Filters(self.maf, np.max(self.max_maf), self.mac)
+        if given is not None:
+            self._mark("the weights", given.rows, given.values, panel, log)
+        parts = []
+        for number, (model, predictions, own) in enumerate(traits):
+            if len(traits) > 1:
+                log(f"For {model.trait}:")
+            selection = candidates.select(number, filters, self.max_variants, log)
+            if leads.columns:
+                set_aside(selection, panel, leads, model.chosen, log)
+            if given is not None:
+                weigh(given, selection, panel, log)
+            skip_unless_adjusted_for_sex(selection, panel, model, log, loosely=self.sex_check == "loose")
+            offsets = {} if predictions is None else offset_arrays(predictions, model, selection, panel, own)
+            selection.report("region", grouping, log)
+            own.source(self._genotypes, panel.source, panel.places[selection.rows], selection.shared["variant_counts"])
+            rows = by_name(rows_of(selection, log.attributes["settings"], int(model.chosen.sum())))
+            _report(rows, len(selection.sizes), log)
+            rows["column_trait"] = np.full(len(rows["name"]), model.trait, object)
+            parts.append(rows | selection.shared | model.arrays | offsets)
+        shared = panel_arrays(panel, [part["variant_row"] for part in parts])
+        masks = len(parts[0].get("mask_names", [""]))
+        shared["level"] = np.array([level_of(grouping.count, masks, log.attributes["settings"])])
+        if len(parts) > 1:
+            shared["anybody"] = np.flatnonzero(np.logical_or.reduce(people))
+        studies = [
+            RegionsStudy(part | shared, log.joined(trait.log)) for part, trait in zip(parts, traits, strict=True)
+        ]
+        return studies[0] if len(studies) == 1 else _side_by_side(studies, [trait.model.trait for trait in traits])
+
+    def _allowed(self, samples: Samples, log: Reading) -> np.ndarray:
         allowed = np.ones(len(samples.ids), bool)
         if self.keep is not None:
             allowed &= read_listed(self.keep, "keep", samples, log.limits, log)
         if self.remove is not None:
             allowed &= ~read_listed(self.remove, "remove", samples, log.limits, log)
-        model = self._fit(samples, allowed, np.arange(len(allowed)), log, needs_normal="aspu" in listed(self.test))
+        return allowed
 
-        grouping, filters = self._grouping(panel, log), Filters(self.maf, float(np.max(self.max_maf)), self.mac)
-        selection = select_variants(
-            panel, np.arange(len(panel)), grouping, model.chosen, filters, self.max_variants, log
-        )
-        self._weigh(selection, panel, grouping, log)
-        skip_unless_adjusted_for_sex(selection, panel, model, log, loosely=self.sex_check == "loose")
-        selection.report("region", grouping, log)
-        log.source("bfile", panel.source, panel.places[selection.rows], selection.shared["variant_counts"])
-        keywords = "test", "window", "window_snps", "maf", "max_maf", "mac", "max_variants", "sex_check"
-        log.settings(self, *keywords, weights=weights, powers=self._powers)
-        rows = by_name(rows_of(selection, log.attributes["settings"], len(model.residual)))
-        _report(rows, len(selection.sizes), log)
-        return RegionsStudy(rows | selection.shared | model.arrays() | model.trait_arrays(), log.attributes)
+    def _traits(
+        self, panel: Panel, samples: Samples, allowed: np.ndarray, dosages: list[Column], log: Reading
+    ) -> list[_Trait]:
+        columns = self._read_columns(samples, log)
+        files = None if self.pred is None else PredictionList(self.pred, log.limits)
+        traits = []
+        for column in columns.traits:
+            own, fit = log.apart(), {"by --keep or --remove": allowed}
+            predictions = None if files is None else files.read(column.name, samples, panel.numbering, log)
+            if predictions is not None:
+                fit["without a prediction"] = predictions.present
+                _check_predicted(predictions, allowed & column.present, log)
+            model = self._fit(
+                column, columns, own, allowed=fit, dosages=dosages, needs_normal="aspu" in listed(self.test)
+            )
+            traits.append(_Trait(model, predictions, own))
+        return traits
 
     def _grouping(self, panel: Panel, log: Reading) -> Grouping:
         if self._has_masks:
@@ -164,31 +211,35 @@ def _report(rows: dict[str, np.ndarray], regions: int, log: Reading) -> None:
             log(f"  {counted(skipped.total(), 'row')} skipped ({causes})")
 
 
-class RegionsStudy(GenotypeStudy):
-    kind = "regions"
-    added: ClassVar = {
-        **ADDED,
-        "sex_check": Added(before="loose", default="strict"),
+def _check_predicted(predictions: Predictions, measured: np.ndarray, log: Reading) -> None:
+    if (lacking := int((measured & ~predictions.present).sum())) > 0.05 * measured.sum():
+        log(
+            Caution(
+                f"{predictions.source} has no prediction for {lacking:,} of the {measured.sum():,} people with the "
+                "trait, so they are left out; run step 1 on all of them"
+            )
+        )
+
+
+def _side_by_side(studies: list[RegionsStudy], traits: list[str]) -> Study:
+    """One study of all traits, whose settings and sources stand for those of each."""
+    first, each = studies[0].attributes, [study.attributes["settings"] for study in studies]
+    kinds = {settings["trait_type"] for settings in each}
+    settings = first["settings"] | {
+        "trait": ",".join(settings["trait"] for settings in each),
+        "trait_type": kinds.pop() if len(kinds) == 1 else "mixed",
+        "rint": any(settings["rint"] for settings in each),
     }
-
-    @cached_property
-    def _cohort(self) -> Cohort:
-        return Cohort(self.arrays, self.attributes["settings"])
-
-    def load(self, indices: np.ndarray) -> Iterator[Loaded]:
-        arrays, settings = self.arrays, self.attributes["settings"]
-        tests = chosen_names(self.kind, settings)
-        builders = {test: TESTS[self.kind][test].implementation() for test in tests}
-        held = None
-        with self._genotypes() as genotypes:
-            for index in indices:
-                if note := arrays["skip"][index]:
-                    yield Loaded(None, note)
-                    continue
-                span = slice(arrays["member_start"][index], arrays["member_stop"][index])
-                if span != held:
-                    cells, held = Cells(arrays, settings, index), span
-                    given = arrays["member_weight"][span] if "member_weight" in arrays else None
-                    gene = Gene(self._cohort, genotypes, self._variants(self._members(index)), cells.held, given)
-                test = arrays["column_test"][index] if "column_test" in arrays else tests[0]
-                yield builders[test](Region(gene, cells.of(index)))
+    found: dict[str, list[dict[str, Any]]] = {}
+    for study in studies:
+        for keyword, source in study.attributes["sources"].items():
+            found.setdefault(keyword, []).append(source)
+    sources = {
+        keyword: own[0] | {"fingerprint": array_fingerprint(np.array([one["fingerprint"] for one in own], object))}
+        for keyword, own in found.items()
+    }
+    picks = [
+        Picked(study, np.arange(len(study.arrays["name"])), f"/{trait}")
+        for study, trait in zip(studies, traits, strict=True)
+    ]
+    return assemble(picks, first | {"settings": settings, "sources": sources}, alongside=True)[0]

@@ -80,9 +80,14 @@ def inflation(
     level: float,
     *,
     largest: bool,
+    left: np.ndarray | float = 1.0,
 ) -> Inflation:
-    """For Σ scores² at the tail probability `level`, and with `largest` for the largest standardised score as well."""
-    own, rare = cumulants(counts, shape.people, shape.skew, shape.kurtosis), Moments(counts).mean < 2 * COMMON
+    """For Σ scores² at the tail probability `level`, and with `largest` for the largest standardised score as well.
+
+    A variant of which other variants leave only the share `left` acts as one that is so much rarer.
+    """
+    own = cumulants(counts, shape.people, shape.skew, shape.kurtosis, left)
+    rare = Moments(counts).mean * left < 2 * COMMON
     skew2, kurtosis = own.third**2, own.fourth
     variances = covariance.diagonal()
     tilt = tilt_to(eigenvalues, level)
@@ -116,6 +121,7 @@ def inflation_of(
     weights: np.ndarray,
     test: str,
     level: float,
+    left: np.ndarray | float = 1.0,
 ) -> Inflation:
     """For ``linear``, ``quadratic`` or ``skato`` of unweighted scores: the worst of B² and Q in any block."""
     found = [Inflation(0.0, 0.0, False)]
@@ -123,10 +129,13 @@ def inflation_of(
         if not len(kept := np.flatnonzero(row)):
             continue
         block = shape, counts[kept], (scores * row)[kept], weighted_block(covariance, kept, row[kept])
+        own = np.broadcast_to(left, len(row))[kept]
         if test != "quadratic" and block[3].sum() > 1e-11 * block[3].trace():
-            found.append(_inflation_of_sum(*block, level))
+            found.append(_inflation_of_sum(*block, level, own))
         if test != "linear":
-            found.append(inflation(*block, without_rounding(eigenvalues_of(block[3].copy())), level, largest=False))
+            found.append(
+                inflation(*block, without_rounding(eigenvalues_of(block[3].copy())), level, largest=False, left=own)
+            )
     return Inflation(max(f.rare for f in found), max(f.total for f in found), any(f.reached for f in found))
 
 
@@ -141,11 +150,11 @@ def overfits(arrays: Mapping[str, np.ndarray], level: float) -> bool:
 
 
 def _inflation_of_sum(
-    shape: TraitShape, counts: np.ndarray, scores: np.ndarray, covariance: np.ndarray, level: float
+    shape: TraitShape, counts: np.ndarray, scores: np.ndarray, covariance: np.ndarray, level: float, left: np.ndarray
 ) -> Inflation:
     threshold = Threshold.of_sum(covariance.diagonal(), covariance.sum(axis=1), level)
-    every, found = cumulants(counts, shape.people, shape.skew, shape.kurtosis).linked(covariance), []
-    for kept in (Moments(counts).mean < 2 * COMMON, True):
+    every, found = cumulants(counts, shape.people, shape.skew, shape.kurtosis, left).linked(covariance), []
+    for kept in (Moments(counts).mean * left < 2 * COMMON, True):
         own = Cumulants(*(column * kept for column in every))
         added = sum(threshold.skew_and_kurtosis(own)) + threshold.outliers(own, shape.outliers, shape.outlier_counts)
         # This series gives the factor less 1, and does not overstate it, so a factor of 2 is put at `TOLERATED`.

@@ -56,7 +56,8 @@ class Sets(TraitScan, GeneSetScan):
                 raise InputError(f"{table.source}: the global test cannot hold so many cells; sum them by donor first")
             table.values = table.values.toarray().astype(float)
         order = np.argsort(table.samples.ids, kind="stable")
-        model = self._fit(table.samples, np.ones(len(order), bool), order, log, labels_as_strata=self.null == "auto")
+        columns = self._read_columns(table.samples, log, order)
+        model = self._fit(columns.traits[0], columns, log, labels_as_strata=self.null == "auto")
         values = table.values[:, order[model.chosen]]
         varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
         if not varies.any():
@@ -80,9 +81,10 @@ class Sets(TraitScan, GeneSetScan):
         hypotheses["cost"] = spectrum_cost(hypotheses["member_stop"] - hypotheses["member_start"], values.shape[1])
         shared = {"members": members.astype(np.int32), "expression": values[used]}
         if model.binary and self.null != "normal":
-            cases, tests = np.bincount(model.strata, model.response), int((hypotheses["skip"] == "").sum())
-            warn_of_few_labellings(two_groups(np.bincount(model.strata), cases, mirrored=True), tests, log)
-        return SetsStudy(by_name(hypotheses) | shared | model.arrays() | model.trait_arrays(), log.attributes)
+            strata = model.arrays["strata"]
+            cases, tests = np.bincount(strata, model.arrays["response"]), int((hypotheses["skip"] == "").sum())
+            warn_of_few_labellings(two_groups(np.bincount(strata), cases, mirrored=True), tests, log)
+        return SetsStudy(by_name(hypotheses) | shared | model.arrays, log.attributes)
 
 
 class SetsStudy(Study):
@@ -151,7 +153,7 @@ class SetsStudy(Study):
         residual, variances, basis, strata = (
             self.arrays[name] for name in ("residual", "variances", "basis", "strata")
         )
-        return NullChoice(residual, variances, basis, scan_level(self.arrays["skip"]), strata)
+        return NullChoice(residual, variances, basis, scan_level(self.arrays), strata)
 
     @cached_property
     def _shuffled(self) -> Trait:

@@ -6,10 +6,10 @@ import numpy as np
 
 from deeptail.scans.common import Reading
 from deeptail.scans.null_model import NullModel
-from deeptail.scans.variant_sets import Selection
+from deeptail.scans.selection import Selection
 from deeptail.storage.readers import genome
 from deeptail.storage.readers.heterozygosity import Heterozygosity
-from deeptail.storage.readers.plink import Panel
+from deeptail.storage.readers.panel import Panel
 from deeptail.storage.readers.wording import Caution
 
 _VARIANTS = 500
@@ -43,7 +43,7 @@ def _why_not(panel: Panel, code: int, model: NullModel, *, loosely: bool) -> str
     if len(set(sex[known])) == 2 and known.mean() >= 0.5:
         if model.adjusts_for(sex, known, loosely=loosely):
             return ""
-        return f"{absent}: none follows the sexes in {panel.source}.fam; add it to --covariates"
+        return f"{absent}: none follows the sexes in {panel.people.source}; add it to --covariates"
 
     rows = np.flatnonzero(panel.chromosomes == code)
     with panel.genotypes() as genotypes:
@@ -65,7 +65,9 @@ def _why_not(panel: Panel, code: int, model: NullModel, *, loosely: bool) -> str
             one = values == levels[0]
             if found.sets_apart(one, ~one) or found.sets_apart(~one, one) or _says_sex(name, levels):
                 return ""
-    return f"{absent}, as far as can be told without sexes in {panel.source}.fam; add it to --covariates, coded M and F"
+    return (
+        f"{absent}, as far as can be told without sexes in {panel.people.source}; add it to --covariates, coded M and F"
+    )
 
 
 def _says_sex(name: str, levels: list[object]) -> bool:

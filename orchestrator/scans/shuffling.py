@@ -22,24 +22,30 @@ def shuffled_trait(arrays: Mapping[str, np.ndarray], binary: bool) -> Trait:
     if "within_residual" in arrays:
         residual = arrays["within_residual"]
         return Trait(y, strata, y - residual, arrays["within_logits"]) if binary else Trait(residual, strata)
-    if arrays["only_shuffled"] or arrays["basis"].shape[1] <= strata.max() + 1:
+    has_odds = binary and "offsets" in arrays
+    if arrays["only_shuffled"] or (arrays["basis"].shape[1] <= strata.max() + 1 and not has_odds):
         return Trait(y, strata)
     return Trait(y, strata, np.clip(y - arrays["residual"], 0, 1)) if binary else Trait(arrays["residual"], strata)
 
 
 def fitted_within(
-    y: np.ndarray, strata: np.ndarray, design: np.ndarray, binary: bool, unmodelled: bool
+    y: np.ndarray,
+    strata: np.ndarray,
+    design: np.ndarray,
+    binary: bool,
+    unmodelled: bool,
+    offset: np.ndarray | None = None,
 ) -> dict[str, np.ndarray] | None:
     """The arrays of a fit within strata, if they are small or `unmodelled`. None if covariates predict the trait."""
     people = np.bincount(strata)
     if len(people) == 1 or not (unmodelled or (binary and people.min() <= _SMALL)):
         return {}
     directions, lengths, _ = np.linalg.svd(centred_within(design, strata), full_matrices=False)
-    if not (within := directions[:, lengths > 1e-7]).size:
+    if not (within := directions[:, lengths > 1e-7]).size and offset is None:
         return {}
     centred = centred_within(y[:, None], strata)[:, 0]
     if binary:
-        logits, means = _conditional_logistic(y, strata, within)
+        logits, means = _conditional_logistic(y, strata, within, np.zeros(len(y)) if offset is None else offset)
         arrays = {"within_residual": y - means, "within_logits": logits}
     else:
         arrays = {"within_residual": centred - within @ (centred @ within)}
@@ -53,15 +59,17 @@ def centred_within(columns: np.ndarray, strata: np.ndarray, weights: np.ndarray 
     return columns - means[strata]
 
 
-def _conditional_logistic(y: np.ndarray, strata: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The logits, and each person's chance given their stratum's cases.
+def _conditional_logistic(
+    y: np.ndarray, strata: np.ndarray, design: np.ndarray, logits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `logits` once the design is fitted too, and each person's chance given their stratum's cases.
 
     Newton's method, with Hájek's approximation to the information, which is exact for pairs.
     """
-    people, logits = np.bincount(strata), np.zeros(len(y))
+    people = np.bincount(strata)
     current, means = _given_the_cases(y, strata, logits)
     widening = np.where(people <= _SMALL, people / np.maximum(people - 1, 1), 1)[strata]
-    for _ in range(200):
+    for _ in range(200 if design.size else 0):
         weights = means * (1 - means) * widening
         centred = centred_within(design, strata, weights)
         step = design @ np.linalg.lstsq((centred.T * weights) @ centred, (y - means) @ design, rcond=1e-14)[0]

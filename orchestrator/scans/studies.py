@@ -1,12 +1,21 @@
 """The kinds of study, by which one is rebuilt from a run folder."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from deeptail.scans.assembled import Assembled
 from deeptail.scans.base import Study
 from deeptail.scans.compare import CompareStudy
 from deeptail.scans.genes import GenesStudy
 from deeptail.scans.gsea import GseaStudy
-from deeptail.scans.regions import RegionsStudy
+from deeptail.scans.region_study import RegionsStudy
 from deeptail.scans.sets import SetsStudy
 
 STUDIES: dict[str, type[Study]] = {
     study.kind: study for study in (GenesStudy, RegionsStudy, SetsStudy, CompareStudy, GseaStudy)
 }
+
+
+def class_of(kind: str, attributes: Mapping[str, Any]) -> type[Study]:
+    """That of a stored study. Hypotheses that were built in Python have only the abstract one."""
+    return Assembled if "parts" in attributes else STUDIES.get(kind, Study)

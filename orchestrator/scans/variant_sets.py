@@ -1,56 +1,50 @@
 """Grouping a panel's variants into hypotheses: by gene, by named set, or in windows."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from deeptail.scans.base import Study
 from deeptail.scans.common import Reading, unique_names
-from deeptail.storage.errors import InputError
-from deeptail.storage.readers import genome, species
-from deeptail.storage.readers.bed import Genotypes
+from deeptail.storage.readers import genome
 from deeptail.storage.readers.genes import read_genes
-from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants
 from deeptail.storage.readers.keys import text_keys
-from deeptail.storage.readers.plink import Panel
+from deeptail.storage.readers.panel import Panel
 from deeptail.storage.readers.sets import read_sets, report_overlap
-from deeptail.storage.readers.text import READING_THREADS
-from deeptail.storage.readers.wording import Caution, counted, examples, reasons
+from deeptail.storage.readers.wording import Caution, counted
 
-_CALLS_AT_ONCE = 1 << 26
-_NOT_TESTED = (genome.Y, genome.MT)
+NOT_TESTED = (genome.Y, genome.MT)
 _ON_Y_OR_MT = "Y and MT are not tested"
-
-
-@dataclass(frozen=True)
-class Filters:
-    maf: float = 0.0
-    max_maf: float = 0.5
-    mac: float = 0.0
+ABSENT = "the genotypes lack this chromosome"
+LACKING = "the genotypes have no variant on chromosomes"
 
 
 class Grouping(ABC):
-    """Which variants go together."""
+    """Which variants go together. Names are given before any group is left out, so they are those of the whole scan."""
 
     source: str
+    outline: dict[str, np.ndarray]  # the arrays with an entry for each group, as far as they need no genotypes
+    codes: np.ndarray  # the chromosome of each group: that of its first variant, if it spans several
+    wanted: np.ndarray  # marks the groups that are in the scan
     lacking: Sequence[str] = ()  # chromosomes that have groups, and of which the panel has no variant
+
+    @property
+    def count(self) -> int:
+        """Of the groups in the whole scan."""
+        return len(self.codes)
 
     @abstractmethod
     def covers(self, rows: np.ndarray) -> np.ndarray:
-        """Marks the rows of the panel that some group holds."""
+        """Marks the rows of the panel that some wanted group holds."""
 
     @abstractmethod
     def arrange(self, rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Group the usable rows of the panel, which come in the order of the genome.
 
-        Gives the arrays with one entry for each group, and `members`: group i holds
+        Gives the arrays with one entry for each wanted group, and `members`: group i holds
         ``rows[members[member_start[i]:member_stop[i]]]``. Its ``skip`` says why it would be empty.
         """
 
@@ -58,51 +52,65 @@ class Grouping(ABC):
         """What else the study keeps, once arranged. Names that start with ``member_`` run parallel to `members`."""
         return {}
 
+    def _wanted_groups(self, first: np.ndarray, last: np.ndarray) -> dict[str, np.ndarray]:
+        groups = self.outline | {"member_start": first.astype(np.int64), "member_stop": last.astype(np.int64)}
+        return {name: values[self.wanted] for name, values in groups.items()}
 
-def _groups(names: Any, chromosomes: Any, starts: Any, stops: Any, first: Any, last: Any) -> dict[str, np.ndarray]:
+
+def _outline(names: Any, chromosomes: Any, starts: Any, stops: Any) -> dict[str, np.ndarray]:
     marks = [f"{label}:{start}" if label else "" for label, start in zip(chromosomes, starts, strict=True)]
     return {
         "name": unique_names(names, marks),
         "column_chromosome": np.array(chromosomes, object),
         "column_start": np.array(starts, np.int64),
         "column_stop": np.array(stops, np.int64),
-        "member_start": np.array(first, np.int64),
-        "member_stop": np.array(last, np.int64),
         "skip": np.full(len(marks), "no usable variant", object),
     }
 
 
 class ByGene(Grouping):
-    def __init__(self, source: Any, file_format: str | None, window_kb: float, panel: Panel, log: Reading) -> None:
-        self._genes = genes = read_genes(source, log.limits, log, file_format=file_format, panel=panel)
+    def __init__(self, source: Any, file_format: str | None, window_kb: Any, panel: Panel, log: Reading) -> None:
+        """`window_kb` is one number, or one for upstream and one for downstream."""
+        genes = read_genes(source, log.limits, log, file_format=file_format, panel=panel)
         self._panel, self.source = panel, genes.source
         symbols = [] if genes.symbols is None else [genes.symbols]
         log.source("genes", source, genes.names, genes.chromosomes, genes.starts, genes.stops, *symbols)
-        window = round(1000 * window_kb)
-        self._low = genome.places(genes.codes, np.maximum(genes.starts - window, 1))
+        upstream, downstream = (round(1000 * float(side)) for side in np.broadcast_to(window_kb, 2))
+        if upstream != downstream and (unknown := int((genes.strands == 0).sum())):
+            log(
+                Caution(
+                    f"{genes.source} gives no strand for {counted(unknown, 'gene')}, so --window takes the lower "
+                    "positions as upstream of those; add the strands, as in a GTF file, or give one number"
+                )
+            )
+        before, after = np.where(genes.strands < 0, [[downstream], [upstream]], [[upstream], [downstream]])
+        self._low = genome.places(genes.codes, np.maximum(genes.starts - before, 1))
         # A gene on no chromosome has the place 0, as have unplaced variants, and must not take them.
-        self._high = genome.places(genes.codes, genes.stops + window)
+        self._high = genome.places(genes.codes, genes.stops + after)
+        log.mark("the genes", self._high, self._high * 3 + self._low, panel.labels)
         self._low[self._low == 0] = 1
         self._high = np.maximum(self._high, self._low - 1)
-        codes = np.where(genes.codes == genome.PSEUDOAUTOSOMAL, genome.X, genes.codes)
-        self._absent = ~np.isin(codes, [*np.unique(genome.chromosome_of(panel.places)), *_NOT_TESTED])
-        self.lacking = sorted(set(genes.chromosomes[self._absent]))
+        self.codes = np.where(genes.codes == genome.PSEUDOAUTOSOMAL, genome.X, genes.codes)
+        self.wanted = np.ones(len(self.codes), bool)
+        self._absent = ~np.isin(self.codes, [*np.unique(genome.chromosome_of(panel.places)), *NOT_TESTED])
+        self.outline = _outline(genes.names, genes.chromosomes, genes.starts, genes.stops)
+        self.outline["skip"][self._absent] = ABSENT
+        self.outline["skip"][np.isin(genes.codes, NOT_TESTED)] = _ON_Y_OR_MT
+        if genes.symbols is not None:
+            self.outline["column_symbol"] = genes.symbols
 
     def covers(self, rows: np.ndarray) -> np.ndarray:
-        order = np.argsort(self._low)
-        reach = np.append(-1, np.maximum.accumulate(self._high[order]))
+        low, high = self._low[self.wanted], self._high[self.wanted]
+        order = np.argsort(low)
+        reach = np.append(-1, np.maximum.accumulate(high[order]))
         places = self._panel.places[rows]
-        return places <= reach[np.searchsorted(self._low[order], places, "right")]
+        return places <= reach[np.searchsorted(low[order], places, "right")]
 
     def arrange(self, rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        genes, places = self._genes, self._panel.places[rows]
+        places = self._panel.places[rows]
+        self.lacking = sorted(set(self.outline["column_chromosome"][self._absent & self.wanted]))
         first, last = np.searchsorted(places, self._low), np.searchsorted(places, self._high, "right")
-        groups = _groups(genes.names, genes.chromosomes, genes.starts, genes.stops, first, last)
-        groups["skip"][self._absent] = "the genotypes lack this chromosome"
-        groups["skip"][np.isin(genes.codes, _NOT_TESTED)] = _ON_Y_OR_MT
-        if genes.symbols is not None:
-            groups["column_symbol"] = genes.symbols
-        return groups, np.arange(len(rows))
+        return self._wanted_groups(first, last), np.arange(len(rows))
 
 
 class ByList(Grouping):
@@ -111,28 +119,35 @@ class ByList(Grouping):
     def __init__(
         self, names: Sequence[str], locations: Sequence[Any], owners: np.ndarray, rows: np.ndarray, panel: Panel
     ) -> None:
-        self._names, self._locations, self._owners, self._rows, self._panel = names, locations, owners, rows, panel
-        self._wanted = np.ones(len(rows), bool)
+        self._owners, self._rows, self._panel = owners, rows, panel
+        self._usable = np.ones(len(rows), bool)
         self._taken = np.zeros(0, int)  # the pairs that became members
+        named = np.split(rows, np.searchsorted(owners, np.arange(1, len(names))))
+        spans = [given or _span(panel, part) for given, part in zip(locations, named, strict=True)]
+        self.outline = _outline(names, *zip(*spans, strict=True))
+        self.outline["skip"][np.isin(self.outline["column_chromosome"], ["Y", "MT"])] = _ON_Y_OR_MT
+        first = np.full(len(names), np.iinfo(np.int32).max, np.int32)
+        np.minimum.at(first, owners, panel.chromosomes[rows])
+        self.codes = np.where(first == genome.PSEUDOAUTOSOMAL, genome.X, first)
+        self.wanted = np.ones(len(names), bool)
+
+    def content(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each member's row of the panel, and a hash of what the files say of it."""
+        return self._rows, text_keys(pa.array(self.outline["name"], pa.string()))[self._owners]
 
     def covers(self, rows: np.ndarray) -> np.ndarray:
         named = np.zeros(len(self._panel), bool)
-        named[self._rows[self._wanted]] = True
+        named[self._rows[self._usable & self.wanted[self._owners]]] = True
         return named[rows]
 
     def arrange(self, rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         rank = np.full(len(self._panel), -1)
         rank[rows] = np.arange(len(rows))
         members = rank[self._rows]
-        usable = np.flatnonzero((members >= 0) & self._wanted)
+        usable = np.flatnonzero((members >= 0) & self._usable & self.wanted[self._owners])
         self._taken = usable[np.lexsort((members[usable], self._owners[usable]))]
-        edges = np.searchsorted(self._owners[self._taken], np.arange(len(self._names) + 1))
-        named = np.split(self._rows, np.searchsorted(self._owners, np.arange(1, len(self._names))))
-        spans = [given or _span(self._panel, part) for given, part in zip(self._locations, named, strict=True)]
-        chromosomes, starts, stops = zip(*spans, strict=True)
-        groups = _groups(self._names, chromosomes, starts, stops, edges[:-1], edges[1:])
-        groups["skip"][np.isin(chromosomes, ["Y", "MT"])] = _ON_Y_OR_MT
-        return groups, members[self._taken]
+        edges = np.searchsorted(self._owners[self._taken], np.arange(self.count + 1))
+        return self._wanted_groups(edges[:-1], edges[1:]), members[self._taken]
 
 
 class BySet(ByList):
@@ -147,7 +162,7 @@ class BySet(ByList):
         owners = np.repeat(np.arange(len(sizes)), sizes)[asked]
         super().__init__(titles, [one.location for one in sets.sets], owners, rows, panel)
         theirs = (name for chunk in panel.ids.chunks for name in chunk.to_pylist())
-        report_overlap(sets, set(names), len(np.unique(keys[asked])), theirs, f"{panel.source}.bim", log)
+        report_overlap(sets, set(names), len(np.unique(keys[asked])), theirs, panel.variant_file, log)
 
 
 class ByWindow(Grouping):
@@ -157,9 +172,16 @@ class ByWindow(Grouping):
 
     def __init__(self, size: int, panel: Panel) -> None:
         self._size, self._panel = size, panel
+        # The windows depend on the genotypes, so it is whole chromosomes that are wanted or not.
+        self.codes = np.unique(genome.chromosome_of(panel.places[panel.places != 0]))
+        self.wanted = np.ones(len(self.codes), bool)
+
+    @property
+    def count(self) -> int:
+        return -(-len(self._panel) // self._size)
 
     def covers(self, rows: np.ndarray) -> np.ndarray:
-        return self._panel.places[rows] != 0
+        return np.isin(genome.chromosome_of(self._panel.places[rows]), self.codes[self.wanted])
 
     def arrange(self, rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         edges = np.flatnonzero(np.diff(genome.chromosome_of(self._panel.places[rows]), prepend=-1, append=-1))
@@ -167,8 +189,8 @@ class ByWindow(Grouping):
         last = np.append(first[1:], len(rows))
         spans = [_span(self._panel, rows[[start, stop - 1]]) for start, stop in zip(first, last, strict=True)]
         names = [f"{chromosome}:{start}-{stop}" for chromosome, start, stop in spans]
-        chromosomes, starts, stops = zip(*spans, strict=True)
-        return _groups(names, chromosomes, starts, stops, first, last), np.arange(len(rows))
+        groups = _outline(names, *zip(*spans, strict=True))
+        return groups | {"member_start": first, "member_stop": last}, np.arange(len(rows))
 
 
 def _span(panel: Panel, rows: np.ndarray) -> tuple[str, int, int]:
@@ -181,126 +203,3 @@ def _span(panel: Panel, rows: np.ndarray) -> tuple[str, int, int]:
     one, other = genome.chromosome_of(ends).tolist()
     start, stop = genome.position_of(ends).tolist()
     return (panel.labels[one], start, stop) if one == other else ("", 0, 0)
-
-
-@dataclass
-class Selection:
-    """A study's hypotheses and their variants."""
-
-    hypotheses: dict[str, np.ndarray]  # one entry for each, not yet sorted
-    shared: dict[str, np.ndarray]  # the members and the variants
-    rows: np.ndarray  # of the panel, one for each variant
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return self.hypotheses["column_size"]
-
-    def skip(self, which: np.ndarray, reason: str) -> None:
-        self.hypotheses["skip"][which & (self.hypotheses["skip"] == "")] = reason
-
-    def holds(self, marked: np.ndarray) -> np.ndarray:
-        """Which hypotheses have one of the marked variants."""
-        total = np.append(0, np.cumsum(marked[self.shared["members"]]))
-        return total[self.hypotheses["member_stop"]] > total[self.hypotheses["member_start"]]
-
-    def report(self, noun: str, grouping: Grouping, log: Reading) -> None:
-        notes = self.hypotheses["skip"]
-        skipped = Counter(notes[notes != ""])
-        causes = "; ".join(f"{count:,}: {note}" for note, count in sorted(skipped.items()))
-        if skipped.total() == len(notes):
-            raise InputError(
-                f"{grouping.source}: no {noun} can be tested ({causes}); check the genome build and the filters"
-            )
-        sizes = self.sizes[notes == ""]
-        log(f"{counted(len(sizes), noun)} to test, of {sizes.min():,} to {counted(sizes.max(), 'variant')}")
-        if skipped:
-            log(f"  {counted(skipped.total(), noun)} skipped ({causes})")
-        if lacking := grouping.lacking:
-            hint = " (if they give X another number than 23, use --chr-set)" * ("X" in lacking)
-            log(Caution(f"the genotypes have no variant on chromosomes {examples(lacking, 8)}{hint}"))
-
-
-def select_variants(
-    panel: Panel, rows: np.ndarray, grouping: Grouping, chosen: np.ndarray, filters: Filters, limit: int, log: Reading
-) -> Selection:
-    """Filter the panel's ascending `rows` by their frequency in the `chosen` people, and group them."""
-    if panel.spellings.doubt:
-        log(Caution(f"{panel.spellings.doubt}, and these calls count as missing; if it is not X, {species.REMEDY}"))
-    offered = len(rows)
-    rows = rows[grouping.covers(rows)]
-    dropped = {"in no group": offered - len(rows)}
-    tested = ~np.isin(panel.chromosomes[rows], _NOT_TESTED)
-    dropped["on Y or MT"], rows = int((~tested).sum()), rows[tested]
-
-    def counted_in(part: np.ndarray) -> np.ndarray:
-        with panel.genotypes() as genotypes:
-            variants = Variants(part, panel.chromosomes[part] == genome.X, np.zeros(len(part), bool))
-            return genotypes.moments(variants, np.flatnonzero(chosen)).counts
-
-    # In small parts, so that Ctrl-C need not wait long for those that have begun.
-    parts = np.array_split(rows, max(min(len(rows), len(rows) * len(chosen) // _CALLS_AT_ONCE), 1))
-    with ThreadPoolExecutor(READING_THREADS + 1) as threads:
-        fingerprinting = threads.submit(log.genotypes, panel.beds)
-        moments = Moments(np.concatenate(list(threads.map(counted_in, parts))))
-        fingerprinting.result()
-    first, second = moments.total, 2 * moments.called - moments.total
-    minor = np.minimum(first, second)
-    frequency = minor / np.maximum(first + second, 1)
-    keep = np.ones(len(rows), bool)
-    for reason, bad in (
-        ("that do not vary", moments.scatter < 1e-6),
-        ("under --maf", frequency < filters.maf),
-        ("over --max-maf", frequency > filters.max_maf),
-        ("under --mac", minor < filters.mac),
-    ):
-        dropped[reason] = int((bad & keep).sum())
-        keep &= ~bad
-    log(f"Variants: {int(keep.sum()):,} used, dropped {reasons(dropped)}")
-    if not keep.any():
-        raise InputError(
-            f"{grouping.source}: no variant of {panel.source}.bim is left, having dropped {reasons(dropped)}; "
-            "check the genome build, the chromosome names (for other species than humans, --chr-set) and the filters"
-        )
-    order = np.flatnonzero(keep)[np.argsort(panel.places[rows[keep]], kind="stable")]
-    flipped = ((first > second) | ((first == second) & ~panel.first_sorts_first[rows]))[order]
-    rows, counts = rows[order], moments.counts[order]
-    counts[flipped] = counts[flipped, ::-1]
-
-    groups, members = grouping.arrange(rows)
-    groups["column_size"] = sizes = groups["member_stop"] - groups["member_start"]
-    groups["skip"][sizes > 0] = ""
-    groups["locality"] = rows[members.take(groups["member_start"], mode="clip")]
-    shared = {
-        "members": members.astype(np.int32),
-        "variant_row": rows,
-        "variant_counts": counts,  # of the minor allele's `Moments`
-        "variant_flipped": flipped,  # the minor allele is the panel's second
-        "variant_on_x": panel.chromosomes[rows] == genome.X,
-        "bed_sizes": np.array(panel.sizes),
-        "is_male": panel.people.sex == 1,
-        **grouping.arrays(),
-    }
-    selection = Selection(groups, shared, rows)
-    selection.skip(sizes > limit, f"more than {limit:,} variants; raise --max-variants")
-    if shared["variant_on_x"].any():
-        males, unknown = (int(((panel.people.sex == code) & chosen).sum()) for code in (1, 0))
-        log(f"  on X, {males:,} males count 0 or 2, and their heterozygous calls as missing; {unknown:,} have no sex")
-    return selection
-
-
-class GenotypeStudy(Study):
-    """A study that holds a `Selection`, and whose genotypes stay in their files."""
-
-    def _genotypes(self) -> GenotypeSource:
-        paths = [file["path"] for file in self.attributes["genotypes"]]
-        return Genotypes(paths, self.arrays["bed_sizes"].tolist(), self.arrays["is_male"])
-
-    def _members(self, index: int) -> np.ndarray:
-        return self.arrays["members"][self.arrays["member_start"][index] : self.arrays["member_stop"][index]]
-
-    def _variants(self, members: np.ndarray) -> tuple[Variants, Moments]:
-        """The members as their minor alleles count."""
-        rows, on_x, flipped, counts = (
-            self.arrays[f"variant_{key}"][members] for key in ("row", "on_x", "flipped", "counts")
-        )
-        return Variants(rows, on_x, flipped), Moments(counts)

@@ -18,7 +18,7 @@ from deeptail.storage.paths import denial
 from deeptail.worker.stamps import Stamp
 
 # What a worker's thread may keep of costly hypotheses, with all that they have derived, for later tasks.
-_KEPT_BYTES = 200 << 20
+KEPT_BYTES = 200 << 20
 _KEPT_COUNT = 64
 # How often a task is begun while a genotype file keeps being touched.
 _ATTEMPTS = 5
@@ -75,7 +75,8 @@ class Supply:
         if _cache.study is None:
             cause = "it holds another run"
             try:
-                arrays, attributes = folder_at(self.folder).read_inputs()
+                # Only the driver names variants.
+                arrays, attributes = folder_at(self.folder).read_inputs(lambda name: "label_" not in name)
             except (InputError, StoreLostError) as error:
                 attributes, cause = {}, str(error)
             if attributes.get("identity") != self.identity:
@@ -141,6 +142,7 @@ def guarded(supply: Supply, work: Callable[[], T]) -> T:
         finally:
             if touched != []:
                 _cache.kept.clear()
+                _cache.study = None  # which may hold the files open, and some of their genotypes
         if not touched:
             return result
     raise WorkerError(f"finds that {touched and touched[0]} keeps changing; resume once nothing writes to it")
@@ -150,7 +152,7 @@ def load(supply: Supply, indices: list[int], keep: bool) -> Iterator[Row]:
     """The rows at `indices`, in turn. With `keep`, they stay for later tasks as far as memory allows."""
     kept = _cache.kept
     found = {index: kept.pop(index) for index in dict.fromkeys(indices) if index in kept}
-    while len(kept) > _KEPT_COUNT or sum(_bytes(loaded.hypothesis) for _, loaded in kept.values()) > _KEPT_BYTES:
+    while len(kept) > _KEPT_COUNT or sum(_bytes(loaded.hypothesis) for _, loaded in kept.values()) > KEPT_BYTES:
         kept.popitem(last=False)
     kept.update(found)
     fresh = supply.rows([index for index in indices if index not in found])

@@ -24,6 +24,11 @@ class Stamp(NamedTuple):
 
     @classmethod
     def of(cls, path: str) -> "Stamp":
+        if os.path.isdir(path):
+            # A store has too many files to look at for each task. Writing one anew shows in its array's folder.
+            found = [os.stat(path), *(entry.stat() for entry in os.scandir(path))]
+            times = max(each.st_mtime_ns for each in found), max(each.st_ctime_ns for each in found)
+            return cls(found[0].st_ino, len(found), *times)
         # NFS asks its server on opening a file, but may answer stat from a cache.
         with open(path, "rb", buffering=0) as file:
             status = os.fstat(file.fileno())

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome, species
 from deeptail.storage.readers.cells import Rows, flags, is_missing, is_number
-from deeptail.storage.readers.plink import Panel
+from deeptail.storage.readers.panel import Panel
 from deeptail.storage.readers.tables import Table, is_path, open_table, plain_name
 from deeptail.storage.readers.text import Limits
 from deeptail.storage.readers.wording import Say, counted, quoted
@@ -29,14 +29,15 @@ class GeneFormat(NamedTuple):
     start: int
     stop: int
     symbol: int | None = None
+    strand: int | None = None
     zero_based: bool = False
 
 
 GENE_FORMATS = {
-    "magma": GeneFormat("MAGMA gene.loc, 1-based", name=0, chromosome=1, start=2, stop=3, symbol=5),
+    "magma": GeneFormat("MAGMA gene.loc, 1-based", name=0, chromosome=1, start=2, stop=3, symbol=5, strand=4),
     "glist": GeneFormat("PLINK glist, 1-based", name=3, chromosome=0, start=1, stop=2),
-    "bed": GeneFormat("BED, 0-based and half-open", name=3, chromosome=0, start=1, stop=2, zero_based=True),
-    "gtf": GeneFormat("GTF or GFF3, gene rows only", name=8, chromosome=0, start=3, stop=4),
+    "bed": GeneFormat("BED, 0-based and half-open", name=3, chromosome=0, start=1, stop=2, strand=5, zero_based=True),
+    "gtf": GeneFormat("GTF or GFF3, gene rows only", name=8, chromosome=0, start=3, stop=4, strand=6),
 }
 _HEADERS = {
     "name": "gene_id ensembl_gene_id gene_stable_id id name gene set region symbol gene_name gene_symbol hgnc_symbol",
@@ -44,7 +45,9 @@ _HEADERS = {
     "start": "start chromStart txStart start_position gene_start gene_start_(bp) begin",
     "stop": "stop end chromEnd txEnd end_position gene_end gene_end_(bp)",
     "symbol": "symbol gene_name gene_symbol hgnc_symbol external_gene_name",
+    "strand": "strand",
 }
+_STRANDS = {"+": 1, "1": 1, "+1": 1, "1.0": 1, "-": -1, "−": -1, "-1": -1, "-1.0": -1}
 _ATTRIBUTE = re.compile(r'([^\s;="]+)[ =]"?([^";]*)')
 # Such as Ensembl's ncRNA_gene. Its older files give some genes the type of their transcripts, and only the ID tells.
 _GENE_TYPE = r"^(.*_)?(pseudo)?gene$"
@@ -62,6 +65,7 @@ class GeneList:
     stops: np.ndarray
     symbols: np.ndarray | None
     codes: np.ndarray  # of the chromosomes
+    strands: np.ndarray  # 1, -1, or 0 if unknown
 
 
 def read_genes(
@@ -75,20 +79,20 @@ def read_genes(
     aliases: dict[str, str] = {}
     kinds: Counter[str] = Counter()
     if layout is GENE_FORMATS["gtf"]:
-        annotations = table.map(_annotation, [0, 2, 3, 4, 8])
+        annotations = table.map(_annotation, [0, 2, 3, 4, 6, 8])
         pieces = [one.genes for one in annotations]
         aliases = {accession: name for one in annotations for accession, name in one.aliases.items()}
         kinds = sum((one.kinds for one in annotations), kinds)
     else:
-        columns = [column for column in layout[1:6] if column is not None and column < len(table.columns)]
+        columns = [column for column in layout[1:7] if column is not None and column < len(table.columns)]
         pieces = table.map(lambda rows: _listed_genes(rows, layout), columns)
     records = [record for piece in pieces for record in piece]
     if not records:
         raise table.error("no row has the type 'gene'; give an annotation with gene rows, or a BED file")
     labels, codes = _numbered(table.source, records, aliases, panel)
     records = [
-        (name or f"{labels[text]}:{start}-{stop}", labels[text], start, stop, symbol)
-        for name, text, start, stop, symbol in records
+        (name or f"{labels[text]}:{start}-{stop}", labels[text], start, stop, *rest)
+        for name, text, start, stop, *rest in records
     ]
     distinct = sorted({record[:4]: record for record in sorted(records, reverse=True)}.values())
     repeats = f", {len(records) - len(distinct):,} repeated rows dropped" if len(distinct) < len(records) else ""
@@ -97,7 +101,7 @@ def read_genes(
     if others := kinds.pop("", 0):
         taken = ", ".join(f"{count:,} {quoted(kind)}" for kind, count in sorted(kinds.items()))
         say(f"  rows taken: {taken}; passed over: {others:,} of other types, such as transcripts and exons")
-    names, chromosomes, starts, stops, symbols = zip(*distinct, strict=True)
+    names, chromosomes, starts, stops, symbols, strands = zip(*distinct, strict=True)
     return GeneList(
         table.source,
         np.array(names, object),
@@ -106,6 +110,7 @@ def read_genes(
         np.array(stops, np.int64),
         np.array(symbols, object) if any(symbols) else None,
         np.array([codes[label] for label in chromosomes]),
+        np.array(strands, np.int8),
     )
 
 
@@ -178,7 +183,7 @@ def _choose_format(table: Table, file_name: str, asked: str | None) -> tuple[Gen
         )
     layout = GENE_FORMATS[key]
     if skip:
-        shifted = [None if column is None else column + 1 for column in layout[1:6]]
+        shifted = [None if column is None else column + 1 for column in layout[1:7]]
         layout = GeneFormat(layout.title, *shifted, layout.zero_based)  # type: ignore[arg-type,call-arg]
     return layout, assumed
 
@@ -206,6 +211,11 @@ def _span(rows: Rows, layout: GeneFormat) -> tuple[list[str], list[int], list[in
     return list(rows.names_in(layout.chromosome)), starts.tolist(), stops.astype(np.int64).tolist()
 
 
+def _strands(rows: Rows, layout: GeneFormat) -> list[int]:
+    cells = rows.strings(layout.strand or 0) if layout.strand in rows.cells else [""] * len(rows)
+    return [_STRANDS.get(cell, 0) for cell in cells]
+
+
 def _listed_genes(rows: Rows, layout: GeneFormat) -> list[tuple[Any, ...]]:
     rows.refuse_totals(min(rows.cells))
     span = _span(rows, layout)
@@ -213,7 +223,15 @@ def _listed_genes(rows: Rows, layout: GeneFormat) -> list[tuple[Any, ...]]:
     names = ["" if name == "." else name for name in names]
     has_symbols = layout.symbol is not None and layout.symbol in rows.cells
     symbols = list(rows.strings(layout.symbol or 0)) if has_symbols else [""] * len(rows)
-    return list(zip(names, *span, ["" if is_missing(symbol) else symbol for symbol in symbols], strict=True))
+    return list(
+        zip(
+            names,
+            *span,
+            ["" if is_missing(symbol) else symbol for symbol in symbols],
+            _strands(rows, layout),
+            strict=True,
+        )
+    )
 
 
 class _Annotation(NamedTuple):
@@ -247,5 +265,9 @@ def _annotation(rows: Rows) -> _Annotation:
             raise genes.error(row, "the gene has no gene_id, ID or Name; mend or remove the row")
         names.append(name)
         symbols.append(symbol)
-    records = list(zip(names, *_span(genes, GENE_FORMATS["gtf"]), symbols, strict=True)) if names else []
+    records = (
+        list(zip(names, *_span(genes, GENE_FORMATS["gtf"]), symbols, _strands(genes, GENE_FORMATS["gtf"]), strict=True))
+        if names
+        else []
+    )
     return _Annotation(records, aliases, Counter(genes.strings(2)) + Counter({"": len(rows) - len(genes)}))

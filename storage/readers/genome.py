@@ -104,6 +104,11 @@ def places(chromosomes: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return joined
 
 
+def on_x(code: int) -> int:
+    """The chromosome that a code is part of."""
+    return X if code == PSEUDOAUTOSOMAL else code
+
+
 def position_of(place: np.ndarray) -> np.ndarray:
     return place & ((1 << _POSITION_BITS) - 1)
 

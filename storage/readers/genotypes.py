@@ -5,14 +5,17 @@ request names its `people` by their ascending places in the file, and the answer
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-_BLOCK_CELLS = 1 << 22
+_BLOCK_CELLS = 1 << 20
+_LEVELS, _WHOLE = np.array([0, 0, 0.5, 1, 1.5, 2, 2]), [0, 3, 6]
+# By power, what its sum adds to the weights on the five inner levels.
+_WEIGHTS = np.linalg.inv(np.vander(_LEVELS[1:-1], increasing=True))
 
 
 @dataclass(frozen=True)
@@ -33,29 +36,65 @@ class Variants:
     def __getitem__(self, which: Any) -> Self:
         return type(self)(self.rows[which], self.haploid[which], self.flipped[which])
 
+    def __add__(self, other: "Variants") -> Self:
+        return type(self)(*map(np.append, vars(self).values(), vars(other).values()))
+
 
 @dataclass(frozen=True)
 class Moments:
-    """Each variant's number of calls, and their sum and sum of squares.
+    """Each variant's number of calls, and the sums of their first four powers.
 
-    They are held as `counts`, the weights on 0, 1 and 2 that have these moments. For whole calls those are the numbers
-    of people, and for other dosages they may be fractions or negative. Reversed, they count the other allele.
+    They are held as `counts`. Where all calls are whole, those are the people with 0, 1 and 2 copies. Otherwise there
+    are seven: the people with exactly 0; weights on 0, ½, 1, 1½ and 2 that have the moments of the people between, and
+    may be negative; and the people with exactly 2. Reversed, either kind counts the other allele.
     """
 
     counts: np.ndarray
 
     @classmethod
-    def of_sums(cls, called: np.ndarray, total: np.ndarray, squares: np.ndarray) -> Self:
-        two = (squares - total) / 2
-        return cls(np.column_stack([called - total + two, total - 2 * two, two]))
+    def of(cls, dosages: np.ndarray) -> Self:
+        """With all seven counts."""
+        counts, between = np.zeros((len(dosages), len(_LEVELS))), ~np.isnan(dosages)
+        for copies, column in enumerate(_WHOLE):
+            counts[:, column] = _in_each_row(marked := dosages == copies)
+            between ^= marked
+        if (rows := np.flatnonzero(sizes := _in_each_row(between))).size:
+            values, starts = dosages.take(np.flatnonzero(between)).astype(float), (np.cumsum(sizes) - sizes)[rows]
+            power, sums = np.ones(len(values)), [sizes[rows]]
+            for _ in range(4):
+                sums.append(np.add.reduceat(np.multiply(power, values, out=power), starts))
+            counts[rows, 1:-1] += sum(np.outer(*pair) for pair in zip(sums, _WEIGHTS, strict=True))
+        return cls(counts)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Moments"]) -> Self:
+        """With three counts, if those say it all."""
+        whole = cls(np.concatenate([part.counts for part in parts]))
+        is_wide = whole.counts.shape[1] == len(_LEVELS)
+        return cls(whole.counts[:, _WHOLE].round().astype(np.int32)) if is_wide and whole.is_whole.all() else whole
+
+    def widened(self) -> Self:
+        """With all seven counts."""
+        counts = np.zeros((len(self.counts), len(_LEVELS)))
+        counts[:, slice(None) if self.counts.shape[1] == len(_LEVELS) else _WHOLE] = self.counts
+        return type(self)(counts)
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The dosage that each count is of."""
+        return _LEVELS if self.counts.shape[1] == len(_LEVELS) else _LEVELS[_WHOLE]
+
+    @property
+    def is_whole(self) -> np.ndarray:
+        return np.count_nonzero(self.counts[:, self.levels % 1 > 0], axis=1) == 0
 
     @property
     def called(self) -> np.ndarray:
-        return self.counts.sum(axis=1)
+        return self.counts.sum(axis=1).round()
 
     @property
     def total(self) -> np.ndarray:
-        return self.counts[:, 1] + 2.0 * self.counts[:, 2]
+        return (self.counts * self.levels).sum(axis=1)
 
     @property
     def mean(self) -> np.ndarray:
@@ -64,8 +103,12 @@ class Moments:
     @property
     def scatter(self) -> np.ndarray:
         """The sum of squares about the mean."""
-        none, one, two = self.counts.T.astype(float)
-        return (one * (none + two) + 4 * none * two) / np.maximum(none + one + two, 1)
+        called = self.called
+        return (called * (self.counts * self.levels**2).sum(axis=1) - self.total**2) / np.maximum(called, 1)
+
+
+def _in_each_row(marked: np.ndarray) -> np.ndarray:
+    return np.bitwise_count(np.packbits(marked, axis=1)).sum(axis=1, dtype=np.int64)
 
 
 class GenotypeSource(ABC):
@@ -90,20 +133,31 @@ class GenotypeSource(ABC):
 
     def moments(self, variants: Variants, people: np.ndarray) -> Moments:
         """Memory does not grow with the variants, but for the answer."""
-        sums = [np.zeros((3, 0))]
-        for block in self._by_variants(variants, people):
-            dosages = np.nan_to_num(block.astype(float))
-            sums.append(np.array([part.sum(axis=1) for part in (~np.isnan(block), dosages, dosages**2)]))
-        return Moments.of_sums(*np.hstack(sums))
+        return Moments.joined([Moments.of(block) for block in self._by_variants(variants, people)])
+
+    def moments_among(self, variants: Variants, groups: Sequence[np.ndarray]) -> list[Moments]:
+        """For each group of people. Calls on one source give counts of one width."""
+        return [self.moments(variants, people) for people in groups]
 
     def carriers(self, variants: Variants, people: np.ndarray) -> sparse.csr_array:
         """The dosages that are not 0, missing calls among them, variants by people. Memory grows only with those."""
-        parts = [sparse.csr_array(block, dtype=float) for block in self._by_variants(variants, people)]
-        return sparse.csr_array(sparse.vstack(parts))
+        values, places, sizes = [], [], [np.zeros(1, np.int64)]
+        for block in self._by_variants(variants, people):
+            cells = np.flatnonzero(marked := block != 0)
+            values.append(block.take(cells).astype(float))
+            places.append(cells % len(people))
+            sizes.append(_in_each_row(marked))
+        listed = np.concatenate(values), np.concatenate(places), np.concatenate(sizes).cumsum()
+        return sparse.csr_array(listed, (len(variants), len(people)))
 
     def _by_variants(self, variants: Variants, people: np.ndarray) -> Iterator[np.ndarray]:
-        step = max(_BLOCK_CELLS // len(people), 1)
-        return (self.dense(variants[start : start + step], people) for start in range(0, len(variants), step))
+        return (self.dense(variants[part], people) for part in pieces(len(variants), len(people)))
+
+
+def pieces(variants: int, people: int) -> Iterator[slice]:
+    """Runs of variants whose dosages stay in the processor's cache."""
+    step = max(_BLOCK_CELLS // people, 1)
+    return (slice(start, start + step) for start in range(0, variants, step))
 
 
 def spread(rows: np.ndarray, count: int) -> np.ndarray:

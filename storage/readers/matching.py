@@ -8,7 +8,7 @@ import numpy as np
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome, species
 from deeptail.storage.readers.keys import KeyIndex, mixed
-from deeptail.storage.readers.plink import Panel
+from deeptail.storage.readers.panel import Panel
 from deeptail.storage.readers.sumstats import Sumstats
 from deeptail.storage.readers.wording import Caution, Say, counted, examples, reasons
 
@@ -34,6 +34,7 @@ class Matched:
     log10_p: np.ndarray
     signs: np.ndarray  # of the effect of the panel's first allele; 0 if unknown
     swapped: np.ndarray  # the file counts the panel's second allele
+    rows: np.ndarray  # of the summary statistics
 
 
 @dataclass
@@ -97,7 +98,7 @@ def match_to_panel(stats: Sumstats, panel: Panel, rules: Rules, say: Say) -> Mat
     )
     if not len(pairs):
         raise InputError(
-            f"{stats.source}: no variant is shared with {panel.source}.bim; dropped {reasons(dropped)}; the file has "
+            f"{stats.source}: no variant is shared with {panel.variant_file}; dropped {reasons(dropped)}; the file has "
             f"IDs like {examples(stats.id_examples)} and the panel {examples(panel.ids[:3].to_pylist())}; "
             "use a panel with the same IDs or the same genome build"
         )
@@ -107,7 +108,7 @@ def match_to_panel(stats: Sumstats, panel: Panel, rules: Rules, say: Say) -> Mat
         pairs = _Pairs(pairs.rows[order], (packed >> 32).astype(np.int32), pairs.relations[order])
     _warn_of_sliver(stats, panel, pairs.variants, dropped, say)
     aligned = signs[pairs.rows] * np.sign(pairs.relations)
-    return Matched(pairs.variants, stats.log10_p[pairs.rows], aligned, pairs.relations < 0)
+    return Matched(pairs.variants, stats.log10_p[pairs.rows], aligned, pairs.relations < 0, pairs.rows)
 
 
 def _warn_of_sliver(stats: Sumstats, panel: Panel, variants: np.ndarray, dropped: Counter[str], say: Say) -> None:
@@ -241,9 +242,9 @@ class _Matcher:
         if placed < 0.05 * possible or agreeing < 0.7 * placed:
             raise InputError(
                 f"{self.stats.source}: its IDs ({examples(self.stats.id_examples)}) are not those of "
-                f"{self.panel.source}.bim ({examples(self.panel.ids[:3].to_pylist())}), and of {possible:,} positions "
-                f"only {placed:,} are shared, {agreeing:,} with the same alleles, so the genome builds seem to differ; "
-                "lift one over, or add --match position if they are the same"
+                f"{self.panel.variant_file} ({examples(self.panel.ids[:3].to_pylist())}), and of {possible:,} "
+                f"positions only {placed:,} are shared, {agreeing:,} with the same alleles, so the genome builds seem "
+                "to differ; lift one over, or add --match position if they are the same"
             )
 
     def _aligned(self, rows: np.ndarray, variants: np.ndarray) -> _Pairs:

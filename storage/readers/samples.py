@@ -75,7 +75,7 @@ class SampleTable:
                 argument,
                 limits,
                 is_header=is_header,
-                is_row=lambda fields: self._shared(fields) > 0,
+                is_row=lambda fields: self._shared([*fields, "_".join(fields[:2])]) > 0,
             )
         self._id, self._family = self._id_columns(names)
 
@@ -114,6 +114,12 @@ class SampleTable:
             is_family = not set(self.samples.families).isdisjoint(table.values(pair[0]))
             if is_family or not (table.has_header or hits[pair[0]]):
                 return pair[1], pair[0]
+        if (
+            len(pair) == 2
+            and not any(hits.values())
+            and self._shared(map("_".join, zip(*map(table.values, pair), strict=False)))
+        ):
+            return pair[1], pair[0]
         if any(hits[column] for column in candidates):
             return max(candidates, key=hits.__getitem__), None
         # A later column of repeated numbers is data, even if some of them happen to be IDs. Row numbers lose a tie.
@@ -144,7 +150,9 @@ class SampleTable:
         if unusable := sorted(samples.unusable.keys() & set(keys)):
             raise InputError(samples.unusable[unusable[0]])
         unique = len(set(wanted)) == len(wanted)
-        if self._family is not None and samples.families is not None:
+        if (pasted := self._pasted(rows, keys)) is not None:
+            keys, by = pasted, "FID_IID"
+        elif self._family is not None and samples.families is not None:
             folded = _by_folded_case(set(samples.families))
             families = _respelled(rows.ids(self._family), lambda name: folded.get(name.casefold(), name), apart=False)
             pairs, wanted_pairs = families + " " + keys, samples.families + " " + wanted
@@ -178,7 +186,7 @@ class SampleTable:
                     f"the sample {quoted(wanted[owners[row]])} is also on {rows.unit} {rows.lines[places[owners[row]]]}"
                     f", with another {table.columns[column]}; keep one row for each sample",
                 )
-        by = by if table.has_header or by == "FID and IID" else f"column {by}"
+        by = by if table.has_header or by.startswith("FID") else f"column {by}"
         say(f"{title} {table.source}: {table.form}; {counted(read, 'row')}, {len(rows):,} matched by {by}")
         table.sheet.warn(say)
         if recased := [new for old, new in changed if old.casefold() == new.casefold()]:
@@ -193,6 +201,13 @@ class SampleTable:
                 )
             )
         return rows, places
+
+    def _pasted(self, rows: Rows, ids: np.ndarray) -> np.ndarray | None:
+        """PLINK names the samples of a VCF file FID_IID, where the family may also be the ID again, or 0."""
+        if self.samples.families is None or not self._known.isdisjoint(ids):
+            return None
+        families = [*([] if self._family is None else [rows.ids(self._family)]), ids, np.array("0", object)]
+        return next((keys for family in families if not self._known.isdisjoint(keys := family + "_" + ids)), None)
 
     def read(self, columns: Sequence[int], title: str, say: Say, *, categorical: Collection[int] = ()) -> list[Column]:
         """The columns in the samples' order, as numbers where they hold numbers."""

@@ -13,7 +13,7 @@ from scipy import special
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.genotypes import Variants
 from deeptail.storage.readers.matching import Matched
-from deeptail.storage.readers.plink import Panel
+from deeptail.storage.readers.panel import Panel
 from deeptail.storage.readers.sumstats import Sumstats, z_from_log10_p
 from deeptail.storage.readers.wording import Caution, Say, quoted
 

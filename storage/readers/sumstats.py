@@ -26,7 +26,7 @@ from deeptail.storage.readers.effects import (
     warn_of_sizes,
 )
 from deeptail.storage.readers.keys import text_keys
-from deeptail.storage.readers.plink import by_chromosome
+from deeptail.storage.readers.panel import by_chromosome
 from deeptail.storage.readers.roles import ALLELES_IN_ID, Columns, Request, hint, open_columns
 from deeptail.storage.readers.tables import is_path
 from deeptail.storage.readers.text import Limits
@@ -61,6 +61,8 @@ class Sumstats:
     signs: np.ndarray | None  # 0 where the effect is missing or was rounded to 0
     sizes: np.ndarray | None
     info: np.ndarray | None
+    is_linear: bool  # the file is known to be of a linear model
+    log_odds: np.ndarray | None  # the effects, if they were asked for and the model may be logistic
     dialect: str
     alleles_guessed: str  # the column of IDs whose last allele was taken, on nobody's word, for the effect allele
     witness: str  # where signs are all alike and another column's are not, a sentence that says so
@@ -81,6 +83,7 @@ def read_sumstats(
     signed: bool = True,
     same_alleles: bool = False,
     numbering: genome.Numbering = genome.HUMAN,
+    log_odds: bool = False,
 ) -> Sumstats:
     """`signed` tells that the test needs directions, and `same_alleles` that no effect allele need be guessed.
 
@@ -105,7 +108,8 @@ def read_sumstats(
         if found.dialect.name.startswith("gwas-ssf") and numbering.is_human:
             numbering = replace(numbering, after=_AFTER_AUTOSOMES_IN_SSF)
         text = [column for role, column in roles.items() if role in _TEXT_ROLES]
-        own = table.map(partial(_convert, columns=found, numbering=numbering), text, roles.values())
+        convert = partial(_convert, columns=found, numbering=numbering, log_odds=log_odds and not _is_linear(found))
+        own = table.map(convert, text, roles.values())
         check_scale(found, sum((piece["votes"] for piece in own), Counter()), signed)
         table.sheet.warn(say)
         witness = witness or other_signs(found)
@@ -119,7 +123,13 @@ def read_sumstats(
     return stats
 
 
-def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering) -> dict[str, Any]:
+def _is_linear(columns: Columns) -> bool:
+    """By the program, or by a t statistic."""
+    statistic = columns.table.columns[columns.roles["z"]].lower() if "z" in columns.roles else ""
+    return columns.dialect.name in ("bolt", "gemma") or statistic in ("t", "t_stat", "tstat", "t_or_f_stat")
+
+
+def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering, log_odds: bool) -> dict[str, Any]:
     roles = columns.roles
     piece: dict[str, Any] = {"read": len(rows), "dropped": Counter(), "terms": set(), "votes": Counter()}
     if "filter" in roles:
@@ -149,6 +159,8 @@ def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering) -> dict[
             if "n" in roles or "n_cases" in roles:
                 parts = ["n"] if "n" in roles else ["n_cases", "n_controls"]
                 piece["sizes"] = np.sum([rows.counts(roles[r], whole=False) for r in parts], axis=0, dtype=np.float32)
+            if log_odds and effects is not None:
+                piece["log_odds"] = effects.astype(np.float32)
             if "info" in roles:
                 piece["info"] = rows.numbers(roles["info"]).astype(np.float32)
     return piece
@@ -358,6 +370,8 @@ def _joined(source: str, pieces: list[dict[str, Any]], columns: Columns, witness
         signs=signs,
         sizes=column("sizes"),
         info=None if info is None or np.isnan(info).all() else info,
+        is_linear=_is_linear(columns),
+        log_odds=column("log_odds"),
         dialect=columns.dialect.name,
         alleles_guessed=columns.table.columns[columns.roles["alleles"]] if columns.alleles_guessed else "",
         witness=witness,

@@ -134,10 +134,7 @@ def _inflated(path: FilePath, limits: Limits) -> Iterator[bytes]:
                     raise _too_large(path, limit)
                 yield piece
             return
-        if _lacks_bgzf_end(file, size):
-            raise InputError(
-                f"{path}: this bgzip file lacks its end-of-file block, so it is cut short; copy or download it again"
-            )
+        require_bgzf_end(file, path)
         stream, total = _decompressor(file), 0
         # The first piece is small, because a look at the header reads no further.
         while piece := stream.read(BLOCK_BYTES if total else min(BLOCK_BYTES, 1 << 18)):
@@ -163,6 +160,13 @@ def _refuse_other_formats(start: bytes, path: FilePath) -> None:
             raise InputError(f"{path}: this is {cause}")
     if start[257:263] in (b"ustar\0", b"ustar ") and b"\0" in start[:257]:
         raise InputError(f"{path}: this is a tar archive; unpack it")
+
+
+def require_bgzf_end(file: BinaryIO, path: FilePath) -> None:
+    if _lacks_bgzf_end(file, os.fstat(file.fileno()).st_size):
+        raise InputError(
+            f"{path}: this bgzip file lacks its end-of-file block, so it is cut short; copy or download it again"
+        )
 
 
 def _lacks_bgzf_end(file: BinaryIO, size: int) -> bool:

@@ -11,7 +11,7 @@ from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome
 from deeptail.storage.readers.cells import flags, plain_id
 from deeptail.storage.readers.keys import KeyIndex, mixed, text_keys
-from deeptail.storage.readers.plink import Panel
+from deeptail.storage.readers.panel import Panel
 from deeptail.storage.readers.sets import remedy
 from deeptail.storage.readers.wording import Caution, Say, counted, examples
 
@@ -27,8 +27,12 @@ class VariantIds:
 
     def known(self, names: Sequence[str]) -> np.ndarray:
         found = np.zeros(len(names), bool)
-        found[self._pairs(pa.chunked_array([pa.array(names, pa.string())]))[0]] = True
+        found[self.pairs(names)[0]] = True
         return found
+
+    def pairs(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """As `find`, without a word."""
+        return self._pairs(pa.chunked_array([pa.array(names, pa.string())]))[:2]
 
     def name(self, row: int) -> str:
         return self.panel.ids[int(row)].as_py()
@@ -37,7 +41,7 @@ class VariantIds:
         """Every (i, row) where ``ids[i]`` names that row of the panel, ordered by i."""
         asked, rows, by_place = self._pairs(ids)
         repeated = np.flatnonzero(np.diff(asked) == 0)
-        found, where = len(asked) - len(repeated), f"{self.panel.source}.bim"
+        found, where = len(asked) - len(repeated), self.panel.variant_file
         how = f", {by_place:,} of them by position and alleles" if by_place else ""
         # Annotations of every possible variant are usual, and so are those of one gene.
         if 4 * found >= min(len(ids), len(self.panel)) and found:

@@ -29,6 +29,10 @@ class Weights:
     keys: np.ndarray  # ascending, of the gene and the row of the panel
     values: np.ndarray  # NaN where it is missing
 
+    @property
+    def rows(self) -> np.ndarray:
+        return self.keys & 0xFFFFFFFF
+
     def of(self, genes: Coded, rows: np.ndarray) -> np.ndarray:
         """The weight of each of these variants in its gene, or NaN."""
         owners = np.zeros(len(rows), np.int32) if self.genes is None else genes.among(self.genes)

@@ -213,6 +213,7 @@ def test_a_store_without_conditional_writes_or_with_other_results_is_refused(out
     assert folder.path.files() == []
 
 
+@pytest.mark.slow
 def test_the_demo_says_why_it_needs_a_folder(out):
     done = subprocess.run([*DEEPTAIL, "demo", "--out", out], capture_output=True, text=True)
     assert (done.returncode, "must be on a file system" in done.stderr) == (2, True)

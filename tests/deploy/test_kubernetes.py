@@ -35,6 +35,7 @@ def command(name, folder, port):
     return [*DEEPTAIL, *arguments]
 
 
+@pytest.mark.slow
 def test_the_pods_finish_a_scan_over_tls_despite_losing_the_scheduler_and_refuse_strangers(tmp_path, expected):
     port, out, log = free_port(), tmp_path / "data/demo", tmp_path / "log"
     address = f"127.0.0.1:{port}"

@@ -54,6 +54,7 @@ def said(process):
     return process.communicate(timeout=300)[0].strip()
 
 
+@pytest.mark.slow
 def test_processes_that_start_at_once_compile_each_signature_once(start, tmp_path):
     together = [start(argument) for argument in ("1", "1.5", "1", "1.5")]
     assert sorted(map(said, together)) == ["3 cached", "3 compiled", "3.5 cached", "3.5 compiled"]
@@ -61,6 +62,7 @@ def test_processes_that_start_at_once_compile_each_signature_once(start, tmp_pat
     assert len(list((tmp_path / "home" / "deeptail").iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_a_damaged_file_or_a_change_in_a_called_kernel_compiles_again(start, tmp_path):
     said(start("1"))
     (file,) = (tmp_path / "home" / "deeptail").iterdir()
@@ -70,6 +72,7 @@ def test_a_damaged_file_or_a_change_in_a_called_kernel_compiles_again(start, tmp
     assert said(start("1")) == "21 compiled"
 
 
+@pytest.mark.slow
 def test_without_a_home_only_a_private_temporary_folder_is_used(start, tmp_path):
     assert [said(start("1", home="inner.py")) for _ in range(2)] == ["3 compiled", "3 cached"]
     (folder,) = (tmp_path / "temporary").iterdir()

@@ -69,7 +69,8 @@ def test_a_kept_scan_goes_on_after_settings_and_a_column_are_added(kept, scan, l
     assert "resuming" in deeptail(command)
     after = dt.open_results(scan)
     assert_went_on(before, after)
-    warnings = [line for line in after.warnings if not line.startswith("estimator imp was at revision 1")]
+    of_age = "estimator imp was at revision 1", "the run was saved with deeptail 0.1.0"
+    warnings = [line for line in after.warnings if not line.startswith(of_age)]
     assert (after.scan_settings["null"], after.patience, warnings) == ("normal", 3, before.warnings)
     assert (folder_at(scan).read_checkpoint(pytest.fail).arrays["ledger_doubt"] == 0.5).all()
     assert snapshot(f"{scan}/inputs.zarr") == inputs

@@ -36,6 +36,10 @@ def assert_installs_and_runs(requirement, folder):
         "import deeptail as dt; from deeptail import *; dt.plots.qq(open_results('deeptail-demo')); print(dt.__file__)"
     )
     assert str(folder / "clean") in run(programs / "python", "-c", code, cwd=folder)
+    code = (
+        "import importlib.util as u; print(*(u.find_spec(name) is not None for name in ('pgenlib', 'bgen', 'cyvcf2')))"
+    )
+    assert set(run(programs / "python", "-c", code, cwd=folder).split()) == {str("[all]" in str(requirement))}
     shutil.rmtree(folder / "clean")
 
 
@@ -74,8 +78,15 @@ def test_the_wheel_runs_the_demo_from_another_folder(wheel, tmp_path):
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a git repository")
-def test_pip_installs_from_git(tmp_path):
-    assert_installs_and_runs(f"git+{ROOT.as_uri()}", tmp_path)
+@pytest.mark.parametrize("extras", ["", "[all]"])
+def test_pip_installs_from_git(tmp_path, extras):
+    # An older pip takes a URL without a host for a path.
+    address = ROOT.as_uri().replace("file://", "file://localhost", 1)
+    assert_installs_and_runs(f"deeptail{extras} @ git+{address}", tmp_path)
+
+
+def test_all_extras_install_from_the_built_package(wheel, tmp_path):
+    assert_installs_and_runs(f"{wheel}[all]", tmp_path)
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a git repository")

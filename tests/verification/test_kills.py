@@ -45,7 +45,7 @@ def test_damage_to_each_file_of_the_newest_checkpoint_ends_in_the_same_table(cli
     with stopping_after_one_batch():
         assert deeptail("resume", stopped, "--precision", 0.02).exit_code == 75
     newest = checkpoints(stopped)[-1]
-    assert (newest / "round_state").exists()
+    assert (newest / "round_integers").exists()
     files = [path.relative_to(stopped) for path in newest.rglob("*") if path.is_file()]
     for file in files:
         shutil.copytree(stopped, out, ignore=shutil.ignore_patterns("results.*"))

@@ -286,6 +286,7 @@ def long_scan(project):
     return [*DEEPTAIL, *genes(project), "--precision=1e-4", "--workers=1"]
 
 
+@pytest.mark.slow
 def test_sigusr1_saves_within_ten_seconds_and_a_log_file_gets_plain_lines(finished, tmp_path):
     shutil.copytree(finished / "study", tmp_path / "study")
     log = tmp_path / "log"

@@ -93,7 +93,7 @@ def refuse_a_thread(*arguments):
     ("where", "fault"),
     [
         ("scans.common.FileScan.read", exhaust),
-        ("driver.runs.build_dataset", exhaust),
+        ("driver.outputs.build_dataset", exhaust),
         ("storage.durable._flush_tree", refuse_a_thread),
     ],
 )

@@ -56,6 +56,13 @@ def test_tasks_are_neighbours_of_about_half_a_second_and_a_small_round_still_fil
     assert len(Packer(np.arange(400), np.full(400, 1e-3), np.arange(400), pace=1.0).take(2)) <= 100
 
 
+def test_the_end_of_a_round_does_not_swamp_the_driver_of_hundreds_of_workers():
+    packer, sizes = Packer(np.arange(100_000), np.full(100_000, 0.01), np.arange(100_000), pace=1.0), []
+    while packer:
+        sizes.append(len(packer.take(256)))
+    assert 2 * 256 < len(sizes) < 4 * 256
+
+
 @given(st.permutations(range(9)), st.integers(0, 9))
 def test_the_outcome_is_the_same_for_any_order_of_arrival_and_across_a_checkpoint(arrival, saved_after):
     ledger = Ledger(3)

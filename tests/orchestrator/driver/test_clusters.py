@@ -84,6 +84,7 @@ def test_a_paused_worker_is_not_counted_and_its_tasks_go_elsewhere(client, monke
     xr.testing.assert_equal(found[0], dt.run(hypotheses, client=client))
 
 
+@pytest.mark.slow
 def test_local_workers_start_only_as_far_as_work_feeds_them(monkeypatch):
     counts = []
     monkeypatch.setattr(Listener, "progress", lambda self, progress: counts.append(progress.workers))

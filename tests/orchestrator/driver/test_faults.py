@@ -101,6 +101,7 @@ def gated(gate, null, rng, n):
     return null(rng, n)
 
 
+@pytest.mark.slow
 def test_a_run_waits_for_workers_and_names_one_of_another_version(client, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(rounds, "_QUIET_WAIT", 0.1)
     dt.run(coins(), out=tmp_path / "expected", client=client, version="1")

@@ -56,6 +56,7 @@ def test_kills_at_random_moments_change_nothing(tmp_path, undisturbed):
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 75), (signal.SIGINT, -signal.SIGINT)])
+@pytest.mark.slow
 def test_a_signal_saves_a_python_run_before_it_ends_the_script(tmp_path, number, status):
     out = tmp_path / "run"
     with started(slow_run(out, 1, pause=0.3), tmp_path / "log") as driver:

@@ -172,7 +172,7 @@ def test_a_fault_in_the_report_loses_no_result_and_leaves_no_stale_picture(
 ):
     assert (finished / "report.html").exists()
     (finished / "results.tsv").unlink()
-    monkeypatch.setattr("deeptail.report.write_report", lambda dataset, path: 1 // 0)
+    monkeypatch.setattr("deeptail.report.write_report", lambda *_: 1 // 0)
     assert not again(out=finished).provisional
     assert table(finished) == table(undisturbed)
     assert not (finished / "report.html").exists()
@@ -180,7 +180,7 @@ def test_a_fault_in_the_report_loses_no_result_and_leaves_no_stale_picture(
 
 
 def test_a_slow_report_does_not_hold_up_a_run_that_must_stop(again, tmp_path, monkeypatch, caplog):
-    def endless(dataset, path):
+    def endless(*_):
         monkeypatch.setattr(signals, "_GRACE", 0)
         time.sleep(600)
 

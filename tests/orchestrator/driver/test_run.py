@@ -120,6 +120,7 @@ def test_a_run_works_from_a_thread_that_cannot_handle_signals(client):
     assert found[0].p.sel(hypothesis="7").item() == pytest.approx(stats.chi2.sf(1, 1))
 
 
+@pytest.mark.slow
 def test_functions_typed_into_an_interpreter_resume_in_another(tmp_path):
     """As in a notebook, no file holds their source. The second start has other line numbers and hash seeds."""
     source = """

@@ -26,8 +26,8 @@ def test_each_keyword_of_a_scan_is_a_flag_with_the_same_default(name):
     for field in dataclasses.fields(getattr(dt.scans, name)):
         if field.name == "powers":
             assert listed(flags["powers"]) == listed(field.default)
-        elif field.name == "max_maf":
-            assert float(flags["max_maf"]) == field.default
+        elif field.name in ("max_maf", "window"):
+            assert float(flags[field.name]) == field.default
         elif field.default is dataclasses.MISSING:
             assert next(option for option in command.params if option.name == field.name).required
         else:
@@ -41,6 +41,7 @@ def test_the_example_in_each_help_is_a_whole_command(command):
     assert command.make_context(name, arguments).params["out"]
 
 
+@pytest.mark.slow
 def test_the_demo_finds_its_planted_genes_and_can_be_run_again(tmp_path):
     tables = []
     for _ in range(2):

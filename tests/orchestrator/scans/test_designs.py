@@ -244,6 +244,7 @@ def test_a_confounded_batch_is_warned_of_and_as_strata_gives_no_discovery(shared
         ([0, 1, 2.1, 40], [[0, 6, 2, 0], [0, 4, 23, 3], [250, 50, 0, 0]], -42.431),
     ],
 )
+@pytest.mark.slow
 def test_kruskal_is_right_for_groups_that_are_nearly_apart(values, table, log10_p):
     """The answers are sums over every table with these margins."""
     group, level = np.divmod(np.arange(np.size(table)).repeat(np.ravel(table)), len(values))

@@ -73,7 +73,7 @@ def test_there_is_a_row_for_each_combination_and_one_omnibus_a_gene(run):
     assert list(rows.loc["mixed/0.01/skat", ["unit", "test", "max_maf", "size"]]) == ["mixed", "skat", 0.01, 5]
     assert set(rows.index[rows["status"] != "ok"]) == {f"common/0.01/{test}" for test in ("burden", "skat", "skato")}
     later = ["unit", "test", "best_rho", "max_maf", "null", "carriers", "case_carriers", "mac", "tied"]
-    assert list(rows)[-12:] == ["settled_bh", *later, "effect", "effect_se"]
+    assert list(rows)[-15:] == ["settled_bh", *later, "trait", "lead_variant", "lead_log10_p", "effect", "effect_se"]
     assert list(rows["effect"].notna()) == list((rows["test"] == "burden") & (rows["status"] == "ok"))
 
 

@@ -144,7 +144,7 @@ def test_resuming_a_run_whose_ties_were_sorted_by_name_warns(tmp_path, monkeypat
     line = f"  11 positive and 9 negative scores; {ties} tie with another, and sort by name"  # as release 0.1.0 logs it
     with monkeypatch.context() as patch:
         patch.setattr(dt.scans.GSEA, "_check_scores", lambda self, ranks, log: log(line))
-        patch.setattr("deeptail.driver.runs.cautions", lambda found: [])
+        patch.setattr("deeptail.driver.outputs.cautions", lambda found, **_: [])
         scan = dt.scans.GSEA(ranks=pd.Series(SCORES, GENES), sets={"A": GENES[::4]}, min_size=1)
         dt.run(scan, out=tmp_path, client=client)
     result = CliRunner().invoke(main, ["resume", str(tmp_path), "-q", "--scheduler", client.scheduler.address])

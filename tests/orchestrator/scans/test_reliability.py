@@ -36,6 +36,7 @@ def rows(panels, panel, trait, seed=0, **options):
 
 
 @pytest.mark.parametrize("trait", ["1% cases", "log-normal"])
+@pytest.mark.slow
 def test_bonferroni_holds_once_unreliable_rows_are_set_aside(panels, trait):
     scans, marked, others = 20, 0, 0
     for seed in range(scans):

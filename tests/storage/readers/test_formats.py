@@ -63,12 +63,12 @@ def sumstats(path):
 
 
 def bim(path):
-    ids, _, _, positions, first, *_ = map(np.concatenate, zip(*plink._read_bim(path, LIMITS), strict=True))
+    ids, _, _, _, positions, _, first, *_ = map(np.concatenate, zip(*plink.read_bim(path, LIMITS), strict=True))
     return list(ids), list(positions.clip(0)), list(first)
 
 
 def fam(path):
-    people = plink._read_fam(path, LIMITS)
+    people = plink.read_fam(path, LIMITS)
     return list(people.ids), list(people.sex)
 
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.bed import MISSING, unpack
+from deeptail.storage.readers.genotype_formats import read_panel
 from deeptail.storage.readers.genotypes import Variants
-from deeptail.storage.readers.plink import read_panel
 from deeptail.storage.readers.text import Limits
 from tests.study_files import write_panel
 
@@ -58,7 +58,7 @@ def test_chromosomes_with_other_people_are_refused(tmp_path):
 
 def test_a_pgen_file_gets_its_remedy(tmp_path):
     (tmp_path / "p.pgen").touch()
-    with pytest.raises(InputError, match="plink2 --make-bed"):
+    with pytest.raises(InputError, match="give it to --pfile"):
         read_panel(tmp_path / "p", "bfile", Limits())
 
 

@@ -108,6 +108,7 @@ def test_a_bgzip_file_must_have_its_last_block(tmp_path):
     ],
     ids=range(5),
 )
+@pytest.mark.slow
 def test_a_line_of_58_mb_is_refused_in_seconds(tmp_path, read, unit, above):
     (tmp_path / "t").write_text(above + unit * (58_000_000 // len(unit.encode())) + "x\n")
     start = time.process_time()

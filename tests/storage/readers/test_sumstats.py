@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from deeptail.storage.errors import InputError
+from deeptail.storage.readers.genotype_formats import read_panel
 from deeptail.storage.readers.matching import Rules, match_to_panel
-from deeptail.storage.readers.plink import read_panel
 from deeptail.storage.readers.sumstats import read_sumstats, z_from_log10_p
 from deeptail.storage.readers.text import Limits
 from tests.study_files import (

@@ -222,6 +222,7 @@ def test_the_hint_for_a_column_on_another_scale_works(study, layout, names):
 
 
 @pytest.mark.parametrize("piece", ["rs1\t", "a-"])
+@pytest.mark.slow
 def test_a_line_of_58_mb_is_refused_in_seconds(study, tmp_path, piece):
     (tmp_path / "s").write_text(piece * (58_000_000 // len(piece)))
     start = time.process_time()

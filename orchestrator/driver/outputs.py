@@ -1,0 +1,96 @@
+"""What a run leaves for its user: the results, the variants of its discoveries, and the report."""
+
+import contextlib
+import shlex
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from deeptail.allocation.base import Planner
+from deeptail.driver.signals import Stop, Stopped
+from deeptail.driver.state import State
+from deeptail.progress import Listener
+from deeptail.report.cautions import cautions
+from deeptail.report.findings import Findings
+from deeptail.results.dataset import build_dataset
+from deeptail.scans.base import Study, warnings_of
+from deeptail.settings import MAX_T
+from deeptail.storage import variant_file
+from deeptail.storage.formats import FORMAT
+from deeptail.storage.run_folder import RunFolder
+from deeptail.worker.task import describe
+from deeptail.worker.versions import versions
+
+
+def results(
+    header: Mapping[str, Any],
+    arrays: Mapping[str, np.ndarray],
+    study: Study | None,
+    state: State,
+    allocator: Planner,
+    stopped: str | None,
+) -> xr.Dataset:
+    """The results as they stand. `stopped` is why they are provisional."""
+    state.close_round()
+    stored, ledger = header["study"], state.ledger
+    attributes = {
+        "format": FORMAT,
+        "provisional": stopped is not None,
+        "stopped": stopped,
+        "scan": header["scan"],
+        "scan_settings": stored["settings"],
+        **state.settings.to_json(),
+        "number_of_tests": ledger.tests,
+        "rounds": ledger.round,
+        **({"maxt_permutations": ledger.permutations} if MAX_T in state.settings.procedures else {}),
+        "sources": stored["sources"],
+        "genotypes": state.genotypes,
+        "versions": versions(),
+        "log": stored["log"],
+        "warnings": warnings_of(stored) + state.warnings,
+    }
+    leads = None if study is None else study.lead_names(ledger.profile["facts"]["lead"])
+    dataset = build_dataset(arrays, ledger, allocator.decide(ledger, state.settings), attributes, leads)
+    dataset.attrs["warnings"] = cautions(Findings(dataset), may_be_human=stored.get("may_be_human", False))
+    return dataset
+
+
+def list_variants(folder: RunFolder, dataset: xr.Dataset, study: Study, stop: Stop, listener: Listener) -> None:
+    """Write those of the discoveries and of the rows that the user named, from the smallest p up."""
+    if "lead_variant" not in dataset:
+        return
+    wanted = (dataset["rejected"].values.any(axis=1) | study.arrays.get("named", False)) & (
+        dataset["lead_variant"].values != ""
+    )
+    rows = np.flatnonzero(wanted)
+    with (
+        _dispensable(stop, listener, f"{variant_file.NAME} is not", f"resume {shlex.quote(str(folder.path))}"),
+        threadpool_limits(1),
+    ):
+        # Along the genome, as the files and any models of its chromosomes go.
+        found = {row: study.variants_of(row) for row in rows[np.argsort(study.arrays["locality"][rows])].tolist()}
+        rows = rows[np.argsort(dataset["log10_p"].values[rows], kind="stable")]
+        listed = {study.arrays["name"][row]: columns for row in rows if (columns := found[row]) is not None}
+        for line in variant_file.write(folder, listed):
+            listener.warn(line)
+
+
+def draw(folder: RunFolder, dataset: xr.Dataset, stop: Stop, listener: Listener) -> None:
+    with _dispensable(stop, listener, "the report is not", f"report {shlex.quote(str(folder.path))}"):
+        from deeptail.report import write_report
+
+        write_report(dataset, folder.report, variant_file.read(folder))
+
+
+@contextlib.contextmanager
+def _dispensable(stop: Stop, listener: Listener, lack: str, command: str) -> Iterator[None]:
+    """For what can be made again, so that neither a fault in it nor its time ends a run."""
+    try:
+        with stop.dispensable():
+            yield
+    except (Exception, Stopped) as error:
+        cause = "there was no time" if isinstance(error, Stopped) else describe(error)
+        listener.warn(f"the results are saved, but {lack} ({cause}); `deeptail {command}` writes it")

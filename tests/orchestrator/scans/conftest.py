@@ -1,0 +1,8 @@
+import pytest
+
+from tests import biobank
+
+
+@pytest.fixture(scope="module")
+def cohort(tmp_path_factory):
+    return biobank.cohort(tmp_path_factory.mktemp("cohort"))
