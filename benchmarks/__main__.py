@@ -11,7 +11,17 @@ import sys
 # Libraries read these as they load.
 os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 
-from benchmarks import against_peers, against_published, designs, exome_scan, gene_scan, large_sets, scaling, start_up
+from benchmarks import (
+    against_peers,
+    against_published,
+    biobank,
+    designs,
+    exome_scan,
+    gene_scan,
+    large_sets,
+    scaling,
+    start_up,
+)
 from benchmarks.ratios import HEADER, SHARED
 
 PARTS = {
@@ -28,6 +38,8 @@ PARTS = {
     "large": large_sets.rows,
     "cores": scaling.cores,
     "exome": exome_scan.rows,
+    "formats": biobank.formats,
+    "traits": biobank.traits,
     "start-up": start_up.lines,
 }
 ON_PUBLIC_DATA = {"gsea", "permutations", "maxt"}

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import psutil
 
+from benchmarks.ratios import Row
+
 
 class Usage(NamedTuple):
     wall: float
@@ -45,3 +47,16 @@ def run_command(*arguments: object, module: str = "deeptail") -> Usage:
         raise subprocess.CalledProcessError(driver.returncode, driver.args)
     wall, total, own = time.perf_counter() - start, sum(peaks.values()), peaks.pop(driver.pid)
     return Usage(wall, sum(seconds.values()), own, max(peaks.values(), default=0), total)
+
+
+def forecast(work: str, used: Usage, *arguments: object) -> Row:
+    """The dry run of a command, against what the command `used`."""
+    start, command = time.perf_counter(), [sys.executable, "-m", "deeptail", *map(str, arguments), "--dry-run"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    hours, memory = (float(re.search(rf"about (\S+) {unit}", printed)[1]) for unit in ("core-hours", "GB per worker"))
+    detail = (
+        f"{3600 * hours:.0f} CPU s forecast, {used.cpu:.0f} used; {memory:.1f} GB a worker, {used.worker_mb / 1e3:.1f} "
+        f"used; it took {time.perf_counter() - start:.0f} s"
+    )
+    off = max(3600 * hours / used.cpu, used.cpu / 3600 / hours)
+    return Row(f"The error of `--dry-run` on {work}", "the scan", off, 2, detail, at_most=True)

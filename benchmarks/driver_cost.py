@@ -18,7 +18,7 @@ import numpy as np
 
 import deeptail as dt
 from deeptail.allocation.registry import get_allocator
-from deeptail.driver import packing, runs
+from deeptail.driver import outputs, packing, runs
 from deeptail.driver.batches import Round, cut
 from deeptail.driver.dispatch import Dispatcher
 from deeptail.driver.rounds import Rounds
@@ -106,7 +106,9 @@ def round_cost(folder: str, first: Round, times: int) -> dict[str, float]:
             "checkpoint (clock)": lambda: state.save(target),
             "merge": state.close_round,
             "plan": lambda: cut(allocator.plan(state.ledger, state.settings), state.ledger),
-            "results": lambda: write_results(target, runs._results(header, names, state, allocator, "interrupted")),
+            "results": lambda: write_results(
+                target, outputs.results(header, names, None, state, allocator, "interrupted")
+            ),
         }
         seconds = {}
         for step, do in steps.items():

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import special
 
 import deeptail as dt
-from benchmarks.commands import run_command
+from benchmarks.commands import forecast, run_command
 from benchmarks.ratios import HEADER, Row, cpu_seconds
 from deeptail.storage.readers.bed import Genotypes
 from deeptail.storage.readers.genotypes import Variants
@@ -64,9 +64,12 @@ def reading_seconds(folder: Path) -> float:
         return min(cpu_seconds(lambda: [genotypes.carriers(gene, people).nnz for gene in genes])[0] for _ in range(2))
 
 
+def command(folder: Path, trait: str, plain: bool) -> list[str]:
+    return ["regions", *(f"--{flag}={value}" for flag, value in options_of(folder, trait, plain).items())]
+
+
 def scan(folder: Path, trait: str, plain: bool, out: str):
-    flags = [f"--{flag}={value}" for flag, value in options_of(folder, trait, plain).items()]
-    return run_command("regions", *flags, "--workers=1", "--out", folder / out)
+    return run_command(*command(folder, trait, plain), "--workers=1", "--out", folder / out)
 
 
 def rows(genes=2000, people=100_000, trait="disease", missing=0.0, plain=False):
@@ -87,6 +90,7 @@ def rows(genes=2000, people=100_000, trait="disease", missing=0.0, plain=False):
             f"{(results['null'] == 'permutation').mean().item():.0%} permuted",
             at_most=True,
         )
+        yield forecast("that exome", used, *command(folder, trait, plain))
         detail = f"{large.worker_mb:.0f} MB; the driver {large.driver_mb:.0f} MB"
         yield Row("A worker's memory with 400,000 people", "1 GB", large.worker_mb / 1000, 1, detail, at_most=True)
 

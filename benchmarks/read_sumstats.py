@@ -22,8 +22,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from scipy import special
 
+from deeptail.storage.readers.genotype_formats import read_panel
 from deeptail.storage.readers.matching import Rules, match_to_panel
-from deeptail.storage.readers.plink import read_panel
 from deeptail.storage.readers.sumstats import read_sumstats
 from deeptail.storage.readers.text import Limits
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 import deeptail as dt
-from benchmarks.commands import Usage, run_command
+from benchmarks.commands import Usage, forecast, run_command
 from benchmarks.gene_scan import inputs_in, scan, write_polygenic, write_study
 from benchmarks.ratios import Row
 
-_CROWD, _COPIES = 256, 50
+_CROWD, _COPIES = 256, 100
 
 
 class Timed(NamedTuple):
@@ -72,6 +72,7 @@ def polygenic(genes: int = 20_000) -> Iterator[Row]:
             f"{dt.open_results(out)['rejected'].sel(procedure='bonferroni').sum().item():,} Bonferroni genes"
         )
         yield Row(f"A polygenic trait, {genes:,} genes", "a null trait", used.cpu / null.cpu, 4, detail, at_most=True)
+        yield forecast("that trait", used, "genes", *inputs_in(folder))
         timed = replayed(folder, _CROWD, f"replay:{_COPIES}")
     work = f"Simulated: {_CROWD} workers on {_COPIES} copies of that scan"
     detail = f"{timed.work / 3600:.1f} core-hours in {timed.rounds:.0f} s"

@@ -3,16 +3,19 @@
     python -m benchmarks.stand_ins record|replay[:COPIES] FOLDER COMMAND ...
 
 runs a deeptail command with them. With COPIES, each round's batches go out so many times, as those of a study with that
-many times the genes would; planning and checkpoints stay those of one copy. The driver, Dask and the packing are the
-real ones, so that two cores can show how a scan would go on hundreds. They cannot show what many real workers do to a
-machine's memory bus or to a file server.
+many times the genes would, once all workers have joined; planning and checkpoints stay those of one copy. The driver,
+Dask and the packing are the real ones, so that two cores can show how a scan would go on hundreds. They cannot show
+what many real workers do to a machine's memory bus or to a file server.
 """
 
 import os
 import pickle
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 _SETTING = "DEEPTAIL_STAND_INS"
 
@@ -63,44 +66,72 @@ def recorded(folder: Path) -> tuple[dict, float]:
     return batches, max(once)
 
 
+class _Answers:
+    """The record in arrays, since stand-ins share the driver's cores and must take little of them."""
+
+    def __init__(self, folder: Path) -> None:
+        from deeptail.ledger import Collector
+
+        (batches, self.once), collector = recorded(folder), Collector()
+        calls = [batches[key] for key in sorted(batches)]
+        for method, arguments, _ in calls:
+            getattr(collector, method)(*arguments)
+        self._all, self.seconds = collector.outcome(), np.array([call[2] for call in calls])
+        self._keys, kinds = self._keys_of(self._all.batches), self._all.batches["kind"]
+        self._owners = {
+            label: np.flatnonzero(kinds == list(self._all.kinds).index(label)) for label in self._all.tallies
+        }
+
+    @staticmethod
+    def _keys_of(batches: np.ndarray) -> np.ndarray:
+        return batches["index"] << 32 | batches["number"]
+
+    def rows(self, orders: np.ndarray) -> np.ndarray:
+        return self._keys.searchsorted(self._keys_of(orders))
+
+    def outcome(self, rows: np.ndarray):
+        tallies = {}
+        for label, owners in self._owners.items():
+            places = owners.searchsorted(rows)
+            if (own := owners.take(places, mode="clip") == rows).any():
+                tallies[label] = self._all.tallies[label][places[own]]
+        columns = {name: getattr(self._all, name)[rows] for name in ("batches", "profiles", "estimators", "notes")}
+        return replace(self._all, **columns, tallies=tallies)
+
+
 def _replay(folder: Path) -> None:
     from deeptail.worker import task
 
-    batches, once = recorded(folder)
-    starting = [once]
+    answers = _Answers(folder)
+    starting = [answers.once]
 
     def standing_in(opened, announce):
         time.sleep(starting.pop() if starting else 0)
-        began, seconds, collector = time.time(), 0.0, task.Collector()
-        for order in opened.orders.tolist():
-            method, arguments, taken = batches[order[:2]]
-            getattr(collector, method)(*arguments)
-            if (seconds := seconds + taken) > opened.seconds:
-                break
-        time.sleep(max(began + seconds - time.time(), 0))
+        began, rows = time.time(), answers.rows(opened.orders)
+        reach = np.cumsum(answers.seconds[rows])
+        count = min(reach.searchsorted(opened.seconds, "right") + 1, len(rows))
+        reply = task.Reply(answers.outcome(rows[:count]), float(reach[count - 1]))
+        time.sleep(max(began + reply.seconds - time.time(), 0))
         with open(folder / "spans", "a") as file:
-            file.write(f"{began} {seconds}\n")
-        return task.Reply(collector.outcome(), seconds)
+            file.write(f"{began} {reply.seconds}\n")
+        return reply
 
     task.run_task = standing_in
 
 
-def _multiply(folder: Path, copies: int) -> None:
-    import numpy as np
-
+def _multiply(folder: Path, copies: int, workers: int) -> None:
     from deeptail.driver.batches import Round
     from deeptail.driver.dispatch import Dispatcher
-    from deeptail.ledger import Collector
 
-    run, batches = Dispatcher.run, recorded(folder)[0]
+    run, answers = Dispatcher.run, _Answers(folder)
 
-    def multiplied(self, round_, seconds, locality):
+    def multiplied(self, round_, seconds, locality, families):
+        while self.workers < workers:
+            self._look_around(workers)
+            time.sleep(0.1)
         places = (locality + (locality.max() + 1) * np.arange(copies)[:, None]).ravel()
         yield from run(self, Round.of(round_.phase, np.tile(round_.orders, copies)), np.tile(seconds, copies), places)
-        collector = Collector()
-        for order in round_.orders.tolist():
-            getattr(collector, batches[order[:2]][0])(*batches[order[:2]][1])
-        round_.add(np.arange(len(seconds)), collector.outcome())
+        round_.add(np.arange(len(seconds)), answers.outcome(answers.rows(round_.orders)))
 
     Dispatcher.run = multiplied
 
@@ -110,7 +141,7 @@ if __name__ == "__main__":
     from deeptail.clusters import cluster
 
     if copies := sys.argv[1].partition(":")[2]:
-        _multiply(Path(sys.argv[2]), int(copies))
+        _multiply(Path(sys.argv[2]), int(copies), int(sys.argv[sys.argv.index("--workers") + 1]))
     os.environ[_SETTING] = "\n".join(sys.argv[1:3])
     cluster.SCANS += ("benchmarks.stand_ins",)  # the pool imports it before it forks
     main(sys.argv[3:])
