@@ -1,7 +1,6 @@
 """``deeptail merge``: a new run that starts with the draws of several finished ones."""
 
 import shlex
-import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from deeptail.driver.continuity import locate
-from deeptail.driver.runs import Session, read_inputs, refuse_max_t, resume
+from deeptail.driver.runs import Session, founding, new_header, own_parts_of, read_inputs, refuse_max_t, resume
 from deeptail.driver.state import State
 from deeptail.ledger import SKIPPED
 from deeptail.scans.base import Study
@@ -20,10 +19,8 @@ from deeptail.scans.studies import class_of
 from deeptail.settings import Settings, shown
 from deeptail.storage.errors import InputError
 from deeptail.storage.folders import folder_at
-from deeptail.storage.paths import Place, absolute
+from deeptail.storage.paths import Place
 from deeptail.storage.run_folder import RunFolder
-from deeptail.user_code.labels import own_parts
-from deeptail.worker.versions import versions
 
 # These only say how far to go and what to decide, so a flag of the command may settle them.
 _OPEN = ("procedures", "alpha", "precision", "risk")
@@ -64,16 +61,7 @@ def _write(
     )
     settings = _common_settings(dict(zip(names, (state.settings for state in states), strict=True)), changes)
     refuse_max_t(type(study), study.attributes["settings"], settings)
-    header = {
-        "identity": uuid.uuid4().hex,
-        "scan": study.kind,
-        "hypotheses": len(study.arrays["name"]),
-        "settings": settings.to_json(),
-        "folder": absolute(target.path),
-        "versions": versions(),
-        "study": study.attributes,
-        "merged": identities,
-    }
+    header = new_header(target, study, settings) | {"merged": identities}
     whole = State.initial(header)
     for state, (rows, theirs) in zip(states, taken, strict=True):
         for line in [*state.warnings, *state.revise()]:
@@ -87,19 +75,14 @@ def _write(
     with target.locked():
         if target.holds_run:
             raise InputError(f"{target.path}: already holds another run; give a new folder")
-        target.write_inputs(study.arrays, header)
-        try:
-            whole.save(target)
-            whole.save(target)  # there is no earlier checkpoint to fall back on
-        except BaseException:
-            target.abandon()
-            raise
+        with founding(target, study.arrays, header, whole):
+            pass  # `resume` writes its results
 
 
 def _finished(path: Place, places: Sequence[Path], session: Session) -> tuple[Study, State]:
     folder = folder_at(path)
     arrays, header = read_inputs(folder)
-    if own := own_parts({"scan": header["scan"], "scan_settings": header["study"]["settings"], **header["settings"]}):
+    if own := own_parts_of(header):
         raise InputError(
             f"{path}: needs {' and '.join(own)} that you built in Python, so it cannot be merged; run all parts as one"
         )

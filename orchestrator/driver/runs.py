@@ -5,7 +5,7 @@ import os
 import shlex
 import tempfile
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -99,15 +99,7 @@ def start(
             with session.stop.at_once():
                 header, study, state = _rejoin(folder, study, settings, session.listener)
             return _carry_on(_Run(folder, header, study, state, method, allocator, stamps), settings, session)
-        header = {
-            "identity": uuid.uuid4().hex,
-            "scan": study.kind,
-            "hypotheses": len(study.arrays["name"]),
-            "settings": settings.to_json(),
-            "folder": absolute(folder.path),
-            "versions": versions(),
-            "study": study.attributes,
-        }
+        header = new_header(folder, study, settings)
         folder.write_inputs(study.arrays, header)
         run = _Run(folder, header, study, State.initial(header), method, allocator, stamps, durable=out is not None)
         try:
@@ -125,9 +117,7 @@ def resume(path: Place, changes: Mapping[str, Any], places: Sequence[Path], sess
     with folder.locked():
         with session.stop.at_once():
             arrays, header = read_inputs(folder)
-            if own := own_parts(
-                {"scan": header["scan"], "scan_settings": header["study"]["settings"], **header["settings"]}
-            ):
+            if own := own_parts_of(header):
                 raise InputError(
                     f"{path}: needs {' and '.join(own)} that you built in Python, and a run folder holds no "
                     "code; call deeptail.run again with the same out and arguments"
@@ -156,19 +146,43 @@ def decide(path: Place, out: Place, changes: Mapping[str, Any], listener: Listen
             raise InputError(f"{out}: already holds a run; give a new folder")
         state.identity = uuid.uuid4().hex
         header |= {"identity": state.identity, "settings": state.settings.to_json()}
-        target.write_inputs(arrays, header)
-        try:
-            state.save(target)
-            state.save(target)  # there is no earlier checkpoint to fall back on
+        with founding(target, arrays, header, state):
             study = None if kind is Study else kind(arrays, {**header["study"], "genotypes": state.genotypes})
             stopped = None if state.finished else "was not finished"
             dataset = outputs.results(header, arrays, study, state, allocator, stopped)
             write_results(target, dataset)
-        except BaseException:
-            target.abandon()
-            raise
         outputs.draw(target, dataset, Stop(), listener)
     return dataset
+
+
+def new_header(folder: RunFolder, study: Study, settings: Settings) -> dict[str, Any]:
+    """The attributes of a new run's ``inputs.zarr``."""
+    return {
+        "identity": uuid.uuid4().hex,
+        "scan": study.kind,
+        "hypotheses": len(study.arrays["name"]),
+        "settings": settings.to_json(),
+        "folder": absolute(folder.path),
+        "versions": versions(),
+        "study": study.attributes,
+    }
+
+
+def own_parts_of(header: Mapping[str, Any]) -> list[str]:
+    return own_parts({"scan": header["scan"], "scan_settings": header["study"]["settings"], **header["settings"]})
+
+
+@contextlib.contextmanager
+def founding(folder: RunFolder, arrays: dict[str, np.ndarray], header: dict[str, Any], state: State) -> Iterator[None]:
+    """Write a run that starts with the draws of others into a locked folder. A fault here or in the block undoes it."""
+    folder.write_inputs(arrays, header)
+    try:
+        state.save(folder)
+        state.save(folder)  # there is no earlier checkpoint to fall back on
+        yield
+    except BaseException:
+        folder.abandon()
+        raise
 
 
 def choose(given: Mapping[str, Any], version: str | None) -> tuple[Settings, Method, Planner]:
