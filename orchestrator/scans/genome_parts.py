@@ -69,14 +69,13 @@ class GenomeScan(FileScan):
 
     def _narrow(self, grouping: Grouping, panel: Panel, log: Reading) -> None:
         """Leave the groups that are asked for. Each keeps all its variants, on whatever chromosomes."""
-        spelt = panel.spellings.texts
-        present = {genome.on_x(panel.numbering.code(text)): panel.numbering.label(text) for text in spelt}
+        present = _labels(panel.spellings.texts, panel.numbering)
         log.attributes["chromosomes"] = [
             present[code] for code in sorted(present.keys() & set(grouping.codes.tolist()))
         ]
         labels = None
         if self.chr is not None:
-            codes = {genome.on_x(panel.numbering.code(name)): panel.numbering.label(name) for name in self.chr}
+            codes = _labels(self.chr, panel.numbering)
             labels, absent = [codes[code] for code in sorted(codes)], [codes[code] for code in codes.keys() - present]
             grouping.wanted &= np.isin(grouping.codes, list(codes))
             if len(absent) == len(codes) or not grouping.wanted.any():
@@ -143,6 +142,11 @@ class GenomeScan(FileScan):
         if several := [name for place, name in enumerate(self.condition) if (asked == place).sum() > 1]:
             log(Caution(f"--condition: {examples(several)} names several variants, and all of them are taken"))
         return np.unique(rows).astype(np.int64)
+
+
+def _labels(names: Iterable[str], numbering: genome.Numbering) -> dict[int, str]:
+    """Of the chromosomes that these names stand for, by their codes."""
+    return {int(genome.on_x(numbering.code(name))): numbering.label(name) for name in names}
 
 
 def _chromosomes(given: str) -> list[str]:

@@ -18,8 +18,7 @@ def offset_arrays(
     predictions: Predictions, model: NullModel, selection: Selection, panel: Panel, log: Reading
 ) -> dict[str, np.ndarray]:
     """What the study keeps. Each group gets its ``offset_row``, or is skipped if none leaves out all its variants."""
-    groups, codes = selection.hypotheses, panel.chromosomes[selection.rows][selection.shared["members"]]
-    codes = np.where(codes == genome.PSEUDOAUTOSOMAL, genome.X, codes)
+    groups, codes = selection.hypotheses, genome.on_x(panel.chromosomes[selection.rows][selection.shared["members"]])
     changes = np.append(0, np.cumsum(np.diff(codes) != 0))
     ends = groups["member_start"], groups["member_stop"] - 1
     spans = changes.take(ends[0], mode="clip") != changes.take(ends[1], mode="clip")

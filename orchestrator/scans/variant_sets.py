@@ -90,7 +90,7 @@ class ByGene(Grouping):
         log.mark("the genes", self._high, self._high * 3 + self._low, panel.labels)
         self._low[self._low == 0] = 1
         self._high = np.maximum(self._high, self._low - 1)
-        self.codes = np.where(genes.codes == genome.PSEUDOAUTOSOMAL, genome.X, genes.codes)
+        self.codes = genome.on_x(genes.codes)
         self.wanted = np.ones(len(self.codes), bool)
         self._absent = ~np.isin(self.codes, [*np.unique(genome.chromosome_of(panel.places)), *NOT_TESTED])
         self.outline = _outline(genes.names, genes.chromosomes, genes.starts, genes.stops)
@@ -128,7 +128,7 @@ class ByList(Grouping):
         self.outline["skip"][np.isin(self.outline["column_chromosome"], ["Y", "MT"])] = _ON_Y_OR_MT
         first = np.full(len(names), np.iinfo(np.int32).max, np.int32)
         np.minimum.at(first, owners, panel.chromosomes[rows])
-        self.codes = np.where(first == genome.PSEUDOAUTOSOMAL, genome.X, first)
+        self.codes = genome.on_x(first)
         self.wanted = np.ones(len(names), bool)
 
     def content(self) -> tuple[np.ndarray, np.ndarray]:

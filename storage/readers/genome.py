@@ -98,15 +98,15 @@ chromosome_code, chromosome_label, chromosome_codes = HUMAN.code, HUMAN.label, H
 def places(chromosomes: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """One number that orders the genome; 0 where the chromosome or the position is unknown."""
     known = (chromosomes != UNPLACED) & (positions > 0)
-    joined = np.where(chromosomes == PSEUDOAUTOSOMAL, X, chromosomes).astype(np.int64) << _POSITION_BITS
+    joined = on_x(chromosomes).astype(np.int64) << _POSITION_BITS
     joined |= np.where(known, positions, 0).astype(np.int64)
     joined *= known
     return joined
 
 
-def on_x(code: int) -> int:
-    """The chromosome that a code is part of."""
-    return X if code == PSEUDOAUTOSOMAL else code
+def on_x(codes: np.ndarray | int) -> np.ndarray:
+    """The chromosome that each code is part of."""
+    return np.where(codes == PSEUDOAUTOSOMAL, X, codes)
 
 
 def position_of(place: np.ndarray) -> np.ndarray:
