@@ -23,7 +23,7 @@ from deeptail.storage.readers.keys import mixed
 from deeptail.storage.readers.panel import Panel
 from deeptail.storage.readers.tables import is_path
 from deeptail.storage.readers.text import Limits
-from deeptail.storage.readers.wording import Caution, Say, quoted
+from deeptail.storage.readers.wording import Caution, Line, Say, quoted
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 DEFAULT_POWERS = (1, 2, 4, 8, math.inf)
@@ -39,7 +39,7 @@ class Reading:
         self.attributes["marks"] = {}
 
     def __call__(self, line: str) -> None:
-        self.attributes["log"].append(str(line))
+        self.attributes["log"].append(line.shared if isinstance(line, Line) else line)
         if isinstance(line, Caution):
             self.attributes["warnings"].append(line.text)
         self._say(line)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
+from typing import Self
 
 # Receives one line for the user, such as what was read and matched, or a `Caution`.
 Say = Callable[[str], None]
@@ -10,18 +11,33 @@ Say = Callable[[str], None]
 _DATE = re.compile(r"[0-9]{1,2}[-.] ?(Mar|Mrz|Sep|Oct|Okt|Dec|Dez)|(Mar|Sep|Oct|Dec)-[0-9]{2}")
 
 
-class Caution(str):
-    """A line that warns, known by its type. It reads as the user sees it, and `text` is the same without the label."""
+class Line(str):
+    """A line of the log with a `private` detail, such as a person's ID or value, which only the terminal shows.
 
+    The line reads as the user sees it. `shared` is the same without the detail, for the results and the report.
+    """
+
+    label = ""
     text: str
+    private: str
 
-    def __new__(cls, text: str) -> "Caution":
-        line = super().__new__(cls, f"warning: {text}")
-        line.text = text
+    def __new__(cls, text: str, private: str = "") -> Self:
+        line = super().__new__(cls, cls.label + text + (f" ({private})" if private else ""))
+        line.text, line.private = text, private
         return line
 
-    def __getnewargs__(self) -> tuple[str]:
-        return (self.text,)
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.text, self.private
+
+    @property
+    def shared(self) -> str:
+        return self.label + self.text
+
+
+class Caution(Line):
+    """A line that warns."""
+
+    label = "warning: "
 
 
 def quoted(value: object) -> str:
