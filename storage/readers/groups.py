@@ -12,7 +12,8 @@ import numpy as np
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.cells import is_missing, is_number
 from deeptail.storage.readers.codes import one_spelling
-from deeptail.storage.readers.samples import Column, Samples, SampleTable, labels, numbers
+from deeptail.storage.readers.sample_values import labels, numbers
+from deeptail.storage.readers.samples import Column, Samples, SampleTable
 from deeptail.storage.readers.single_cells import annotation_of, is_anndata
 from deeptail.storage.readers.tables import is_path, top_lines
 from deeptail.storage.readers.text import Limits, read_lines
