@@ -78,6 +78,19 @@ $(OLDEST)/.is-oldest: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/uv pip install --quiet --python $(OLDEST)/bin/python --upgrade --resolution lowest-direct --editable '.[test]'
 	touch $@
 
+# The same on the newest versions, some of which need a newer Python. micromamba fetches that.
+NEWEST ?= $(VENV)-newest
+NEWEST_PYTHON ?= 3.13
+.PHONY: test-newest
+test-newest: $(NEWEST)/.is-newest
+	NUMBA_CACHE_DIR="$(abspath $(NEWEST))/numba-cache" $(abspath $(NEWEST))/bin/pytest
+
+$(NEWEST)/.is-newest: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(BIN)/pip install --quiet uv
+	test -x $(NEWEST)/bin/python || $(call conda,$(NEWEST),python=$(NEWEST_PYTHON))
+	$(BIN)/uv pip install --quiet --python $(NEWEST)/bin/python --upgrade --editable '.[test]'
+	touch $@
+
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
