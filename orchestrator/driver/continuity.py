@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from deeptail.scans.base import Study
+from deeptail.scans.base import WHO_IS_ANALYSED, Study, count_other_people
 from deeptail.settings import shown
 from deeptail.storage.errors import InputError
 from deeptail.storage.fingerprint import file_fingerprint
@@ -49,6 +49,9 @@ def compare_inputs(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], 
     warnings: list[str] = []
     if conflicts := study.conflicts(arrays, warnings.append) or _genotype_conflicts(old["genotypes"], new["genotypes"]):
         return Differences(conflicts)
+    if counts := count_other_people(arrays, study.arrays):
+        change = f"other people are analysed, {counts[0]:,} before and {counts[1]:,} now ({WHO_IS_ANALYSED})"
+        return Differences([change], in_content=True)
     found = _compare_content(old["sources"], new["sources"], arrays, study)
     found.warnings += warnings + [
         f"the run began without the setting {name}, which is now {shown(value)}, and goes on without it"

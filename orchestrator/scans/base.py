@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 # What travels with a task: a hypothesis, or a call that builds it on the worker.
 Carried = Hypothesis | partial
+WHO_IS_ANALYSED = "--keep and --remove decide that, and who has the trait and the covariates"
 
 
 class Loaded(NamedTuple):
@@ -118,6 +119,14 @@ def warnings_of(attributes: Mapping[str, Any]) -> list[str]:
     """The warnings among a study's attributes. Release 0.1.0 stored them only as labelled lines of the log."""
     label = Caution("")
     return attributes.get("warnings", [line[len(label) :] for line in attributes["log"] if line.startswith(label)])
+
+
+def count_other_people(one: Mapping[str, np.ndarray], other: Mapping[str, np.ndarray]) -> tuple[int, int] | None:
+    """From the arrays of two studies: how many people each analyses, unless these are the same people."""
+    ours, theirs = ([own[name] for name in sorted(own) if name.endswith("chosen")] for own in (one, other))
+    if not (ours and theirs) or {own.tobytes() for own in ours} == {own.tobytes() for own in theirs}:
+        return None
+    return max(int(own.sum()) for own in ours), max(int(own.sum()) for own in theirs)
 
 
 class Scan(ABC):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from deeptail.scans.assembled import Assembled, Picked, assemble
-from deeptail.scans.base import Study, warnings_of
+from deeptail.scans.base import WHO_IS_ANALYSED, Study, count_other_people, warnings_of
 from deeptail.scans.common import flag
 from deeptail.scans.null_choice import level_for
 from deeptail.scans.variant_sets import ABSENT, LACKING
@@ -58,6 +58,9 @@ def _differences(one: Study, other: Study) -> list[str]:
     ours, theirs = (study.attributes["sources"] for study in (one, other))
     found += [f"only one has {flag(keyword)}" for keyword in sorted(ours.keys() ^ theirs.keys())]
     divisible = (one.parts[0] if isinstance(one, Assembled) else one).divisible
+    if counts := count_other_people(one.arrays, other.arrays):
+        # Whatever is read for each person then differs too, and is not to blame.
+        return [*found, f"they analyse other people, {counts[0]:,} and {counts[1]:,} ({WHO_IS_ANALYSED})"]
     for keyword in sorted((ours.keys() & theirs.keys()) - divisible):
         found += [f"{flag(keyword)} has other content"] * (
             ours[keyword]["fingerprint"] != theirs[keyword]["fingerprint"]

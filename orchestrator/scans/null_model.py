@@ -15,9 +15,10 @@ from deeptail.scans.strata import crossed, matched_sets, most_levels, numbered_s
 from deeptail.settings import NEVER, Added
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.column_ranges import expanded, numbered
-from deeptail.storage.readers.samples import Column, Samples, SampleTable
+from deeptail.storage.readers.people import Samples
+from deeptail.storage.readers.samples import Column, SampleTable
 from deeptail.storage.readers.tables import is_path
-from deeptail.storage.readers.wording import Caution, counted, examples, quoted, reasons
+from deeptail.storage.readers.wording import Caution, Line, counted, examples, quoted, reasons
 
 _CASE_LABELS = {"case", "cases", "yes", "y", "true", "affected", "disease"}
 _CONTROL_LABELS = {"control", "controls", "ctrl", "no", "n", "false", "unaffected", "healthy", "normal"}
@@ -264,12 +265,12 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 def _design(covariates: list[Column], chosen: np.ndarray, log: Reading) -> np.ndarray:
     """An orthonormal basis of the intercept and the covariates."""
     count = int(chosen.sum())
-    terms: list[tuple[str, np.ndarray]] = []
-    described = []
+    terms: list[tuple[str, str, np.ndarray]] = []  # with its column, and its label if it is an indicator
+    described, labels = [], []
     for column in covariates:
         values = column.values[chosen]
         if not column.is_text:
-            terms.append((column.name, values))
+            terms.append((column.name, "", values))
             described.append(column.name)
             continue
         levels, codes = np.unique(values, return_inverse=True)
@@ -278,12 +279,13 @@ def _design(covariates: list[Column], chosen: np.ndarray, log: Reading) -> np.nd
                 f"{column.source}: {column.name} has {len(levels):,} labels among {count:,} samples, too many for a "
                 "covariate; name the others with --covariates"
             )
-        terms += [(f"{column.name}={level}", codes == code) for code, level in enumerate(levels) if code]
-        terms += [(column.name, codes)] if len(levels) == 1 else []
-        described.append(f"{column.name} ({counted(len(levels), 'level')}: {examples(levels, 4)})")
+        terms += [(column.name, level, codes == code) for code, level in enumerate(levels) if code]
+        terms += [(column.name, "", codes)] if len(levels) == 1 else []
+        described.append(f"{column.name} ({counted(len(levels), 'level')})")
+        labels.append(f"{column.name}: {examples(levels, 4)}")
     basis = np.empty((len(terms) + 1, count))
     basis[0], rank, redundant = count**-0.5, 1, []
-    for name, values in terms:
+    for name, level, values in terms:
         vector = values - values.mean() if np.ptp(values.astype(float)) else np.zeros(count)
         vector /= np.abs(vector).max() or 1
         length = np.linalg.norm(vector)
@@ -292,8 +294,11 @@ def _design(covariates: list[Column], chosen: np.ndarray, log: Reading) -> np.nd
         if (left := np.linalg.norm(vector)) > 1e-7 * length:
             basis[rank], rank = vector / left, rank + 1
         else:
-            redundant.append(name)
-    log(f"Covariates: {', '.join(described) or 'none'}")
+            redundant.append((name, level))
+    log(Line(f"Covariates: {', '.join(described) or 'none'}", "; ".join(labels)))
     if redundant:
-        log(f"  dropped as redundant: {', '.join(redundant)}")
+        # A label may be a person's or a family's own.
+        names = dict.fromkeys(f"a level of {name}" if level else name for name, level in redundant)
+        which = ", ".join(f"{name}={level}" for name, level in redundant if level)
+        log(Line(f"  dropped as redundant: {', '.join(names)}", which))
     return np.ascontiguousarray(basis[:rank].T)

@@ -11,7 +11,7 @@ import pyarrow as pa
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.cells import Rows
 from deeptail.storage.readers.genome import Numbering
-from deeptail.storage.readers.samples import Samples
+from deeptail.storage.readers.people import Matcher, Samples, no_sample_shared
 from deeptail.storage.readers.tables import is_path
 from deeptail.storage.readers.text import Limits, read_lines
 from deeptail.storage.readers.wording import Say, counted, examples, quoted
@@ -95,20 +95,12 @@ class PredictionList:
 
 
 def _places(path: str, names: list[str], samples: Samples) -> np.ndarray:
-    """Each sample's place among the names, or -1. Not every format of genotypes keeps the families."""
-    place = {name: column for column, name in enumerate(names)}
-    if len(place) < len(names):
+    """Each sample's place among the names, or -1."""
+    owners = Matcher(samples).match(path, np.array(names, object), None, pasted=True).samples
+    if not len(matched := np.flatnonzero(owners >= 0)):
+        raise InputError(no_sample_shared(path, names, samples))
+    if len(set(names)) < len(names) or len(set(owners[matched])) < len(matched):
         raise InputError(f"{path}: a sample is named twice in its first line; run step 1 with distinct IDs")
-    ids, families = samples.ids, "0" if samples.families is None else samples.families
-    endings: dict[str, int] = {}
-    for table, keys in ((place, families + "_" + ids), (place, ids), (place, ids + "_" + ids), (endings, ids)):
-        if table is endings and len(set(ids)) == len(ids):
-            for name, column in place.items():
-                for mark in re.finditer("_", name):
-                    endings[name[mark.end() :]] = -1 if name[mark.end() :] in endings else column
-        if ((found := np.array([table.get(key, -1) for key in keys])) >= 0).any():
-            return found
-    raise InputError(
-        f"{path}: no sample is shared with {samples.source}, whose IDs are like {examples(ids)} where these are like "
-        f"{examples(names)}; run step 1 on the same people, under the same IDs"
-    )
+    places = np.full(len(samples.ids), -1)
+    places[owners[matched]] = matched
+    return places

@@ -1,9 +1,7 @@
 """Tables with one row for each sample, joined by ID: phenotypes, covariates, and lists to keep or remove."""
 
-import re
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,27 +9,16 @@ import pandas as pd
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import geo
-from deeptail.storage.readers.cells import Rows, plain_id
+from deeptail.storage.readers.cells import Rows
+from deeptail.storage.readers.people import Matcher, Samples, no_sample_shared
 from deeptail.storage.readers.sample_values import labels, numbers_or_labels
 from deeptail.storage.readers.tables import FrameTable, Table, is_path, open_table, plain_name
 from deeptail.storage.readers.text import Limits
-from deeptail.storage.readers.wording import Caution, Say, counted, examples, quoted
+from deeptail.storage.readers.wording import Caution, Line, Say, counted, examples, quoted
 
 _ID_NAMES = ("IID", "sample_id", "sample", "sample_name", "ID", "eid", "individual", "subject_id", "subject", "ID_2")
 _PLAIN_ID_NAMES = {"fid", *map(plain_name, _ID_NAMES)}
 _NOT_DATA = {"fid", "iid", "sid", "pat", "mat"}
-
-
-@dataclass
-class Samples:
-    """The samples of the genotypes or of the expression table, to which other tables are joined."""
-
-    source: str
-    ids: np.ndarray
-    families: np.ndarray | None = None
-    # Columns of an expression table that were not taken as samples, each with the error for listing it as one.
-    unusable: dict[str, str] = field(default_factory=dict)
-    annotation: pd.DataFrame | None = None  # what the source itself says of them
 
 
 @dataclass
@@ -57,12 +44,13 @@ class SampleTable:
     def __init__(
         self, source: Any, argument: str, samples: Samples, limits: Limits, wanted: Collection[str] = ()
     ) -> None:
-        self._known, names = {*samples.ids, *samples.unusable}, set(map(plain_name, wanted))
-        self._folded = _by_folded_case(self._known)
+        self._matcher, names = Matcher(samples), set(map(plain_name, wanted))
 
         def is_header(fields: list[str]) -> bool:
             plain = set(map(plain_name, fields))
-            return bool(plain & _PLAIN_ID_NAMES or (names and names <= plain)) and not self._shared(fields[:2])
+            return bool(plain & _PLAIN_ID_NAMES or (names and names <= plain)) and not self._matcher.count_known(
+                fields[:2]
+            )
 
         self.samples = samples
         if is_path(source) and geo.is_series_matrix(source, limits):
@@ -74,34 +62,20 @@ class SampleTable:
                 argument,
                 limits,
                 is_header=is_header,
-                is_row=lambda fields: self._shared([*fields, "_".join(fields[:2])]) > 0,
+                is_row=self._matcher.may_name,
             )
         self._id, self._family = self._id_columns(names)
-
-    def _spelled(self, cell: str) -> str:
-        """An ID as the samples spell it. In the header of an expression table, R makes X01.a of 01-a."""
-        if (cell := plain_id(cell)) in self._known or not cell:
-            return cell
-        if self.samples.families is not None:
-            return self._folded.get(cell.casefold(), cell)
-        as_r = re.sub(r"[^\w.]", ".", cell if re.match(r"[^\W\d_]|\.(?![0-9])", cell) else f"X{cell}")
-        if as_r in self._known:
-            return as_r
-        return self._folded.get(cell.casefold()) or self._folded.get(as_r.casefold(), cell)
-
-    def _shared(self, cells: Iterable[str]) -> int:
-        return len(self._known.intersection(map(self._spelled, cells)))
 
     def _id_columns(self, wanted: Collection[str]) -> tuple[int, int | None]:
         table = self.table
         columns = table.used_columns
         if (named := table.find("IID")) is not None:
             return named, table.find("FID")
-        hits = {column: self._shared(table.values(column)) for column in columns}
+        hits = {column: self._matcher.count_known(table.values(column)) for column in columns}
         if not any(hits.values()):
             # A cohort's table may hold many others before the first sample that is known here.
             rows = table.read(columns[:3])
-            hits |= {column: self._shared(rows.strings(column)) for column in columns[:3]}
+            hits |= {column: self._matcher.count_known(rows.strings(column)) for column in columns[:3]}
         # A column that was asked for by name, such as numbered pairs, is the IDs only if no other can be.
         is_data = {column: plain_name(table.columns[column]) in wanted for column in columns}
         if any(hits[column] for column in columns if not is_data[column]):
@@ -116,7 +90,7 @@ class SampleTable:
         if (
             len(pair) == 2
             and not any(hits.values())
-            and self._shared(map("_".join, zip(*map(table.values, pair), strict=False)))
+            and self._matcher.count_known(map("_".join, zip(*map(table.values, pair), strict=False)))
         ):
             return pair[1], pair[0]
         if any(hits[column] for column in candidates):
@@ -143,37 +117,14 @@ class SampleTable:
         """The rows that belong to samples, and each sample's row among them, or -1."""
         table, samples = self.table, self.samples
         rows = table.read([self._id, *([] if self._family is None else [self._family]), *columns])
-        keys, wanted, by = rows.ids(self._id), samples.ids, table.columns[self._id] or "the row names"
-        given, keys = keys, _respelled(keys, self._spelled)
-        changed = [(old, new) for old, new in zip(given, keys, strict=True) if old != new]
-        if unusable := sorted(samples.unusable.keys() & set(keys)):
-            raise InputError(samples.unusable[unusable[0]])
-        unique = len(set(wanted)) == len(wanted)
-        if (pasted := self._pasted(rows, keys)) is not None:
-            keys, by = pasted, "FID_IID"
-        elif self._family is not None and samples.families is not None:
-            folded = _by_folded_case(set(samples.families))
-            families = _respelled(rows.ids(self._family), lambda name: folded.get(name.casefold(), name), apart=False)
-            pairs, wanted_pairs = families + " " + keys, samples.families + " " + wanted
-            # Families that never agree were filled in by different programs, as 0 or as a copy of the ID.
-            if not unique or not set(pairs).isdisjoint(wanted_pairs):
-                keys, wanted, by = pairs, wanted_pairs, "FID and IID"
-        elif not unique:
-            raise table.error(f"IDs repeat in {samples.source}, so one ID does not name a sample; add an FID column")
-        if repeated := [key for key, count in Counter(wanted).items() if count > 1]:
-            raise InputError(
-                f"{samples.source}: the sample {quoted(repeated[0])} is listed twice; give each its own ID"
-            )
-
-        owners = pd.Index(wanted, dtype=object).get_indexer(pd.Index(keys, dtype=object))
-        strangers = keys[owners < 0]
+        keys, wanted = rows.ids(self._id), samples.ids
+        owners, by, changed = self._matcher.match(
+            table.source, keys, None if self._family is None else rows.ids(self._family)
+        )
+        by, strangers = by or table.columns[self._id] or "the row names", keys[owners < 0]
         read, rows, owners = len(rows), rows.where(owners >= 0), owners[owners >= 0]
         if not len(rows) and not may_miss:
-            raise InputError(
-                f"{table.source}: no sample is shared with {samples.source}, whose IDs are like {examples(wanted)} "
-                f"where these are like {examples(keys)}; use the same IDs in both (they are text, so 001 is not 1)"
-                + table.sheet.reminder
-            )
+            raise InputError(f"{no_sample_shared(table.source, keys, samples)}{table.sheet.reminder}")
         places = np.full(len(wanted), -1)
         places[owners[::-1]] = np.arange(len(owners))[::-1]
         for column in columns if np.count_nonzero(places >= 0) < len(owners) else ():
@@ -189,24 +140,18 @@ class SampleTable:
         say(f"{title} {table.source}: {table.form}; {counted(read, 'row')}, {len(rows):,} matched by {by}")
         table.sheet.warn(say)
         if recased := [new for old, new in changed if old.casefold() == new.casefold()]:
-            say(f"  {len(recased):,} of them in another letter case, such as {examples(recased)}")
+            say(Line(f"  {len(recased):,} of them in another letter case", f"such as {examples(recased)}"))
         if respelled := len(changed) - len(recased):
             say(f"  {respelled:,} of them as R respells column names, with X in front or dots for other signs")
         if samples.families is None and len(strangers) and (places < 0).any():
             say(
                 Caution(
-                    f"{table.source} lists {examples(strangers)}, which {samples.source} lacks, and does not "
-                    f"list its {examples(wanted[places < 0])}; all are left out, so mend any name that is misspelt"
+                    f"{table.source} lists {counted(len(strangers), 'sample')} that {samples.source} lacks, and does "
+                    f"not list {np.count_nonzero(places < 0):,} of its; all are left out, so mend any misspelt name",
+                    f"listed: {examples(strangers)}; not listed: {examples(wanted[places < 0])}",
                 )
             )
         return rows, places
-
-    def _pasted(self, rows: Rows, ids: np.ndarray) -> np.ndarray | None:
-        """PLINK names the samples of a VCF file FID_IID, where the family may also be the ID again, or 0."""
-        if self.samples.families is None or not self._known.isdisjoint(ids):
-            return None
-        families = [*([] if self._family is None else [rows.ids(self._family)]), ids, np.array("0", object)]
-        return next((keys for family in families if not self._known.isdisjoint(keys := family + "_" + ids)), None)
 
     def read(self, columns: Sequence[int], title: str, say: Say, *, categorical: Collection[int] = ()) -> list[Column]:
         """The columns in the samples' order, as numbers where they hold numbers."""
@@ -220,19 +165,6 @@ class SampleTable:
         """The values of the rows that `join` gave, in the samples' order."""
         values = np.append(values, np.array(["" if values.dtype == object else np.nan], values.dtype))
         return Column(self.table.columns[column], self.table.source, values[places])
-
-
-def _by_folded_case(names: Collection[str]) -> dict[str, str]:
-    """The names that stay distinct without their letter case."""
-    counts = Counter(name.casefold() for name in names)
-    return {folded: name for name in names if counts[folded := name.casefold()] == 1}
-
-
-def _respelled(names: np.ndarray, spell: Callable[[str], str], *, apart: bool = True) -> np.ndarray:
-    """Names in their new spelling. With `apart`, those that would then be one keep their own."""
-    spellings = {name: spell(name) for name in set(names)}
-    counts = Counter(spellings.values())
-    return np.array([name if apart and counts[spellings[name]] > 1 else spellings[name] for name in names], object)
 
 
 def _framed(source: Any, argument: str, samples: Samples, wanted: Collection[str]) -> Any:

@@ -215,7 +215,7 @@ def test_damage_that_can_be_seen_is_refused_with_the_line(tmp_path, name):
         ("p", traits, "IID|y/001|1/1|2/s3|about 3", "line 4: 'about 3' in column y is not a number.*--categorical"),
         ("p", traits, "IID|y/001|1/1|Inf", "line 3: 'Inf' in column y is not a finite number"),
         ("p", traits, "IID|y/001|1/s3|2/001|3", "line 4: the sample '001' is also on line 2"),
-        ("p", traits, "IID|y/01|1/s_3|2", "no sample is shared.*'001'.*'01'"),
+        ("p", traits, "IID|y/01|1/s_3|2", "it has '01' where the samples has .*leading zeros"),
         ("e", expression, "id|a|b/g1|1|2/g2|-Inf|3", "line 3: '-Inf' in column a is infinite"),
         ("e", expression, "id|a|a/g1|1|2/g2|2|3", "line 1: the sample name 'a' is empty or repeats"),
         ("e", expression, "gene|a|b|/g1|1|2|1.5/g2|2|3|2.5", "the last column has no name"),
