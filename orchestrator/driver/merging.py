@@ -10,7 +10,16 @@ import numpy as np
 import xarray as xr
 
 from deeptail.driver.continuity import locate
-from deeptail.driver.runs import Session, founding, new_header, own_parts_of, read_inputs, refuse_max_t, resume
+from deeptail.driver.runs import (
+    Session,
+    clear_unfinished_start,
+    create_derived_run,
+    new_header,
+    own_parts_of,
+    read_inputs,
+    refuse_max_t,
+    resume,
+)
 from deeptail.driver.state import State
 from deeptail.ledger import SKIPPED
 from deeptail.scans.base import Study
@@ -39,6 +48,9 @@ def merge(
         if twice := [path for path, identity in zip(paths, identities, strict=True) if identities.count(identity) > 1]:
             raise InputError(f"{twice[0]} and {twice[1]} overlap: they are the same run; give it once")
         target.require_usable()
+        if target.holds_run and not target.has_checkpoint:
+            with target.locked():
+                clear_unfinished_start(target)
         if not target.holds_run:
             _write(sorted(paths, key=str), target, sorted(identities), changes, places, session)
         elif read_inputs(target, lambda name: False).attributes.get("merged") != sorted(identities):
@@ -75,8 +87,7 @@ def _write(
     with target.locked():
         if target.holds_run:
             raise InputError(f"{target.path}: already holds another run; give a new folder")
-        with founding(target, study.arrays, header, whole):
-            pass  # `resume` writes its results
+        create_derived_run(target, study.arrays, header, whole)
 
 
 def _finished(path: Place, places: Sequence[Path], session: Session) -> tuple[Study, State]:

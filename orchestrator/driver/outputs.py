@@ -1,8 +1,7 @@
 """What a run leaves for its user: the results, the variants of its discoveries, and the report."""
 
-import contextlib
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -66,31 +65,38 @@ def list_variants(folder: RunFolder, dataset: xr.Dataset, study: Study, stop: St
         dataset["lead_variant"].values != ""
     )
     rows = np.flatnonzero(wanted)
-    with (
-        _dispensable(stop, listener, f"{variant_file.NAME} is not", f"resume {shlex.quote(str(folder.path))}"),
-        threadpool_limits(1),
-    ):
-        # Along the genome, as the files and any models of its chromosomes go.
-        found = {row: study.variants_of(row) for row in rows[np.argsort(study.arrays["locality"][rows])].tolist()}
-        rows = rows[np.argsort(dataset["log10_p"].values[rows], kind="stable")]
-        listed = {study.arrays["name"][row]: columns for row in rows if (columns := found[row]) is not None}
+
+    def write() -> None:
+        with threadpool_limits(1):
+            # Along the genome, as the files and any models of its chromosomes go.
+            found = {row: study.variants_of(row) for row in rows[np.argsort(study.arrays["locality"][rows])].tolist()}
+        ranked = rows[np.argsort(dataset["log10_p"].values[rows], kind="stable")]
+        listed = {study.arrays["name"][row]: columns for row in ranked if (columns := found[row]) is not None}
         for line in variant_file.write(folder, listed):
             listener.warn(line)
 
+    _write_if_possible(write, variant_file.NAME, "resume", folder, stop, listener)
+
 
 def draw(folder: RunFolder, dataset: xr.Dataset, stop: Stop, listener: Listener) -> None:
-    with _dispensable(stop, listener, "the report is not", f"report {shlex.quote(str(folder.path))}"):
+    def write() -> None:
         from deeptail.report import write_report
 
         write_report(dataset, folder.report, variant_file.read(folder))
 
+    _write_if_possible(write, "the report", "report", folder, stop, listener)
 
-@contextlib.contextmanager
-def _dispensable(stop: Stop, listener: Listener, lack: str, command: str) -> Iterator[None]:
-    """For what can be made again, so that neither a fault in it nor its time ends a run."""
+
+def _write_if_possible(
+    write: Callable[[], None], what: str, command: str, folder: RunFolder, stop: Stop, listener: Listener
+) -> None:
+    """For a file that `command` can make again, so that neither a fault in it nor its time ends a run."""
     try:
         with stop.dispensable():
-            yield
+            write()
     except (Exception, Stopped) as error:
         cause = "there was no time" if isinstance(error, Stopped) else describe(error)
-        listener.warn(f"the results are saved, but {lack} ({cause}); `deeptail {command}` writes it")
+        listener.warn(
+            f"the results are saved, but {what} is not ({cause}); "
+            f"`deeptail {command} {shlex.quote(str(folder.path))}` writes it"
+        )

@@ -5,7 +5,7 @@ import os
 import shlex
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from deeptail.driver.continuity import compare_inputs, locate
 from deeptail.driver.dispatch import Dispatcher
 from deeptail.driver.rounds import Rounds
 from deeptail.driver.signals import Stop
-from deeptail.driver.state import State
+from deeptail.driver.state import State, is_derived
 from deeptail.estimators.errors import ArgumentError
 from deeptail.estimators.methods.base import Estimator
 from deeptail.estimators.registry import ESTIMATORS, get_strategy
@@ -140,17 +140,22 @@ def decide(path: Place, out: Place, changes: Mapping[str, Any], listener: Listen
     state = State.load(source, header, listener.warn)
     state.settings = state.settings.changed(**changes)
     refuse_max_t(kind := _class_of(header), header["study"]["settings"], state.settings)
-    allocator = decider_of(state.settings)
+    decider = decider_of(state.settings)
+    origin = {"decided": header["identity"], "settings": state.settings.to_json()}
     with target.locked():
-        if target.holds_run:
+        clear_unfinished_start(target)
+        if not target.holds_run:
+            state.identity = uuid.uuid4().hex
+            header = {name: value for name, value in header.items() if name != "merged"}
+            create_derived_run(target, arrays, header | origin | {"identity": state.identity}, state)
+        elif not target.table.exists() and origin.items() <= (header := read_inputs(target).attributes).items():
+            state = State.load(target, header, listener.warn)  # the same command was cut short before its results
+        else:
             raise InputError(f"{out}: already holds a run; give a new folder")
-        state.identity = uuid.uuid4().hex
-        header |= {"identity": state.identity, "settings": state.settings.to_json()}
-        with founding(target, arrays, header, state):
-            study = None if kind is Study else kind(arrays, {**header["study"], "genotypes": state.genotypes})
-            stopped = None if state.finished else "was not finished"
-            dataset = outputs.results(header, arrays, study, state, allocator, stopped)
-            write_results(target, dataset)
+        study = None if kind is Study else kind(arrays, {**header["study"], "genotypes": state.genotypes})
+        stopped = None if state.finished else "was not finished"
+        dataset = outputs.results(header, arrays, study, state, decider, stopped)
+        write_results(target, dataset)
         outputs.draw(target, dataset, Stop(), listener)
     return dataset
 
@@ -172,17 +177,22 @@ def own_parts_of(header: Mapping[str, Any]) -> list[str]:
     return own_parts({"scan": header["scan"], "scan_settings": header["study"]["settings"], **header["settings"]})
 
 
-@contextlib.contextmanager
-def founding(folder: RunFolder, arrays: dict[str, np.ndarray], header: dict[str, Any], state: State) -> Iterator[None]:
-    """Write a run that starts with the draws of others into a locked folder. A fault here or in the block undoes it."""
+def create_derived_run(folder: RunFolder, arrays: dict[str, np.ndarray], header: dict[str, Any], state: State) -> None:
+    """Write a run that starts with the draws of others into a locked folder."""
     folder.write_inputs(arrays, header)
     try:
         state.save(folder)
         state.save(folder)  # there is no earlier checkpoint to fall back on
-        yield
     except BaseException:
         folder.abandon()
         raise
+
+
+def clear_unfinished_start(folder: RunFolder) -> None:
+    """Empty a locked folder in which `create_derived_run` was killed before it had saved the draws."""
+    is_empty = folder.holds_run and not (folder.has_checkpoint or folder.results.exists())
+    if is_empty and is_derived(folder.read_inputs(lambda name: False).attributes):
+        folder.abandon()
 
 
 def choose(given: Mapping[str, Any], version: str | None) -> tuple[Settings, Method, Planner]:

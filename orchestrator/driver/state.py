@@ -22,6 +22,12 @@ from deeptail.worker.versions import versions
 _MOST_WARNINGS = 100
 # The fields of the state that are attributes of a checkpoint.
 _AS_THEY_ARE = {"genotypes", "folder", "versions", "finished", "seconds", "warnings", "revisions"}
+# The attributes of inputs.zarr that mark a run which starts with the draws of others, and the command that makes it.
+_DERIVED = {"decided": "decide", "merged": "merge"}
+
+
+def is_derived(header: Mapping[str, Any]) -> bool:
+    return not _DERIVED.keys().isdisjoint(header)
 
 
 @dataclass
@@ -68,6 +74,12 @@ class State:
                     f"{folder.checkpoints}: belongs to another run than inputs.zarr; put the right one back"
                 )
             state.restore(folder, *stored)
+        elif command := next((command for key, command in _DERIVED.items() if key in header), None):
+            raise InputError(
+                f"{folder.path}: lacks the draws that it was to start with, as {command} was cut short or its "
+                f"checkpoints are lost; run the same `deeptail {command}` again, into a new folder if this has results "
+                "or checkpoints"
+            )
         for fault in faults:
             warn(fault)
             state.remember(fault)
