@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import socket
+import stat
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from deeptail.storage.durable import PARTIAL, finish_replacing, remove
+from deeptail.storage.durable import PARTIAL, finish_replacing, make_private, remove
 from deeptail.storage.errors import InputError, WriteError
 from deeptail.storage.paths import denial
 from deeptail.storage.run_folder import RunFolder, note_of
@@ -68,6 +69,9 @@ class DiskFolder(RunFolder):
                 for folder in (self.path, self.checkpoints):
                     for leftover in folder.glob(f".*{PARTIAL}"):
                         remove(leftover)
+                for store in (self.inputs, self.checkpoints):
+                    if store.exists() and store.stat().st_mode & stat.S_IROTH:  # as after a copy
+                        make_private(store)
                 self._newest = max(self._numbers(), default=0)
                 self.is_locked = True
                 yield self
@@ -134,7 +138,7 @@ class DiskFolder(RunFolder):
 
     def write_checkpoint(self, arrays: Mapping[str, np.ndarray], attributes: Mapping[str, Any]) -> None:
         with contextlib.suppress(OSError):  # then writing fails, with the reason
-            self.checkpoints.mkdir()
+            self.checkpoints.mkdir(mode=0o700)
         super().write_checkpoint(arrays, attributes)
 
     def _stores(self) -> list[str]:

@@ -75,6 +75,14 @@ def remove(path: Place) -> None:
             path.unlink()
 
 
+def make_private(path: Path) -> None:
+    """Close a folder and all that is in it to other users, as far as the file system and its owner allow."""
+    for folder, _, files in os.walk(path):
+        for name, mode in ((folder, 0o700), *((os.path.join(folder, file), 0o600) for file in files)):
+            with contextlib.suppress(OSError):
+                os.chmod(name, mode)
+
+
 def flush(path: Path | str) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:

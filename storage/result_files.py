@@ -123,7 +123,7 @@ def _columns(dataset: xr.Dataset) -> Iterator[tuple[str, tuple]]:
 
 def as_text(values: np.ndarray) -> pa.Array:
     if values.dtype == bool:
-        return pc.if_else(values, "True", "False")
+        return pc.if_else(values, "TRUE", "FALSE")
     if values.dtype.kind in "iu":
         return pa.array(values).cast(pa.string())
     if values.dtype.kind == "f":

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deeptail.storage.durable import staged
+from deeptail.storage.durable import make_private, staged
 from deeptail.storage.paths import Place
 from deeptail.storage.zarr_arrays import (
     METADATA,
@@ -32,14 +32,16 @@ class DamagedError(Exception):
 
 
 def write_sealed(path: Place, arrays: Iterable[Array], attributes: Mapping[str, Any]) -> None:
-    """Write a new store in one step. The attributes are JSON."""
+    """Write a new store in one step, which only its owner can read. The attributes are JSON."""
     with staged(path, replace=False) as draft:
+        draft.mkdir(mode=0o700, exist_ok=True)
         checksums: dict[str, str] = {}
         for files in map(encode, arrays):
             write_files(draft, files)
             checksums |= {file: _checksum(content) for file, content in files.items()}
         sealed = plain({**attributes, "files": checksums})
         write_files(draft, group({**sealed, "checksum": _checksum(as_json(sealed))}))
+        make_private(draft)
 
 
 def read_sealed(path: Place, wanted: Callable[[str], bool] = lambda name: True) -> Contents:

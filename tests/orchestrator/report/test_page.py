@@ -60,7 +60,7 @@ def test_each_scan_writes_a_report_that_agrees_with_its_table(scanned):
     with (folder / "results.tsv").open(newline="") as file:
         table = list(csv.DictReader(file, delimiter="\t"))
     for procedure in ("bonferroni", "bh"):
-        found = sum(row[f"rejected_{procedure}"] == "True" for row in table)
+        found = sum(row[f"rejected_{procedure}"] == "TRUE" for row in table)
         assert found
         assert f" {found} discover" in page.text[f"answer-{procedure}"]
         assert sum(procedure in row["decision"].partition("unsettled")[0] for row in page.rows) == found
