@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
+from deeptail.storage.old_logs import without_people
 from deeptail.storage.sealed import Contents
 from deeptail.storage.zarr_arrays import Array
 
@@ -21,8 +22,13 @@ def _from_format_1(stored: Contents, is_checkpoint: bool) -> None:
             arrays[name.replace("order", "orders")] = arrays.pop(name)
 
 
+def _from_format_2(stored: Contents, is_checkpoint: bool) -> None:
+    if not is_checkpoint:
+        stored.attributes["study"] |= without_people(stored.attributes["study"])
+
+
 # By format, the step that turns a store's contents into those of the next.
-MIGRATIONS: dict[int, Callable[[Contents, bool], None]] = {1: _from_format_1}
+MIGRATIONS: dict[int, Callable[[Contents, bool], None]] = {1: _from_format_1, 2: _from_format_2}
 FORMAT = len(MIGRATIONS) + 1
 
 _OF_HYPOTHESES = ("name", "cost", "locality", "skip", "fingerprint", "code_fingerprint")

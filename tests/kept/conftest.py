@@ -2,15 +2,14 @@ import tarfile
 
 import pytest
 
-from deeptail.storage.formats import FORMAT
 from tests.kept.runs import ARCHIVES
 from tests.orchestrator.conftest import client  # noqa: F401
 
 
-@pytest.fixture(scope="session", params=range(1, FORMAT + 1), ids="format {}".format)
+@pytest.fixture(scope="session", params=sorted(ARCHIVES.glob("*.tar.xz")), ids=lambda path: path.name.split(".")[0])
 def kept(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("kept")
-    with tarfile.open(ARCHIVES / f"format-{request.param}.tar.xz") as archive:
+    with tarfile.open(request.param) as archive:
         archive.extraction_filter = getattr(tarfile, "data_filter", None)
         archive.extractall(folder)
     return folder
