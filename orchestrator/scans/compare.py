@@ -28,10 +28,8 @@ from deeptail.storage.readers.ranks import ranks_text
 from deeptail.storage.readers.wording import Caution, counted, quoted
 
 _COLUMNS = ("strata", "pairs", "event")
-_DONORS = (
-    "cells from one donor are not independent, so these p-values speak of these cells and not of donors; where each "
-    "donor has both groups give --strata, and otherwise sum the cells by donor first"
-)
+_DONORS = "cells from one donor are not independent, so these p-values speak of these cells and not of donors; "
+_SUM_FIRST = "sum the cells by donor first"
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -89,6 +87,7 @@ class Compare(FileScan):
         named = [str(label) for label in (self.case, self.control) if label is not None]
         if named and kind != TWO_GROUPS:
             log(Caution(f"--case and --control have no effect, because {self._name} takes all samples"))
+            named = []
         columns = {keyword: str(name) for keyword in _COLUMNS if (name := getattr(self, keyword)) is not None}
         groups = read_groups(
             self.groups,
@@ -102,15 +101,13 @@ class Compare(FileScan):
         )
         samples, shared, case, control = compared(groups, table.samples.ids, kind, self.case, self.control, log)
         if sparse.issparse(table.values):
-            log(Caution(_DONORS))
+            could_stratify = self._test.takes_strata and "strata" not in shared
+            lead = "where each donor has both groups give --strata, and otherwise" if could_stratify else "for those,"
+            log(Caution(f"{_DONORS}{lead} {_SUM_FIRST}"))
 
-        order = row_order(table.names, table.values, samples)
-        names, (rows, entries) = unique_names(table.names[order]), stored(table.values, order, samples)
+        order, names = _named_rows(table, samples, log)
+        rows, entries = stored(table.values, order, samples)
         table.values = None  # a large matrix is not held twice for longer than it must be
-        if renamed := int((names != table.names[order]).sum()):
-            log(
-                f"  {renamed:,} rows share their names with others, and gain @1, @2 and so on; ranks.rnk has their mean"
-            )
         design = Design.of(shared, "pairs" in columns)
         facts = self._survey(rows_of(rows | entries, design), design, table, names, samples, log)
         log.source("expression", self.expression, names, *rows.values(), *entries.values())
@@ -169,6 +166,23 @@ class Compare(FileScan):
         if self._test.trait == GROUPS and len(design.people) == 1:  # groups of one size can change places
             equals = math.prod(map(math.factorial, Counter(Counter(design.y.tolist()).values()).values()))
         return any_labels(self._test.trait_scores(design), design.strata, equals)
+
+
+def _named_rows(table: Expression, samples: np.ndarray, log: Reading) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in order of name, and a name of its own for each."""
+    if table.gene_ids is None:
+        order = row_order(table.names, table.values, samples)
+        names = unique_names(table.names[order])
+        marks = "@1, @2 and so on, in the order of their values"
+    else:
+        names = unique_names(table.names, table.gene_ids)
+        names = names[order := np.lexsort((names, table.names))]
+        marks = "@ and their IDs" if any(table.gene_ids) else "@1, @2 and so on, in the order of the file"
+    if len(renamed := np.flatnonzero(names != table.names[order])):
+        some = ", ".join(f"{quoted(names[place])} is row {order[place] + 1:,}" for place in renamed[:4])
+        log(f"  {len(renamed):,} rows share their names with others, and gain {marks}: {some}")
+        log("  ranks.rnk has the mean of the rows of each name")
+    return order, names
 
 
 def _comparison(settings: Mapping[str, Any], code: Any) -> Comparison:

@@ -17,7 +17,7 @@ from deeptail.storage.readers.samples import Samples
 from deeptail.storage.readers.single_cells import read_cells
 from deeptail.storage.readers.tables import Table, is_path, open_table, plain_name, top_lines
 from deeptail.storage.readers.text import Limits
-from deeptail.storage.readers.wording import Say, counted, examples, quoted, warn_of_dates
+from deeptail.storage.readers.wording import Line, Say, counted, examples, quoted, warn_of_dates
 
 _ID_HEADERS = {"id", "name", "gene", "geneid", "entrez", "entrezid", "probe", "probeid", "probesetid", "idref"}
 _NAME_HEADERS = _ID_HEADERS | {"symbol", "genesymbol", "genename"}
@@ -33,18 +33,19 @@ class Expression:
     names: np.ndarray
     samples: Samples
     values: Any  # an array, or a SciPy array of compressed rows or columns
+    gene_ids: np.ndarray | None = None  # which tell apart rows of one name
 
 
 def read_expression(source: Any, limits: Limits, say: Say, layer: str | None = None) -> Expression:
     if cells := read_cells(source, layer, limits, say):
-        share = cells.values.nnz / len(cells.genes) / len(cells.ids)
+        names = cells.genes.names
+        share = cells.values.nnz / len(names) / len(cells.ids)
         say(
-            f"Expression {cells.source}: {cells.form}; {counted(len(cells.genes), 'row')} of "
+            f"Expression {cells.source}: {cells.form}; {counted(len(names), 'row')} of "
             f"{counted(len(cells.ids), 'cell')}, with {share:.1%} of the values listed"
         )
-        return Expression(
-            cells.source, cells.genes, Samples(cells.source, cells.ids, annotation=cells.annotation), cells.values
-        )
+        samples = Samples(cells.source, cells.ids, annotation=cells.annotation)
+        return Expression(cells.source, names, samples, cells.values, cells.genes.ids)
     if type(source) is np.ndarray and source.ndim == 2 and source.dtype.kind in "iuf":
         source = pd.DataFrame(source.astype(float))
     if not is_path(source) and not isinstance(source, pd.DataFrame):
@@ -90,7 +91,8 @@ def read_expression(source: Any, limits: Limits, say: Say, layer: str | None = N
     )
     unused = [] if shape else sorted(set(table.used_columns) - {name, *columns} - set(range(name)))
     if unused:
-        say(f"  not taken as samples: {examples((table.columns[column] for column in unused), 6)}")
+        headings = examples((table.columns[column] for column in unused), 6)
+        say(Line(f"  not taken as samples: {counted(len(unused), 'column')}", private=headings))
     table.sheet.warn(say)
     warn_of_dates(names, say)
     warn_of_least(values, table.source, say)

@@ -1,7 +1,7 @@
 """Sparse matrices of expression: AnnData, the folders of 10x Genomics, and those of SciPy and pandas."""
 
 import os
-import re
+import sys
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -13,13 +13,15 @@ from scipy import sparse
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.cells import plain_id
+from deeptail.storage.readers.gene_names import GeneNames, are_row_numbers, names_in_features, names_in_var, texts
+from deeptail.storage.readers.layout import split
 from deeptail.storage.readers.matrix_market import read_matrix_market
 from deeptail.storage.readers.tables import is_path
+from deeptail.storage.readers.tenx_files import list_beside, matrix_file
 from deeptail.storage.readers.text import Limits, open_binary, read_lines
 from deeptail.storage.readers.wording import Caution, Say, counted, examples, quoted
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_MATRIX = re.compile(r"(.*?)(?:matrix)?\.mtx(?:\.gz)?", re.IGNORECASE)
 # The values of a dense array that are read at once.
 _BLOCK = 1 << 23
 
@@ -27,7 +29,7 @@ _BLOCK = 1 << 23
 class Cells(NamedTuple):
     source: str
     form: str
-    genes: np.ndarray
+    genes: GeneNames
     ids: np.ndarray
     values: Any  # genes by cells, in compressed rows or columns
     annotation: pd.DataFrame | None = None  # by cell, in their order
@@ -36,18 +38,18 @@ class Cells(NamedTuple):
 def read_cells(source: Any, layer: str | None, limits: Limits, say: Say) -> Cells | None:
     """None if the source is of no sparse kind."""
     if is_anndata(source):
-        found = _of_h5ad(os.fspath(source), layer) if is_path(source) else _of_anndata(source, layer)
+        found = _of_h5ad(os.fspath(source), layer, say) if is_path(source) else _of_anndata(source, layer, say)
     elif layer is not None:
         raise InputError("--layer: only an .h5ad file or an AnnData object has layers; leave it out")
-    elif is_path(source) and (matrix := _matrix_file(Path(source))):
+    elif is_path(source) and (matrix := matrix_file(Path(source))):
         found = _of_10x(os.fspath(source), matrix, limits, say)
     elif sparse.issparse(source):
         if source.ndim != 2:
             raise InputError(f"expression: its shape is {source.shape}; give a table of genes by samples")
-        genes, ids = (_texts(range(count)) for count in source.shape)
-        found = Cells("expression", "a SciPy sparse matrix", genes, ids, source)
+        genes, ids = (texts(range(count)) for count in source.shape)
+        found = Cells("expression", "a SciPy sparse matrix", GeneNames(genes), ids, source)
     elif isinstance(source, pd.DataFrame) and (values := _of_frame(source, say)) is not None:
-        found = Cells("expression", "a sparse DataFrame", _texts(source.index), _texts(source.columns), values)
+        found = Cells("expression", "a sparse DataFrame", GeneNames(texts(source.index)), texts(source.columns), values)
     else:
         return None
     return _checked(found)
@@ -55,7 +57,8 @@ def read_cells(source: Any, layer: str | None, limits: Limits, say: Say) -> Cell
 
 def is_anndata(source: Any) -> bool:
     if not is_path(source):
-        return type(source).__module__.startswith("anndata.") and hasattr(source, "obs")
+        # Whoever made an AnnData object has imported the library.
+        return isinstance(source, getattr(sys.modules.get("anndata"), "AnnData", ()))
     if not os.path.isfile(source):
         return False
     with open_binary(source) as file:
@@ -64,19 +67,18 @@ def is_anndata(source: Any) -> bool:
 
 def annotation_of(source: Any) -> pd.DataFrame:
     """The ``obs`` of a source that `is_anndata`."""
-    return _of_h5ad(os.fspath(source), None, only_obs=True).annotation if is_path(source) else source.obs
-
-
-def _texts(names: Any) -> np.ndarray:
-    return np.array([str(name).strip() for name in names], object)
+    if not is_path(source):
+        return source.obs
+    return _of_h5ad(os.fspath(source), None, lambda line: None, only_obs=True).annotation
 
 
 def _checked(found: Cells) -> Cells:
     values, ids = found.values, np.array([plain_id(name) for name in found.ids], object)
-    if values.shape != (len(found.genes), len(ids)) or not min(values.shape):
+    genes = found.genes.names
+    if values.shape != (len(genes), len(ids)) or not min(values.shape):
         raise InputError(
             f"{found.source}: the matrix has {values.shape[0]:,} genes by {values.shape[1]:,} cells, and there are "
-            f"names for {len(found.genes):,} by {len(ids):,}; give a matrix with values and a name for each"
+            f"names for {len(genes):,} by {len(ids):,}; give a matrix with values and a name for each"
         )
     if values.dtype.kind not in "biuf":
         raise InputError(f"{found.source}: the matrix holds values of the type {values.dtype}; give real numbers")
@@ -85,8 +87,8 @@ def _checked(found: Cells) -> Cells:
             f"{found.source}: the cell name {quoted(repeated[0])} is empty or repeats; give each cell its own, as "
             "obs_names_make_unique() does"
         )
-    if "" in found.genes:
-        raise InputError(f"{found.source}: gene {list(found.genes).index('') + 1:,} has no name; give each a name")
+    if "" in genes:
+        raise InputError(f"{found.source}: gene {list(genes).index('') + 1:,} has no name; give each a name")
     values = (sparse.csc_array if values.format == "csc" else sparse.csr_array)(values)
     try:
         values.check_format()
@@ -117,16 +119,30 @@ def _of_frame(frame: pd.DataFrame, say: Say) -> Any:
     return sparse.csc_array((values, np.concatenate([c.sp_index.indices for c in columns]), edges), shape=frame.shape)
 
 
-def _of_anndata(data: Any, layer: str | None) -> Cells:
+def _of_anndata(data: Any, layer: str | None, say: Say, source: str = "expression") -> Cells:
     layers = {name: data.layers[name] for name in data.layers if name is not None}
-    is_raw = layer == "raw" and layer not in layers and data.raw is not None
-    choices = {None: data.X} | layers | ({"raw": data.raw.X} if is_raw else {})
-    matrix = _by_genes(_chosen(choices, layer, "expression"))
-    genes = _texts((data.raw if is_raw else data).var_names)
-    return Cells("expression", f"AnnData, {layer or 'X'}", genes, _texts(data.obs_names), matrix, data.obs)
+    choices = {None: data.X} | ({} if data.raw is None else {"raw": data.raw.X}) | layers
+    matrix = _by_genes(_chosen(choices, layer, source))
+    genes = _genes(data.var, data.raw.var if layer == "raw" and layer not in layers else None, source, say)
+    return Cells(source, f"AnnData, {layer or 'X'}", genes, texts(data.obs_names), matrix, data.obs)
 
 
-def _of_h5ad(path: str, layer: str | None, *, only_obs: bool = False) -> Cells:
+def _genes(var: pd.DataFrame, raw_var: pd.DataFrame | None, source: str, say: Say) -> GeneNames:
+    """Those of `raw_var`, if it is given."""
+    genes, title = (names_in_var(var), "var") if raw_var is None else (names_in_var(raw_var), "raw.var")
+    if genes.column:
+        say(f"Genes of {source}: named by the column {genes.column} of {title}, whose index only counts them")
+    elif are_row_numbers(genes.names):
+        if not are_row_numbers(names_in_var(var).names):
+            raise InputError(
+                f"{source}: raw.var only numbers its genes, which need not be those of var; put their names in a "
+                "column gene_symbols of raw.var, or read X or a layer"
+            )
+        say(Caution(f"the genes of {source} have only numbers; for names in the results, set var_names"))
+    return genes
+
+
+def _of_h5ad(path: str, layer: str | None, say: Say, *, only_obs: bool = False) -> Cells:
     try:
         import anndata.io
         import h5py
@@ -136,14 +152,21 @@ def _of_h5ad(path: str, layer: str | None, *, only_obs: bool = False) -> Cells:
         with h5py.File(path, "r") as file, warnings.catch_warnings(action="ignore"):
             if "obs" not in file or "var" not in file:
                 raise InputError(f"{path}: this HDF5 file is no .h5ad; save it as one, or give 10x's folder of .mtx")
-            obs = anndata.io.read_elem(file["obs"])
+            if isinstance(file["obs"], h5py.Dataset):  # the layout before anndata 0.7 can only be read whole
+                data = anndata.read_h5ad(path)
+                if not only_obs:
+                    return _of_anndata(data, layer, say, path)
+                obs = data.obs
+            else:
+                obs = anndata.io.read_elem(file["obs"])
             if only_obs:
-                return Cells(path, "", np.zeros(0), _texts(obs.index), None, obs)
+                return Cells(path, "", GeneNames(np.zeros(0)), texts(obs.index), None, obs)
             choices = {None: file.get("X"), "raw": file.get("raw/X")} | dict(file.get("layers", {}))
             stored = _chosen(choices, layer, path)
-            genes = anndata.io.read_elem(file["raw/var" if stored.name == "/raw/X" else "var"]).index
+            raw_var = anndata.io.read_elem(file["raw/var"]) if stored.name == "/raw/X" else None
+            genes = _genes(anndata.io.read_elem(file["var"]), raw_var, path, say)
             matrix = _by_genes(stored if isinstance(stored, h5py.Dataset) else anndata.io.read_elem(stored))
-            return Cells(path, f"AnnData, {layer or 'X'}", _texts(genes), _texts(obs.index), matrix, obs)
+            return Cells(path, f"AnnData, {layer or 'X'}", genes, texts(obs.index), matrix, obs)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # the two libraries raise many kinds
@@ -171,41 +194,26 @@ def _by_genes(matrix: Any) -> Any:
     return matrix.T
 
 
-def _matrix_file(path: Path) -> Path | None:
-    if not path.is_dir():
-        return path if _MATRIX.fullmatch(path.name) else None
-    found = sorted(file for file in path.iterdir() if _MATRIX.fullmatch(file.name) and not file.name.startswith("."))
-    if len({file.name.removesuffix(".gz") for file in found}) != 1:
-        cause = f"several matrices ({examples(file.name for file in found)})" if found else "no matrix.mtx"
-        raise InputError(f"{path}: this is a folder with {cause}; give a file, or the folder of one 10x matrix")
-    return found[0]
-
-
-def _beside(matrix: Path, kinds: tuple[str, ...], limits: Limits) -> tuple[Path, list[list[str]]]:
-    """A list that belongs to the matrix, with the fields of its lines. GEO puts a prefix on all their names."""
-    prefix = _MATRIX.sub(r"\1", matrix.name)
-    starts = prefix, f"{prefix}_", f"{prefix}.", ""
-    names = (f"{start}{kind}.tsv{end}" for start in starts for kind in kinds for end in ("", ".gz"))
-    if (path := next(filter(Path.exists, map(matrix.with_name, names)), None)) is None:
-        raise InputError(f"{matrix}: there is no {prefix}{kinds[0]}.tsv or .tsv.gz beside it; put that file there")
-    return path, [[field.strip('" ') for field in line.split("\t")] for _, line in read_lines(path, limits)]
+def _fields(path: Path, limits: Limits) -> list[list[str]]:
+    separator = "," if ".csv" in path.name.casefold() else "\t"
+    return [split(line, separator) for _, line in read_lines(path, limits)]
 
 
 def _of_10x(source: str, matrix: Path, limits: Limits, say: Say) -> Cells:
-    features_path, features = _beside(matrix, ("features", "genes"), limits)
-    barcodes_path, barcodes = _beside(matrix, ("barcodes",), limits)
-    values = read_matrix_market(matrix, limits)
-    if values.shape != (len(features), len(barcodes)):
+    features_path, barcodes_path = list_beside(matrix, "features"), list_beside(matrix, "barcodes")
+    features, barcodes = _fields(features_path, limits), _fields(barcodes_path, limits)
+    values, shape = read_matrix_market(matrix, limits), (len(features), len(barcodes))
+    if shape not in (values.shape, values.shape[::-1]) or not features:
         raise InputError(
             f"{matrix}: it has {values.shape[0]:,} genes by {values.shape[1]:,} cells, but {features_path.name} has "
             f"{counted(len(features), 'line')} and {barcodes_path.name} {len(barcodes):,}; give the three files of one "
             "matrix of genes by cells, with no header in the lists"
         )
-    # Peaks of open chromatin are listed by their place.
-    features = [[f"{f[0]}:{f[1]}-{f[2]}"] if len(f) > 2 and f"{f[1]}{f[2]}".isdigit() else f for f in features]
-    genes = _texts(fields[1] if len(fields) > 1 and fields[1] else fields[0] for fields in features)
-    kinds = np.array([fields[2] if len(fields) > 2 else "" for fields in features], object)
-    if 0 < (kept := kinds == "Gene Expression").sum() < len(kinds):
+    form = f"10x Matrix Market, with {features_path.name} and {barcodes_path.name}"
+    if values.shape != shape:
+        values, form = values.T, f"{form}, of cells by genes"
+    genes, kinds = names_in_features(features)
+    if kinds is not None and 0 < (kept := kinds == "Gene Expression").sum() < len(kinds):
         say(f"Left out {counted(int((~kept).sum()), 'feature')} of {source}: {examples(sorted(set(kinds[~kept])))}")
-        genes, values = genes[kept], values[kept]
-    return Cells(source, "10x Matrix Market", genes, _texts(fields[0] for fields in barcodes), values)
+        genes, values = GeneNames(genes.names[kept], None if genes.ids is None else genes.ids[kept]), values[kept]
+    return Cells(source, form, genes, texts(fields[0] for fields in barcodes), values)

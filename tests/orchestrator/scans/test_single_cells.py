@@ -19,6 +19,7 @@ RNG = np.random.default_rng(0)
 CELLS, GENES = [f"{name}-1" for name in RNG.permutation(300)], ["CD19", "ACTB", "TWICE", "OFF", "TWICE", "RARE"]
 OBS = pd.DataFrame({"kind": pd.Categorical(RNG.choice(list("BTN"), 300)), "donor": RNG.choice(3, 300)}, CELLS)
 COUNTS = RNG.poisson(np.array([0.1, 5, 0.3, 0, 0.2, 0.02])[:, None] * (1 + 3 * (OBS["kind"] == "B").to_numpy()))
+COUNTS[[2, 4]] = COUNTS[[4, 2]]  # so that TWICE has the same order by its values as in the file
 FRAME = pd.DataFrame(COUNTS, GENES, CELLS)
 
 
@@ -63,15 +64,18 @@ SOURCES = {
 
 
 def estimates(study):
-    return {name: dt.estimate(row.hypothesis, estimator="mc", draws=500) for name, row in loaded(study).items()}
+    return [dt.estimate(row.hypothesis, estimator="mc", draws=500).log10_p for row in loaded(study).values()]
 
 
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_sparse_form_gives_what_the_table_does(source, tmp_path):
     study, table = read(scan(SOURCES[source](tmp_path))), read(scan(FRAME))
     assert "values" not in study.arrays
-    assert content(study) == content(read(scan(SOURCES["pandas"](tmp_path)))) or source == "from scipy"
-    assert {k: v.log10_p for k, v in estimates(study).items()} == {k: v.log10_p for k, v in estimates(table).items()}
+    # Only 10x's lists have IDs for the two rows of TWICE.
+    assert list(study.arrays["name"][-2:]) in (["TWICE@1", "TWICE@2"], ["TWICE@ENSG2", "TWICE@ENSG4"])
+    found, frame = (content(one) | {"name": None} for one in (study, read(scan(SOURCES["pandas"](tmp_path)))))
+    assert found == frame or source == "from scipy"
+    assert estimates(study) == estimates(table)
     assert study.side_files() == table.side_files()
     assert study.log.count("cells from one donor are not independent") == 1
 
