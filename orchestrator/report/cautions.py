@@ -86,6 +86,13 @@ def _of_inflation(found: Findings) -> Iterator[str]:
 
 def _of_the_mhc(found: Findings) -> Iterator[str]:
     chromosome, start, stop = _MHC
+    settings = found.attributes["scan_settings"]
+    for region in settings.get("exclude_region") or ():
+        name, low, high = re.split("[:-]", region)[-3:]
+        if name == chromosome and int(low) <= start and int(high) >= stop:
+            return  # a gene that reaches into it has none of its variants
+    follow = "add its lead variant to the conditions" if settings.get("condition") else "follow it up with --condition"
+    leave = "exclude all of" if settings.get("exclude_region") else "leave it out with --exclude-region"
     for own in (found.by_trait or {"": found}).values():
         inside = (own["chromosome"] == chromosome) & (own["stop"] >= start) & (own["start"] <= stop)
         rejected = np.asarray(own.rejected.any(axis=1))
@@ -94,8 +101,7 @@ def _of_the_mhc(found: Findings) -> Iterator[str]:
             yield (
                 f"the top result, {own.names(top)[0]}, lies in the human MHC, as do {count:,} of the "
                 f"{own.rejected.any(axis=1).sum():,} discoveries. LD there spans megabases, so one signal shows in "
-                "many genes; follow it up with --condition, or leave it out with "
-                f"--exclude-region {chromosome}:{start}-{stop}"
+                f"many genes; {follow}, or {leave} {chromosome}:{start}-{stop}"
             )
             return
 

@@ -11,12 +11,11 @@ from deeptail.scans.common import Reading
 from deeptail.scans.compare_rows import Design
 from deeptail.scans.compare_tests import GROUPS, TIMES, TWO_GROUPS
 from deeptail.storage.errors import InputError
+from deeptail.storage.readers.events import event_labels
 from deeptail.storage.readers.groups import Groups
 from deeptail.storage.readers.samples import Column
-from deeptail.storage.readers.wording import Caution, counted, examples, quoted
+from deeptail.storage.readers.wording import Caution, Line, counted, examples, quoted
 
-_EVENTS = {"1", "1.0", "true", "t", "yes", "y", "event", "dead", "death", "died", "deceased", "1:deceased"}
-_CENSORED = {"0", "0.0", "false", "f", "no", "n", "censored", "alive", "living", "0:living"}
 # Other columns that lie wholly within the groups are mostly the groups again, under another name.
 _NUISANCES = re.compile("batch|plate|lane|run|chip|site|cent(re|er)|donor|patient|subject|individual|mouse|litter")
 
@@ -40,7 +39,7 @@ def compared(groups: Groups, ids: np.ndarray, kind: str, case: Any, control: Any
             samples = samples[column.present[samples]]
     if pairs := groups.design.get("--pairs"):
         samples = _in_pairs(pairs, trait, samples, log)
-    values = trait.values[samples]
+    values, detail = trait.values[samples], ""
     if len(set(values)) < 2:
         raise InputError(
             f"{trait.source}: {trait.name} does not vary among the {counted(len(samples), 'sample')} that can be "
@@ -58,24 +57,21 @@ def compared(groups: Groups, ids: np.ndarray, kind: str, case: Any, control: Any
                 "column of groups, or for a measurement use --test spearman"
             )
         arrays = {"trait": codes.astype(float)}
-        found = (
-            f"{len(samples):,} in {len(levels):,} groups ({examples(levels, 6)}) of {sizes.min():,} to {sizes.max():,}"
-        )
+        found = f"{len(samples):,} in {len(levels):,} groups of {sizes.min():,} to {sizes.max():,}"
+        detail = f"the groups are {examples(levels, 6)}"
     else:
-        arrays, found = (
-            {"trait": values},
-            f"{len(samples):,} with {trait.name} from {values.min():g} to {values.max():g}",
-        )
+        arrays, found = {"trait": values}, f"{len(samples):,} with {trait.name}"
+        detail = f"{trait.name} is from {values.min():g} to {values.max():g}"
     if kind == TIMES:
         if values.min() < 0:
             raise InputError(f"{trait.source}: {trait.name} holds the time {values.min():g}; write NA for one unknown")
-        arrays["event"] = _events(groups.design["--event"], samples)
+        arrays["event"] = _events(groups.design["--event"], samples, log)
         found += f" and {counted(int(arrays['event'].sum()), 'event')}"
-    log(f"Samples: {found}, {len(ids) - len(samples):,} left out")
+    log(Line(f"Samples: {found}, {len(ids) - len(samples):,} left out", private=detail))
     if strata := pairs or groups.design.get("--strata"):
         labels, arrays["strata"] = np.unique(strata.values[samples], return_inverse=True)
         _report_strata(strata, labels, Design.of(arrays, bool(pairs)), trait.name, log)
-    _warn_of_unused(groups.unused, samples, Design.of(arrays, bool(pairs)), kind, trait.name, log)
+    _warn_of_unused(groups.unused, samples, Design.of(arrays, bool(pairs)), kind, trait.name, strata, log)
     return Compared(samples, arrays, *((case, control) if kind == TWO_GROUPS else (None, None)))
 
 
@@ -124,18 +120,16 @@ def _in_pairs(pairs: Column, trait: Column, samples: np.ndarray, log: Reading) -
     for cause, which in {"a sample is lacking": sizes == 1, "both are of one group": ~whole & (sizes == 2)}.items():
         if which.any():
             lost = counted(int(which.sum()), "incomplete pair")
-            log(Caution(f"left out {lost} of {pairs.name} ({examples(labels[which])}), in which {cause}"))
+            log(Caution(f"left out {lost} of {pairs.name}, in which {cause}", private=examples(labels[which])))
     return samples[whole[pair]]
 
 
-def _events(column: Column, samples: np.ndarray) -> np.ndarray:
-    labels = [label.casefold() for label in column.values[samples]]
-    if not set(labels) <= _EVENTS | _CENSORED or not set(labels) & _EVENTS:
-        raise InputError(
-            f"{column.source}: {column.name} holds {examples(sorted(set(column.values[samples])), 5)}; write 1 for an "
-            "event and 0 for a censored time, with at least one event"
-        )
-    return np.array([label in _EVENTS for label in labels], float)
+def _events(column: Column, samples: np.ndarray, log: Reading) -> np.ndarray:
+    values = column.values[samples]
+    events = event_labels(column.name, set(values), column.source)
+    censored = sorted(set(values).difference(events))
+    log(f"Events: where {column.name} is {examples(events)}; censored: {examples(censored)}")
+    return np.isin(values, events).astype(float)
 
 
 def _report_strata(strata: Column, labels: np.ndarray, design: Design, trait: str, log: Reading) -> None:
@@ -148,15 +142,22 @@ def _report_strata(strata: Column, labels: np.ndarray, design: Design, trait: st
     if idle := int((~design.varies).sum()):
         log(
             Caution(
-                f"{strata.name} has {counted(idle, 'stratum', 'strata')} with one value of {trait} "
-                f"({examples(labels[~design.varies])}), so no shuffle moves "
-                f"{counted(int(design.people[~design.varies].sum()), 'sample')}; merge each with a stratum like it"
+                f"{strata.name} has {counted(idle, 'stratum', 'strata')} with one value of {trait}, so no shuffle "
+                f"moves {counted(int(design.people[~design.varies].sum()), 'sample')}; merge each with a stratum "
+                "like it",
+                private=examples(labels[~design.varies]),
             )
         )
 
 
 def _warn_of_unused(
-    unused: list[Column], samples: np.ndarray, design: Design, kind: str, trait: str, log: Reading
+    unused: list[Column],
+    samples: np.ndarray,
+    design: Design,
+    kind: str,
+    trait: str,
+    strata: Column | None,
+    log: Reading,
 ) -> None:
     columns = design.y[None] if kind != GROUPS else np.unique(design.y)[:20, None] == design.y
     residuals = np.array([y - (np.bincount(design.strata, y) / design.people)[design.strata] for y in 1.0 * columns])
@@ -164,6 +165,8 @@ def _warn_of_unused(
     paired, confounded, nested = [], [], []
     for column in unused:
         labels, level, sizes = np.unique(column.values[samples], return_inverse=True, return_counts=True)
+        if len(np.unique(np.c_[level, design.strata], axis=0)) == len(design.people):
+            continue  # no shuffle crosses its labels
         if kind == TWO_GROUPS and not design.paired:
             pairs = int(((sizes == 2) & (np.bincount(level, design.y) == 1) & (labels != "")).sum())
             if pairs >= 3 and 2 * pairs >= 0.75 * len(samples):
@@ -178,16 +181,17 @@ def _warn_of_unused(
         elif share - (len(labels) - 1) / freedom > 0.05 and special.chdtrc(len(labels) - 1, freedom * share) < 0.01:
             confounded.append(column.name)
     if paired:
-        log(
-            Caution(
-                f"the column {paired[0]} looks like pairs, which this scan ignores; if so, give --pairs {paired[0]}"
-            )
-        )
+        remedy = f"give --pairs {paired[0]}" + (f" in place of the strata of {strata.name}" if strata else "")
+        log(Caution(f"the column {paired[0]} looks like pairs, which this scan ignores; if so, {remedy}"))
     if confounded:
+        if design.paired:
+            remedy = "its effect passes for that of the groups even within pairs"
+        else:
+            remedy = f"join it and {strata.name} in one column of strata" if strata else "give it as --strata"
         log(
             Caution(
                 f"{trait} is confounded with {examples(confounded)}, which this scan ignores; if that is a batch or "
-                "the like, give it as --strata"
+                f"the like, {remedy}"
             )
         )
     if nested:

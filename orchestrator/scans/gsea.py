@@ -84,12 +84,12 @@ class GSEA(GeneSetScan):
                     "test statistic"
                 )
             )
-        if not (positive and negative):
+        side = "greater" if positive else "less"
+        if not (positive and negative) and self.alternative != side:
             log(
                 Caution(
                     f"no score is {'negative' if positive else 'positive'}; if only the "
-                    f"{'top' if positive else 'bottom'} of the list matters, use --alternative "
-                    f"{'greater' if positive else 'less'}"
+                    f"{'top' if positive else 'bottom'} of the list matters, use --alternative {side}"
                 )
             )
 

@@ -41,9 +41,9 @@ def numbered_strata(
         if which.any():
             log(
                 Caution(
-                    f"{column.name} has {counted(int(which.sum()), 'stratum', 'strata')} with {kind} "
-                    f"({examples(labels[which])}), so no test can use {counted(int(people[which].sum()), 'sample')}; "
-                    "merge each with a stratum like it"
+                    f"{column.name} has {counted(int(which.sum()), 'stratum', 'strata')} with {kind}, so no test "
+                    f"can use {counted(int(people[which].sum()), 'sample')}; merge each with a stratum like it",
+                    private=examples(labels[which]),
                 )
             )
     log.source("strata", None, numbers)

@@ -30,14 +30,16 @@ def one_spelling(labels: np.ndarray, where: str, say: Say, named: Collection[str
     if not groups:
         return labels
     if len(alike) == 1:
-        say(Caution(f"{where} has only the labels {examples(groups[0])}, which stay apart; if they are one, respell"))
+        text = f"{where} has only labels that differ in letter case or spelling, which stay apart; if they are one"
+        say(Caution(f"{text}, respell them", private=examples(groups[0])))
         return labels
     spellings = {label: group[0] for group in groups for label in group[1:]}
     some = ", ".join(f"{quoted(label)} as {quoted(spellings[label])}" for label in list(spellings)[:3])
     say(
         Caution(
-            f"{where} has labels that differ only in letter case or spelling, so read {some}"
-            f"{' and so on' * (len(spellings) > 3)}; if they are different groups, rename them"
+            f"{where} has labels that differ only in letter case or spelling, which are read as one; if they are "
+            "different groups, rename them",
+            private=f"read {some}{' and so on' * (len(spellings) > 3)}",
         )
     )
     return np.array([spellings.get(label, label) for label in labels], object)
@@ -94,7 +96,8 @@ def warn_of_least(values: np.ndarray, where: str, say: Say) -> None:
 def _warn(codes: np.ndarray, count: int, where: str, say: Say) -> None:
     say(
         Caution(
-            f"{where} has {counted(count, 'value')} of {' or '.join(f'{code:.12g}' for code in codes[:4])}, "
-            "which looks like a code for missing but is used as a number; write NA for what is missing"
+            f"{where} has {counted(count, 'value')} of what looks like a code for missing, but is used as a number; "
+            "write NA for what is missing",
+            private=" or ".join(f"{code:.12g}" for code in codes[:4]),
         )
     )

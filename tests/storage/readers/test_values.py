@@ -156,7 +156,7 @@ def test_a_minus_nine_that_may_be_a_measurement_gets_a_warning():
 def test_a_code_in_expression_gets_a_warning(file):
     log = []
     read_expression(file("id|a|b/g|-1.5|-999/h|NA|2"), LIMITS, log.append)
-    assert "1 value of -999" in log[-1]
+    assert "write NA for what is missing (-999)" in log[-1]
 
 
 @pytest.mark.parametrize("cells", [("1", "ND", "ND"), ("ND", "ND", "ND")])
