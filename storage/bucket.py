@@ -1,52 +1,36 @@
-"""A place in an S3 bucket, with those of a path's ways that a run folder needs.
+"""A place in an S3 bucket, with those of a path's ways that a run folder needs."""
 
-The library's errors quote the endpoint, and a server's quote the key, so none of their text is passed on.
-"""
-
-import asyncio
 import contextlib
-import os
+import dataclasses
 import re
 import tempfile
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
-from dataclasses import dataclass
-from datetime import timedelta
-from functools import cache
+import uuid
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from deeptail.storage.errors import InputError, StoreLostError, WriteError
+from deeptail.storage.bucket_client import client_of
+from deeptail.storage.errors import InputError, WriteError
 
 T = TypeVar("T")
 
 # A store counts as there once this object of it is, so it is written last and removed first.
 MANIFEST = "zarr.json"
 
-_AT_ONCE = 16
-_ATTEMPTS, _LONGEST_PAUSE, _TIMEOUT = 12, 15, "120s"
-# Without one of these sets the library would go and ask a cloud's metadata address.
-_CREDENTIALS = (
-    ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"),
-    ("AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN"),
-    ("AWS_CONTAINER_CREDENTIALS_FULL_URI", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"),
-    ("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",),
-)
-_REFUSALS = {
-    "NoSuchBucket|InvalidBucketName": "there is no such bucket; make it, or check its name and AWS_ENDPOINT_URL",
-    "ExpiredToken|InvalidToken": "the session's token has expired or is wrong; renew AWS_SESSION_TOKEN",
-    "InvalidAccessKeyId|SignatureDoesNotMatch": "the key is wrong; check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
-    "AuthorizationHeaderMalformed|[Rr]edirect": "the bucket is in another region; set AWS_REGION",
-    "RequestTimeTooSkewed": "this machine's clock is far from the store's; set it",
-    "AccessDenied|403 Forbidden|401 Unauthorized": "the key may not do this; let it list, read, write and delete there",
-    "NotImplemented": "the store lacks conditional writes; use one that has them",
-    "builder error|invalid URL|InvalidUri": "the endpoint is no URL; check AWS_ENDPOINT_URL",
-}
+# The object's metadata that says which conditional put made it.
+_TOKEN = "deeptail-token"
 
 
-@dataclass(frozen=True)
+def _allow() -> None:
+    """The guard of a read, and of a place that no writer has claimed."""
+
+
+@dataclasses.dataclass(frozen=True)
 class BucketPath:
     bucket: str
     key: str
+    # Called before a store is committed and before a write is repeated. It raises if another writer has taken over.
+    guard: Callable[[], None] = dataclasses.field(default=_allow, compare=False, repr=False)
 
     @classmethod
     def of(cls, url: str) -> Self | None:
@@ -64,7 +48,7 @@ class BucketPath:
         return f"s3://{self.bucket}/{self.key}"
 
     def __truediv__(self, name: str) -> Self:
-        return type(self)(self.bucket, f"{self.key}/{name}")
+        return dataclasses.replace(self, key=f"{self.key}/{name}")
 
     @property
     def name(self) -> str:
@@ -72,45 +56,63 @@ class BucketPath:
 
     @property
     def parent(self) -> Self:
-        return type(self)(self.bucket, self.key.rpartition("/")[0])
+        return dataclasses.replace(self, key=self.key.rpartition("/")[0])
 
     def exists(self) -> bool:
         """Of an object, or of a whole store."""
         # A listing tells a missing bucket or a wrong key from a missing object, which asking for that does not.
         if self.name.endswith(".zarr"):
             return MANIFEST in self.files()
-        return self.name in self._call(lambda store: _listed(store.list_dir, self.parent.key))
+        return self.key in self._read(_list_children, self.parent.key)
 
     def files(self) -> list[str]:
         """The objects under it, relative to it."""
-        keys = self._call(lambda store: _listed(store.list_prefix, self.key))
+        keys = self._read(_list_all, self.key)
         return [key.removeprefix(f"{self.key}/") for key in keys if key.startswith(f"{self.key}/")]
 
     def read_bytes(self) -> bytes:
-        if (content := self._call(lambda store: _get(store, self.key))) is None:
+        if (content := self._read(_get, self.key)) is None:
             raise FileNotFoundError(2, "No such object", str(self))
         return content
 
     def write_bytes(self, content: bytes) -> None:
-        self._call(lambda store: store.set(self.key, _buffer(content)))
+        self._write(lambda store, key: store.put_async(key, content), [self.key])
 
     def create(self, content: bytes) -> bool:
-        """Write it unless it exists. Returns whether it now has this content."""
-        self._call(lambda store: store.set_if_not_exists(self.key, _buffer(content)))
-        return self._call(lambda store: _get(store, self.key)) == content
+        """Write it unless it exists. Returns whether this call made it, which is true of at most one of several.
+
+        A put whose answer was lost may have landed, and its repeat is then refused. The object's token tells that from
+        another writer's put. Its content would not, since two writers of one run make the same checkpoints.
+        """
+        token = uuid.uuid4().hex
+
+        async def put(store: Any, key: str) -> bool:
+            from obstore.exceptions import AlreadyExistsError
+
+            try:
+                await store.put_async(key, content, mode="create", attributes={_TOKEN: token})
+            except AlreadyExistsError as error:
+                # obstore raises this also for a 409, by which S3 means that nothing was decided.
+                if "status code: 409" in str(error) and await _get(store, key) is None:
+                    raise
+                return False
+            return True
+
+        return self._write(put, [self.key])[self.key] or self._read(_get_token, self.key) == token
 
     def remove(self) -> None:
         """An object, or all under it."""
         files = self.files()
         if MANIFEST in files:
             self._delete([MANIFEST])
-        self._delete(files) if files else self._call(lambda store: store.delete(self.key))
+        self._delete(files) if files else self._write(_delete, [self.key])
 
     @contextlib.contextmanager
     def staged(self, replace: bool) -> Iterator[Path]:
         """Yield a local name. The file or store that is made there is then sent."""
         with _scratch(self) as draft:
             yield draft
+            self.guard()
             if draft.is_file():
                 self.write_bytes(draft.read_bytes())
                 return
@@ -118,90 +120,35 @@ class BucketPath:
             if replace:
                 self._delete([MANIFEST])
                 self._delete(set(self.files()) - files)
-            self._each(files, lambda store, file: store.set((self / file).key, _buffer((draft / file).read_bytes())))
+            sources = {(self / file).key: draft / file for file in files}
+            self._write(lambda store, key: store.put_async(key, sources[key].read_bytes()), sources)
+            self.guard()
             if not (self / MANIFEST).create((draft / MANIFEST).read_bytes()):
                 raise WriteError(f"{self}: another process is writing here; run only one at a time")
+            self.guard()  # the put may have been under way for longer than a lease lasts
 
     @contextlib.contextmanager
     def copied(self) -> Iterator[Path]:
         """Yield a local copy of the objects under it."""
 
-        async def fetch(store: Any, file: str) -> None:
-            if (content := await _get(store, (self / file).key)) is not None:
-                (copy / file).parent.mkdir(parents=True, exist_ok=True)
-                (copy / file).write_bytes(content)
+        async def fetch(store: Any, key: str) -> None:
+            if (content := await _get(store, key)) is not None:
+                targets[key].parent.mkdir(parents=True, exist_ok=True)
+                targets[key].write_bytes(content)
 
         with _scratch(self) as copy:
-            self._each((file for file in self.files() if not {"", ".."} & set(file.split("/"))), fetch)
+            targets = {(self / file).key: copy / file for file in self.files() if not {"", ".."} & set(file.split("/"))}
+            client_of(self.bucket).send(str(self), fetch, targets, _allow)
             yield copy
 
     def _delete(self, files: Iterable[str]) -> None:
-        self._each(files, lambda store, file: store.delete((self / file).key))
+        self._write(_delete, [(self / file).key for file in files])
 
-    def _each(self, files: Iterable[str], act: Callable[[Any, str], Awaitable[None]]) -> None:
-        waiting = list(files)
+    def _read(self, request: Callable[[Any, str], Awaitable[T]], key: str) -> T:
+        return client_of(self.bucket).send(str(self), request, [key], _allow)[key]
 
-        async def work(store: Any) -> None:
-            try:
-                while waiting:
-                    await act(store, waiting.pop())
-            finally:
-                waiting.clear()  # after a failure no other is begun
-
-        async def together(store: Any) -> None:
-            for error in await asyncio.gather(*(work(store) for _ in range(_AT_ONCE)), return_exceptions=True):
-                if error is not None:
-                    raise error
-
-        self._call(together)
-
-    def _call(self, act: Callable[[Any], Any]) -> Any:
-        """The library retries with growing pauses, so whatever still fails is final."""
-        from zarr.core.sync import sync
-
-        store = _store(self.bucket, tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_"))))
-        from obstore.exceptions import BaseError
-
-        try:
-            return sync(act(store))
-        except (BaseError, FileNotFoundError, ValueError) as error:
-            text = str(error)
-        for signs, refusal in _REFUSALS.items():
-            if re.search(signs, text.replace(self.key, "").replace(self.bucket, "")):
-                raise InputError(f"{self}: {refusal}")
-        status = re.search(r"status code: (\d{3})", text)
-        cause = f"keeps answering {status[1]}" if status else "is too slow" if "Time" in text else "does not answer"
-        raise StoreLostError(
-            f"{self}: the store {cause}. Nothing in it is lost; run again when it is back, or check AWS_ENDPOINT_URL"
-        )
-
-
-@cache
-def _store(bucket: str, variables: tuple[tuple[str, str], ...]) -> Any:
-    from zarr.storage import ObjectStore
-
-    try:
-        from obstore.store import S3Store
-    except ImportError:
-        raise InputError(f"s3://{bucket}: a bucket needs the obstore package; install deeptail's s3 extra") from None
-    given = dict(variables)
-    if not any(all(map(given.get, names)) for names in _CREDENTIALS):
-        raise InputError(f"s3://{bucket}: there is no key for it; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
-    attempts = given.get("AWS_MAX_ATTEMPTS", "")
-    retries: Any = {
-        "max_retries": max(int(attempts) if attempts.isdecimal() else _ATTEMPTS, 1) - 1,
-        "backoff": {
-            "init_backoff": timedelta(seconds=0.5),
-            "max_backoff": timedelta(seconds=_LONGEST_PAUSE),
-            "base": 3,
-        },
-        "retry_timeout": timedelta(minutes=4),
-    }
-    client: Any = {"allow_http": True, "timeout": given.get("AWS_TIMEOUT", _TIMEOUT)}
-    try:
-        return ObjectStore(S3Store(bucket, retry_config=retries, client_options=client))
-    except Exception:
-        raise InputError(f"s3://{bucket}: one of {', '.join(given)} cannot be used; check their values") from None
+    def _write(self, request: Callable[[Any, str], Awaitable[T]], keys: Iterable[str]) -> dict[str, T]:
+        return client_of(self.bucket).send(str(self), request, keys, self.guard)
 
 
 @contextlib.contextmanager
@@ -215,18 +162,37 @@ def _scratch(place: BucketPath) -> Iterator[Path]:
         raise WriteError(f"{place}: its local copy cannot be written ({error.strerror}); set TMPDIR") from error
 
 
-async def _listed(listing: Callable[[str], AsyncIterator[str]], prefix: str) -> list[str]:
-    return [key async for key in listing(prefix)]
+@contextlib.contextmanager
+def _unless_absent() -> Iterator[None]:
+    """Skip the rest of the block if its object does not exist."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        if "<Code>NoSuchBucket<" in str(error):
+            raise
+
+
+async def _list_all(store: Any, prefix: str) -> list[str]:
+    return [found["path"] for found in await store.list(prefix).collect_async()]
+
+
+async def _list_children(store: Any, prefix: str) -> list[str]:
+    listing = await store.list_with_delimiter_async(prefix)
+    return [*listing["common_prefixes"], *(found["path"] for found in listing["objects"])]
 
 
 async def _get(store: Any, key: str) -> bytes | None:
-    from zarr.buffer import default_buffer_prototype
+    with _unless_absent():
+        return bytes(await (await store.get_async(key)).bytes_async())
+    return None
 
-    found = await store.get(key, default_buffer_prototype())
-    return None if found is None else found.to_bytes()
+
+async def _get_token(store: Any, key: str) -> str | None:
+    with _unless_absent():
+        return (await store.get_async(key)).attributes.get(_TOKEN)
+    return None
 
 
-def _buffer(content: bytes) -> Any:
-    from zarr.buffer.cpu import Buffer
-
-    return Buffer.from_bytes(content)
+async def _delete(store: Any, key: str) -> None:
+    with _unless_absent():
+        await store.delete_async(key)

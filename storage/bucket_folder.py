@@ -5,6 +5,7 @@ keeps rewriting. One that has stopped changing is taken over by making the next.
 """
 
 import contextlib
+import dataclasses
 import json
 import socket
 import threading
@@ -29,8 +30,9 @@ class BucketFolder(RunFolder):
     checkpoints: BucketPath
 
     def __init__(self, path: BucketPath) -> None:
-        super().__init__(path)
-        self._writers, self._lease = path / "writers", 0
+        super().__init__(dataclasses.replace(path, guard=self._guard))
+        self._writers, self._lease = self.path / "writers", 0
+        self._writer = ""  # tells this lease from a later one of the same number
         self._note: Mapping[str, Any] = {}
         self._fault: Exception | None = None
 
@@ -79,7 +81,8 @@ class BucketFolder(RunFolder):
             ended.set()
             if self._fault is None:
                 keeper.join()
-                with contextlib.suppress(StoreLostError):  # then the lease lapses
+                with contextlib.suppress(WriteError):  # then the lease lapses, or is another's
+                    self.require_lock()
                     for number in (number for number in self._leases() if number <= self._lease):
                         (self._writers / str(number)).remove()
 
@@ -89,7 +92,7 @@ class BucketFolder(RunFolder):
         return bool(note and not _has_ended(note) and time.time() - note["time"] < 3 * _LAPSE)
 
     def require_lock(self) -> None:
-        if self._leases()[-1:] != [self._lease]:
+        if (self.read_progress() or {}).get("writer") != self._writer:
             raise WriteError(f"{self.path}: another process has taken over this run; run only one at a time")
 
     def write_progress(self, progress: Mapping[str, Any]) -> None:
@@ -99,34 +102,39 @@ class BucketFolder(RunFolder):
             raise self._fault
 
     def read_progress(self) -> dict[str, Any] | None:
-        with contextlib.suppress(FileNotFoundError, ValueError, IndexError):
+        with contextlib.suppress(FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError, IndexError):
             return dict(json.loads((self._writers / str(self._leases()[-1])).read_bytes()))
         return None
+
+    def _guard(self) -> None:
+        if self.is_locked:
+            self.require_lock()
 
     def _leases(self) -> list[int]:
         return sorted(int(name) for name in self._writers.files() if name.isdecimal())
 
     def _take_lease(self) -> None:
-        self._lease = max(self._leases(), default=0) + 1
+        self._lease, self._writer = max(self._leases(), default=0) + 1, uuid.uuid4().hex
         note, lapse = self.read_progress(), time.monotonic() + _LAPSE
         while note and not _has_ended(note) and time.monotonic() < lapse:
             time.sleep(_BEAT / 4)
             if (now := self.read_progress()) not in (note, None):
                 raise self._taken()
             note = now
-        if not (self._writers / str(self._lease)).create(self._beat()) or self._leases()[-1] != self._lease:
+        if not (self._writers / str(self._lease)).create(self._beat()) or self._leases()[-1:] != [self._lease]:
             raise self._taken()
 
     def _keep_lease(self, ended: threading.Event) -> None:
+        lease = dataclasses.replace(self._writers / str(self._lease), guard=self.require_lock)
         try:
             while not ended.wait(_BEAT):
                 self.require_lock()
-                (self._writers / str(self._lease)).write_bytes(self._beat())
+                lease.write_bytes(self._beat())
         except (WriteError, InputError) as error:
             self._fault = error
 
     def _beat(self) -> bytes:
-        return json.dumps(note_of({**self._note, "token": uuid.uuid4().hex})).encode()
+        return json.dumps(note_of({**self._note, "writer": self._writer, "token": uuid.uuid4().hex})).encode()
 
     def _stores(self) -> list[str]:
         return [file.partition("/")[0] for file in self.checkpoints.files() if file.partition("/")[2] == MANIFEST]

@@ -12,11 +12,13 @@ import psutil
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from obstore.store import S3Store
+from zarr.storage import ObjectStore
 
 import deeptail as dt
 from deeptail.cli import main
 from deeptail.storage import bucket_folder
-from deeptail.storage.bucket import BucketPath, _store
+from deeptail.storage.bucket import BucketPath
 from deeptail.storage.errors import InputError, StoreLostError, WriteError
 from deeptail.storage.folders import folder_at
 from tests.deploy import s3
@@ -148,20 +150,22 @@ def test_a_second_writer_is_refused_and_a_frozen_one_is_shut_out(out, monkeypatc
 
 
 def test_passing_faults_are_retried_and_a_users_variable_outlasts_new_results(store, out, client):  # noqa: F811
-    faults = iter([each for fault in 2 * ["503", "gone", 0.3] for each in (*9 * [None], fault)])
+    faults = iter([each for fault in 2 * [s3.answer(503), "gone", 0.3] for each in (*9 * [None], fault)])
     store.fault = lambda piece: next(faults, None)
     first = dt.run(coins(8), out=out, client=client)
     assert list(faults) == []
     xr.testing.assert_equal(first, dt.run(coins(8), client=client))
 
-    own = _store(s3.BUCKET, tuple(store.variables.items()))
+    own = ObjectStore(S3Store(s3.BUCKET, client_options={"allow_http": True}))
     group = BucketPath.of(f"{out}/results.zarr").key
     xr.Dataset({"mine": ("hypothesis", np.arange(8))}).to_zarr(own, group=group, mode="a", consolidated=False)
     more = dt.run(coins(8), out=out, client=client, precision=0.05)
     xr.testing.assert_equal(dt.open_results(out), more.assign(mine=("hypothesis", np.arange(8))))
 
 
-@pytest.mark.parametrize(("fault", "cause"), [("503", "keeps answering 503"), (3, "is too slow"), ("gone", "does not")])
+@pytest.mark.parametrize(
+    ("fault", "cause"), [(s3.answer(503), "keeps answering 503"), (3, "is too slow"), ("gone", "does not")]
+)
 def test_a_lasting_fault_is_retried_and_then_gives_status_75(store, out, monkeypatch, fault, cause):
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "2")
     monkeypatch.setenv("AWS_TIMEOUT", "300ms")
@@ -207,7 +211,8 @@ def test_a_store_without_conditional_writes_or_with_other_results_is_refused(out
     with pytest.raises(InputError, match=r"results\.tsv: exists without inputs\.zarr"):
         folder.require_usable()
     folder.table.remove()
-    monkeypatch.setattr("zarr.storage.ObjectStore.set_if_not_exists", lambda self, *given: self.set(*given))
+    put = S3Store.put_async
+    monkeypatch.setattr(S3Store, "put_async", lambda self, key, content, **_: put(self, key, content))
     with pytest.raises(InputError, match="ignores If-None-Match"):
         folder.require_usable()
     assert folder.path.files() == []
