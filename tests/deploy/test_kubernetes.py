@@ -1,6 +1,7 @@
 """The manifests' own commands, as separate processes on loopback. ``make check-kubernetes`` asks a real API server."""
 
 import contextlib
+import re
 import subprocess
 
 import psutil
@@ -8,6 +9,7 @@ import pytest
 import yaml
 from distributed import Client
 
+import deeptail
 from deeptail.clusters.tls import make_keys, security
 from tests.deploy.support import SCAN, free_port, progress
 from tests.orchestrator.driver.support import DEEPTAIL, ROOT, descendants, listening, started, table, wait_until
@@ -33,6 +35,14 @@ def command(name, folder, port):
     for there, here in local.items():
         arguments = [argument.replace(there, here) for argument in arguments]
     return [*DEEPTAIL, *arguments]
+
+
+def test_the_manual_and_the_recipes_name_the_image_that_the_manifests_run():
+    (image,) = manifest("kustomization")["images"]
+    assert image["newTag"] == deeptail.__version__
+    for file in ("docs/kubernetes.md", "deploy/kubernetes/Dockerfile", "deploy/apptainer/deeptail.def"):
+        named = re.findall(r"\S+/deeptail:[\w.+-]+", (ROOT / file).read_text())
+        assert set(named) == {f"{image['newName']}:{image['newTag']}"}, file
 
 
 @pytest.mark.slow
