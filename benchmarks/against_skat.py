@@ -111,6 +111,7 @@ def power(people=10_000, count=60):
         "5% cases": cases(table["risk"].values + sum(_effects(x, rng, 0.045) for x in genes), 0.05, rng),
         "Normal": table["risk"].values + sum(_effects(x, rng, 0.005) for x in genes) + rng.standard_normal(people),
     }
+    yield f"Of {count} genes with an effect in {people:,} people, this many reach {LEVEL:g}.\n"
     yield "| Trait | Test | deeptail | R | Only deeptail | Only R |\n|---|---|--:|--:|--:|--:|"
     options = {"covariates": "age", "strata": "ancestry", "test": ",".join(TESTS), "weights": "beta"}
     with tempfile.TemporaryDirectory() as scratch:
@@ -122,8 +123,8 @@ def power(people=10_000, count=60):
             rows = in_r(table.assign(y=y), "y ~ age + factor(ancestry)", dict(zip(sets, genes, strict=True)), rows)
             for test, each in rows.groupby("test"):
                 ours, theirs = (each[column] <= math.log10(LEVEL) for column in ("log10_p", "r_log10_p"))
-                shares = ours, theirs, ours & ~theirs, theirs & ~ours
-                yield f"| {trait} | `{test}` | {' | '.join(f'{share.mean():.0%}' for share in shares)} |"
+                reached = ours, theirs, ours & ~theirs, theirs & ~ours
+                yield f"| {trait} | `{test}` | {' | '.join(str(column.sum()) for column in reached)} |"
 
 
 def projection(people=2000, repeats=100):
