@@ -175,7 +175,7 @@ def _named_rows(table: Expression, samples: np.ndarray, log: Reading) -> tuple[n
         names = unique_names(table.names[order])
         marks = "@1, @2 and so on, in the order of their values"
     else:
-        names = unique_names(table.names, table.gene_ids)
+        names = unique_names(table.names.tolist(), table.gene_ids.tolist())
         names = names[order := np.lexsort((names, table.names))]
         marks = "@ and their IDs" if any(table.gene_ids) else "@1, @2 and so on, in the order of the file"
     if len(renamed := np.flatnonzero(names != table.names[order])):

@@ -128,7 +128,7 @@ def _events(column: Column, samples: np.ndarray, log: Reading) -> np.ndarray:
     values = column.values[samples]
     events = event_labels(column.name, set(values), column.source)
     censored = sorted(set(values).difference(events))
-    log(f"Events: where {column.name} is {examples(events)}; censored: {examples(censored)}")
+    log(f"Events: where {column.name} is {examples(events)}; no event where it is {examples(censored)}")
     return np.isin(values, events).astype(float)
 
 

@@ -42,9 +42,9 @@ def event_labels(name: str, labels: Iterable[str], source: str) -> list[str]:
         if any(answers[label] is None for label in open_labels):
             raise InputError(f"{unread}, in a column named event")
         # 0:LIVING shows what the other digit means, whatever the column is called.
-        shown = {
-            answers[label] == stated[label] for label in labels if None not in (stated[label], answers[label])
-        } or {_yes_is_event(name, are_digits=all(label[0].isdigit() for label in open_labels))}
+        known = [label for label in labels if None not in (stated[label], answers[label])]
+        shown: set[bool | None] = {answers[label] == stated[label] for label in known}
+        shown = shown or {_yes_is_event(name, are_digits=all(label[0].isdigit() for label in open_labels))}
         if shown not in ({True}, {False}):
             raise InputError(
                 f"{source}: {name} holds {examples(labels, 5)}, and a column of this name may mark either the events "

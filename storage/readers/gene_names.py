@@ -54,7 +54,7 @@ def names_in_var(var: pd.DataFrame) -> GeneNames:
     return GeneNames(_filled(columns[column], _filled(ids, names)), ids, column)
 
 
-def names_in_features(lines: list[list[str]]) -> tuple[GeneNames, np.ndarray | None]:
+def names_in_features(lines: list[list[str]]) -> tuple[GeneNames, np.ndarray]:
     """From the fields of each line, which are as a rule an ID, a symbol and a kind of feature. Gives the kinds too."""
     # Peaks of open chromatin are listed by their place.
     lines = [[f"{f[0]}:{f[1]}-{f[2]}"] if len(f) > 2 and f[1].isdigit() and f[2].isdigit() else f for f in lines]
@@ -64,8 +64,8 @@ def names_in_features(lines: list[list[str]]) -> tuple[GeneNames, np.ndarray | N
     symbols = others[0] if others else ids
     if _ENSEMBL.match(symbols[0]) and not any(map(_ENSEMBL.match, ids)):
         ids, symbols = symbols, ids
-    genes = GeneNames(_filled(symbols, ids), ids if others else np.full(len(ids), "", object))
-    return genes, columns[end] if end < len(columns) else None
+    blank = np.full(len(ids), "", object)
+    return GeneNames(_filled(symbols, ids), ids if others else blank), columns[end] if end < len(columns) else blank
 
 
 def _are_names(values: np.ndarray) -> bool:

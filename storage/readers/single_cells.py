@@ -195,8 +195,9 @@ def _by_genes(matrix: Any) -> Any:
 
 
 def _fields(path: Path, limits: Limits) -> list[list[str]]:
-    separator = "," if ".csv" in path.name.casefold() else "\t"
-    return [split(line, separator) for _, line in read_lines(path, limits)]
+    lines = [line for _, line in read_lines(path, limits)]
+    separator = next((mark for mark in "\t;," if all(mark in line for line in lines)), "\t")
+    return [split(line, separator) for line in lines]
 
 
 def _of_10x(source: str, matrix: Path, limits: Limits, say: Say) -> Cells:
@@ -213,7 +214,8 @@ def _of_10x(source: str, matrix: Path, limits: Limits, say: Say) -> Cells:
     if values.shape != shape:
         values, form = values.T, f"{form}, of cells by genes"
     genes, kinds = names_in_features(features)
-    if kinds is not None and 0 < (kept := kinds == "Gene Expression").sum() < len(kinds):
+    kept = np.array([kind.casefold() in ("gene expression", "") for kind in kinds])
+    if 0 < kept.sum() < len(kept):
         say(f"Left out {counted(int((~kept).sum()), 'feature')} of {source}: {examples(sorted(set(kinds[~kept])))}")
         genes, values = GeneNames(genes.names[kept], None if genes.ids is None else genes.ids[kept]), values[kept]
     return Cells(source, form, genes, texts(fields[0] for fields in barcodes), values)

@@ -64,7 +64,7 @@ MEAN_EVENT = """died event status OS_STATUS OS fustat uncensored not_censored no
 def test_events_are_those_that_the_column_means(table, name, event, censored):
     study = survival(table, name, event, censored)
     assert study.arrays["event"].tolist() == DIED.tolist()
-    assert f"where {name} is '{event}'; censored: '{censored}'" in study.log
+    assert f"where {name} is '{event}'; no event where it is '{censored}'" in study.log
 
 
 @pytest.mark.parametrize(

@@ -79,6 +79,8 @@ KIND = ["Gene Expression"] * 4
     ("columns", "names"),
     [
         ((SYMBOLS, KIND), SYMBOLS),
+        ((IDS, SYMBOLS, ["GENE EXPRESSION", "", *KIND[2:]]), SYMBOLS),
+        ([map(";".join, zip(IDS, SYMBOLS, KIND, strict=True))], SYMBOLS),
         ((SYMBOLS, ["protein_coding"] * 4), SYMBOLS),
         ((SYMBOLS, range(4)), SYMBOLS),
         ((SYMBOLS, IDS), SYMBOLS),
