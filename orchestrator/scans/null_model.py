@@ -20,8 +20,8 @@ from deeptail.storage.readers.samples import Column, SampleTable
 from deeptail.storage.readers.tables import is_path
 from deeptail.storage.readers.wording import Caution, Line, counted, examples, quoted, reasons
 
-_CASE_LABELS = {"case", "cases", "yes", "y", "true", "affected", "disease"}
-_CONTROL_LABELS = {"control", "controls", "ctrl", "no", "n", "false", "unaffected", "healthy", "normal"}
+_CASE_LABELS = {"case", "cases", "yes", "y", "true", "affected", "disease", "+", "positive"}
+_CONTROL_LABELS = {"control", "controls", "ctrl", "no", "n", "false", "unaffected", "healthy", "normal", "-", "negative"}
 ADDED = {**Study.added, "null": Added(before="normal", default="auto"), "strata": Added(before=None, default=NEVER)}
 
 
