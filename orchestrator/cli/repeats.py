@@ -11,11 +11,12 @@ from deeptail.cli.terminal import Terminal
 # A flag's kind is read from the metavar in its help, so that a new flag needs no entry here.
 _LIST = "A,B"
 _PATHS = ("FILE", "PREFIX", "DIR")
+_COLUMN = "COLUMN"
 _OUTPUTS = ("out", "scheduler_file")
 
 
 def settle_repeats(command: click.Command) -> None:
-    """In this command and those below it, lists accumulate, and a second input is refused if it is another one.
+    """In this command and those below it, lists accumulate, and a second file or column is refused if it is another.
 
     Of any other flag the last value counts, with a warning, so that a script can override its own defaults.
     """
@@ -39,5 +40,7 @@ def _settled(context: click.Context, option: click.Parameter, values: Sequence[A
         given = f"{option.opts[0]} is given as {' and as '.join(distinct)}"
         if is_path and option.name not in _OUTPUTS:
             raise click.UsageError(f"{given}, but it takes one input; join them, or give one.", context)
+        if option.metavar == _COLUMN:
+            raise click.UsageError(f"{given}, but it takes one column; give one, or run a scan for each.", context)
         Terminal(quiet=True).warn(f"{given}, and only the last counts")
     return values[-1]

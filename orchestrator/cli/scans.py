@@ -72,8 +72,9 @@ _variant_groups = _all(
 _part = _all(
     _option("--chr", "A,B", "Test only what lies on these chromosomes, as in 1-5,X."),
     _option("--exclude-region", "CHR:BP-BP", "Leave out the variants there. May be repeated.", multiple=True),
-    _option("--extract", "FILE", "Use only the variants with these IDs."),
-    _option("--exclude", "FILE", "Leave out the variants with these IDs."),
+    _option("--extract", "FILE", "Use only the variants that it names."),
+    _option("--exclude", "FILE", "Leave out the variants that it names."),
+    _option("--filters", "A,B", "Use only the records with these verdicts in FILTER, or all.", "PASS,."),
     _option("--condition", "A,B", "Test what is left given these variants."),
 )
 _sample = _option("--sample", "FILE", "The people of a BGEN file.  [default: the .sample file beside it, or its own]")
@@ -83,9 +84,8 @@ _gene_sets = _all(
     _option("--min-size", "N", "Skip sets with fewer matched genes.", 15),
     _option("--max-size", "N", "Skip sets with more matched genes.", 500),
 )
-_trait = _all(
-    _option("--pheno", "FILE", "A table with an ID column and the trait.", required=True),
-    _option("--trait", "NAME", "The trait's column. For regions there may be several, as in A,B.", required=True),
+_pheno = _option("--pheno", "FILE", "A table with an ID column and the trait.", required=True)
+_null_model = _all(
     _choice("--trait-type", "auto quantitative binary", "Auto: binary if the trait has two values."),
     _switch("--rint", "Replace the trait by the normal scores of its ranks."),
     _option("--covar", "FILE", "A table of covariates. All its columns are used, unless --covariates names some."),
@@ -177,9 +177,11 @@ def genes(**flags: Any) -> None:
 @_option("--pfile", "PREFIX", "Genotypes as .pgen, .pvar and .psam.")
 @_option("--bgen", "FILE", "Genotypes as BGEN.")
 @_sample
-@_option("--vcf", "FILE", "Genotypes as VCF or BCF, with an index.")
-@_option("--vcz", "DIR", "Genotypes as VCF Zarr.")
-@_trait
+@_option("--vcf", "FILE", "Genotypes as VCF or BCF.")
+@_option("--vcz", "DIR", "Genotypes as VCF Zarr, in a folder or a zip file.")
+@_pheno
+@_option("--trait", "A,B", "The columns of one trait or several.", required=True)
+@_null_model
 @_option("--pred", "FILE", "REGENIE's list of leave-one-chromosome-out predictions, for related people.")
 @_option("--keep", "FILE", "Analyse only these samples.")
 @_option("--remove", "FILE", "Leave out these samples.")
@@ -213,7 +215,9 @@ def regions(**flags: Any) -> None:
 
 @click.command()
 @_expression
-@_trait
+@_pheno
+@_option("--trait", "COLUMN", "The trait's column.", required=True)
+@_null_model
 @_gene_sets
 @_any_scan
 @run_options()
@@ -230,7 +234,7 @@ def sets(**flags: Any) -> None:
 @click.command()
 @_expression
 @_option("--groups", "FILE", "A table of samples and their groups, or a .cls file.  [default: obs of an .h5ad]")
-@_option("--group-column", "NAME", "The column of groups in a wider table; or of numbers, or times.")
+@_option("--group-column", "COLUMN", "The column of groups in a wider table; or of numbers, or times.")
 @_option("--case", "LABEL", "The group of cases, in a test of two groups.")
 @_option("--control", "LABEL", "The group of controls, if there are more than two.")
 @_option("--strata", "COLUMN", "A column of batches or the like, within whose labels samples are shuffled.")

@@ -70,7 +70,7 @@ def _predicted(panel: Panel, row: int, values: np.ndarray, people: np.ndarray) -
     if not known.any():
         return np.full(len(values), mean), np.zeros(0, int)
     others = np.flatnonzero(near(panel.places, panel.chromosomes, [row], _PROXY_REACH)[0])
-    others = others[others != row]
+    others = others[(others != row) & ~panel.failed[others]]
     proxies, seen, wanted = others[:0], np.zeros((0, count), np.float32), np.zeros((0, len(guesses)), np.float32)
     for _ in range(_ROUNDS):
         shares, gaps = np.zeros((2, len(others)))

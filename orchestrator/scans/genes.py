@@ -25,8 +25,8 @@ from deeptail.scans.selection import Candidates, Filters, GenotypeStudy, panel_a
 from deeptail.scans.single_variants import normal_log_p
 from deeptail.scans.variant_sets import ByGene, BySet
 from deeptail.storage.errors import InputError
+from deeptail.storage.readers.filters import PASSED
 from deeptail.storage.readers.genome import MAX_NUMBER
-from deeptail.storage.readers.genotype_formats import read_panel
 from deeptail.storage.readers.genotypes import Moments
 from deeptail.storage.readers.matching import Rules, match_to_panel
 from deeptail.storage.readers.signs import check_signs
@@ -89,8 +89,7 @@ class Genes(GenomeScan):
         self._columns = _column_names(self.column)
 
     def _read(self, log: Reading) -> Study:
-        panel = read_panel(self.ld_ref, "ld_ref", log.limits, self.chr_set, self.sample)
-        log.panel("Reference panel", panel)
+        panel = self._read_panel("ld_ref", "Reference panel", log)
         people = len(panel.people.ids)
         if people < 100:
             log(Caution(f"LD from {people} people is rough, and small p-values depend on it; 500 or more are usual"))
@@ -115,6 +114,7 @@ class Genes(GenomeScan):
                 same_alleles=self.same_alleles,
                 numbering=panel.numbering,
                 log_odds=bool(conditioning.size),
+                filters=self.filters or PASSED,
             )
             matched = match_to_panel(stats, panel, rules, log)
             if signed:

@@ -16,13 +16,19 @@ from deeptail.scans.variant_sets import ByList, ByWindow, Grouping
 from deeptail.settings import NEVER, Added
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome
+from deeptail.storage.readers.filters import ALL, PASSED, canonical
+from deeptail.storage.readers.genotype_formats import read_panel
 from deeptail.storage.readers.panel import Panel
 from deeptail.storage.readers.tables import is_path
 from deeptail.storage.readers.text import read_lines
-from deeptail.storage.readers.variant_ids import VariantIds
 from deeptail.storage.readers.wording import Caution, counted, examples, quoted
 
-ADDED = {**Study.added, **dict.fromkeys(("chr", "exclude_region", "condition"), Added(before=None, default=NEVER))}
+ADDED = {
+    **Study.added,
+    **dict.fromkeys(("chr", "exclude_region", "condition"), Added(before=None, default=NEVER)),
+    # None: FILTER counts in summary statistics, but not in genotypes.
+    "filters": Added(before=None, default=PASSED),
+}
 
 _RANGE = re.compile(r"(?:chr)?([0-9]{1,3}) *- *(?:chr)?([0-9]{1,3})", re.IGNORECASE)
 _POSITION = r"([0-9]{1,3}(?:,[0-9]{3})+(?![0-9]*:)|[0-9_]+(?:\.[0-9]+)?(?:e[0-9]+)?) *([km]b?)?"
@@ -40,6 +46,7 @@ class GenomeScan(FileScan):
     extract: Any = None
     exclude: Any = None
     condition: Any = None
+    filters: Any = PASSED
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,6 +61,15 @@ class GenomeScan(FileScan):
         if self.condition is not None:
             self.condition = sorted(set(self._checked_list("condition")))
         self._regions = _regions(self.exclude_region)
+        self.filters = PASSED if self.filters is None else canonical(self._checked_list("filters"))
+
+    def _read_panel(self, keyword: str, title: str, log: Reading) -> Panel:
+        given = vars(self)
+        panel = read_panel(given[keyword], keyword, log.limits, given["chr_set"], given["sample"], self.filters or ALL)
+        log.panel(title, panel)
+        # Without the field the default changes nothing, and parts that began before it was a setting can be merged.
+        log.settings(self, filters=self.filters if panel.format.has_vcf_columns or self.filters != PASSED else None)
+        return panel
 
     def _checked_numbers(self, keyword: str, low: float, high: float) -> list[float]:
         """Of a keyword that takes a number, a list, or text with commas."""
@@ -110,7 +126,7 @@ class GenomeScan(FileScan):
 
     def _barred(self, panel: Panel, log: Reading) -> dict[str, np.ndarray]:
         """By the reason, marks the panel's variants that no test may use."""
-        barred = {}
+        barred = {"that fail FILTER": panel.failed}
         for keyword in ("extract", "exclude"):
             if (given := getattr(self, keyword)) is not None:
                 rows = _listed_variants(given, keyword, panel, log)
@@ -133,11 +149,19 @@ class GenomeScan(FileScan):
         """The ascending rows of the variants of ``--condition``."""
         if self.condition is None:
             return np.zeros(0, np.int64)
-        asked, rows = VariantIds(panel).pairs(self.condition)
+        asked, rows = panel.names.pairs(self.condition)
         if absent := [name for place, name in enumerate(self.condition) if place not in asked]:
             raise InputError(
                 f"--condition: {panel.variant_file} has no variant {examples(absent, 8)}; its IDs are like "
                 f"{examples(panel.ids[:3].to_pylist())}, and chromosome:position:ref:alt also names one"
+            )
+        # A name means the record that passes, if it has one.
+        is_meant = ~panel.failed[rows] | ~np.isin(asked, asked[~panel.failed[rows]])
+        asked, rows = asked[is_meant], rows[is_meant]
+        if failing := [self.condition[place] for place in np.unique(asked[panel.failed[rows]])]:
+            raise InputError(
+                f"--condition: {examples(failing, 8)} fails FILTER in {panel.variant_file}; condition on another "
+                "variant, or list its verdict with --filters"
             )
         if several := [name for place, name in enumerate(self.condition) if (asked == place).sum() > 1]:
             log(Caution(f"--condition: {examples(several)} names several variants, and all of them are taken"))
@@ -180,11 +204,9 @@ def _regions(given: Any) -> list[tuple[str, int, int]]:
 
 def _listed_variants(given: Any, keyword: str, panel: Panel, log: Reading) -> np.ndarray:
     """As in PLINK, every word of a file is an ID."""
-    source, ids = str(given) if is_path(given) else keyword, VariantIds(panel)
+    source, ids = str(given) if is_path(given) else keyword, panel.names
     if is_path(given):
         names = [word for _, line in read_lines(given, log.limits) for word in re.findall(r'[^\s,"]+', line)]
-        # A semicolon joins the IDs of one variant in VCF, and the cells of a row in a spreadsheet.
-        names += [part for name in names if ";" in name for part in name.split(";") if part]
     else:
         names = [str(name) for name in np.ravel(given if hasattr(given, "shape") else list(given))]
     log(f"Variants to {keyword} {source}: {counted(len(names), 'ID')}")
@@ -195,8 +217,10 @@ def _listed_variants(given: Any, keyword: str, panel: Panel, log: Reading) -> np
     if not (rows := np.unique(ids.pairs(names)[1])).size and names:
         log(
             Caution(
-                f"{source}: none of its IDs ({examples(names)}) is in {panel.variant_file} "
-                f"({examples(panel.ids[:3].to_pylist())}), so --exclude leaves nothing out"
+                f"{source}: none of its IDs is in {panel.variant_file}, whose own are like "
+                f"{examples(panel.ids[:3].to_pylist())}, so --exclude leaves nothing out",
+                # They are people's if the file was meant for --remove.
+                private=f"it has {examples(names)}",
             )
         )
     return rows

@@ -15,7 +15,6 @@ from deeptail.storage.readers import annotations
 from deeptail.storage.readers.annotations import Annotations, Coded, GroupFile
 from deeptail.storage.readers.mask_definitions import MaskDefinitions
 from deeptail.storage.readers.panel import Panel
-from deeptail.storage.readers.variant_ids import VariantIds
 from deeptail.storage.readers.weights import Weights, group_weights, read_weights
 from deeptail.storage.readers.wording import Caution, counted, examples
 
@@ -108,7 +107,7 @@ class MaskOptions:
             raise InputError("--weight-file takes the place of --weights beta; give one of them")
 
     def _by_mask(self, panel: Panel, log: Reading) -> Grouping:
-        ids, sets, weights = VariantIds(panel), vars(self)["sets"], None
+        ids, sets, weights = panel.names, vars(self)["sets"], None
         if self.masks is None:
             definitions = MaskDefinitions.read(self.mask_def, log.limits)
         else:
@@ -142,7 +141,7 @@ class MaskOptions:
     def _given_weights(self, panel: Panel, grouping: Grouping, log: Reading) -> Weights | None:
         weights = grouping.weights if isinstance(grouping, ByMask) else None
         if self.weight_file is not None:
-            weights = read_weights(self.weight_file, VariantIds(panel), log.limits, log)
+            weights = read_weights(self.weight_file, panel.names, log.limits, log)
         if weights is not None:
             given = vars(self)["sets"] if self.weight_file is None else self.weight_file
             log.source("weight_file", given, np.array(weights.genes or [], object), weights.keys, weights.values)

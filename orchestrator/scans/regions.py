@@ -24,7 +24,7 @@ from deeptail.scans.variant_sets import ByGene, BySet, ByWindow, Grouping
 from deeptail.storage.errors import InputError
 from deeptail.storage.fingerprint import array_fingerprint
 from deeptail.storage.readers.genome import MAX_NUMBER
-from deeptail.storage.readers.genotype_formats import FORMATS, read_panel
+from deeptail.storage.readers.genotype_formats import FORMATS
 from deeptail.storage.readers.panel import Panel
 from deeptail.storage.readers.predictions import PredictionList, Predictions
 from deeptail.storage.readers.samples import Column, Samples, read_listed
@@ -120,8 +120,7 @@ class Regions(TraitScan, GenomeScan, MaskOptions):
         weights = self.weights if self._takes("weights") else "standardised"
         if weights != self.weights:
             log(Caution(f"--weights has no effect, because {self._tests[0].title} standardises every score"))
-        panel = read_panel(getattr(self, self._genotypes), self._genotypes, log.limits, self.chr_set, self.sample)
-        log.panel("Genotypes", panel)
+        panel = self._read_panel(self._genotypes, "Genotypes", log)
         keywords = "test", "window_snps", "maf", "max_maf", "mac", "max_variants", "sex_check"
         log.settings(self, *keywords, weights=weights, powers=self._powers, pred=None if self.pred is None else True)
         conditioning = self._conditioning(panel, log)

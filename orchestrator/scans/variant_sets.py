@@ -11,7 +11,7 @@ import pyarrow as pa
 from deeptail.scans.common import Reading, unique_names
 from deeptail.storage.readers import genome
 from deeptail.storage.readers.genes import read_genes
-from deeptail.storage.readers.keys import text_keys
+from deeptail.storage.readers.keys import distinct, distinct_pairs, text_keys
 from deeptail.storage.readers.panel import Panel
 from deeptail.storage.readers.sets import read_sets, report_overlap
 from deeptail.storage.readers.wording import Caution, counted
@@ -152,17 +152,20 @@ class ByList(Grouping):
 
 class BySet(ByList):
     def __init__(self, source: Any, file_format: str | None, panel: Panel, log: Reading) -> None:
-        sets = read_sets(source, log.limits, log, file_format=file_format, known=panel.has, numbering=panel.numbering)
+        sets = read_sets(
+            source, log.limits, log, file_format=file_format, known=panel.names.known, numbering=panel.numbering
+        )
         self.source, titles = sets.source, [one.name for one in sets.sets]
         names = [member for one in sets.sets for member in one.members]
         sizes = np.array([len(one.members) for one in sets.sets])
         log.source("sets", source, np.array(titles, object), sizes, np.array(names, object))
-        keys = text_keys(pa.array(names, pa.string()))
-        asked, rows = panel.by_id.pairs(keys)
-        owners = np.repeat(np.arange(len(sizes)), sizes)[asked]
+        asked, rows = panel.names.pairs(names)
+        found = len(distinct(text_keys(pa.array(names, pa.string()))[asked]))
+        # A set may name one variant in several ways.
+        owners, rows = distinct_pairs(np.repeat(np.arange(len(sizes)), sizes)[asked], rows)
         super().__init__(titles, [one.location for one in sets.sets], owners, rows, panel)
         theirs = (name for chunk in panel.ids.chunks for name in chunk.to_pylist())
-        report_overlap(sets, set(names), len(np.unique(keys[asked])), theirs, panel.variant_file, log)
+        report_overlap(sets, set(names), found, theirs, panel.variant_file, log)
 
 
 class ByWindow(Grouping):

@@ -10,13 +10,14 @@ import pyarrow as pa
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers.cells import Rows, is_missing, plain_id
+from deeptail.storage.readers.keys import distinct, pair_keys
 from deeptail.storage.readers.layout import filled
 from deeptail.storage.readers.set_formats import SaigeGroup, SetFile, regenie_sets, saige_fields, saige_groups
 from deeptail.storage.readers.set_lines import SetLines
 from deeptail.storage.readers.sets import near_twins, remedy
 from deeptail.storage.readers.tables import Table, is_path, open_table, plain_name
 from deeptail.storage.readers.text import Limits
-from deeptail.storage.readers.variant_ids import VariantIds, distinct
+from deeptail.storage.readers.variant_ids import VariantIds
 from deeptail.storage.readers.wording import Caution, Say, counted, examples, quoted
 
 # REGENIE's label for a variant of the set list that has none.
@@ -68,10 +69,6 @@ class Annotations:
     domains: Coded | None = None  # the text is empty outside any domain
 
 
-def pair_keys(genes: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return genes.astype(np.int64) << 32 | rows
-
-
 def first_of_each(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, tuple[int, int] | None]:
     """An entry for each key, in their order; and two entries of one key whose values differ, if there are any."""
     order = np.argsort(keys, kind="stable")
@@ -90,7 +87,10 @@ def open_variant_table(source: Any, argument: str, least: int, ids: VariantIds, 
         return len(names) >= least and names_variants and not is_row(fields)
 
     def is_row(fields: list[str]) -> bool:
-        return len(filled(fields)) >= least and bool(ids.known(fields[:1])[0])
+        if len(filled(fields)) < least or not (rows := ids.pairs(fields[:1])[1]).size:
+            return False
+        # The semicolon of rs1;rs900 parts two IDs of one variant, and not two columns.
+        return " " not in fields[1] or not np.isin(ids.pairs(fields[1].split()[:1])[1], rows).any()
 
     return open_table(source, argument, limits, is_header=is_header, is_row=is_row, comments=True)
 

@@ -14,7 +14,16 @@ from typing import Any
 import numpy as np
 
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers.decoded import Decoded, DecodedSource, Sites, damage_in, library
+from deeptail.storage.readers.decoded import (
+    POLYPLOID,
+    Decoded,
+    DecodedSource,
+    Sites,
+    UnreadableError,
+    damage_in,
+    library,
+)
+from deeptail.storage.readers.layout import filled
 from deeptail.storage.readers.panel import Format, Listing, People, Record, listed_records
 from deeptail.storage.readers.plink import beside, sexes
 from deeptail.storage.readers.tables import open_table, plain_name
@@ -26,6 +35,7 @@ _INDEXED = (
     "ORDER BY file_start_position"
 )
 _STALE = "its index is of another file; remove the .bgi file, or make it again with bgenix -index"
+_ID_HEADERS = ("ID_2", "IID", "ID", "sample", "sample_id", "ID_1")
 # Under half the step of 16 bits, and above the rounding of single precision.
 _ROUNDING = 4e-6
 
@@ -100,14 +110,27 @@ def _people(path: str, reader: Any, sample: str | None, limits: Limits) -> Peopl
 
 
 def _read_sample(path: str, limits: Limits) -> People:
+    """A .sample file, or a list with an ID on each line, as SAIGE takes it, perhaps after the family's."""
+    headings = set(map(plain_name, _ID_HEADERS))
     table = open_table(
-        path, "sample", limits, is_header=lambda fields: bool({"id", "id1"} & {*map(plain_name, fields)})
+        path,
+        "sample",
+        limits,
+        is_header=lambda fields: not headings.isdisjoint(map(plain_name, fields)),
+        is_row=lambda fields: 0 < len(filled(fields)) <= 2,
     )
-    name, family, sex = table.find("ID_2", "ID", "ID_1"), table.find("ID_1"), table.find("sex")
-    if name is None or table.values(name)[:1] != ["0"]:
-        raise table.error("a .sample file starts with a line such as ID_1 ID_2 missing, and then one such as 0 0 0")
-    rows = table.read(column for column in (name, family, sex) if column is not None)
-    rows = rows.where(np.arange(len(rows)) > 0)
+    name, family, sex = table.find(*_ID_HEADERS), table.find("ID_1", "FID"), table.find("sex")
+    if name is None:
+        columns = table.used_columns[int(table.starts_with_row_numbers) :]
+        if len(columns) not in (1, 2):
+            raise table.error(
+                "a .sample file starts with a line such as ID_1 ID_2 missing, and then one such as 0 0 0; "
+                "give that, or a list with one ID on each line"
+            )
+        family, name = columns[0], columns[-1]
+    rows = table.read({column for column in (name, family, sex) if column is not None})
+    if table.has_header and table.values(name)[:1] == ["0"]:  # the line of the columns' types
+        rows = rows.where(np.arange(len(rows)) > 0)
     families = np.full(len(rows), "0", object) if family in (None, name) else rows.ids(family or 0)
     return People(path, families, rows.names_in(name), sexes(rows, sex))
 
@@ -123,9 +146,9 @@ class _Bgen(DecodedSource):
         ):
             if (variant := reader[1](offset)).pos != position:
                 raise InputError(f"{self._paths[self._file]}: {_STALE}")
-            out.dosages[row] = variant.alt_dosage if len(variant.alleles) == 2 else _dosages_of(variant, allele)
             if (ploidy := variant.ploidy).max() > 2:
-                raise ValueError(f"{variant.rsid} is polyploid, where only haploid and diploid calls can be read")
+                raise UnreadableError(POLYPLOID)
+            out.dosages[row] = variant.alt_dosage if len(variant.alleles) == 2 else _dosages_of(variant, allele)
             if ploidy.min() < 2:
                 out.single[row], out.dosages[row, ploidy == 0] = ploidy == 1, np.nan
         whole = np.rint(out.dosages)

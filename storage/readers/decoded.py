@@ -17,8 +17,14 @@ from deeptail.storage.readers.panel import Layout
 # Dosages that stay for the next request, and those that one request may hold. A larger one takes several passes.
 _KEPT_CELLS, _HELD_CELLS = 1 << 25, 1 << 26
 _ROUNDING = 0.011  # of dosages that were printed with two decimals
-# In a genotype of VCF, after a haploid person's one allele.
-_NO_SECOND = -2
+POLYPLOID = (
+    "it has polyploid calls, of more than two alleles, and only haploid and diploid ones can be tested; "
+    "leave those records out, or give the dosages alone, on a scale from 0 to 2"
+)
+
+
+class UnreadableError(Exception):
+    """What a sound file holds that cannot be read, with the remedy. `damage_in` adds the file's name."""
 
 
 def library(name: str, path: str) -> Any:
@@ -37,6 +43,8 @@ def damage_in(path: str) -> Iterator[None]:
         yield
     except (InputError, MemoryError):
         raise
+    except UnreadableError as error:
+        raise InputError(f"{path}: {error}") from None
     except Exception as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"{path}: cannot be read ({error.strerror}); check the disk and its permissions") from None
@@ -169,33 +177,3 @@ class DecodedSource(GenotypeSource):
             )
         if least < 0 or most > 2:
             np.clip(dosages, 0, 2, out=dosages)
-
-
-def fill_from_calls(out: Decoded, calls: np.ndarray | None, alleles: np.ndarray, given: np.ndarray | None) -> None:
-    """From VCF's genotypes, variants by people by ploidy, and from its dosages where those are `given`.
-
-    A call that is half missing is missing.
-    """
-    if calls is not None:
-        if calls.shape[2] > 2 and (calls[..., 2] != _NO_SECOND).any():
-            raise ValueError(
-                "it has genotypes of more than two alleles, where only haploid and diploid ones can be read"
-            )
-        one, two = (np.ascontiguousarray(calls[..., min(side, calls.shape[2] - 1)]) for side in (0, 1))
-        if calls.shape[2] == 1:
-            two = np.full_like(one, _NO_SECOND)
-        np.equal(two, _NO_SECOND, out=out.single)
-        # A lone dot is also how some programs write a missing call of two copies.
-        out.single[~(out.single & (one >= 0)).any(axis=1)] = False
-    if given is not None:
-        out.dosages[:] = given
-        if calls is None or not (lacking := np.isnan(given)).any():
-            return
-    if calls is None:
-        out.dosages[:] = np.nan
-        return
-    wanted = alleles[:, None].astype(calls.dtype)
-    copies = (one == wanted).view(np.int8) + (two == wanted).view(np.int8)
-    np.copyto(out.dosages, copies, where=True if given is None else lacking)
-    if (missing := (one < 0) | (two == -1)).any():
-        np.copyto(out.dosages, np.nan, where=missing if given is None else missing & lacking)

@@ -1,6 +1,7 @@
 """The formats of genotypes, and reading a panel from any of them."""
 
 import os
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome, species
 from deeptail.storage.readers.bgen_files import BGEN
 from deeptail.storage.readers.decoded import DecodedSource
+from deeptail.storage.readers.filters import ALL, PASSED, codes_of, fails
 from deeptail.storage.readers.genotypes import spread
 from deeptail.storage.readers.panel import Format, Listing, Panel, Piece, by_chromosome
 from deeptail.storage.readers.pgen import PGEN
@@ -19,16 +21,19 @@ from deeptail.storage.readers.tables import is_path
 from deeptail.storage.readers.text import Limits
 from deeptail.storage.readers.vcf import VCF
 from deeptail.storage.readers.vcz import VCZ
-from deeptail.storage.readers.wording import counted
+from deeptail.storage.readers.wording import Caution, counted, examples
 
 FORMATS = {each.name: each for each in (BED, PGEN, BGEN, VCF, VCZ)}
 _TELL_SEX = 200
 
 
-def read_panel(given: Any, argument: str, limits: Limits, chr_set: int | None = None, sample: Any = None) -> Panel:
+def read_panel(
+    given: Any, argument: str, limits: Limits, chr_set: int | None = None, sample: Any = None, filters: str = PASSED
+) -> Panel:
     """An `argument` that is a format's keyword asks for that format, and under any other the path tells it.
 
     `chr_set` is the species' number of autosomes, if the user gave it, and `sample` BGEN's file of samples.
+    `filters` are the verdicts of FILTER that let a variant through.
     """
     if not is_path(given) or not (sample is None or is_path(sample)):
         raise InputError(f"{argument}: genotypes stay in their files; give a path, as of a PLINK fileset without .bed")
@@ -50,7 +55,7 @@ def read_panel(given: Any, argument: str, limits: Limits, chr_set: int | None = 
         listings[-1].people = first
     if not any(listing.size for listing in listings):
         raise InputError(f"{source}: it holds no variant; check that it was written completely")
-    return _joined(kind, source, [os.path.abspath(path) for path in paths], listings, chr_set)
+    return _joined(kind, source, [os.path.abspath(path) for path in paths], listings, chr_set, filters)
 
 
 def _find(given: str, argument: str) -> tuple[Format, str, list[str]]:
@@ -79,9 +84,12 @@ def _find(given: str, argument: str) -> tuple[Format, str, list[str]]:
     raise InputError(f"{by_chromosome(source, suffix)[0]}{suffix}: no such file; {remedy}")
 
 
-def _joined(kind: Format, source: str, files: list[str], listings: Sequence[Listing], chr_set: int | None) -> Panel:
+def _joined(
+    kind: Format, source: str, files: list[str], listings: Sequence[Listing], chr_set: int | None, filters: str
+) -> Panel:
     people, remarks = listings[0].people, list(dict.fromkeys(line for one in listings for line in one.remarks))
-    columns = list(zip(*(piece for listing in listings for piece in listing.pieces), strict=True))
+    pieces = [piece for listing in listings for piece in listing.pieces]
+    *columns, _ = zip(*pieces, strict=True)
     whole = Piece(*map(pa.chunked_array, columns[:4]), *map(np.concatenate, columns[4:]))  # type: ignore[call-arg,arg-type]
     layout = {"bed_sizes": np.array([listing.size for listing in listings]), "is_male": people.sex == 1}
     if kind is not BED:
@@ -94,9 +102,11 @@ def _joined(kind: Format, source: str, files: list[str], listings: Sequence[List
         remarks.append(f"  each alternative allele of a site is a variant of its own, which adds {splits:,}")
     pattern = source + kind.suffixes[1] if kind.is_fileset else source
     variant_file = listings[0].variant_file if len(listings) == 1 else pattern
+    failed = _failing(pieces, filters, variant_file, remarks)
     spellings = species.Spellings.of(whole.spelled, stated=chr_set is not None)
     with kind.source(files, layout) as genotypes:
         on_x = spellings.rows("X" if "X" in spellings.names else (chr_set or genome.HUMAN_AUTOSOMES) + 1)
+        on_x = on_x[~failed[on_x]]
         if isinstance(genotypes, DecodedSource) and on_x.size and not people.sex.any():
             people.sex = genotypes.sexes(spread(on_x, _TELL_SEX))
             if males := int((people.sex == 1).sum()):
@@ -122,5 +132,32 @@ def _joined(kind: Format, source: str, files: list[str], listings: Sequence[List
         first=whole.first,
         second=whole.second,
         first_sorts_first=whole.first_sorts_first,
+        failed=failed,
         remarks=remarks,
     )
+
+
+def _failing(pieces: Sequence[Piece], filters: str, path: str, remarks: list[str]) -> np.ndarray:
+    """Marks the variants that the `filters` rule out, and remarks on them. A file without the field has none."""
+    marks, dropped, kept, seen = [], Counter[str](), Counter[str](), set(PASSED.split(","))
+    for piece in pieces:
+        if (verdicts := piece.verdicts) is None:
+            marks.append(np.zeros(len(piece.ids), bool))
+            continue
+        marks.append(fails(verdicts, filters))
+        seen.update(*map(codes_of, verdicts.dictionary.to_pylist()))
+        dropped.update(verdicts.filter(marks[-1]).to_pylist())
+        kept.update(verdicts.filter(fails(verdicts, PASSED) & ~marks[-1]).to_pylist())
+    failed = np.concatenate(marks)
+    if failed.all():
+        raise InputError(
+            f"{path}: every variant fails FILTER, with {examples(dropped)}; to test them, list the verdicts to keep "
+            "with --filters, or give --filters all"
+        )
+    for counts, fate in ((dropped, "left out unless --filters lists these"), (kept, "kept all the same")):
+        if counts:
+            commonest = examples(verdict for verdict, _ in counts.most_common())
+            remarks.append(f"  {counted(counts.total(), 'variant')} with a FILTER of {commonest}: {fate}")
+    if filters != ALL and (unknown := sorted(set(filters.split(",")) - seen)):
+        remarks.append(Caution(f"--filters: no variant of {path} has {examples(unknown)}; check the spelling"))
+    return failed

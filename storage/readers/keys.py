@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 # A key that is this common names nothing, and pairing it would take quadratic time.
 _MAX_REPEATS = 64
@@ -46,6 +47,38 @@ def text_keys(cells: pa.Array) -> np.ndarray:
     for missing in (b".", b"NA", b"#NA"):
         keys[first == int.from_bytes(missing, "little")] = 0
     return keys
+
+
+def holds(cells: pa.Array, characters: bytes) -> bool:
+    """A quick look at the bytes, which spares most files a search cell by cell."""
+    data = text_buffers(cells)[0].tobytes() if len(cells) else b""
+    return any(character in data for character in characters)
+
+
+def listed_ids(ids: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    """The IDs in cells that list several, such as ``rs12;rs34``, and the cell of each."""
+    if not holds(ids, b",;"):
+        return np.zeros(0, np.int32), ids[:0]
+    rows = np.flatnonzero(pc.match_substring_regex(ids, "[,;]").to_numpy(zero_copy_only=False))
+    lists = pc.split_pattern_regex(ids.take(rows), "[,;] ?")
+    return rows[pc.list_parent_indices(lists).to_numpy()].astype(np.int32), lists.flatten()
+
+
+def distinct(values: np.ndarray) -> np.ndarray:
+    """As `numpy.unique`, whose hash table is many times slower for millions of numbers."""
+    values = np.sort(values)
+    return values[np.append(True, values[1:] != values[:-1])] if values.size else values
+
+
+def pair_keys(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """One number for each pair, which orders the pairs."""
+    return left.astype(np.int64) << 32 | right
+
+
+def distinct_pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair once, in order."""
+    packed = distinct(pair_keys(left, right))
+    return (packed >> 32).astype(np.int32), packed.astype(np.int32)
 
 
 class KeyIndex:

@@ -53,7 +53,10 @@ class MaskDefinitions:
         return cls(list(_lines(os.fspath(source), limits)), os.fspath(source))
 
     def settled(self, labels: Collection[str], where: str, say: Say) -> dict[str, list[str]]:
-        """The masks by name, in order, each with its labels. These must be among those of the file `where`."""
+        """The masks by name, in order, each with its labels.
+
+        One file of masks serves every chromosome, so the file `where` may lack a label that is not misspelt.
+        """
         masks: dict[str, list[str]] = {}
         for one in self._definitions:
             parts = [part for text in one.labels for part in _split(text, labels)]
@@ -66,11 +69,24 @@ class MaskDefinitions:
                 raise InputError(
                     f"{one.place}: the mask {quoted(name)} names no annotation; give a name, and then labels"
                 )
-            if unknown := [part for part in parts if part not in labels]:
-                raise InputError(f"{one.place}: {_unknown(name, unknown[0], labels, where)}")
+            for absent in (part for part in parts if part not in labels):
+                if meant := next((label for label in sorted({*labels} - {*parts}) if _is_slip(absent, label)), None):
+                    raise InputError(
+                        f"{one.place}: the mask {quoted(name)} names {quoted(absent)}, which no variant has in "
+                        f"{where}; write {quoted(meant)} if that is meant, or leave it out"
+                    )
             held = sorted(set(parts))
             if (one.name is not None or held not in masks.values()) and masks.setdefault(name, held) != held:
                 raise InputError(f"{one.place}: the mask {quoted(name)} is there twice, with other labels; rename one")
+        if lacking := sorted({label for held in masks.values() for label in held} - {*labels}):
+            empty = [name for name, held in masks.items() if set(held) <= set(lacking)]
+            say(
+                Caution(
+                    f"the masks name {examples(lacking, 12)}, which no variant has in {where}"
+                    + f", so the rows of {examples(empty, 12)} are skipped" * bool(empty)
+                    + f"; its labels are {examples(sorted(labels), 20)}"
+                )
+            )
         _report_unused(masks, labels, where, say)
         return dict(sorted(masks.items()))
 
@@ -101,10 +117,11 @@ def _pieces(text: str) -> list[str]:
 
 def _split(text: str, labels: Collection[str]) -> list[str]:
     """A label may itself hold a sign that joins labels, as ``CADD:20`` does."""
-    for parts in ([text], *([part.strip() for part in text.split(mark)] for mark in _JOINERS)):
-        if all(part in labels for part in parts):
+    readings = [[text], *([part.strip() for part in text.split(mark) if part.strip()] for mark in _JOINERS)]
+    for parts in readings:
+        if parts and all(part in labels for part in parts):
             return parts
-    return _pieces(text)
+    return max([*readings[1:], _pieces(text)], key=lambda parts: sum(part in labels for part in parts))
 
 
 def _near(texts: list[str], labels: Collection[str]) -> list[str]:
@@ -112,10 +129,11 @@ def _near(texts: list[str], labels: Collection[str]) -> list[str]:
     return [by_plain[found] for text in texts for found in difflib.get_close_matches(text.casefold(), by_plain, 1, 0.8)]
 
 
-def _unknown(name: str, label: str, labels: Collection[str], where: str) -> str:
-    near = _near([label], labels)
-    remedy = f"write {quoted(near[0])} if that is meant" if near else f"use some of {examples(sorted(labels), 20)}"
-    return f"the mask {quoted(name)} names {quoted(label)}, which no variant has in {where}; {remedy}, or leave it out"
+def _is_slip(written: str, label: str) -> bool:
+    """Whether they differ by a letter or two. Other digits make another label, as in CADD20 and CADD25."""
+    matcher = difflib.SequenceMatcher(None, plain_name(written), plain_name(label))
+    edits = sum(max(i2 - i1, j2 - j1) for kind, i1, i2, j1, j2 in matcher.get_opcodes() if kind != "equal")
+    return edits <= 2 and matcher.ratio() >= 0.8 and re.sub(r"\D", "", written) == re.sub(r"\D", "", label)
 
 
 def _report_unused(masks: dict[str, list[str]], labels: Collection[str], where: str, say: Say) -> None:

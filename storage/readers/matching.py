@@ -196,7 +196,7 @@ class _Matcher:
             elif rows is not None:
                 keys = keys * self.open[rows]
             if keys.any():
-                asked, variants = panel.by_id.pairs(keys)
+                asked, variants = panel.names.by_id(keys)
                 pairs += self._settle(self._aligned(asked if rows is None else rows[asked], variants))
         by_id = len(pairs)
         if stats.places is not None and self.rules.match != "id" and self._builds_agree(pairs) and self.open.any():
@@ -230,10 +230,19 @@ class _Matcher:
         variants = np.flatnonzero(free).astype(np.int32)
         index = KeyIndex(mixed(self.panel.places[variants].view(np.uint64)))
         asked, found = index.pairs(mixed(places[rows].view(np.uint64)))
-        pairs = self._aligned(rows[asked], variants[found])
+        pairs = self._agreeing_with_ids(self._aligned(rows[asked], variants[found]))
         if self.rules.match == "auto" and len(rows) and len(by_id) < 0.01 * min(len(rows), len(self.panel)):
             self._check_build(places[rows], _distinct(asked), _distinct(pairs.rows))
         return self._settle(pairs)
+
+    def _agreeing_with_ids(self, pairs: _Pairs) -> _Pairs:
+        """An ID like 1:1000:A:G does not tell the effect allele, but it does tell the variants at one place apart."""
+        if self.stats.id_alleles is None:
+            return pairs
+        named, theirs = self.stats.id_alleles[pairs.rows].T, (self.panel.first, self.panel.second)
+        first, second = (alleles[pairs.variants] for alleles in theirs)
+        fits = [_relations(one, two, first, second) != 0 for one, two in (named, genome.complement(named))]
+        return pairs.where(fits[0] | fits[1] | (named <= genome.INDEL_CODE).any(axis=0))
 
     def _check_build(self, places: np.ndarray, placed: int, agreeing: int) -> None:
         """Without IDs to go by, a wrong build shows as few shared positions, which then have unrelated alleles."""
@@ -273,6 +282,7 @@ class _Matcher:
         merit = (np.abs(relations) == _SAME).astype(np.int8)
         if self.stats.places is not None:
             merit += 2 * (self.stats.places[rows] == self.panel.places[variants]).astype(np.int8)
+        merit = 2 * merit + ~self.panel.failed[variants]
         best = merit == np.maximum.reduceat(merit, starts)[group]
         chosen = np.minimum.reduceat(np.where(best, np.arange(len(rows)), len(rows)), starts)
         # A variant that the panel lists twice is no choice at all. A/AT beside AT/A is two variants, and a real one.

@@ -16,8 +16,9 @@ import pyarrow.compute as pc
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome, species
 from deeptail.storage.readers.genotypes import GenotypeSource
-from deeptail.storage.readers.keys import KeyIndex, text_keys
+from deeptail.storage.readers.keys import text_keys
 from deeptail.storage.readers.text import FilePath, Limits
+from deeptail.storage.readers.variant_ids import VariantIds
 
 # What a source needs besides its files, as arrays that a run folder keeps:
 # - ``bed_sizes``: the number of variants in each file;
@@ -54,6 +55,7 @@ class Piece(NamedTuple):
     second: np.ndarray
     first_sorts_first: np.ndarray  # in the alphabet
     is_split: np.ndarray  # it comes from the same record as the variant before it
+    verdicts: pa.Array | None = None  # of FILTER, as a dictionary, if the file has that field
 
     @classmethod
     def of(cls, chromosomes: pa.Array, positions: np.ndarray, ids: pa.Array, one: pa.Array, two: pa.Array) -> Self:
@@ -67,11 +69,18 @@ class Piece(NamedTuple):
 
     @classmethod
     def of_records(
-        cls, chromosomes: pa.Array, positions: np.ndarray, ids: pa.Array, reference: pa.Array, others: pa.Array
+        cls,
+        chromosomes: pa.Array,
+        positions: np.ndarray,
+        ids: pa.Array,
+        reference: pa.Array,
+        others: pa.Array,
+        verdicts: pa.Array | None = None,
     ) -> Self:
         """Each of the `others`, which commas part, becomes a variant whose first allele it is."""
+        verdicts = None if verdicts is None else verdicts.dictionary_encode()
         if not pc.any(pc.match_substring(others, ",")).as_py():
-            return cls.of(chromosomes, positions, ids, others, reference)
+            return cls.of(chromosomes, positions, ids, others, reference)._replace(verdicts=verdicts)
         lists = pc.split_pattern(others, ",")
         records, others = pc.list_parent_indices(lists).to_numpy(), lists.flatten()
         sizes = np.bincount(records)[records]
@@ -82,7 +91,8 @@ class Piece(NamedTuple):
         )
         mended = zip(columns, zip(*(_alone(*allele) for allele in own), strict=True), strict=True)
         columns = [pc.replace_with_mask(column, several, pa.array(new, pa.string())) for column, new in mended]
-        return cls.of(chromosomes.take(records), positions[records], *columns)._replace(is_split=ranks > 0)
+        piece = cls.of(chromosomes.take(records), positions[records], *columns)
+        return piece._replace(is_split=ranks > 0, verdicts=None if verdicts is None else verdicts.take(records))
 
 
 def _alone(name: str, allele: str, reference: str, rank: int, size: int) -> tuple[str, str, str]:
@@ -92,8 +102,9 @@ def _alone(name: str, allele: str, reference: str, rank: int, size: int) -> tupl
     return names[rank] if len(names := name.split(";")) == size else name, allele, reference
 
 
-# A chromosome, a position, an ID, the reference allele, the others with commas, and the two numbers of an address.
-Record = tuple[str, int, str, str, str, int, int]
+# A chromosome, a position, an ID, the reference allele, the others with commas, perhaps FILTER, and the two numbers of
+# an address.
+Record = tuple[str, int, str, str, str, int, int] | tuple[str, int, str, str, str, str, int, int]
 
 
 def listed_records(records: Iterator[Record]) -> tuple[list[Piece], np.ndarray]:
@@ -130,6 +141,7 @@ class Format(NamedTuple):
     is_fileset: bool  # it is named without the suffix
     list_file: Callable[[str, str | None, Limits], Listing]  # from that file's path and any file of samples
     source: Callable[[Sequence[str], Layout], GenotypeSource]
+    has_vcf_columns: bool = False  # it tells REF from ALT, and may have FILTER
 
 
 @dataclass
@@ -153,19 +165,16 @@ class Panel:
     first: np.ndarray  # allele codes
     second: np.ndarray
     first_sorts_first: np.ndarray  # in the alphabet
+    failed: np.ndarray  # marks the variants that FILTER rules out
     remarks: list[str]
 
     def __len__(self) -> int:
         return len(self.places)
 
     @cached_property
-    def by_id(self) -> KeyIndex:
-        return KeyIndex(self.id_keys)
-
-    def has(self, ids: Sequence[str]) -> np.ndarray:
-        found = np.zeros(len(ids), bool)
-        found[self.by_id.pairs(text_keys(pa.array(ids, pa.string())))[0]] = True
-        return found
+    def names(self) -> VariantIds:
+        """By which every flag and file that names variants finds them."""
+        return VariantIds(self)
 
     def describe(self) -> str:
         files = f" in {len(self.files)} file{'set' * self.format.is_fileset}s" if len(self.files) > 1 else ""

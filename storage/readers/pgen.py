@@ -64,6 +64,7 @@ def _read_pvar(path: str, limits: Limits) -> list[Piece]:
     if (table := _with_header(path, limits, "chrom", "pos", "id", "ref", "alt")) is None:
         return read_bim(path, limits)
     chromosome, position, *names = (table.require(name, "it") for name in ("CHROM", "POS", "ID", "REF", "ALT"))
+    names += [] if (verdicts := table.find("FILTER")) is None else [verdicts]
 
     def convert(rows: Rows) -> Piece:
         return Piece.of_records(rows.text(chromosome), rows.counts(position), *map(rows.text, names))
@@ -98,4 +99,4 @@ class _Pgen(DecodedSource):
         dosages.put(np.flatnonzero(dosages == _MISSING), np.nan)
 
 
-PGEN = Format("pgen", "pfile", (".pgen", ".pvar", ".psam"), True, _list_pgen, _Pgen)
+PGEN = Format("pgen", "pfile", (".pgen", ".pvar", ".psam"), True, _list_pgen, _Pgen, has_vcf_columns=True)

@@ -302,7 +302,13 @@ def read_setid(file: SetFile) -> Iterator[NamedSet]:
     def is_header(fields: list[str]) -> bool:
         return bool(named_pair(fields)) or [field for field in fields if field] == ["V1", "V2"]
 
-    table = open_table(file.path, "sets", file.limits, is_header=is_header, is_row=lambda row: len(filled(row)) == 2)
+    def is_row(fields: list[str]) -> bool:
+        """Not if it was split within an ID, as "A rs1;rs900" is at its semicolon."""
+        if len(filled(fields)) != 2:
+            return False
+        return " " not in fields[0] or not file.known([f"{fields[0].split(' ')[-1]};{fields[1]}"])[0]
+
+    table = open_table(file.path, "sets", file.limits, is_header=is_header, is_row=is_row)
     return paired(table, file)
 
 

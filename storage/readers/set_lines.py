@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import chain, islice, pairwise
+from itertools import chain, compress, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ NO_DESCRIPTION = re.compile(r"na|n/a|null|none|https?:.*", re.IGNORECASE)
 _JOINED_MEMBERS = re.compile(r"[^\s,]+ +([^\s,]+ +[0-9.e+]+ +)?([^\s,]+),\S+")
 _NAME_WITH_TAB = re.compile(r'"[^"\t]+\t[^"\t]+"\t')
 _WORD = re.compile(r'[^\s,;"]+')
+_UNSPACED = re.compile(r"[^\s,]+")
 _SAMPLE_LINES = 200
 _MOST_FIELDS = 2_000_000
 _END_LENGTH = 50_000
@@ -66,6 +67,10 @@ def _unquoted(text: str, separator: str) -> list[str]:
 
 def _separator(texts: Sequence[str], known: Known) -> str:
     texts = [re.sub(r'"[^"\t]*"', "_", text) for text in texts]
+    # The semicolon in a variant's ID, as in rs1;rs900, parts no fields.
+    joined = sorted({word for text in texts if ";" in text for word in _UNSPACED.findall(text) if ";" in word})
+    if joined and (whole := set(compress(joined, known(joined)))):
+        texts = [_UNSPACED.sub(lambda word: "_" if word[0] in whole else word[0], text) for text in texts]
     texts = [text for text in texts if re.search(r"[\s,;]", text)]
     texts = [text for text in texts if not text.startswith("#")] or texts
     if 2 * sum("\t" in text for text in texts) > len(texts):

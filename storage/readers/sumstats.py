@@ -25,11 +25,13 @@ from deeptail.storage.readers.effects import (
     size_votes,
     warn_of_sizes,
 )
-from deeptail.storage.readers.keys import text_keys
+from deeptail.storage.readers.filters import PASSED, fails
+from deeptail.storage.readers.keys import holds, listed_ids, text_keys
 from deeptail.storage.readers.panel import by_chromosome
 from deeptail.storage.readers.roles import ALLELES_IN_ID, Columns, Request, hint, open_columns
 from deeptail.storage.readers.tables import is_path
 from deeptail.storage.readers.text import Limits
+from deeptail.storage.readers.variant_ids import placed_names
 from deeptail.storage.readers.wording import Say, counted, examples, quoted
 
 _ALLELE_ROLES = ("effect_allele", "other_allele", "ref", "alt")
@@ -37,7 +39,6 @@ _TEXT_ROLES = ("id", "id2", "chromosome", *_ALLELE_ROLES, "alleles", "test", "fi
 _PLACE_IN_ID = r"(?i)^(?P<chromosome>(?:chr)?(?:[0-9]{1,2}|X|Y|Z|W|XY|MT?))[:_-](?P<position>[0-9]{1,10})(?:[:_-]|$)"
 # REGENIE adds to the name, as in ADD-CONDTL. Its interaction tests have several such rows for each variant.
 _ADDITIVE = re.compile(r"ADD(-(?!INT).*)?", re.IGNORECASE)
-_PASSED = re.compile("PASS|NA|", re.IGNORECASE)
 _MAX_LOG10_P = 1e7
 _CHECKED_ROWS = 1000  # of each piece
 # GWAS-SSF has no number for XY, so its MT is 25. Files that were converted from PLINK's may still have 26.
@@ -57,6 +58,7 @@ class Sumstats:
     places: np.ndarray | None
     effect: np.ndarray | None  # allele codes
     other: np.ndarray | None
+    id_alleles: np.ndarray | None  # where no column has alleles, the two codes in each ID like 1:1000:A:G, or 0
     log10_p: np.ndarray
     signs: np.ndarray | None  # 0 where the effect is missing or was rounded to 0
     sizes: np.ndarray | None
@@ -84,10 +86,11 @@ def read_sumstats(
     same_alleles: bool = False,
     numbering: genome.Numbering = genome.HUMAN,
     log_odds: bool = False,
+    filters: str = PASSED,
 ) -> Sumstats:
     """`signed` tells that the test needs directions, and `same_alleles` that no effect allele need be guessed.
 
-    Chromosomes are read by the panel's `numbering`.
+    Chromosomes are read by the panel's `numbering`. `filters` are the verdicts of FILTER that let a row through.
     """
     request = Request(dialect, columns, signed, same_alleles)
     name = str(source) if is_path(source) else "sumstats"
@@ -108,7 +111,9 @@ def read_sumstats(
         if found.dialect.name.startswith("gwas-ssf") and numbering.is_human:
             numbering = replace(numbering, after=_AFTER_AUTOSOMES_IN_SSF)
         text = [column for role, column in roles.items() if role in _TEXT_ROLES]
-        convert = partial(_convert, columns=found, numbering=numbering, log_odds=log_odds and not _is_linear(found))
+        convert = partial(
+            _convert, columns=found, numbering=numbering, log_odds=log_odds and not _is_linear(found), filters=filters
+        )
         own = table.map(convert, text, roles.values())
         check_scale(found, sum((piece["votes"] for piece in own), Counter()), signed)
         table.sheet.warn(say)
@@ -129,11 +134,11 @@ def _is_linear(columns: Columns) -> bool:
     return columns.dialect.name in ("bolt", "gemma") or statistic in ("t", "t_stat", "tstat", "t_or_f_stat")
 
 
-def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering, log_odds: bool) -> dict[str, Any]:
+def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering, log_odds: bool, filters: str) -> dict[str, Any]:
     roles = columns.roles
     piece: dict[str, Any] = {"read": len(rows), "dropped": Counter(), "terms": set(), "votes": Counter()}
     if "filter" in roles:
-        keep = _matching(rows.text(roles["filter"]), _PASSED)[0]
+        keep = ~fails(rows.text(roles["filter"]).dictionary_encode(), filters)
         piece["dropped"][_FILTERED] = int((~keep).sum())
         rows = rows.where(keep)
     if "test" in roles and len(rows):
@@ -282,7 +287,8 @@ def _variants(rows: Rows, roles: dict[str, int], numbering: genome.Numbering) ->
     for role in ("id", "id2"):
         if role in roles:
             ids = rows.text(roles[role])
-            found[role], found[f"{role}_lists"] = text_keys(ids), _listed_ids(ids)
+            owners, parts = listed_ids(ids)
+            found[role], found[f"{role}_lists"] = text_keys(ids), (owners, text_keys(parts))
             found.setdefault("examples", ids[:3].to_pylist())
     if "position" in roles:
         chromosomes = numbering.codes(rows.text(roles["chromosome"]))
@@ -299,33 +305,24 @@ def _variants(rows: Rows, roles: dict[str, int], numbering: genome.Numbering) ->
             found["other"] = alleles["other_allele"]
         elif "ref" in alleles:
             found["other"] = np.where(effect == alleles["ref"], alleles["alt"], alleles["ref"])
+    elif "id" in roles:
+        found["id_alleles"] = np.zeros((len(rows), 2), np.uint32)
+        if (placed := placed_names(rows.text(roles["id"]), numbering)) is not None:
+            found["id_alleles"][placed.cells] = np.column_stack([placed.ref, placed.alt])
     return found
 
 
-def _holds(cells: pa.Array, characters: bytes) -> bool:
-    """A quick look at the bytes, which spares most files a search cell by cell."""
-    data = cells.buffers()[2].to_pybytes() if cells.buffers()[2] else b""
-    return any(character in data for character in characters)
-
-
-def _listed_ids(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and keys of the IDs in cells such as ``rs12,rs34``."""
-    if not _holds(ids, b",;"):
-        return np.zeros(0, np.int32), np.zeros(0, np.uint64)
-    rows = np.flatnonzero(flags(pc.match_substring_regex(ids, "[,;]")))
-    lists = pc.split_pattern_regex(ids.take(rows), "[,;] ?")
-    return rows[pc.list_parent_indices(lists).to_numpy()].astype(np.int32), text_keys(lists.flatten())
-
-
 def _places_in_ids(ids: pa.Array, numbering: genome.Numbering) -> np.ndarray:
-    """The positions in IDs such as ``chr1:12345:A:G``."""
+    """The positions in IDs such as ``chr1:12345`` and ``scaffold_7:12345:A:G``."""
     places = np.zeros(len(ids), np.int64)
-    if _holds(ids, b":_-"):
+    if holds(ids, b":_-"):
         parts = pc.extract_regex(ids, _PLACE_IN_ID)
         has = flags(parts.is_valid())
         if has.any():
             chromosome, position = parts.filter(has).flatten()
             places[has] = genome.places(numbering.codes(chromosome), position.cast(pa.int64()).to_numpy())
+        if (placed := placed_names(ids.filter(~has), numbering)) is not None:
+            places[np.flatnonzero(~has)[placed.cells]] = placed.places
     return places
 
 
@@ -339,7 +336,7 @@ def _joined(source: str, pieces: list[dict[str, Any]], columns: Columns, witness
             f"{source}: no row is for the term ADD, only for {examples(terms)}; {remedy} add --column test="
         )
     if dropped[_FILTERED] == read:
-        raise InputError(f"{source}: no row has passed its filters; to use them all, add --column filter=")
+        raise InputError(f"{source}: no row has passed its filters; to use them all, add --filters all")
     pieces = [piece for piece in pieces if "log10_p" in piece]
     if not pieces:
         raise InputError(f"{source}: none of its {counted(read, 'row')} has a result; check the columns named above")
@@ -366,6 +363,7 @@ def _joined(source: str, pieces: list[dict[str, Any]], columns: Columns, witness
         places=places if places.any() else None,
         effect=column("effect"),
         other=column("other"),
+        id_alleles=column("id_alleles"),
         log10_p=column("log10_p"),
         signs=signs,
         sizes=column("sizes"),

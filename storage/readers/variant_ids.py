@@ -1,7 +1,8 @@
-"""Finding the variants that a file names in a panel: by ID, or by the place and alleles that a name spells out."""
+"""Finding the variants that a file names in a panel: by any of their IDs, or by the place and alleles in a name."""
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,29 +11,69 @@ import pyarrow.compute as pc
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome
 from deeptail.storage.readers.cells import flags, plain_id
-from deeptail.storage.readers.keys import KeyIndex, mixed, text_keys
-from deeptail.storage.readers.panel import Panel
+from deeptail.storage.readers.keys import KeyIndex, distinct_pairs, holds, listed_ids, mixed, text_keys
+from deeptail.storage.readers.keys import distinct as distinct
 from deeptail.storage.readers.sets import remedy
 from deeptail.storage.readers.wording import Caution, Say, counted, examples
 
-# As in 1:55039839:T:C, chr1_55039839_T_C, 1-55039839-T-C and SAIGE's older 1:55039839_T/C.
-_SPELT = r"^(?P<chromosome>[\w.]+?)[:_-](?P<position>[0-9]{1,10})[:_-](?P<ref>[A-Za-z]+)[:_/>-](?P<alt>[A-Za-z]+)$"
+if TYPE_CHECKING:
+    from deeptail.storage.readers.panel import Panel
+
+# As in 1:55039839:T:C, chr1_55039839_T_C_b38, 1-55039839-T-C and SAIGE's older 1:55039839_T/C.
+_PLACE_AND_ALLELES = (
+    r"^(?P<chromosome>[\w.]+?)[:_-](?P<position>[0-9]{1,10})"
+    r"[:_-](?P<ref>[A-Za-z]+)[:_/>-](?P<alt>[A-Za-z]+|\*)(?:_b3[78])?$"
+)
 _PIECE = 1 << 19
 _SAMPLE = 10**5
 
 
+class Placed(NamedTuple):
+    """The names that give a place and two alleles."""
+
+    cells: np.ndarray
+    places: np.ndarray
+    ref: np.ndarray  # allele codes
+    alt: np.ndarray
+    same_length: np.ndarray
+
+
+def placed_names(names: pa.Array, numbering: genome.Numbering) -> Placed | None:
+    if not holds(names, b":_-"):
+        return None
+    parts = pc.extract_regex(names, _PLACE_AND_ALLELES)
+    if not (cells := np.flatnonzero(flags(parts.is_valid()))).size:
+        return None
+    chromosome, position, ref, alt = parts.drop_null().flatten()
+    places = genome.places(numbering.codes(chromosome), position.cast(pa.int64()).to_numpy())
+    same_length = flags(pc.equal(pc.binary_length(ref), pc.binary_length(alt)))
+    return Placed(cells, places, genome.allele_codes(ref), genome.allele_codes(alt), same_length)
+
+
 class VariantIds:
-    def __init__(self, panel: Panel) -> None:
+    """A name is tried as an ID, then as a place and alleles, and then as a list of names such as ``rs1;rs900``."""
+
+    def __init__(self, panel: "Panel") -> None:
         self.panel = panel
 
     def known(self, names: Sequence[str]) -> np.ndarray:
+        """Marks the names of one variant. A list is none, since a file's layout is told by which fields are names."""
         found = np.zeros(len(names), bool)
-        found[self.pairs(names)[0]] = True
+        found[self._pairs(_column(names), lists=False)[0]] = True
         return found
 
     def pairs(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
         """As `find`, without a word."""
-        return self._pairs(pa.chunked_array([pa.array(names, pa.string())]))[:2]
+        return self._pairs(_column(names))[:2]
+
+    def by_id(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every (i, row) where ``keys[i]`` are the `text_keys` of that row's ID, or of one of several. In order."""
+        asked, rows = self._by_id.pairs(keys)
+        owners, index = self._by_listed_id
+        if not owners.size:
+            return asked, rows
+        more, entries = index.pairs(keys)
+        return distinct_pairs(np.append(asked, more), np.append(rows, owners[entries]))
 
     def name(self, row: int) -> str:
         return self.panel.ids[int(row)].as_py()
@@ -57,52 +98,69 @@ class VariantIds:
             if not found:
                 raise InputError(f"{source}: {cause}")
             say(Caution(f"{source}: {cause}"))
+        repeated = repeated[~flags(pc.match_substring_regex(ids.take(asked[repeated]).combine_chunks(), "[,;]"))]
         if repeated.size:
             say(
                 Caution(
-                    f"{source}: IDs such as {examples([self.name(rows[repeated[0]])])} name several variants of "
+                    f"{source}: IDs such as {examples([ids[asked[repeated[0]]].as_py()])} name several variants of "
                     f"{where}, and count for each; to tell them apart, name variants as chromosome:position:ref:alt"
                 )
             )
         return asked, rows
 
-    def _pairs(self, ids: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray, int]:
+    def _pairs(self, ids: pa.ChunkedArray, *, lists: bool = True) -> tuple[np.ndarray, np.ndarray, int]:
+        """Also gives the number of pairs that were found by place."""
         none = np.zeros((2, 0), np.int32)
-        by_id, either, alt_first, ref_first = [none], [none], [none], [none]
+        by_id, alt_first, ref_first, either = [none], [none], [none], [none]
+        votes = 0  # for names that give the first allele last
+
+        def look_up(cells: pa.Array, numbers: np.ndarray) -> np.ndarray:
+            """Gives the cells that are no ID."""
+            nonlocal votes
+            asked, rows = self.by_id(text_keys(cells))
+            by_id.append(np.array([numbers[asked], rows]))
+            rest = np.delete(np.arange(len(cells)), asked)
+            if (placed := placed_names(cells.take(rest), self.panel.numbering)) is not None:
+                for ordered, sign in ((alt_first, 1), (ref_first, -1)):
+                    asked, rows = self._by_place.pairs(_keys(placed.places, *(placed.alt, placed.ref)[::sign]))
+                    ordered.append(np.array([numbers[rest[placed.cells[asked]]], rows]))
+                    either.append(ordered[-1][:, placed.same_length[asked]])
+                    # Where the file tells REF from ALT, an insertion does not vote itself into a deletion.
+                    votes += sign * (either if self.panel.format.has_vcf_columns else ordered)[-1].shape[1]
+            return rest
+
         for start in range(0, len(ids), _PIECE):
             cells = _plain(pa.concat_arrays(ids[start : start + _PIECE].chunks))
-            asked, rows = self.panel.by_id.pairs(text_keys(cells))
-            by_id.append(np.array([asked + start, rows], np.int32))
-            rest = np.ones(len(cells), bool)
-            rest[asked] = False
-            parts = pc.extract_regex(cells.filter(rest), _SPELT)
-            spelt = (start + np.flatnonzero(rest)[flags(parts.is_valid())]).astype(np.int32)
-            if spelt.size:
-                chromosome, position, ref, alt = parts.drop_null().flatten()
-                places = genome.places(self.panel.numbering.codes(chromosome), position.cast(pa.int64()).to_numpy())
-                same_length = flags(pc.equal(pc.binary_length(ref), pc.binary_length(alt)))
-                codes = genome.allele_codes(alt), genome.allele_codes(ref)
-                for ordered, alleles in ((alt_first, codes), (ref_first, codes[::-1])):
-                    asked, rows = self._by_place.pairs(_keys(places, *alleles))
-                    ordered.append(np.array([spelt[asked], rows]))
-                    either.append(ordered[-1][:, same_length[asked]])
+            rest = look_up(cells, np.arange(start, start + len(cells), dtype=np.int32))
+            if lists:
+                owners, parts = listed_ids(cells.take(rest))
+                look_up(parts, (start + rest[owners]).astype(np.int32))
         # A:AT and AT:A are an insertion and a deletion, so these match only in the order that most variants have.
-        usual, other = np.hstack(alt_first), np.hstack(ref_first)
-        placed = np.hstack([*either, usual if usual.size >= other.size else other]).astype(np.int64)
-        pairs = np.hstack(by_id).astype(np.int64)
-        by_place = distinct(placed[0] << 32 | placed[1])
-        packed = np.sort(np.append(pairs[0] << 32 | pairs[1], by_place))
-        return (packed >> 32).astype(np.int32), packed.astype(np.int32), len(by_place)
+        by_place = np.array(distinct_pairs(*np.hstack([*either, *(alt_first if votes >= 0 else ref_first)])))
+        return *distinct_pairs(*np.hstack([*by_id, by_place])), by_place.shape[1]
+
+    @cached_property
+    def _by_id(self) -> KeyIndex:
+        return KeyIndex(self.panel.id_keys)
+
+    @cached_property
+    def _by_listed_id(self) -> tuple[np.ndarray, KeyIndex]:
+        """The IDs of the records that have several, and the row of each."""
+        owners, keys, start = [], [], 0
+        for chunk in self.panel.ids.chunks:
+            rows, parts = listed_ids(chunk)
+            owners.append(start + rows)
+            keys.append(text_keys(parts))
+            start += len(chunk)
+        return np.concatenate(owners), KeyIndex(np.concatenate(keys))
 
     @cached_property
     def _by_place(self) -> KeyIndex:
         return KeyIndex(_keys(self.panel.places, self.panel.first, self.panel.second))
 
 
-def distinct(values: np.ndarray) -> np.ndarray:
-    """As `numpy.unique`, whose hash table is many times slower for millions of numbers."""
-    values = np.sort(values)
-    return values[np.append(True, values[1:] != values[:-1])] if values.size else values
+def _column(names: Sequence[str]) -> pa.ChunkedArray:
+    return pa.chunked_array([pa.array(names, pa.string())])
 
 
 def _keys(places: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,24 +1,40 @@
-"""Genotypes in VCF and BCF files, read by cyvcf2 through their index.
+"""Genotypes in VCF and BCF files, parsed by cyvcf2.
 
-A record is found by its contig, its position, and its rank among the records at that position.
+Through an index, a record is found by its contig, its position, and its rank among the records at that position.
+Without one it is found by its number. A run keeps both, so an index may come or go before it is resumed.
 """
 
 import os
+import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from deeptail.storage.errors import InputError
-from deeptail.storage.readers.decoded import Decoded, DecodedSource, Sites, damage_in, fill_from_calls, library
+from deeptail.storage.readers.decoded import (
+    POLYPLOID,
+    Decoded,
+    DecodedSource,
+    Sites,
+    UnreadableError,
+    damage_in,
+    library,
+)
 from deeptail.storage.readers.panel import Format, Listing, People, Record, listed_records
 from deeptail.storage.readers.text import Limits, open_binary, require_bgzf_end
+from deeptail.storage.readers.vcf_calls import NO_SECOND, as_floats, dosage_remark, expected_dosages, fill_from_calls
+from deeptail.storage.readers.vcf_records import records_of
 
 _POSITION_BITS = 36
 # Reading on through so many calls costs about as much as a seek, which may start 16 kb early.
 _SKIPPED_CALLS, _SKIPPED_BASES = 200_000, 1 << 14
-_STALE = "its index is of another file; make it again with bcftools index --force"
+_PARSED_BYTES = 1 << 25
+_STALE = "its index is of another file; remove it, or make it again with bcftools index --force"
 
 
 def _opened(path: str, **options: Any) -> Any:
@@ -27,48 +43,87 @@ def _opened(path: str, **options: Any) -> Any:
     return cyvcf2.VCF(os.path.abspath(path), **options)
 
 
+def _is_indexed(path: str) -> bool:
+    with open_binary(path) as file:
+        is_bgzip = file.read(14)[12:] == b"BC"
+    return is_bgzip and any(os.path.exists(path + suffix) for suffix in (".csi", ".tbi"))
+
+
+def _opened_bytes(parts: Iterable[bytes], **options: Any) -> Any:
+    """cyvcf2 reads only files, so the bytes go through a private one, which is removed as soon as it is open."""
+    with tempfile.NamedTemporaryFile(prefix="deeptail-") as file:
+        try:
+            file.writelines(parts)
+            file.flush()
+        except OSError as error:
+            raise UnreadableError(
+                f"without an index, reading it takes a little room in {tempfile.gettempdir()} ({error.strerror}); "
+                "set TMPDIR to another folder"
+            ) from None
+        return _opened(file.name, **options)
+
+
+def _parsed(header: bytes, records: Iterable[bytes], **options: Any) -> Iterator[Any]:
+    records = iter(records)
+    for first in records:
+        batch, size = [first], len(first)
+        while size < _PARSED_BYTES and (record := next(records, None)):
+            batch.append(record)
+            size += len(record)
+        for _, parsed in zip(batch, _opened_bytes([header, *batch], **options), strict=True):
+            yield parsed
+
+
 def _list_vcf(path: str, sample: str | None, limits: Limits) -> Listing:
     library("cyvcf2", path)
     with open_binary(path) as file:
-        if file.read(14)[12:] != b"BC":
-            raise InputError(
-                f"{path}: it is not a VCF or BCF file packed by bgzip, so it can have no index; pack and index it, as "
-                f"with bcftools view -Oz -o new.vcf.gz {path} && bcftools index new.vcf.gz"
-            )
         require_bgzf_end(file, path)
-    if not any(os.path.exists(path + suffix) for suffix in (".csi", ".tbi")):
-        raise InputError(f"{path}: it has no .csi or .tbi index beside it; make one with bcftools index {path}")
     contigs: dict[str, int] = {}
     with damage_in(path):
-        header = _opened(path)
-        fields = {line["ID"] for line in header.header_iter() if line.type == "FORMAT"}
+        if is_indexed := _is_indexed(path):
+            header, sites = _opened(path), _opened(path, samples=[])
+        else:
+            records = records_of(path)
+            header = _opened_bytes([records.header, *islice(records, 1)])
+            sites = _parsed(records.header, records, samples=[])
         if not header.samples:
             raise InputError(f"{path}: it has no samples, only sites; give the file with the genotypes")
-        pieces, addresses = listed_records(_records(path, contigs))
-        try:
-            indexed = header.num_records
-        except ValueError:  # cyvcf2 cannot count through every kind of index
-            indexed = 0
-        if indexed not in (0, len(addresses)):
+        fields = {line["ID"] for line in header.header_iter() if line.type == "FORMAT"}
+        # A header may leave out fields that every record has, and declare some that none has.
+        used = {field for record in islice(header, 1) for field in record.FORMAT}
+        fields = used if used & {"HDS", "GP"} else used | fields
+        pieces, addresses = listed_records(_records(sites, contigs))
+        if is_indexed and ((np.diff(addresses[:, 0]) < 0).any() or _count_in_index(header) not in (0, len(addresses))):
             raise InputError(f"{path}: {_STALE}")
-    return Listing(People.named(path, header.samples), path, pieces, addresses, list(contigs), [dosage_remark(fields)])
+    remarks = [dosage_remark(fields, path)] if pieces else []
+    remarks += ["  there is no index, so each worker reads the file through once"] * (not is_indexed)
+    return Listing(People.named(path, header.samples), path, pieces, addresses, list(contigs), remarks)
 
 
-def dosage_remark(fields: set[str]) -> str:
-    if "DS" in fields:
-        return "  dosages are those of DS, and of GT where a call has none"
-    unused = sorted(fields & {"GP", "HDS"})
-    return "  dosages are the calls of GT" + f", since it has {unused[0] if unused else ''} but no DS" * bool(unused)
+def _count_in_index(header: Any) -> int:
+    try:
+        return header.num_records
+    except ValueError:  # cyvcf2 cannot count through every kind of index
+        return 0
 
 
-def _records(path: str, contigs: dict[str, int]) -> Iterator[Record]:
+def _records(sites: Iterable[Any], contigs: dict[str, int]) -> Iterator[Record]:
     previous, rank = -1, 0
-    for record in _opened(path, samples=[]):
+    for record in sites:
         place = contigs.setdefault(contig := record.CHROM, len(contigs)) << _POSITION_BITS | (position := record.POS)
-        if place < previous:
-            raise InputError(f"{path}: {contig}:{position} is out of order; sort it with bcftools sort, and index it")
         previous, rank = place, rank + 1 if place == previous else 0
-        yield contig, position, record.ID or ".", record.REF, ",".join(record.ALT) or ".", place, rank
+        alleles, verdict = (record.REF, ",".join(record.ALT) or "."), ";".join(record.FILTERS) or "."
+        yield contig, position, record.ID or ".", *alleles, verdict, place, rank
+
+
+class _Unindexed:
+    def __init__(self, path: str) -> None:
+        self._records = records_of(path)
+        self._reader = self._records.reader()
+
+    def records(self, sites: Sites) -> Iterator[Any]:
+        found = (self._records.read(self._reader, number) for number in sites.records.tolist())
+        return _parsed(self._records.header, found)
 
 
 class _Cursor:
@@ -79,9 +134,13 @@ class _Cursor:
         self._reach = max(_SKIPPED_CALLS // people, 1)
         self._records: Iterator[Any] = iter(())
         self._record: Any = None
-        self._number, self._address = -1, (-1, 0)
+        self._number = -1
+        self._address: tuple[int, ...] = -1, 0
 
-    def find(self, number: int, address: tuple[int, int]) -> Any:
+    def records(self, sites: Sites) -> Iterator[Any]:
+        return map(self._find, sites.records.tolist(), map(tuple, sites.addresses.tolist()))
+
+    def _find(self, number: int, address: tuple[int, ...]) -> Any:
         contig, position = divmod(address[0], 1 << _POSITION_BITS)
         is_near = number - self._number <= self._reach or address[0] - self._address[0] < _SKIPPED_BASES
         if number < self._number or contig != self._address[0] >> _POSITION_BITS or not is_near:
@@ -106,27 +165,50 @@ class _Cursor:
 
 
 class _Vcf(DecodedSource):
-    def _open(self, file: int) -> _Cursor:
-        return _Cursor(self._paths[file], self._layout["contigs"][file].split("\t"), self.people)
+    def _open(self, file: int) -> _Cursor | _Unindexed:
+        if not _is_indexed(path := self._paths[file]):
+            return _Unindexed(path)
+        return _Cursor(path, self._layout["contigs"][file].split("\t"), self.people)
 
-    def _decode(self, reader: _Cursor, sites: Sites, out: Decoded) -> None:
+    def _decode(self, reader: _Cursor | _Unindexed, sites: Sites, out: Decoded) -> None:
         calls = np.full((*out.dosages.shape, 2), -1, np.int16)
         given: np.ndarray | None = None
-        for row, (number, allele, address) in enumerate(zip(*(column.tolist() for column in sites), strict=True)):
-            record = reader.find(number, (address[0], address[1]))
+        expected = {}
+        for row, (record, allele) in enumerate(zip(reader.records(sites), sites.alleles.tolist(), strict=True)):
             fields = record.FORMAT
             if "GT" in fields:
                 # The last column is the phase.
-                if (found := record.genotype.array()).shape[1] > 3:
-                    fill_from_calls(out, found[None, :, :-1], sites.alleles, None)
-                calls[row, :, 0], calls[row, :, 1] = found[:, 0], found[:, 1] if found.shape[1] > 2 else -2
-            if "DS" in fields and (dosages := record.format("DS")) is not None:
-                if dosages.dtype.kind != "f":
-                    raise ValueError("its header does not declare DS as of Type=Float")
-                if dosages.shape[1] == len(record.ALT):
+                if (found := record.genotype.array()).shape[1] > 3 and (found[:, 2] != NO_SECOND).any():
+                    raise UnreadableError(POLYPLOID)
+                calls[row, :, 0], calls[row, :, 1] = found[:, 0], found[:, 1] if found.shape[1] > 2 else NO_SECOND
+            if "DS" in fields:
+                if (dosages := _numbers(record, "DS")).shape[1] == len(record.ALT):
                     given = np.full(out.dosages.shape, np.nan, np.float32) if given is None else given
                     given[row] = dosages[:, allele - 1]
+            elif "GT" not in fields and (field := next((name for name in ("HDS", "GP") if name in fields), None)):
+                expected[row] = expected_dosages(field, _numbers(record, field), allele, max(len(record.ALT), 1) + 1)
         fill_from_calls(out, calls, sites.alleles, given)
+        for row, values in expected.items():
+            out.dosages[row], out.single[row] = values
 
 
-VCF = Format("vcf", "vcf", (".vcf.gz", ".vcf.bgz", ".bcf", ".vcf"), False, _list_vcf, _Vcf)
+def _numbers(record: Any, field: str) -> np.ndarray:
+    """A row for each person, padded with NaN. A field that the header does not declare comes as text."""
+    if (values := record.format(field)) is None:
+        return np.zeros((0, 0))
+    if values.dtype.kind in "fi":
+        return as_floats(values)
+    lists = pc.split_pattern(pa.array(values).cast(pa.string()), ",")
+    sizes, texts = pc.list_value_length(lists).to_numpy(), lists.flatten()
+    try:
+        numbers = pc.if_else(pc.is_in(texts, pa.array([".", ""])), "nan", texts).cast(pa.float32())
+    except pa.ArrowInvalid:
+        raise UnreadableError(
+            f"{field} is no number at {record.CHROM}:{record.POS}; mend or remove the record"
+        ) from None
+    table = np.full((len(sizes), sizes.max()), np.nan, np.float32)
+    table[np.arange(sizes.max()) < sizes[:, None]] = numbers.to_numpy()
+    return table
+
+
+VCF = Format("vcf", "vcf", (".vcf.gz", ".vcf.bgz", ".bcf", ".vcf"), False, _list_vcf, _Vcf, has_vcf_columns=True)

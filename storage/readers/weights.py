@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from deeptail.storage.errors import InputError
 from deeptail.storage.readers import annotations
-from deeptail.storage.readers.annotations import GENE_HEADERS, VARIANT_HEADERS, Coded, GroupFile, pair_keys
+from deeptail.storage.readers.annotations import GENE_HEADERS, VARIANT_HEADERS, Coded, GroupFile
 from deeptail.storage.readers.cells import Rows
+from deeptail.storage.readers.keys import pair_keys
 from deeptail.storage.readers.sets import remedy
 from deeptail.storage.readers.tables import Table
 from deeptail.storage.readers.text import Limits

@@ -184,7 +184,6 @@ def test_the_order_of_lines_changes_nothing_and_each_change_of_content_is_seen(s
         ("mask_def", ["M1 lof", "M2"], "line 2: the mask 'M2' names no annotation"),
         ("mask_def", ["M1 lof,misense"], "line 1: the mask 'M1' names 'misense', .* write 'missense'"),
         ("mask_def", ["M1 LoF", "M2 lof"], "line 1: .* write 'lof'"),
-        ("mask_def", ["M1 splice", "M2 lof"], "line 1: .* use some of 'NULL', 'lof', 'missense', 'synonymous'"),
         ("mask_def", ["M1 lof", "M1 missense"], "line 2: the mask 'M1' is there twice"),
         ("anno_file", [f"{IDS[0]} A lof", f"{IDS[0]} A missense"], "line 2: .* and 'lof' on line 1; keep one"),
         ("anno_file", [f"{IDS[0]} A N lof", f"{IDS[0]} A C lof"], "line 2: .* has the domain 'C' in 'A'"),

@@ -63,7 +63,8 @@ def sumstats(path):
 
 
 def bim(path):
-    ids, _, _, _, positions, _, first, *_ = map(np.concatenate, zip(*plink.read_bim(path, LIMITS), strict=True))
+    pieces = [(piece.ids, piece.positions, piece.first) for piece in plink.read_bim(path, LIMITS)]
+    ids, positions, first = map(np.concatenate, zip(*pieces, strict=True))
     return list(ids), list(positions.clip(0)), list(first)
 
 

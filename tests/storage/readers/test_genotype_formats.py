@@ -256,8 +256,6 @@ def swapped(path):
         ("as.bgen", "as.sample", without_last_line, r"as\.sample: it lists 599 people"),
         ("as.bgen", "as.sample", swapped, r"as\.sample: it has 'f599_p599' where .* genotypes of others"),
         ("as.vcf.gz", "as.vcf.gz", cut_short, "cut short"),
-        ("as.vcf.gz", "as.vcf.gz.tbi", os.remove, r"no \.csi or \.tbi index beside it; make one with bcftools index"),
-        ("as.bcf", "as.bcf.csi", os.remove, "index"),
         ("as.vcz", "as.vcz/call_genotype/1.1.0", os.remove, "call_genotype lacks 1 of its 24 chunks"),
         ("as.vcz", "as.vcz/sample_id", shutil.rmtree, "no array sample_id"),
     ],
@@ -277,7 +275,7 @@ def test_mistakes_of_flag_index_dosage_and_extra_get_their_remedy(study, tmp_pat
     with pytest.raises(InputError, match="give it to --bgen"):
         panel_of(study.folder / "as.bgen", "vcf")
     (tmp_path / "plain.vcf").write_text("##fileformat=VCFv4.2\n")
-    with pytest.raises(InputError, match="pack and index it"):
+    with pytest.raises(InputError, match="line 2: #CHROM and the other columns"):
         panel_of(tmp_path / "plain.vcf", "vcf")
     stale = biobank.write_vcf(tmp_path / "stale.vcf", "wxyz", ODD)
     shutil.copy(study.folder / "as.vcf.gz.tbi", f"{stale}.tbi")
