@@ -123,7 +123,7 @@ def read_regenie(
         f"  {joined.sum():,} are in the set list, and {(~joined).sum():,} are not; "
         f"{bare.sum():,} of the set list's have no annotation, and so the label {UNLABELLED}"
     )
-    elsewhere = np.full(len(ids.panel), -1)
+    elsewhere = np.full(len(ids.places), -1)
     elsewhere[own.rows[owners < 0]] = np.flatnonzero(owners < 0)
     if (strays := np.flatnonzero(bare & (elsewhere[rows] >= 0))).size:
         gene, other = genes[listed[strays[0]] >> 32], own.genes.text(elsewhere[rows[strays[0]]])

@@ -174,7 +174,8 @@ class Panel:
     @cached_property
     def names(self) -> VariantIds:
         """By which every flag and file that names variants finds them."""
-        return VariantIds(self)
+        columns = self.ids, self.id_keys, self.places, self.first, self.second
+        return VariantIds(self.variant_file, self.numbering, self.format.has_vcf_columns, *columns)
 
     def describe(self) -> str:
         files = f" in {len(self.files)} file{'set' * self.format.is_fileset}s" if len(self.files) > 1 else ""

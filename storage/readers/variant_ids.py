@@ -1,8 +1,9 @@
 """Finding the variants that a file names in a panel: by any of their IDs, or by the place and alleles in a name."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,9 +16,6 @@ from deeptail.storage.readers.keys import KeyIndex, distinct_pairs, holds, liste
 from deeptail.storage.readers.keys import distinct as distinct
 from deeptail.storage.readers.sets import remedy
 from deeptail.storage.readers.wording import Caution, Say, counted, examples
-
-if TYPE_CHECKING:
-    from deeptail.storage.readers.panel import Panel
 
 # As in 1:55039839:T:C, chr1_55039839_T_C_b38, 1-55039839-T-C and SAIGE's older 1:55039839_T/C.
 _PLACE_AND_ALLELES = (
@@ -50,11 +48,19 @@ def placed_names(names: pa.Array, numbering: genome.Numbering) -> Placed | None:
     return Placed(cells, places, genome.allele_codes(ref), genome.allele_codes(alt), same_length)
 
 
+@dataclass(eq=False)
 class VariantIds:
     """A name is tried as an ID, then as a place and alleles, and then as a list of names such as ``rs1;rs900``."""
 
-    def __init__(self, panel: "Panel") -> None:
-        self.panel = panel
+    variant_file: str
+    numbering: genome.Numbering
+    tells_ref: bool  # the second allele is known to be the reference
+    # These are the panel's columns.
+    ids: pa.ChunkedArray
+    id_keys: np.ndarray
+    places: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
 
     def known(self, names: Sequence[str]) -> np.ndarray:
         """Marks the names of one variant. A list is none, since a file's layout is told by which fields are names."""
@@ -76,20 +82,20 @@ class VariantIds:
         return distinct_pairs(np.append(asked, more), np.append(rows, owners[entries]))
 
     def name(self, row: int) -> str:
-        return self.panel.ids[int(row)].as_py()
+        return self.ids[int(row)].as_py()
 
     def find(self, ids: pa.ChunkedArray, source: str, say: Say) -> tuple[np.ndarray, np.ndarray]:
         """Every (i, row) where ``ids[i]`` names that row of the panel, ordered by i."""
         asked, rows, by_place = self._pairs(ids)
         repeated = np.flatnonzero(np.diff(asked) == 0)
-        found, where = len(asked) - len(repeated), self.panel.variant_file
+        found, where = len(asked) - len(repeated), self.variant_file
         how = f", {by_place:,} of them by position and alleles" if by_place else ""
         # Annotations of every possible variant are usual, and so are those of one gene.
-        if 4 * found >= min(len(ids), len(self.panel)) and found:
+        if 4 * found >= min(len(ids), len(self.ids)) and found:
             say(f"  {found:,} of its {counted(len(ids), 'variant')} are in {where}{how}")
         else:
             lost = np.setdiff1d(np.arange(min(len(ids), _SAMPLE)), asked[:_SAMPLE])
-            ours, theirs = ids.take(lost).to_pylist() or [""], self.panel.ids[:_SAMPLE].to_pylist()
+            ours, theirs = ids.take(lost).to_pylist() or [""], self.ids[:_SAMPLE].to_pylist()
             cause = (
                 f"{f'only {found:,}' if found else 'none'} of its {counted(len(ids), 'variant')} are in {where}: it "
                 f"has {examples(ours)} and the genotypes {examples(theirs)}; {remedy(ours, theirs, found)}, and check "
@@ -120,13 +126,13 @@ class VariantIds:
             asked, rows = self.by_id(text_keys(cells))
             by_id.append(np.array([numbers[asked], rows]))
             rest = np.delete(np.arange(len(cells)), asked)
-            if (placed := placed_names(cells.take(rest), self.panel.numbering)) is not None:
+            if (placed := placed_names(cells.take(rest), self.numbering)) is not None:
                 for ordered, sign in ((alt_first, 1), (ref_first, -1)):
                     asked, rows = self._by_place.pairs(_keys(placed.places, *(placed.alt, placed.ref)[::sign]))
                     ordered.append(np.array([numbers[rest[placed.cells[asked]]], rows]))
                     either.append(ordered[-1][:, placed.same_length[asked]])
                     # Where the file tells REF from ALT, an insertion does not vote itself into a deletion.
-                    votes += sign * (either if self.panel.format.has_vcf_columns else ordered)[-1].shape[1]
+                    votes += sign * (either if self.tells_ref else ordered)[-1].shape[1]
             return rest
 
         for start in range(0, len(ids), _PIECE):
@@ -141,13 +147,13 @@ class VariantIds:
 
     @cached_property
     def _by_id(self) -> KeyIndex:
-        return KeyIndex(self.panel.id_keys)
+        return KeyIndex(self.id_keys)
 
     @cached_property
     def _by_listed_id(self) -> tuple[np.ndarray, KeyIndex]:
         """The IDs of the records that have several, and the row of each."""
         owners, keys, start = [], [], 0
-        for chunk in self.panel.ids.chunks:
+        for chunk in self.ids.chunks:
             rows, parts = listed_ids(chunk)
             owners.append(start + rows)
             keys.append(text_keys(parts))
@@ -156,7 +162,7 @@ class VariantIds:
 
     @cached_property
     def _by_place(self) -> KeyIndex:
-        return KeyIndex(_keys(self.panel.places, self.panel.first, self.panel.second))
+        return KeyIndex(_keys(self.places, self.first, self.second))
 
 
 def _column(names: Sequence[str]) -> pa.ChunkedArray:
