@@ -239,7 +239,7 @@ def sets(**flags: Any) -> None:
 @_option("--control", "LABEL", "The group of controls, if there are more than two.")
 @_option("--strata", "COLUMN", "A column of batches or the like, within whose labels samples are shuffled.")
 @_option("--pairs", "COLUMN", "A column whose labels each join two samples.")
-@_option("--event", "COLUMN", "For logrank: a column of 1 for an event and 0 for a censored time.")
+@_option("--event", "COLUMN", "For logrank: 1 for an event and 0 if censored, or the reverse in a column so named.")
 @_option("--layer", "NAME", "The layer of an .h5ad file, or raw.  [default: X]")
 @_test("compare")
 @_alternative

@@ -19,7 +19,7 @@ from deeptail.scans.scores import Scorer, dense_step, filled, is_sparse, within_
 from deeptail.scans.shuffling import shuffled_trait
 from deeptail.scans.single_variants import Residuals
 from deeptail.storage.readers.genotypes import GenotypeSource, Moments, Variants, centred
-from deeptail.storage.readers.variant_ids import distinct
+from deeptail.storage.readers.keys import distinct
 
 # The least dosage of a carrier.
 CARRIES = 0.5

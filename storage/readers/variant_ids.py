@@ -13,7 +13,6 @@ from deeptail.storage.errors import InputError
 from deeptail.storage.readers import genome
 from deeptail.storage.readers.cells import flags, plain_id
 from deeptail.storage.readers.keys import KeyIndex, distinct_pairs, holds, listed_ids, mixed, text_keys
-from deeptail.storage.readers.keys import distinct as distinct
 from deeptail.storage.readers.sets import remedy
 from deeptail.storage.readers.wording import Caution, Say, counted, examples
 
