@@ -74,6 +74,16 @@ class Outcome:
     kinds: Kinds = field(default_factory=Kinds)
     joint: np.ndarray | None = None  # JOINT, summed over the batches of `ALL_ROWS`
 
+    def only(self, chosen: np.ndarray) -> "Outcome":
+        """The batches that a mask picks. Counts of shared permutations cannot be taken apart."""
+        if chosen.all():
+            return self
+        assert self.joint is None
+        kinds, labels = self.batches["kind"], list(self.kinds)
+        tallies = {label: values[chosen[kinds == labels.index(label)]] for label, values in self.tallies.items()}
+        columns = self.batches[chosen], self.profiles[chosen], self.estimators[chosen], self.notes[chosen]
+        return Outcome(*columns, tallies, self.kinds)
+
 
 def joined(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
     """The counts of two sets of shared permutations. They are whole numbers, so the order does not matter."""
@@ -95,6 +105,7 @@ class Collector:
 
     def __init__(self) -> None:
         self.rows: list[tuple] = []
+        self.exhausted_at: int | None = None  # as in a task's reply
         self.joint: np.ndarray | None = None
         self._kinds = Kinds()
         self._tallies: dict[str, list[np.ndarray]] = {}

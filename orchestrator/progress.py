@@ -1,7 +1,7 @@
 """What a run tells its user while it works."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from deeptail.storage.escapes import printable
@@ -20,6 +20,7 @@ class Progress(NamedTuple):
     draws_per_second: float  # in this round
     workers: int
     waiting: str | None  # why there are no workers
+    overdue: dict[str, float]  # by hypothesis, the seconds of a batch that has taken far longer than forecast
 
     def __str__(self) -> str:
         if self.waiting:
@@ -28,6 +29,7 @@ class Progress(NamedTuple):
         return (
             f"round {self.round}, {self.phase}: {counted(self.hypotheses, 'hypothesis', 'hypotheses')}, "
             f"{self.done:.0%} done{left}; {rounded(self.draws)} draws, {counted(self.workers, 'worker')}"
+            + (f"; overdue: {overdue_text(self.overdue)}" if self.overdue else "")
         )
 
 
@@ -59,6 +61,11 @@ class Listener:
 
     def progress(self, progress: Progress) -> None:
         _logger.debug("%s", progress)
+
+
+def overdue_text(overdue: Mapping[str, float], most: int = 5) -> str:
+    named = [f"{printable(name)} ({clock(seconds)})" for name, seconds in list(overdue.items())[:most]]
+    return ", ".join(named) + f" and {len(overdue) - most:,} more" * (len(overdue) > most)
 
 
 def clock(seconds: float) -> str:

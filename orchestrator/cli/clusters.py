@@ -46,6 +46,8 @@ def keys(folder: Path) -> None:
 def scheduler(host: str, port: int, scheduler_file: Path | None, tls: Path | None, dashboard: int | None) -> None:
     """Run a scheduler until it is stopped.
 
+    Without --tls it uses your own key in ~/.config/deeptail, as do your workers and scans.
+
     \b
     Example:
       deeptail cluster scheduler --host node1 --tls keys --scheduler-file scheduler.json
@@ -80,16 +82,15 @@ def worker(scheduler: str, workers: str | None, patience: str, tls: Path | None)
     from deeptail.clusters.cluster import ClusterError
     from deeptail.clusters.pool import SCANS, preload, serve
     from deeptail.clusters.resources import default_workers
-    from deeptail.clusters.tls import check_keys
+    from deeptail.clusters.tls import keys_in, personal_keys
 
     seconds = duration("--patience", patience)
     count = default_workers() if workers is None else whole_number("--workers", workers, least=1)
-    if tls is not None:
-        check_keys(tls)
-    scheduler_address(scheduler, tls is not None)
+    scheduler_address(scheduler, has_key=True)
+    keys = keys_in(tls or personal_keys())
     click.echo(f"starting {count} worker{'s' * (count > 1)} for {scheduler}")
     preload(*SCANS)
-    if not serve(scheduler, count, tls=None if tls is None else str(tls), patience=seconds):
+    if not serve(scheduler, count, keys=keys, patience=seconds):
         raise ClusterError(
             f"no scheduler at {scheduler} accepted the workers in {patience}; check the address and --tls"
         )

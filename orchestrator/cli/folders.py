@@ -9,7 +9,7 @@ import click
 
 from deeptail.cli.runs import RUN, given_settings, quiet_option, session_options, setting_options, supervised
 from deeptail.cli.terminal import Terminal
-from deeptail.progress import clock
+from deeptail.progress import clock, overdue_text
 from deeptail.storage.paths import Place
 from deeptail.storage.readers.wording import counted, rounded
 from deeptail.user_code.labels import own_parts
@@ -77,6 +77,8 @@ def status(folder: Place, as_json: bool) -> None:
     lines["hypotheses"] = (
         f"{found['hypotheses']:,}: {found['settled']:,} settled, {found['unsettled']:,} unsettled{others}"
     )
+    if found["overdue"]:
+        lines["overdue"] = f"{overdue_text(found['overdue'], most=20)}: far longer than forecast"
     for procedure, count in found["discoveries"].items():
         unsettled = found["unsettled_by_procedure"][procedure]
         lines[procedure] = f"{counted(count, 'discovery', 'discoveries')}, {counted(unsettled, 'unsettled decision')}"

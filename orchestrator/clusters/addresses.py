@@ -12,7 +12,10 @@ _ADDRESS = re.compile(r"(?:(tcp|tls)://)?([\w.-]+|\[[0-9a-fA-F:]+\]):(\d{1,5})")
 
 
 def scheduler_address(scheduler: str, has_key: bool) -> str | None:
-    """The address that an address or a scheduler file gives, or None while the file is not yet written."""
+    """The address that an address or a scheduler file gives, or None while the file is not yet written.
+
+    One without a protocol uses TLS if there is a key.
+    """
     text = scheduler
     if "://" not in scheduler and (Path(scheduler).exists() or not _ADDRESS.fullmatch(scheduler)):
         try:
@@ -31,10 +34,11 @@ def scheduler_address(scheduler: str, has_key: bool) -> str | None:
     if not match or int(match[3]) > 65535:
         raise InputError(f"scheduler is {text}; give an address such as tls://node1:8786, or a scheduler file")
     protocol = match[1] or ("tls" if has_key else "tcp")
-    if protocol == "tls" and not has_key:
-        raise InputError(f"the scheduler at {text} uses TLS; give the folder that holds its key with --tls")
     if protocol == "tcp" and has_key:
-        raise InputError(f"the scheduler at {text} does not use TLS; give a tls:// address, or leave out --tls")
+        raise InputError(
+            f"the scheduler at {text} does not use TLS; give a tls:// address, as `deeptail cluster scheduler` prints. "
+            "Only a scan without --tls can use one that has no key"
+        )
     return f"{protocol}://{match[2]}:{match[3]}"
 
 

@@ -7,6 +7,7 @@ import logging
 import os
 import signal
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -16,7 +17,7 @@ from deeptail.clusters.addresses import is_loopback, knock, scheduler_address
 from deeptail.clusters.options import dashboard_port, scheduler_config, scheduler_options
 from deeptail.clusters.pool import PATIENCE, SCANS, python_process
 from deeptail.clusters.resources import default_workers
-from deeptail.clusters.tls import check_keys, security
+from deeptail.clusters.tls import Keys, keys_in, new_keys, personal_keys, security
 from deeptail.storage.errors import InputError
 from deeptail.storage.paths import Place
 
@@ -61,14 +62,17 @@ class Cluster:
         """Why there are no workers."""
         raise NotImplementedError
 
-    def _start_scheduler(self, host: str, tls: Path | None) -> "Client":
+    def _start_scheduler(self, host: str, keys: Keys) -> "Client":
         """Run a scheduler in this process."""
         import dask
-        from distributed import Client, Scheduler, SpecCluster
+        from distributed import Client, SpecCluster
+
+        from deeptail.clusters.servers import Scheduler
 
         self._exits.enter_context(_dask_silenced())
-        options = scheduler_options(host, 0, tls, self._dashboard)
-        with dask.config.set(scheduler_config(self._dashboard)):
+        scratch = self._exits.enter_context(tempfile.TemporaryDirectory(prefix="deeptail-", ignore_cleanup_errors=True))
+        options = scheduler_options(host, 0, keys, self._dashboard)
+        with dask.config.set(scheduler_config(self._dashboard, scratch)):
             cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=options["security"])
         self._exits.callback(_close, cluster)
         client = Client(cluster, set_as_default=False)
@@ -77,7 +81,10 @@ class Cluster:
 
 
 class LocalCluster(Cluster):
-    """A scheduler in this process and a pool of workers, all on loopback. The pool grows as far as work feeds it."""
+    """A scheduler in this process and a pool of workers, which grows as far as work feeds it.
+
+    All listen on loopback, behind a new key that reaches the pool through a pipe.
+    """
 
     def __init__(self, workers: int | None, *, for_scan: bool = True, dashboard: Any = None) -> None:
         super().__init__(dashboard)
@@ -96,8 +103,8 @@ class LocalCluster(Cluster):
         super().release()
 
     def connect(self, folder: Place, warn: Callable[[str], None]) -> "Client":
-        client = self._start_scheduler("127.0.0.1", None)
-        self._order = {"scheduler": client.scheduler.address, "count": self._workers or default_workers(), "tls": None}
+        client = self._start_scheduler("127.0.0.1", keys := new_keys())
+        self._order = {"scheduler": client.scheduler.address, "count": self._workers or default_workers(), "keys": keys}
         self._tell(self._order)
         self.expect(2)
         return client
@@ -175,7 +182,7 @@ class RemoteCluster(Cluster):
     def __init__(self, scheduler: str, tls: Path | None) -> None:
         super().__init__()
         if tls is not None:
-            check_keys(tls)
+            keys_in(tls)
         self._scheduler, self._tls = scheduler, tls
         self._waiting = ""
         self._deadline: float | None = None
@@ -196,15 +203,19 @@ class RemoteCluster(Cluster):
                 raise ClusterError(f"{self._waiting}; check the address, and that the scheduler runs") from None
             return None
         self._exits.enter_context(_dask_silenced())
+        keys = (self._tls or personal_keys()) if address.startswith("tls") else None
         try:
-            client = Client(address, security=security(self._tls), set_as_default=False, timeout=5)
+            client = Client(address, security=security(keys), set_as_default=False, timeout=5)
         except OSError:
-            remedy = "give --tls the folder that the scheduler has" if self._tls else "if it uses TLS, give --tls"
+            remedy = (
+                "give --tls the folder that the scheduler has" if keys else "if it uses TLS, give its tls:// address"
+            )
             raise InputError(f"the scheduler at {address} refused the connection; {remedy}") from None
         self._exits.callback(_close, client)
-        if self._tls is None and not is_loopback(host):
+        if keys is None and not is_loopback(host):
             warn(f"the scheduler at {address} does not use TLS, so whoever can reach it can run code on the cluster")
-        self._waiting = f"none has joined the scheduler at {address}; start some with `deeptail cluster worker`"
+        command = "deeptail cluster worker" if keys else "dask worker"
+        self._waiting = f"none has joined the scheduler at {address}; start some with `{command}`"
         return client
 
     def why_waiting(self) -> str:

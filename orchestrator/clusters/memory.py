@@ -1,6 +1,7 @@
 """Recognising that memory ran out, which few libraries call a `MemoryError`."""
 
 import errno
+from collections.abc import Iterator
 
 MORE_MEMORY = "ask for more memory, or use fewer workers"
 
@@ -17,10 +18,7 @@ _SIGNS = (
 
 def shortage(error: BaseException) -> str | None:
     """One line with the remedy, if lack of memory is behind the error."""
-    cause: BaseException | None = error
-    for _ in range(10):
-        if cause is None:
-            break
+    for cause in _causes(error):
         text = " ".join(str(cause).split())
         if isinstance(cause, MemoryError) and MORE_MEMORY in text:
             return text
@@ -30,5 +28,16 @@ def shortage(error: BaseException) -> str | None:
             or (not isinstance(cause, ValueError) and any(sign in text.lower() for sign in _SIGNS))
         ):
             return f"ran out of memory{f' ({text[:120]})' if text else ''}; {MORE_MEMORY}"
-        cause = cause.__cause__ or cause.__context__
     return None
+
+
+def is_exhaustion(error: BaseException) -> bool:
+    """Whether the process has run out of something that a leak uses up: memory, threads or open files."""
+    return shortage(error) is not None or any("too many open files" in str(cause).lower() for cause in _causes(error))
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    for _ in range(10):
+        if error is not None:
+            yield error
+            error = error.__cause__ or error.__context__

@@ -1,17 +1,19 @@
 """How deeptail's schedulers are set up, and their dashboard."""
 
 import socket
+import sys
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
-from deeptail.clusters.tls import security
+from deeptail.clusters.tls import Keys, security
 from deeptail.settings import whole_number
 from deeptail.storage.errors import InputError
 
 
-def scheduler_config(dashboard: int | None) -> dict[str, Any]:
+def scheduler_config(dashboard: int | None, scratch: str) -> dict[str, Any]:
+    """`scratch` is a private folder. Dask imports from its scratch folder, which by default all users share."""
     return {
+        "temporary-directory": scratch,
         "distributed.scheduler.http.routes": ["distributed.http.statics"] if dashboard else [],
         "distributed.scheduler.active-memory-manager.start": False,
         "distributed.scheduler.work-stealing-interval": "100ms",
@@ -19,17 +21,15 @@ def scheduler_config(dashboard: int | None) -> dict[str, Any]:
     }
 
 
-def scheduler_options(host: str, port: int, tls: Path | None, dashboard: int | None) -> dict[str, Any]:
+def scheduler_options(host: str, port: int, keys: Keys, dashboard: int | None) -> dict[str, Any]:
     return {
         "host": host,
         "port": port,
-        "protocol": "tls" if tls else "tcp",
-        "security": security(tls),
+        "protocol": "tls",
+        "security": security(keys),
         # A task that has been on two dying workers comes back to the driver, which finds out why.
         "allowed_failures": 1,
-        # Dask opens an HTTP port even without a dashboard, by default on every interface.
-        "dashboard": bool(dashboard),
-        "dashboard_address": f"127.0.0.1:{dashboard or 0}",
+        "dashboard": dashboard,
     }
 
 
@@ -40,6 +40,8 @@ def dashboard_port(given: Any) -> int | None:
     port = whole_number("dashboard", given, least=1)
     if find_spec("bokeh") is None:
         raise InputError("the dashboard needs the bokeh package; install deeptail's dashboard extra")
+    if sys.platform != "linux":
+        raise InputError("the dashboard can be kept from other users only on Linux; leave it out")
     try:
         socket.create_server(("127.0.0.1", port)).close()
     except (OSError, OverflowError):

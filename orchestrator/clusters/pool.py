@@ -13,16 +13,21 @@ import json
 import logging
 import os
 import select
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import traceback
-from pathlib import Path
+from collections.abc import Callable, Coroutine
+from functools import partial
 from typing import NoReturn
 
 from deeptail.clusters.memory import shortage
+from deeptail.clusters.resources import usable_memory
+from deeptail.clusters.tls import Keys, security
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS"), "1"
@@ -34,8 +39,9 @@ PATIENCE = 60.0
 # Importing zarr starts no thread. Using it does, so only the forked workers may.
 SCANS = ("deeptail.scans.studies", "zarr")
 
-_PRELOADED = ("distributed", "deeptail.worker.isolation", "deeptail.estimators.registry")
+_PRELOADED = ("deeptail.clusters.servers", "deeptail.worker.watch", "deeptail.estimators.registry")
 _UNREACHABLE = 69  # EX_UNAVAILABLE of sysexits.h
+_LEAST_WORKER_BYTES = 50 << 20
 _DASK_CONFIG = {
     "distributed.worker.profile.enabled": False,
     "distributed.worker.http.routes": [],
@@ -74,14 +80,22 @@ def exit_when_closed(descriptor: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def serve(scheduler: str, count: int, *, tls: str | None, patience: float = PATIENCE, owner: int | None = None) -> bool:
+def serve(scheduler: str, count: int, *, keys: Keys, patience: float = PATIENCE, owner: int | None = None) -> bool:
     """Keep `count` workers running. Returns when none can reach the scheduler, and says whether any ever did.
 
     `scheduler` is an address or a scheduler file. The workers end with this process. If there is a pipe from an
     `owner`, each of its lines says how many of the `count` are wanted by now, and all ends when it closes.
+
+    A worker that a slow batch holds up asks for a stand-in, and gets one as soon as there is memory for it.
     """
     lifeline, held = os.pipe()
+    requests, to_pool = os.pipe()
+    # Dask imports from its scratch folder, which by default all users share.
+    scratch = tempfile.mkdtemp(prefix="deeptail-")
+    work = partial(_run_worker, scheduler, count, keys, patience, scratch, to_pool)
     running: set[int] = set()
+    asking: set[int] = set()
+    aside: set[int] = set()  # those that have a stand-in
     wanted, reached, given_up = count if owner is None else 0, False, 0
 
     def end(*arguments: object) -> NoReturn:
@@ -90,26 +104,50 @@ def serve(scheduler: str, count: int, *, tls: str | None, patience: float = PATI
             with contextlib.suppress(ProcessLookupError, ChildProcessError):
                 os.kill(pid, signal.SIGKILL)
                 os.waitpid(pid, 0)
+        shutil.rmtree(scratch, ignore_errors=True)
         os._exit(0)
 
     signal.signal(signal.SIGTERM, end)
     signal.signal(signal.SIGINT, end)
     while not given_up or given_up < wanted:
-        while len(running) < wanted - given_up:
+        while len(running - aside) < wanted - given_up:
             if (pid := os.fork()) == 0:
                 running.clear()
                 os.close(held)
-                _work(scheduler, count, tls, patience, lifeline)
+                _work(work, lifeline)
             running.add(pid)
-        if select.select([] if owner is None else [owner], [], [], 0.1)[0] and owner is not None:
+        readable = select.select([requests] if owner is None else [requests, owner], [], [], 0.1)[0]
+        if owner is not None and owner in readable:
             wanted = int(_line(owner) or end())
+        if requests in readable:
+            asking |= {int(_line(requests))} & (running - aside)
+        if asking and _has_room(running):
+            aside.add(asking.pop())
         with contextlib.suppress(ChildProcessError):
             while (ended := os.waitpid(-1, os.WNOHANG))[0]:
                 if ended[0] in running:  # the first process of a container inherits orphans too
-                    running.remove(ended[0])
+                    for pids in (running, asking, aside):
+                        pids.discard(ended[0])
                     given_up += (unreachable := os.waitstatus_to_exitcode(ended[1]) == _UNREACHABLE)
                     reached |= not unreachable
+    shutil.rmtree(scratch, ignore_errors=True)
     return reached
+
+
+def _has_room(running: set[int]) -> bool:
+    """Whether there is memory for one more worker like the largest."""
+    import psutil
+
+    from deeptail.clusters.seat import private_memory
+
+    try:
+        sizes = [private_memory(pid) for pid in running]
+    except psutil.Error:
+        return False
+    # Each worker's size includes the libraries, which they share with this process.
+    shared = private_memory()
+    used, more = shared + sum(max(size - shared, 0) for size in sizes), max(max(sizes) - shared, _LEAST_WORKER_BYTES)
+    return more < min(0.8 * usable_memory() - used, 0.5 * psutil.virtual_memory().available)
 
 
 def preload(*modules: str) -> None:
@@ -133,13 +171,14 @@ def _line(descriptor: int) -> bytes:
     return line
 
 
-def _work(scheduler: str, count: int, tls: str | None, patience: float, lifeline: int) -> NoReturn:
+def _work(work: Callable[[], Coroutine], lifeline: int) -> NoReturn:
     status = _UNREACHABLE
     try:
         exit_when_closed(lifeline)
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.signal(signal.SIGINT, signal.SIG_DFL)
-        asyncio.run(_run_worker(scheduler, count, tls, patience))
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        asyncio.run(work())
         status = 0
     except OSError:
         pass
@@ -149,22 +188,20 @@ def _work(scheduler: str, count: int, tls: str | None, patience: float, lifeline
         os._exit(status)
 
 
-async def _run_worker(scheduler: str, count: int, tls: str | None, patience: float) -> None:
+async def _run_worker(scheduler: str, count: int, keys: Keys, patience: float, scratch: str, to_pool: int) -> None:
     import dask
-    from distributed import Worker
-    from distributed.core import Status
     from distributed.utils import get_ip
 
     from deeptail.clusters.addresses import is_loopback, knock, scheduler_address
-    from deeptail.clusters.resources import usable_memory
-    from deeptail.clusters.tls import security
+    from deeptail.clusters.seat import Seat
+    from deeptail.clusters.servers import Worker
 
     dask.config.set(_DASK_CONFIG)
     logging.disable(logging.CRITICAL)  # the driver reports what happens to workers
     deadline = time.monotonic() + patience
     while True:
         with contextlib.suppress(OSError):  # the scheduler, its file or its name in the DNS may come later
-            if address := scheduler_address(scheduler, tls is not None):
+            if address := scheduler_address(scheduler, has_key=True):
                 target = knock(address)
                 # Listen only on the interface that faces the scheduler.
                 host = "127.0.0.1" if is_loopback(target) else get_ip(target)
@@ -172,20 +209,24 @@ async def _run_worker(scheduler: str, count: int, tls: str | None, patience: flo
         if time.monotonic() > deadline:
             raise TimeoutError
         await asyncio.sleep(0.2)
+    Seat.current = seat = Seat(usable_memory() // count, to_pool)
     worker = await Worker(
         address,
         host=host,
-        protocol=address.partition("://")[0],
-        security=security(Path(tls) if tls else None),
+        protocol="tls",
+        security=security(keys),
         nthreads=1,
         name=f"{os.uname().nodename}-{os.getpid()}",
         memory_limit=usable_memory() // count,
-        dashboard_address="127.0.0.1:0",
+        local_directory=scratch,
         death_timeout=max(1.0, deadline - time.monotonic()),
     )
-    while worker.status not in (Status.closing, Status.closed, Status.failed):
-        await asyncio.sleep(0.2)
-    os._exit(0)  # an orderly close would wait for the running task, and for a scheduler that is gone
+    try:
+        await seat.occupy(worker)
+    finally:
+        # It has reached the scheduler, so it is replaced whatever ends it. An orderly close would wait for the running
+        # task, and for a scheduler that is gone.
+        os._exit(0)
 
 
 if __name__ == "__main__":

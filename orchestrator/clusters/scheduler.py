@@ -4,16 +4,17 @@ import asyncio
 import json
 import logging
 import signal
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import dask
-from distributed import Scheduler
 
 from deeptail.clusters.addresses import is_loopback
 from deeptail.clusters.cluster import ClusterError
 from deeptail.clusters.options import dashboard_port, scheduler_config, scheduler_options
-from deeptail.clusters.tls import check_keys
+from deeptail.clusters.servers import Scheduler
+from deeptail.clusters.tls import keys_in, personal_keys
 from deeptail.storage.durable import remove, staged
 from deeptail.storage.errors import InputError
 
@@ -27,20 +28,19 @@ def serve_scheduler(
         local = is_loopback(host)
     except OSError:
         raise InputError(f"--host {host} does not resolve; give a name or an address of this machine") from None
-    if tls is not None:
-        check_keys(tls)
-    elif not local:
+    if tls is None and not local:
         raise InputError(
-            f"whoever can reach a scheduler on {host} could run code as you; "
-            "make a key with `deeptail cluster keys DIR` and give --tls DIR"
+            f"whoever can reach a scheduler on {host} could run code as you, so the other machines need its key; "
+            "make one with `deeptail cluster keys DIR` and give --tls DIR"
         )
+    keys = keys_in(tls or personal_keys())
 
     async def serve() -> None:
         stopped = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stopped.set)
         try:
-            scheduler = await Scheduler(**scheduler_options(host, port, tls, dashboard))
+            scheduler = await Scheduler(**scheduler_options(host, port, keys, dashboard))
         except (OSError, RuntimeError) as error:
             cause = error.__cause__ or error
             raise ClusterError(f"cannot listen on {host}:{port} ({cause}); give another --host or --port") from None
@@ -62,5 +62,8 @@ def serve_scheduler(
     logging.getLogger("distributed").setLevel(logging.WARNING)
     # Probes of the port hang up without a word.
     logging.getLogger("distributed.comm.tcp").addFilter(lambda record: "EOF" not in record.getMessage())
-    with dask.config.set(scheduler_config(dashboard)):
+    with (
+        tempfile.TemporaryDirectory(prefix="deeptail-") as scratch,
+        dask.config.set(scheduler_config(dashboard, scratch)),
+    ):
         asyncio.run(serve())

@@ -136,6 +136,9 @@ class Round:
     def finished(self) -> np.ndarray:
         return self.state != _NOT_RUN
 
+    def has_finished(self, positions: np.ndarray | list[int]) -> np.ndarray:
+        return self.state[positions] != _NOT_RUN
+
     def add(self, positions: np.ndarray, outcome: Outcome) -> None:
         """Take in the outcome of the batches at `positions`."""
         if self.phase == Phase.JOINT and (failed := outcome.batches["state"] == FAILED).any():

@@ -5,6 +5,8 @@ from collections import deque
 
 import numpy as np
 
+from deeptail.driver.batches import Round
+
 # What a task costs the driver. It is long enough to hide that, and short enough to lose.
 _DRIVER_SECONDS = 0.005
 _TASK_SECONDS = 0.5
@@ -82,3 +84,39 @@ class Packer:
         self._measured = 0.8 * self._measured + measured
         self._modelled = 0.8 * self._modelled + self._seconds[positions].sum()
         self.pace = max(self._measured / self._modelled, 1e-3)
+
+
+class Backlog:
+    """The batches of a round that no worker has. It is false when none of them can be handed out."""
+
+    def __init__(self, round_: Round, packer: Packer, groups: np.ndarray) -> None:
+        """`groups` has a number for each batch. Those with the number of an overdue one wait for it."""
+        self.round, self.groups, self.moot = round_, groups, round_.moot()
+        self._packer = packer
+        self._suspects: deque[np.ndarray] = deque()
+        self._waiting: list[np.ndarray] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._packer or self._suspects)
+
+    def take(self, slots: int, overdue: list[int]) -> tuple[np.ndarray, bool]:
+        """The positions for the next task, which may be none, and whether it should run in a child process."""
+        is_suspect = bool(self._suspects)
+        positions = self._suspects.popleft() if is_suspect else self._packer.take(slots)
+        positions = positions[~self.moot[positions] & ~self.round.has_finished(positions)]
+        if overdue:
+            waits = np.isin(self.groups[positions], self.groups[overdue])
+            self._waiting.append(positions[waits])
+            positions = positions[~waits]
+        return positions, is_suspect
+
+    def put_back(self, positions: np.ndarray, is_suspect: bool) -> None:
+        if is_suspect and len(positions):
+            self._suspects.append(positions)
+        else:
+            self._packer.put_back(positions)
+
+    def release(self) -> None:
+        """An overdue batch has returned, so look again at those that wait."""
+        while self._waiting:
+            self._packer.put_back(self._waiting.pop())

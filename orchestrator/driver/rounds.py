@@ -3,17 +3,18 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
 
 import numpy as np
 
 from deeptail.allocation.base import Phase, Planner
+from deeptail.driver import overdue
 from deeptail.driver.batches import Round, cut, modelled_seconds
 from deeptail.driver.dispatch import Dispatcher, Returned, SchedulerLostError
 from deeptail.driver.signals import Stop, Stopped
 from deeptail.driver.state import State
 from deeptail.ledger import ALL_ROWS, Ledger
-from deeptail.progress import Listener, Progress
+from deeptail.progress import Listener, Progress, clock, overdue_text
 from deeptail.storage.errors import WriteError
 from deeptail.storage.readers.wording import counted
 from deeptail.storage.run_folder import RunFolder
@@ -68,6 +69,8 @@ class Rounds:
         state.ledger.named[:] = inputs.get("named", False)
         self._saver = Saver(self._save)
         self._to_retry = state.failures  # those of earlier starts
+        self._holds: list[overdue.Hold] = []  # the rounds that the run has gone ahead of, from the first
+        self._named: set[str] = set()
         self._clocked = time.monotonic()
         self._shown = self._noted = -math.inf
         self._complain_at = self._clocked + 2 * _QUIET_WAIT
@@ -75,6 +78,19 @@ class Rounds:
     def run(self) -> str | None:
         """Work until the run is finished, or give the reason for stopping early. Either way, all is saved."""
         try:
+            reason = self._work_and_save()
+            if late := self._overdue():
+                self._listener.warn(f"the run stops without the overdue {overdue_text(late)}; resuming tries again")
+        finally:
+            self._dispatcher.withdraw_overdue()
+        if self._holds:
+            self._state.close_round()
+            overdue.show_as_unfinished(self._state.ledger)
+        return reason
+
+    def _work_and_save(self) -> str | None:
+        try:
+            self._take_up_work_ahead()
             reason = self._loop()
         except SchedulerLostError:
             # SLURM signals the scheduler along with the driver.
@@ -95,17 +111,56 @@ class Rounds:
             if state.round is None:
                 with self._stop.at_once():
                     state.round = self._retry() or self._plan()
-            if state.round is None:
+            if state.round is None and not self._holds:
                 self._saver.new_round |= not state.finished
                 state.finished = True
                 return None
             state.finished = False
-            if reason := self._stop.reason or self._work(state.round):
+            if reason := self._stop.reason or (self._work(state.round) if state.round else self._wait()):
                 return reason
+            if self._go_back():
+                continue
+            assert state.round is not None
+            if positions := [late.position for late in self._dispatcher.overdue if late.round is state.round]:
+                self._holds.append(overdue.Hold.of(state, positions, self._to_retry))
+                self._holds[-1].go_ahead(state)
             if state.round.phase == Phase.RETRYING:  # an earlier start began it
                 self._to_retry = self._to_retry[:0]
             state.close_round()
             self._saver.new_round = True
+
+    def _go_back(self) -> bool:
+        """Return to the first round that was held for a batch which has now come back, if there is one."""
+        for depth, hold in enumerate(self._holds):
+            if hold.has_moved:
+                hold.go_back(self._state)
+                self._to_retry, self._saver.new_batches = hold.to_retry, True
+                self._dispatcher.withdraw_overdue([each.round for each in self._holds[: depth + 1]])
+                del self._holds[depth:]
+                return True
+        return False
+
+    def _take_up_work_ahead(self) -> None:
+        """Go on where an earlier start was, if it had gone ahead of the round that is under way."""
+        state = self._state
+        saved = overdue.Saved.load(self._folder, state)
+        if (ahead := saved.ahead) is None or (ahead.settings, ahead.revisions) != (state.settings, state.revisions):
+            return
+        state.round = state.round or saved.blank_round
+        assert state.round is not None
+        if (hold := overdue.Hold.of(state, list(saved.overdue), self._to_retry)).has_moved:
+            return
+        self._holds = [hold]
+        for position in saved.overdue:
+            self._dispatcher.run_as_overdue(state.round, position, time.monotonic())
+        held_up = state.round.orders["index"][~state.round.finished]
+        self._to_retry = ahead.failures[~np.isin(ahead.failures["index"], held_up)]
+        state.ledger, state.weight, state.failures, state.round = (
+            ahead.ledger,
+            ahead.weight,
+            ahead.failures,
+            ahead.round,
+        )
 
     def _plan(self) -> Round | None:
         state = self._state
@@ -138,16 +193,39 @@ class Rounds:
         # In the first round most of a family's work is reading its genotypes, which only one task should do.
         is_shared = round_.phase == Phase.FIRST and "family" in self._inputs
         families = self._inputs["family"][round_.orders["index"]] if is_shared else None
-        with contextlib.closing(self._dispatcher.run(round_, seconds, locality, families)) as steps:
+        return self._follow(self._dispatcher.run(round_, seconds, locality, families), meter)
+
+    def _wait(self) -> str | None:
+        """Only overdue batches are left."""
+        self._saver.save_if_new()
+        self._listener.warn(
+            f"all else is done, and the run waits for {overdue_text(self._overdue())}. To have the others' results "
+            "now, stop it with Ctrl-C or SIGTERM"
+        )
+        hold = self._holds[0]
+        meter = _Meter(hold.round, hold.ledger, modelled_seconds(hold.round.orders, hold.ledger, self._inputs["cost"]))
+        return self._follow(self._dispatcher.await_overdue(), meter)
+
+    def _follow(self, steps: Generator[Returned, None, None], meter: "_Meter") -> str | None:
+        with contextlib.closing(steps):
             for returned in steps:
                 meter.add(returned, self._dispatcher.workers)
                 self._saver.new_batches |= returned.modelled > 0
+                if any(hold.has_moved for hold in self._holds):
+                    break
                 if reason := self._stop.reason:
                     return reason
                 # Here the workers have their tasks, so they do not wait for the disk.
                 self._saver.save_if_due()
                 self._report(meter)
         return None
+
+    def _overdue(self) -> dict[str, float]:
+        now, names = time.monotonic(), self._inputs["name"]
+        return {
+            str(names[late.round.orders["index"][late.position]]): round(now - late.since, 1)
+            for late in self._dispatcher.overdue
+        }
 
     def _report(self, meter: "_Meter") -> None:
         now = time.monotonic()
@@ -160,7 +238,16 @@ class Rounds:
         elif now >= self._complain_at:
             self._listener.warn(f"waiting for workers: {waiting}")
             self._complain_at = now + _REMINDER
-        progress = meter.progress(self._dispatcher.workers, waiting)
+        late = self._overdue()
+        for name in late:
+            if name not in self._named:
+                self._named.add(name)
+                self._saver.new_batches = True
+                self._listener.warn(
+                    f"hypothesis {name!r} takes far longer than forecast, and may hang ({clock(late[name])} on one "
+                    "batch so far); it runs on, and the others go ahead"
+                )
+        progress = meter.progress(self._dispatcher.workers, waiting)._replace(overdue=late)
         self._listener.progress(progress)
         if self._durable and now - self._noted > 1:
             self._folder.write_progress(progress._asdict())
@@ -171,7 +258,10 @@ class Rounds:
         self._state.seconds += now - self._clocked
         self._clocked = now
         if self._durable:
-            self._state.save(self._folder)
+            if self._holds or self._dispatcher.overdue:
+                overdue.save(self._folder, self._state, self._holds, self._overdue())
+            else:
+                self._state.save(self._folder)
 
 
 class _Meter:
@@ -209,4 +299,5 @@ class _Meter:
             draws_per_second=(self._round.draws - self._first_draws) / self._elapsed if self._elapsed else 0.0,
             workers=workers,
             waiting=waiting,
+            overdue={},
         )

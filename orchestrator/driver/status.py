@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from deeptail.allocation.registry import decider_of
+from deeptail.driver.overdue import Saved, show_as_unfinished
 from deeptail.driver.state import State
 from deeptail.ledger import FAILED, SKIPPED, WAITING
 from deeptail.storage.folders import folder_at
@@ -19,8 +20,11 @@ def read_status(path: Place, warn: Callable[[str], None]) -> dict[str, Any]:
     # In this order, a run that ends meanwhile is seen as running or as finished, and never as stopped.
     alive, note = folder.has_writer, folder.read_progress()
     state = State.load(folder, header, warn)
+    saved = Saved.load(folder, state)
+    state = saved.ahead or state
     rounds, phase = state.ledger.round, state.round.phase if state.round else None
     state.close_round()
+    show_as_unfinished(state.ledger)
     ledger, procedures = state.ledger, state.settings.procedures
     decisions = decider_of(state.settings).decide(ledger, state.settings)
     tested = ledger.state != SKIPPED
@@ -48,9 +52,11 @@ def read_status(path: Place, warn: Callable[[str], None]) -> dict[str, Any]:
         "workers": 0,
         "waiting": None,
         "seconds_left_in_round": None,
+        "overdue": saved.seconds,
     }
     if alive and note and "phase" in note and not state.finished:
         status |= {name: note[name] for name in ("phase", "round", "workers", "waiting")}
+        status["overdue"] = note.get("overdue", {})
         status |= {"draws": max(draws, note["draws"]), "seconds_left_in_round": note["seconds_left"]}
         if note["draws_per_second"] or note["waiting"]:
             status["draws_per_second"] = 0.0 if note["waiting"] else note["draws_per_second"]

@@ -4,7 +4,7 @@ So it also runs, and names its worker, where deeptail is missing, and a schedule
 """
 
 
-def enter(python: str, version: str, task: bytes, isolated: bool) -> tuple:
+def enter(python: str, version: str, task: bytes, isolated: bool, patience: float, topic: str) -> tuple:
     """The worker's address, name and versions, and its pickled reply. Without versions, that says why it is unfit."""
     import pickle
     import platform
@@ -22,9 +22,8 @@ def enter(python: str, version: str, task: bytes, isolated: bool) -> tuple:
 
         if deeptail.__version__ != version:
             raise ImportError(f"it has version {deeptail.__version__}")
-        from deeptail.worker.isolation import run_isolated
-        from deeptail.worker.task import answer
         from deeptail.worker.versions import versions
+        from deeptail.worker.watch import run_watched
     except ImportError as error:
         return unfit(f"cannot import deeptail {version} ({error}); install that version there")
-    return worker.address, str(worker.name), versions(), (run_isolated if isolated else answer)(task)
+    return worker.address, str(worker.name), versions(), run_watched(worker, task, isolated, patience, topic)

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that its threads are limited too)
 from threadpoolctl import ThreadpoolController
 
-from deeptail.clusters.memory import shortage
+from deeptail.clusters.memory import is_exhaustion, shortage
 from deeptail.estimators.capabilities import Cost, Drawable
 from deeptail.estimators.errors import ArgumentError, EstimatorError
 from deeptail.estimators.hypotheses.base import Hypothesis
@@ -32,6 +32,13 @@ from deeptail.worker.loading import Supply, WorkerError, guarded, load
 
 _NO_COST = (0.0, 0.0, 0, 0.0, 0.0, False)
 _LONGEST_NOTE = 300
+
+# The position of a task that has been unpickled, and has yet to check its files and open its study.
+OPENING = -1
+
+
+class Withdrawn(BaseException):
+    """Nobody waits for this task any more."""
 
 
 @dataclass(frozen=True)
@@ -64,16 +71,27 @@ class Task:
 class Reply:
     outcome: Outcome  # of the first batches of the task: at least one
     seconds: float  # without those that a worker spends only once, on its kernels and on opening the study
+    exhausted_at: int | None = None  # the first batch that failed for want of memory, threads or open files
 
 
-def answer(task: bytes, announce: Callable[[int], None] = lambda position: None) -> bytes:
-    """Run a task. The answer is a pickled `Reply`, or the text of why this worker cannot take part in the run."""
+def answer(task: bytes, announce: Callable[[int], None] = lambda position: None, *, is_fresh: bool = False) -> bytes:
+    """Run a task. The answer is a pickled `Reply`, or the text of why this worker cannot take part in the run.
+
+    Running out of memory, threads or open files raises `MemoryError`, as a leak may be the cause, unless the process
+    `is_fresh`.
+    """
     try:
         with _one_blas_thread():
             opened = unpickled(task)
+            announce(OPENING)
+            reply = guarded(opened.supply, lambda: run_task(opened, announce))
+            if reply.exhausted_at is not None and not is_fresh:
+                raise MemoryError
             # A user's kind of tally comes back with the outcome, and may have no importable name.
-            return cloudpickle.dumps(guarded(opened.supply, lambda: run_task(opened, announce)))
+            return cloudpickle.dumps(reply)
     except (WorkerError, MemoryError) as error:
+        if is_exhaustion(error) and not is_fresh:
+            raise MemoryError from None
         return pickle.dumps(shortage(error) or str(error))
 
 
@@ -92,7 +110,7 @@ def run_task(task: Task, announce: Callable[[int], None]) -> Reply:
     for _ in (_joint_batches if task.orders["index"][0] == ALL_ROWS else _batches)(task, collector, announce):
         if _clock() - start > task.seconds:
             break
-    return Reply(collector.outcome(), _clock() - start)
+    return Reply(collector.outcome(), _clock() - start, collector.exhausted_at)
 
 
 def _clock() -> float:
@@ -105,13 +123,19 @@ def _batches(task: Task, collector: Collector, announce: Callable[[int], None]) 
     # A hypothesis whose first round is over and that shares a task with few others is likely to be back.
     keep = len(groups) <= 8 and groups[0][0][1] > 0
     rows = load(task.supply, [group[0][0] for group in groups], keep)
+
+    def note_on(error: BaseException) -> str:
+        if collector.exhausted_at is None and is_exhaustion(error):
+            collector.exhausted_at = len(collector.rows)
+        return describe(error)
+
     for group in groups:
         announce(len(collector.rows))
         name, loaded = next(rows)
         stop = len(collector.rows) + len(group)
         state, note = FAILED, ""
         if isinstance(loaded, BaseException):
-            note = describe(loaded)
+            note = note_on(loaded)
         elif loaded.hypothesis is None:
             state, note = SKIPPED, loaded.note
         else:
@@ -121,7 +145,7 @@ def _batches(task: Task, collector: Collector, announce: Callable[[int], None]) 
                     yield
                     announce(len(collector.rows))
             except (Exception, SystemExit, KeyboardInterrupt) as error:
-                note = describe(error)
+                note = note_on(error)
         if left := stop - len(collector.rows):
             for order in group[-left:]:
                 collector.add_without_tally(order, state, note)

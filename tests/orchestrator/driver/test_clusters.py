@@ -19,6 +19,7 @@ from distributed.core import Status
 
 import deeptail as dt
 from deeptail.clusters import cluster as clusters
+from deeptail.clusters.tls import new_keys
 from deeptail.driver import rounds
 from deeptail.driver.batches import ORDER, Round
 from deeptail.driver.dispatch import Returned
@@ -108,7 +109,7 @@ def test_the_time_left_goes_by_the_work_and_not_by_the_wait_for_it(monkeypatch):
 def test_the_dashboard_is_on_loopback_if_asked_for_and_its_port_must_be_free():
     port = free_port()
     with clusters.LocalCluster(1, dashboard=port) as cluster:
-        scheduler = cluster._start_scheduler("127.0.0.1", None).cluster.scheduler
+        scheduler = cluster._start_scheduler("127.0.0.1", new_keys()).cluster.scheduler
         assert [socket.getsockname() for socket in scheduler.http_server._sockets.values()] == [("127.0.0.1", port)]
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
             f"http://127.0.0.1:{port}/status"

@@ -15,6 +15,7 @@ import xarray as xr
 
 import deeptail as dt
 from deeptail.clusters.cluster import LocalCluster
+from deeptail.clusters.tls import keys_in, make_keys
 from deeptail.driver import rounds
 from deeptail.storage.run_folder import RunFolder
 from tests.orchestrator.driver.support import DEEPTAIL, Coin, checkpoints, coins, started, table, wait_until
@@ -90,7 +91,7 @@ def test_a_module_that_workers_lack_stops_the_run_at_once(client, tmp_path, monk
     module = types.ModuleType("only_on_the_driver")
     exec("def null(rng, n): return 0", vars(module))
     monkeypatch.setitem(sys.modules, module.__name__, module)
-    with pytest.raises(ValueError, match=r"worker \S+ \(tcp://127.0.0.1:\d+\).*No module named 'only_on_the_driver'"):
+    with pytest.raises(ValueError, match=r"worker \S+ \(tls://127.0.0.1:\d+\).*No module named 'only_on_the_driver'"):
         dt.run({"a": dt.Simulated(module.null)}, out=tmp_path / "run", client=client)
     assert not (tmp_path / "run").exists()
 
@@ -109,12 +110,13 @@ def test_a_run_waits_for_workers_and_names_one_of_another_version(client, tmp_pa
     gate = tmp_path / "gate"
     held = {name: dt.Simulated(partial(gated, gate, coin.exceedances)) for name, coin in coins().items()}
     with LocalCluster(1) as cluster:
-        empty = cluster._start_scheduler("127.0.0.1", None)
+        make_keys(tmp_path / "keys")
+        empty = cluster._start_scheduler("127.0.0.1", keys_in(tmp_path / "keys"))
         options = {"out": out, "client": empty, "version": "1", "max_time": 120}
         run = threading.Thread(target=dt.run, args=[held], kwargs=options)
         run.start()
         wait_until(lambda: "waiting for workers: the client's cluster has none" in caplog.text)
-        arguments = ["cluster", "worker", empty.scheduler.address, "--workers", "1"]
+        arguments = ["cluster", "worker", empty.scheduler.address, "--workers", "1", "--tls", tmp_path / "keys"]
         old = "import deeptail, deeptail.cli; deeptail.__version__ = '0.0.1'; input(); deeptail.cli.main()"
         with (
             started([sys.executable, "-c", old, *arguments], log, stdin=-1) as late,
