@@ -34,12 +34,16 @@ if [[ -z ${SLURM_JOB_ID:-} || $# -eq 0 ]]; then
     exit 2
 fi
 deeptail=${DEEPTAIL:-deeptail}
-restarts=${SLURM_RESTART_COUNT:-0}
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 
-# A job that is submitted from within another inherits that one's memory and binding, which srun would refuse.
-unset "${!SLURM_MEM_PER_@}" "${!SLURM_CPU_BIND@}" "${!SLURM_MEM_BIND@}"
-if [[ $(scontrol show job "$SLURM_JOB_ID") =~ MinMemory(Node|CPU)=([0-9.]+)([MGT]) ]]; then
+# A job that is submitted from within another inherits that one's memory, binding, layout and count of restarts. srun
+# would refuse them. Nor should the workers get the defaults that a user has set for other steps.
+unset "${!SLURM_MEM_PER_@}" "${!SLURM_CPU_BIND@}" "${!SLURM_MEM_BIND@}" "${!SLURM_STEP@}" "${!SRUN_@}" \
+    SLURM_{DISTRIBUTION,HOSTFILE,ARBITRARY_NODELIST,TRES_PER_TASK,TIMELIMIT,SIGNAL}
+job=$(scontrol show job "$SLURM_JOB_ID")
+restarts=${SLURM_RESTART_COUNT:-0}
+[[ $job =~ \ Restarts=([0-9]+) ]] && restarts=${BASH_REMATCH[1]}
+if [[ $job =~ MinMemory(Node|CPU)=([0-9.]+)([MGT]) ]]; then
     export "SLURM_MEM_PER_${BASH_REMATCH[1]^^}=$(
         awk "BEGIN { print int(${BASH_REMATCH[2]} * 1024 ^ (index(\"MGT\", \"${BASH_REMATCH[3]}\") - 1)) }"
     )"
@@ -76,8 +80,8 @@ keep_working() {
     while [[ -d $private ]]; do
         began=$SECONDS
         rm -f "$private/failing.$node"
-        # srun does not inherit --cpus-per-task in every version.
-        if srun --nodes=1 --ntasks=1 --nodelist="$node" --cpus-per-task="$SLURM_CPUS_PER_TASK" --quiet \
+        # srun does not inherit --cpus-per-task in every version, and does inherit a site's SBATCH_EXPORT=NONE.
+        if srun --nodes=1 --ntasks=1 --nodelist="$node" --cpus-per-task="$SLURM_CPUS_PER_TASK" --export=ALL --quiet \
             "$deeptail" cluster worker "$private/scheduler.json" --tls "$private" || ((SECONDS - began > 300)); then
             pause=2
         else

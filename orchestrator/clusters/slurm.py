@@ -1,6 +1,5 @@
 """Workers as SLURM jobs, submitted through dask-jobqueue. The scheduler runs in the driver, behind TLS."""
 
-import asyncio
 import concurrent.futures
 import contextlib
 import hashlib
@@ -22,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 
 from deeptail.clusters.addresses import is_loopback
 from deeptail.clusters.cluster import Cluster, ClusterError
-from deeptail.clusters.tls import make_keys
+from deeptail.clusters.tls import keys_in, make_keys
 from deeptail.settings import duration, whole_number
 from deeptail.storage.durable import remove
 from deeptail.storage.errors import InputError
@@ -37,6 +36,21 @@ _SOON, _SELDOM = 1.0, 30.0
 _FALSE_STARTS = 3
 _MEMORY_UNITS = {"k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 
+# sbatch puts these variables above a script's own lines. They are a site's defaults, so each yields to its flag.
+_DEFAULTS = {
+    "queue": ("SBATCH_PARTITION",),
+    "account": ("SBATCH_ACCOUNT",),
+    "walltime": ("SBATCH_TIMELIMIT",),
+    "memory": ("SBATCH_MEM_PER_NODE", "SBATCH_MEM_PER_CPU", "SBATCH_MEM_PER_GPU"),
+    "cores": ("SBATCH_CPUS_PER_GPU",),
+}
+# These would hide the jobs from squeue and scancel, describe the job that the driver itself is, or make a worker job
+# something else than one job that logs where the driver says and is ended by it.
+_WITHHELD = re.compile(
+    r"(SQUEUE|SCANCEL|SRUN)_.*|SLURM_(?!(CONF|CONF_SERVER|JWT|CLUSTERS|HINT)$).*"
+    r"|SBATCH_(ARRAY_INX|WAIT|INPUT|OUTPUT|ERROR|REQUEUE|SIGNAL|EXPORT|JOB_NAME)"
+)
+
 
 class SlurmCluster(Cluster):
     """Keeps a number of jobs in the queue, replacing those that end, time out or are cancelled."""
@@ -45,20 +59,24 @@ class SlurmCluster(Cluster):
         self,
         *,
         jobs: Any = 1,
-        cores: Any = 4,
+        cores: Any = None,
         memory: str | None = None,
-        walltime: str = "1h",
+        walltime: str | None = None,
         queue: str | None = None,
         account: str | None = None,
         host: str | None = None,
         dashboard: Any = None,
     ) -> None:
         super().__init__(dashboard)
-        self._wanted, self._cores = whole_number("--jobs", jobs, 1), whole_number("--cores", cores, 1)
+        given = {"queue": queue, "account": account, "walltime": walltime, "memory": memory, "cores": cores}
+        self._environment = _environment([flag for flag, value in given.items() if value])
+        self._wanted = whole_number("--jobs", jobs, 1)
+        self._cores = whole_number("--cores", 4 if cores is None else cores, 1)
+        walltime = "1h" if walltime is None else walltime
         # As in SLURM, a bare number is minutes.
         minutes = math.ceil(duration("--walltime", f"{walltime}m" if walltime.isdecimal() else walltime) / 60)
         size = self._cores * (2 << 30) if memory is None else _bytes(memory)
-        self._request = {"queue": queue, "account": account, "walltime": str(minutes), "memory": size}
+        self._request = {"queue": queue or None, "account": account or None, "walltime": str(minutes), "memory": size}
         self._request["job_mem"] = f"{size >> 20}M"  # dask-jobqueue would round it up to gigabytes
         for flag in ("queue", "account"):
             if not re.fullmatch(r"[\w.,@+:-]*", str(self._request[flag])):
@@ -87,7 +105,7 @@ class SlurmCluster(Cluster):
         self._exits.callback(remove, keys)
         try:
             self._on_loopback = is_loopback(self._host)
-            client = self._start_scheduler(self._host, keys)
+            client = self._start_scheduler(self._host, keys_in(keys))
         except (OSError, RuntimeError):
             raise InputError(f"cannot listen on {self._host}; give --host an address of this machine") from None
         self._address = client.scheduler.address
@@ -122,28 +140,34 @@ class SlurmCluster(Cluster):
 
     def _keep(self) -> None:
         """Bring the jobs up to their number. It has a thread of its own, as SLURM's commands can hang."""
-        if self._jobs and (queued := _queued(list(self._jobs))) is not None:
+        if self._jobs and (queued := _queued(list(self._jobs), self._environment)) is not None:
             self._false_starts += len(self._jobs.keys() - queued.keys()) * (not self._workers)
             self._jobs = queued
         if self._false_starts > _FALSE_STARTS * self._wanted:
             raise ClusterError(f"the SLURM jobs keep ending before a worker joins; {self._advice()}")
         while len(self._jobs) < self._wanted and not self._closing.is_set():
-            try:
-                self._jobs[asyncio.run(self._submit())] = "pending"
-            except RuntimeError as error:
-                self._refusal = " ".join(str(error).rpartition("stderr:")[2].split())
+            answer = self._submit()
+            # A site's own sbatch may print more than the number.
+            if answer.returncode or not (
+                numbers := re.findall(r"(?m)^(?:Submitted batch job )?(\d+)(?:;.*)?$", answer.stdout)
+            ):
+                self._refusal = " ".join((answer.stderr or answer.stdout).split())
                 if not self._submitted:
-                    raise InputError(f"SLURM refuses the worker job ({self._refusal}); change the request") from None
+                    raise InputError(f"SLURM refuses the worker job ({self._refusal}); change the request")
                 return  # a limit on jobs, or a controller that is down for a while
+            self._jobs[numbers[-1]] = "pending"
             self._submitted += 1
 
-    async def _submit(self) -> str:
+    def _submit(self) -> subprocess.CompletedProcess[str]:
         command = [sys.executable, "-P", "-m", "deeptail", "cluster", "worker", self._address]
         command += ["--tls", str(self._folder / "keys"), "--workers", str(self._cores)]
         job = self._job(self._address, cores=self._cores, processes=1, job_name="deeptail-worker", **self._request)
-        job.command, job.log = shlex.join(command), f"{str(self._folder).replace('%', '%%')}/worker-%j.log"
-        await job.start()
-        return job.job_id
+        job.command = shlex.join(command)
+        if self._environment.keys() & _DEFAULTS["memory"]:  # asking in two ways is an error or a matter of chance
+            job.job_header = re.sub(r"(?m)^#SBATCH --mem=.*\n?", "", job.job_header)
+        # No quoting is safe in an #SBATCH line. The driver replaces a job that ends, so SLURM must not.
+        options = ["--parsable", "--no-requeue", "--open-mode=append", f"--output={_log_pattern(self._folder)}"]
+        return _call(["sbatch", *options], self._environment, input=job.job_script())
 
     def _cancel(self) -> None:
         self._closing.set()
@@ -152,7 +176,31 @@ class SlurmCluster(Cluster):
         # Jobs that this misses end by themselves, once they have failed to reach the scheduler for a minute.
         with contextlib.suppress(subprocess.TimeoutExpired):
             if self._jobs:
-                subprocess.run(["scancel", *self._jobs], capture_output=True, timeout=2, check=False)
+                _call(["scancel", *self._jobs], self._environment, timeout=2)
+
+
+def _environment(given: list[str]) -> dict[str, str]:
+    """For SLURM's commands, and so for the jobs, when the user has `given` these flags."""
+    overruled = {name for flag in given for name in _DEFAULTS[flag]}
+    kept = {
+        name: value for name, value in os.environ.items() if name not in overruled and not _WITHHELD.fullmatch(name)
+    }
+    if clusters := kept.get("SBATCH_CLUSTERS"):
+        kept["SLURM_CLUSTERS"] = clusters  # squeue and scancel must look where sbatch puts the jobs
+    return kept
+
+
+def _call(command: list[str], environment: dict[str, str], **options: Any) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(
+        command, env=environment, capture_output=True, text=True, errors="surrogateescape", check=False, **options
+    )
+
+
+def _log_pattern(folder: Path) -> str:
+    """SLURM fills in no job number where a path has a backslash, so there the jobs share one log."""
+    if "\\" in str(folder):
+        return str(folder).replace("\\", "\\\\") + "/workers.log"
+    return str(folder).replace("%", "%%") + "/worker-%j.log"
 
 
 def _job_class() -> type:
@@ -165,27 +213,25 @@ def _job_class() -> type:
     signal.signal(signal.SIGINT, handler)  # the import replaces it
 
     class WorkerJob(SLURMJob):
-        command = log = ""
+        command = ""
 
         def job_script(self) -> str:
             prologue = dask.config.get("jobqueue.slurm.job-script-prologue") or []
-            # The driver replaces a job that ends, so SLURM must not.
-            own = [f'#SBATCH --output="{self.log}"', "#SBATCH --no-requeue"]
-            return "\n".join([self.shebang, self.job_header, *own, *prologue, f"exec {self.command}", ""])
+            return "\n".join([self.shebang, self.job_header, *prologue, f"exec {self.command}", ""])
 
     return WorkerJob
 
 
-def _queued(numbers: list[str]) -> dict[str, str] | None:
+def _queued(numbers: list[str], environment: dict[str, str]) -> dict[str, str] | None:
     """Those of the jobs that have not ended, or None if SLURM does not answer."""
     command = ["squeue", "--noheader", "--format=%i %T %r", f"--jobs={','.join(numbers)}"]
     try:
-        answer = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
+        answer = _call(command, environment, timeout=60)
     except subprocess.TimeoutExpired:
         return None
     if answer.returncode:
         return {} if "Invalid job id" in answer.stderr else None
-    rows = [line.split(maxsplit=2) for line in answer.stdout.splitlines() if line.strip()]
+    rows = [line.split(maxsplit=2) for line in answer.stdout.splitlines() if line[:1].isdecimal()]
     return {
         number: state.lower() + (f" ({reason})" if reason != "None" else "")
         for number, state, reason in rows

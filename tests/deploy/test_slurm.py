@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import time
 
 import psutil
 import pytest
@@ -48,6 +49,81 @@ def test_worker_jobs_are_awaited_and_replaced_when_cancelled(slurm, tmp_path, ex
     assert all("for tls://127.0.0.1:" in text for text in logs)
     assert not (out / "slurm/keys").exists()
     wait_until(lambda: not slurm.jobs())
+
+
+SHORT = ["demo", "--genes", "20"]
+
+
+def settled_jobs(slurm, out):
+    """The jobs, once the driver has had the time to look at the queue three times."""
+    wait_until(lambda: "SLURM job" in (progress(out).get("waiting") or ""), 120)
+    time.sleep(4.5)
+    return slurm.jobs()
+
+
+@pytest.fixture
+def held_queue(slurm):
+    slurm("scontrol", "update", "PartitionName=debug", "State=DOWN")
+    yield
+    slurm("scancel", "--me")
+    slurm("scontrol", "update", "PartitionName=debug", "State=UP")
+    wait_until(lambda: not slurm.jobs(), 60)
+
+
+def test_flags_beat_the_environment_which_neither_hides_jobs_nor_keeps_them(slurm, held_queue, tmp_path):
+    variables = {
+        **{"SQUEUE_PARTITION": "other", "SQUEUE_STATES": "all", "SQUEUE_NAMES": "mine", "SCANCEL_NAME": "mine"},
+        **{"SBATCH_PARTITION": "other", "SBATCH_TIMELIMIT": "3", "SBATCH_MEM_PER_CPU": "300", "SBATCH_ACCOUNT": "lab"},
+        **{"SBATCH_ARRAY_INX": "1-3", "SBATCH_WAIT": "1", "SBATCH_REQUEUE": "1", "SBATCH_OUTPUT": "/dev/null"},
+    }
+    out, log = tmp_path / "run", tmp_path / "log"
+    command = [*DEEPTAIL, *SHORT, "--out", out, *ON_SLURM, "--queue", "debug", "--jobs", 2]
+    with started(command, log, slurm.env | variables) as driver:
+        first, second = settled_jobs(slurm, out)
+        asked = slurm.job(first)
+        assert (asked["Partition"], asked["TimeLimit"], asked["MinMemoryNode"]) == ("debug", "00:10:00", "1500M")
+        assert (asked["Account"], asked["Requeue"]) == ("lab", "0")
+        assert asked["StdOut"] == f"{out}/slurm/worker-{first}.log"
+        slurm("scancel", first)
+        wait_until(lambda: len({*slurm.jobs()} - {first, second}) == 1, 60)
+        driver.terminate()
+        assert driver.wait(60) == 75, log.read_text()
+    assert not slurm.jobs()
+
+
+def test_a_sites_defaults_apply_where_no_flag_is_given(slurm, held_queue, tmp_path):
+    slurm("scontrol", "create", "PartitionName=site", "Nodes=ALL", "State=DOWN")
+    variables = {"SBATCH_PARTITION": "site", "SBATCH_TIMELIMIT": "7", "SBATCH_MEM_PER_CPU": "900"}
+    command = [*DEEPTAIL, *SHORT, "--out", tmp_path / "run", "--cluster", "slurm", "--host", "127.0.0.1"]
+    with started(command, tmp_path / "log", slurm.env | variables | {"SQUEUE_STATES": "running"}):
+        (job,) = settled_jobs(slurm, tmp_path / "run")
+        asked = slurm.job(job)
+    assert (asked["Partition"], asked["TimeLimit"], asked["MinMemoryCPU"]) == ("site", "00:07:00", "900M")
+
+
+@pytest.mark.parametrize("name", ["""a "b" 'c' $(d) #e %j\né""", 'back\\slash "%j'])
+def test_any_folder_name_works_from_a_driver_that_is_itself_a_job(slurm, tmp_path, name):
+    own_job = {"SLURM_JOB_ID": "999", "SLURM_MEM_PER_CPU": "1", "SLURM_CPU_BIND": "quiet,mask_cpu:0xF0000"}
+    (tmp_path / "jobqueue.yaml").write_text(f"jobqueue: {{slurm: {{job-script-prologue: ['env > {tmp_path}/env']}}}}")
+    variables = own_job | {"SBATCH_EXPORT": "NONE", "DASK_CONFIG": str(tmp_path / "jobqueue.yaml")}
+    out, log = tmp_path / name, tmp_path / "log"
+    with started([*DEEPTAIL, *SHORT, "--out", out, *ON_SLURM], log, slurm.env | variables, cwd=tmp_path) as driver:
+        assert driver.wait(200) == 0, log.read_text()
+    (written,) = (out / "slurm").glob("worker*.log")
+    assert "starting 1 worker" in written.read_text()
+    seen = dict(line.partition("=")[::2] for line in (tmp_path / "env").read_text().splitlines())
+    assert not own_job.items() & seen.items()
+    assert "DASK_CONFIG" in seen
+    wait_until(lambda: not slurm.jobs())
+
+
+def test_the_sbatch_script_goes_by_its_own_job_and_not_by_what_it_inherits(slurm, tmp_path):
+    wait = "for _ in {1..100}; do [[ -s seen ]] && ls -d .deeptail-* > folder && exit; sleep 0.1; done; exit 1"
+    program = fake_program(tmp_path, 'echo "$KEPT" > new; mv new seen; sleep 60', wait)
+    foreign = {"SLURM_RESTART_COUNT": "100", "SLURM_DISTRIBUTION": "arbitrary", "SRUN_EXPORT_ENV": "NONE"}
+    job, log = slurm.submit(SCRIPT, "demo", cwd=tmp_path, DEEPTAIL=program, KEPT="yes", **foreign)
+    assert ended(slurm, job) == ("COMPLETED", "0"), log.read_text()
+    assert [(tmp_path / name).read_text() for name in ("seen", "folder")] == ["yes\n", f".deeptail-{job}-0\n"]
 
 
 def test_a_request_that_slurm_refuses_is_bad_input(slurm, tmp_path):
