@@ -17,7 +17,7 @@ from deeptail.clusters.addresses import is_loopback, knock, scheduler_address
 from deeptail.clusters.options import dashboard_port, scheduler_config, scheduler_options
 from deeptail.clusters.pool import PATIENCE, SCANS, python_process
 from deeptail.clusters.resources import default_workers
-from deeptail.clusters.tls import Keys, keys_in, new_keys, personal_keys, security
+from deeptail.clusters.tls import Keys, keys_in, new_keys, personal_folder, security
 from deeptail.storage.errors import InputError
 from deeptail.storage.paths import Place
 
@@ -83,12 +83,14 @@ class Cluster:
 class LocalCluster(Cluster):
     """A scheduler in this process and a pool of workers, which grows as far as work feeds it.
 
-    All listen on loopback, behind a new key that reaches the pool through a pipe.
+    All listen on loopback, behind new `keys`, unless some are given, which reach the pool through a pipe.
     """
 
-    def __init__(self, workers: int | None, *, for_scan: bool = True, dashboard: Any = None) -> None:
+    def __init__(
+        self, workers: int | None, *, for_scan: bool = True, dashboard: Any = None, keys: Keys | None = None
+    ) -> None:
         super().__init__(dashboard)
-        self._workers = workers
+        self._workers, self._keys = workers, keys
         self._command = ["deeptail.clusters.pool", *SCANS * for_scan]
         self._order: dict[str, Any] = {}
         self._started = 0
@@ -103,7 +105,7 @@ class LocalCluster(Cluster):
         super().release()
 
     def connect(self, folder: Place, warn: Callable[[str], None]) -> "Client":
-        client = self._start_scheduler("127.0.0.1", keys := new_keys())
+        client = self._start_scheduler("127.0.0.1", keys := self._keys or new_keys())
         self._order = {"scheduler": client.scheduler.address, "count": self._workers or default_workers(), "keys": keys}
         self._tell(self._order)
         self.expect(2)
@@ -186,7 +188,15 @@ class RemoteCluster(Cluster):
         self._scheduler, self._tls = scheduler, tls
         self._waiting = ""
         self._deadline: float | None = None
-        scheduler_address(scheduler, tls is not None)
+        if address := scheduler_address(scheduler, tls is not None):
+            self._keys_for(address)
+
+    def _keys_for(self, address: str) -> Path | None:
+        if not address.startswith("tls"):
+            return None
+        if self._tls is None and not os.path.exists(personal_folder()):
+            raise InputError(f"the scheduler at {address} uses TLS; give the folder that holds its key with --tls")
+        return self._tls or personal_folder()
 
     def connect(self, folder: Place, warn: Callable[[str], None]) -> "Client | None":
         from distributed import Client
@@ -203,7 +213,7 @@ class RemoteCluster(Cluster):
                 raise ClusterError(f"{self._waiting}; check the address, and that the scheduler runs") from None
             return None
         self._exits.enter_context(_dask_silenced())
-        keys = (self._tls or personal_keys()) if address.startswith("tls") else None
+        keys = self._keys_for(address)
         try:
             client = Client(address, security=security(keys), set_as_default=False, timeout=5)
         except OSError:

@@ -56,9 +56,14 @@ def make_keys(folder: Path, days: int = 365) -> None:
         raise InputError(f"{folder}: cannot be written to ({error.strerror}); give another folder") from None
 
 
+def personal_folder() -> Path:
+    """Of the key that a user's commands share when they are given none."""
+    return Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "deeptail", "keys")
+
+
 def personal_keys() -> Path:
-    """The folder of the key that a user's commands share when they are given none. It is made on first use."""
-    folder = Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "deeptail", "keys")
+    """The `personal_folder`, with a key made in it on first use."""
+    folder = personal_folder()
     try:
         if not folder.exists():
             folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -13,6 +13,8 @@ import numpy as np
 import psutil
 
 import deeptail as dt
+from deeptail.clusters.cluster import LocalCluster
+from deeptail.clusters.tls import keys_in, personal_keys
 from deeptail.driver.batches import Round
 
 ROOT = Path(__file__).resolve().parents[3]
@@ -72,6 +74,16 @@ def wait_until(condition, seconds=300):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)
     return value
+
+
+@contextlib.contextmanager
+def shared_cluster(workers, folder):
+    """A local cluster that commands can join by its address, as its key in `folder` passes for the user's own."""
+    with (
+        mock.patch.dict(os.environ, XDG_CONFIG_HOME=str(folder)),
+        LocalCluster(workers, keys=keys_in(personal_keys())) as cluster,
+    ):
+        yield cluster
 
 
 @contextlib.contextmanager
