@@ -18,10 +18,9 @@ from click.testing import CliRunner
 from scipy import stats
 
 from deeptail.cli import main
-from deeptail.clusters.cluster import LocalCluster
 from deeptail.storage.formats import FORMAT
 from tests.kept.runs import ARCHIVES, MAPPINGS, PRECISIONS, SCANS, folder_of, run_mapping
-from tests.orchestrator.driver.support import stopping_after_one_batch
+from tests.orchestrator.driver.support import shared_cluster, stopping_after_one_batch
 
 
 def write_inputs():
@@ -75,7 +74,12 @@ def anonymous(member):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, LocalCluster(1) as cluster, contextlib.chdir(folder):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tempfile.TemporaryDirectory() as keys,
+        shared_cluster(1, keys) as cluster,
+        contextlib.chdir(folder),
+    ):
         write_inputs()
         write_runs(cluster.connect(Path(folder), print))
         with tarfile.open(ARCHIVES / f"format-{FORMAT}.tar.xz", "w:xz") as archive:
