@@ -18,14 +18,11 @@ verify: $(VENV)/.has-test
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
 
-# mypy and the import rules follow imports only in the installed shape, so they run on a copy laid out that way.
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	shape=$$(mktemp -d) && trap 'rm -r "$$shape"' EXIT && \
-	cp -rp orchestrator "$$shape/deeptail" && cp -rp estimators storage "$$shape/deeptail" && \
-	cp pyproject.toml "$$shape" && cd "$$shape" && \
-	$(BIN)/mypy --cache-dir "$(CURDIR)/.mypy_cache" -p deeptail && $(BIN)/lint-imports --no-cache
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # A real API server judges the Kubernetes manifests. micromamba fetches its programs (730 MB) unless they are on the PATH.
 KUBE ?= $(VENV)-kubernetes

@@ -13,11 +13,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.ratios import HEADER, SHARED, Row, cpu_seconds, ours, time_by_error, times
-from deeptail.estimators.published import spu_mixture
-from deeptail.estimators.published.ce_mcmc import SAMPLERS, SCORED
-from deeptail.estimators.published.imp import SHIFTS
-from deeptail.estimators.registry import get_strategy
-from deeptail.estimators.streams import stream
+from deeptail_estimators.core.streams import stream
+from deeptail_estimators.published import spu_mixture
+from deeptail_estimators.published.ce_mcmc import SAMPLERS, SCORED
+from deeptail_estimators.published.imp import SHIFTS
+from deeptail_estimators.registry import get_strategy
 from tests import cases
 from tests.answers import LN10
 

@@ -20,7 +20,7 @@ from scipy import io, sparse
 
 import deeptail as dt
 from benchmarks.ratios import HEADER, SHARED, Row, cpu_seconds
-from deeptail.estimators.hypotheses.normal_scores import normal_scores
+from deeptail_estimators.gaussian.normal_scores import normal_scores
 from tests.exome_study import unpack
 from tests.stratified_exome import cases, gene, people_table, write_genes
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.known_p import KnownP, mixture
-from deeptail.allocation.registry import ALLOCATORS
+from deeptail.engine.allocation.registry import ALLOCATORS
 from deeptail.optimal import anneal, expected_wrong, kkt
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import optimize, stats
 
 import deeptail as dt
-from deeptail.estimators.hypotheses.base import Hypothesis
+from deeptail_estimators.core.hypothesis import Hypothesis
 
 Cases = tuple[list[Hypothesis], np.ndarray]
 

@@ -17,14 +17,14 @@ from unittest import mock
 import numpy as np
 
 import deeptail as dt
-from deeptail.allocation.registry import get_allocator
-from deeptail.driver import outputs, packing, runs
-from deeptail.driver.batches import Round, cut
-from deeptail.driver.dispatch import Dispatcher
-from deeptail.driver.rounds import Rounds
-from deeptail.driver.state import State
-from deeptail.storage.folders import folder_at
-from deeptail.storage.result_files import write_results
+from deeptail.engine.allocation.registry import get_allocator
+from deeptail.engine.driver import outputs, packing, runs
+from deeptail.engine.driver.batches import Round, cut
+from deeptail.engine.driver.dispatch import Dispatcher
+from deeptail.engine.driver.rounds import Rounds
+from deeptail.engine.driver.state import State
+from deeptail_storage.runs.folders import folder_at
+from deeptail_storage.runs.result_files import write_results
 
 COUNT = 20_000
 TASKS = 2_000

@@ -18,8 +18,8 @@ from scipy import special
 import deeptail as dt
 from benchmarks.commands import forecast, run_command
 from benchmarks.ratios import HEADER, Row, cpu_seconds
-from deeptail.storage.readers.bed import Genotypes
-from deeptail.storage.readers.genotypes import Variants
+from deeptail_storage.genotypes.bed import Genotypes
+from deeptail_storage.genotypes.source import Variants
 
 
 def write_exome(folder: Path, genes: int, people: int, missing: float = 0.0) -> None:

@@ -14,7 +14,7 @@ from scipy.linalg import blas, lapack
 import deeptail as dt
 from benchmarks.commands import run_command
 from benchmarks.ratios import Row
-from deeptail.scans.demo import _dosages
+from deeptail.scans.demo.study import _dosages
 from tests.coalescent import coalescent_dosages, unit_rows
 
 PEOPLE = 500

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from deeptail.allocation.base import Decisions, Plan
-from deeptail.allocation.registry import get_allocator
-from deeptail.allocation.standing import adjust
-from deeptail.estimators.capabilities import Cost
-from deeptail.estimators.tallies import TALLIES
-from deeptail.ledger import ACTIVE, BATCH, KINDS, PROFILE, Ledger, Outcome
-from deeptail.settings import Settings
+from deeptail.engine.allocation.base import Decisions, Plan
+from deeptail.engine.allocation.registry import get_allocator
+from deeptail.engine.allocation.standing import adjust
+from deeptail.engine.ledger import ACTIVE, BATCH, KINDS, PROFILE, Ledger, Outcome
+from deeptail.engine.settings import Settings
+from deeptail_estimators.core.capabilities import Cost
+from deeptail_estimators.tallies import TALLIES
 
 PLAIN = Cost(setup=5e-5, per_sample=3e-7, smallest=1)
 WEIGHTED = Cost(setup=5e-4, per_sample=1e-6, smallest=1000, relative_variance=5)

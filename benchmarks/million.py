@@ -22,9 +22,9 @@ from unittest import mock
 import numpy as np
 
 import deeptail as dt
-from deeptail.driver.dispatch import Dispatcher
-from deeptail.driver.rounds import Rounds
-from deeptail.driver.state import State
+from deeptail.engine.driver.dispatch import Dispatcher
+from deeptail.engine.driver.rounds import Rounds
+from deeptail.engine.driver.state import State
 
 
 @dataclass

@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from benchmarks.known_p import KnownP, mixture
-from deeptail.allocation.standing import Standing
-from deeptail.allocation.thompson import Thompson
-from deeptail.ledger import Ledger
-from deeptail.settings import Settings
+from deeptail.engine.allocation.standing import Standing
+from deeptail.engine.allocation.thompson import Thompson
+from deeptail.engine.ledger import Ledger
+from deeptail.engine.settings import Settings
 
 
 def plain_loop(ledger: Ledger, repeats: int = 1000, seed: int = 0) -> np.ndarray:

@@ -22,10 +22,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from scipy import special
 
-from deeptail.storage.readers.genotype_formats import read_panel
-from deeptail.storage.readers.matching import Rules, match_to_panel
-from deeptail.storage.readers.sumstats import read_sumstats
-from deeptail.storage.readers.text import Limits
+from deeptail_storage.genotypes.formats import read_panel
+from deeptail_storage.sumstats.matching import Rules, match_to_panel
+from deeptail_storage.sumstats.reader import read_sumstats
+from deeptail_storage.tables.text import Limits
 
 # Those that the reader uses of this file.
 COLUMNS = ["#CHROM", "POS", "ID", "REF", "ALT", "A1", "TEST", "OBS_CT", "BETA", "SE", "T_STAT", "P"]

@@ -21,7 +21,7 @@ _SETTING = "DEEPTAIL_STAND_INS"
 
 
 def _record(folder: Path) -> None:
-    from deeptail.worker import task
+    from deeptail.engine.worker import task
 
     run_task = task.run_task
 
@@ -70,7 +70,7 @@ class _Answers:
     """The record in arrays, since stand-ins share the driver's cores and must take little of them."""
 
     def __init__(self, folder: Path) -> None:
-        from deeptail.ledger import Collector
+        from deeptail.engine.ledger import Collector
 
         (batches, self.once), collector = recorded(folder), Collector()
         calls = [batches[key] for key in sorted(batches)]
@@ -100,7 +100,7 @@ class _Answers:
 
 
 def _replay(folder: Path) -> None:
-    from deeptail.worker import task
+    from deeptail.engine.worker import task
 
     answers = _Answers(folder)
     starting = [answers.once]
@@ -120,8 +120,8 @@ def _replay(folder: Path) -> None:
 
 
 def _multiply(folder: Path, copies: int, workers: int) -> None:
-    from deeptail.driver.batches import Round
-    from deeptail.driver.dispatch import Dispatcher
+    from deeptail.engine.driver.batches import Round
+    from deeptail.engine.driver.dispatch import Dispatcher
 
     run, answers = Dispatcher.run, _Answers(folder)
 
@@ -138,7 +138,7 @@ def _multiply(folder: Path, copies: int, workers: int) -> None:
 
 if __name__ == "__main__":
     from deeptail.cli import main
-    from deeptail.clusters import cluster
+    from deeptail.engine.clusters import cluster
 
     if copies := sys.argv[1].partition(":")[2]:
         _multiply(Path(sys.argv[2]), int(copies), int(sys.argv[sys.argv.index("--workers") + 1]))

@@ -24,7 +24,7 @@ def compiling(arguments):
     """A process whose only cache is empty, less the next one."""
     with tempfile.TemporaryDirectory() as folder:
         code = (
-            "import pathlib, deeptail as dt; from deeptail.estimators.kernels import cache; "
+            "import pathlib, deeptail as dt; from deeptail_estimators.jit import cache; "
             f"cache._folders = lambda: [pathlib.Path({folder!r})]; dt.estimate({arguments})"
         )
         return seconds("-c", code) - seconds("-c", code)

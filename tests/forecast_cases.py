@@ -7,8 +7,8 @@ import numpy as np
 from scipy import signal, sparse, special
 
 import deeptail as dt
-from deeptail.estimators.hypotheses.normal_scores import normal_scores
-from deeptail.scans.null_choice import NullChoice
+from deeptail_estimators.gaussian.normal_scores import normal_scores
+from deeptail_estimators.regression.null_choice import NullChoice
 
 TRAITS = {
     "normal": lambda rng, n: rng.standard_normal(n),

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from deeptail.estimators.hypotheses.normal_scores import normal_scores
+from deeptail_estimators.gaussian.normal_scores import normal_scores
 from tests.cases import Case
 
 RHOS = np.array([0, 0.01, 0.04, 0.09, 0.25, 0.5, 1])

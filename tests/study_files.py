@@ -15,7 +15,7 @@ from bed_reader import to_bed
 from scipy import special
 
 import deeptail as dt
-from deeptail.storage.fingerprint import array_fingerprint
+from deeptail_storage.fingerprint import array_fingerprint
 
 
 def write_panel(prefix, dosages, **properties):

@@ -21,7 +21,7 @@ from click.testing import CliRunner
 
 import deeptail as dt
 from deeptail.cli import main
-from deeptail.clusters.cluster import ClientCluster
+from deeptail.engine.clusters.cluster import ClientCluster
 from tests.example_study import write_example_study
 from tests.orchestrator.conftest import client  # noqa: F401
 

@@ -16,7 +16,7 @@ import pytest
 
 import deeptail as dt
 from deeptail.cli import main
-from deeptail.clusters.cluster import ClientCluster
+from deeptail.engine.clusters.cluster import ClientCluster
 from tests.orchestrator.conftest import client  # noqa: F401
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 import deeptail as dt
-from deeptail.estimators.hypotheses.base import Hypothesis
-from deeptail.estimators.methods.routes import Auto, route_of
+from deeptail_estimators.core.hypothesis import Hypothesis
+from deeptail_estimators.methods.routes import Auto, route_of
 
 
 def hypotheses(rng: np.random.Generator) -> Iterator[Hypothesis]:

@@ -3,7 +3,7 @@
 import os
 import time
 
-from deeptail.worker import task
+from deeptail.engine.worker import task
 
 
 def dask_setup(worker):

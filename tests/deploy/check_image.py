@@ -11,11 +11,11 @@ from pathlib import Path
 
 import pytest
 
-from deeptail.clusters.tls import make_keys
+from deeptail.engine.clusters.tls import make_keys
 from tests.deploy import hosts, s3
 from tests.deploy.containers import IMAGE, Engine, pods_of, run
 from tests.deploy.support import SCAN
-from tests.orchestrator.driver.support import ROOT, started, table, wait_until
+from tests.orchestrator.engine.driver.support import ROOT, started, table, wait_until
 
 ALONE = "run", "--rm", "--network=none", "--ulimit=nofile=4096:4096", "--ulimit=nproc=4096:4096"
 USER = 10001
@@ -124,7 +124,7 @@ def test_they_do_so_with_a_bucket_and_a_volume_that_is_only_read(engine, undistu
         command, variables = s3.server_command(tmp_path / "store", f"{by_name['store'].address}:443")
         with started(by_name["store"].command(*command), tmp_path / "store.log", variables):
             killed_and_finished(engine, start, *SCAN[-2:])
-            read = "from deeptail.storage.folders import folder_at as f; print(f('s3://runs/scan').table.read_bytes())"
+            read = "from deeptail_storage.runs.folders import folder_at as f; print(f('s3://runs/scan').table.read_bytes())"
             assert run(*engine.podman, "exec", "workers", "python", "-c", read) == f"{table(undisturbed)}\n"
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.deploy.support import SCAN
-from tests.orchestrator.driver.support import DEEPTAIL, started, table
+from tests.orchestrator.engine.driver.support import DEEPTAIL, started, table
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import yaml
 
-from tests.orchestrator.driver.support import ROOT
+from tests.orchestrator.engine.driver.support import ROOT
 
 IMAGE = "localhost/deeptail:test"
 

@@ -19,7 +19,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 
-from tests.orchestrator.driver.support import descendants, wait_until
+from tests.orchestrator.engine.driver.support import descendants, wait_until
 
 PATH = f"{os.environ['PATH']}:/usr/sbin"
 _TUNSETIFF, _TAP_WITHOUT_HEADER = 0x400454CA, 0x1002

@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from tests.deploy.support import free_port
-from tests.orchestrator.driver.support import started, wait_until
+from tests.orchestrator.engine.driver.support import started, wait_until
 
 BUCKET, KEY, SECRET = "runs", "key-of-the-tests", "secret-of-the-tests"
 PROGRAM = shutil.which("minio", path=f"{os.environ['PATH']}:{sys.prefix}-s3/bin")

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import psutil
 
-from deeptail.clusters.addresses import is_loopback
+from deeptail.engine.clusters.addresses import is_loopback
 from tests.deploy.support import free_port
-from tests.orchestrator.driver.support import ROOT, started, wait_until
+from tests.orchestrator.engine.driver.support import ROOT, started, wait_until
 
 PATH = f"{os.environ['PATH']}:/usr/sbin"
 PROGRAMS = ("slurmctld", "slurmd", "munged", "mungekey", "sbatch")

@@ -1,6 +1,6 @@
 import socket
 
-from deeptail.storage.folders import folder_at
+from deeptail_storage.runs.folders import folder_at
 
 # Its refining takes some seconds, which leaves time to disturb it.
 SCAN = ["demo", "--genes", "40", "--precision", "0.003"]

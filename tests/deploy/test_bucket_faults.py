@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from obstore.exceptions import GenericError
 
-from deeptail.storage import bucket_folder
-from deeptail.storage.bucket import BucketPath
-from deeptail.storage.errors import InputError, StoreLostError, WriteError
-from deeptail.storage.folders import folder_at
+from deeptail_storage.errors import InputError, StoreLostError, WriteError
+from deeptail_storage.runs import bucket_folder
+from deeptail_storage.runs.bucket import BucketPath
+from deeptail_storage.runs.folders import folder_at
 from tests.deploy import s3
 from tests.deploy.support import scan_of_demo
 from tests.deploy.test_buckets import assert_no_secret, deeptail, out, pytestmark, server, store  # noqa: F401
-from tests.orchestrator.driver.support import DEEPTAIL, started
+from tests.orchestrator.engine.driver.support import DEEPTAIL, started
 
 # ruff: noqa: F811
 

@@ -17,14 +17,14 @@ from zarr.storage import ObjectStore
 
 import deeptail as dt
 from deeptail.cli import main
-from deeptail.storage import bucket_folder
-from deeptail.storage.bucket import BucketPath
-from deeptail.storage.errors import InputError, StoreLostError, WriteError
-from deeptail.storage.folders import folder_at
+from deeptail_storage.errors import InputError, StoreLostError, WriteError
+from deeptail_storage.runs import bucket_folder
+from deeptail_storage.runs.bucket import BucketPath
+from deeptail_storage.runs.folders import folder_at
 from tests.deploy import s3
 from tests.deploy.support import progress, scan_of_demo
 from tests.orchestrator.conftest import client  # noqa: F401
-from tests.orchestrator.driver.support import DEEPTAIL, coins, listening, started, wait_until
+from tests.orchestrator.engine.driver.support import DEEPTAIL, coins, listening, started, wait_until
 
 pytestmark = pytest.mark.skipif(s3.PROGRAM is None, reason="needs minio; `make s3-server` fetches it")
 

@@ -7,11 +7,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from deeptail.clusters.tls import make_keys
+from deeptail.engine.clusters.tls import make_keys
 from tests.deploy import hosts
 from tests.deploy.slurm import SCRIPT, running, why_unavailable
 from tests.deploy.support import SCAN, progress
-from tests.orchestrator.driver.support import DEEPTAIL, ROOT, all_ended, started, table, wait_until
+from tests.orchestrator.engine.driver.support import DEEPTAIL, ROOT, all_ended, started, table, wait_until
 
 NODES = ("node1", "node2", "node3")
 

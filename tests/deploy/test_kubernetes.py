@@ -10,9 +10,9 @@ import yaml
 from distributed import Client
 
 import deeptail
-from deeptail.clusters.tls import make_keys, security
+from deeptail.engine.clusters.tls import make_keys, security
 from tests.deploy.support import SCAN, free_port, progress
-from tests.orchestrator.driver.support import DEEPTAIL, ROOT, descendants, listening, started, table, wait_until
+from tests.orchestrator.engine.driver.support import DEEPTAIL, ROOT, descendants, listening, started, table, wait_until
 
 
 def manifest(name):

@@ -8,10 +8,10 @@ import psutil
 import pytest
 
 import deeptail as dt
-from deeptail.clusters import resources
+from deeptail.engine.clusters import resources
 from tests.deploy.slurm import SCRIPT, running, why_unavailable
 from tests.deploy.support import SCAN, progress
-from tests.orchestrator.driver.support import DEEPTAIL, listening, started, table, wait_until
+from tests.orchestrator.engine.driver.support import DEEPTAIL, listening, started, table, wait_until
 
 ON_SLURM = ["--cluster", "slurm", "--host", "127.0.0.1", "--cores", "1", "--memory", "1500MB", "--walltime", "10m"]
 

@@ -18,9 +18,9 @@ from click.testing import CliRunner
 from scipy import stats
 
 from deeptail.cli import main
-from deeptail.storage.formats import FORMAT
+from deeptail_storage.runs.formats import FORMAT
 from tests.kept.runs import ARCHIVES, MAPPINGS, PRECISIONS, SCANS, folder_of, run_mapping
-from tests.orchestrator.driver.support import shared_cluster, stopping_after_one_batch
+from tests.orchestrator.engine.driver.support import shared_cluster, stopping_after_one_batch
 
 
 def write_inputs():

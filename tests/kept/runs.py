@@ -7,7 +7,7 @@ import numpy as np
 
 import deeptail as dt
 from tests import answers
-from tests.orchestrator.driver.support import Coin
+from tests.orchestrator.engine.driver.support import Coin
 
 ARCHIVES = Path(__file__).parent
 

@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 
 import deeptail as dt
-from deeptail.driver import runs, state
-from deeptail.estimators.methods.tilting import CrossEntropy
-from deeptail.ledger import Ledger
+from deeptail.engine.driver import runs, state
+from deeptail.engine.ledger import Ledger
+from deeptail.engine.settings import Added, Settings
 from deeptail.scans.studies import STUDIES
-from deeptail.settings import Added, Settings
-from deeptail.storage.folders import folder_at
+from deeptail_estimators.methods.tilting import CrossEntropy
+from deeptail_storage.runs.folders import folder_at
 from tests.kept.runs import MAPPINGS, PRECISIONS, SCANS, cases, folder_of, run_mapping
 from tests.kept.test_formats import RUNS, assert_went_on, deeptail, state_of
-from tests.orchestrator.driver.support import snapshot
+from tests.orchestrator.engine.driver.support import snapshot
 
 SIMULATED = "auto:exact=false"
 

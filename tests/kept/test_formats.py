@@ -15,10 +15,10 @@ from click.testing import CliRunner
 
 import deeptail as dt
 from deeptail.cli import main
-from deeptail.driver.state import State
-from deeptail.storage.folders import folder_at
+from deeptail.engine.driver.state import State
+from deeptail_storage.runs.folders import folder_at
 from tests.kept.runs import MAPPINGS, PRECISIONS, SCANS, cases, folder_of, run_mapping
-from tests.orchestrator.driver.support import checkpoints, snapshot
+from tests.orchestrator.engine.driver.support import checkpoints, snapshot
 
 RUNS = [*SCANS, *map(folder_of, MAPPINGS)]
 

@@ -11,9 +11,9 @@ import xarray as xr
 import zarr
 
 import deeptail as dt
-from deeptail.storage.folders import folder_at
-from deeptail.storage.result_files import write_results
-from tests.orchestrator.driver.support import Coin, checkpoints
+from deeptail_storage.runs.folders import folder_at
+from deeptail_storage.runs.result_files import write_results
+from tests.orchestrator.engine.driver.support import Coin, checkpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata is currently not part")
 ENGINES = {"scipy": "scipy", "netcdf4": "netCDF4", "h5netcdf": "h5netcdf"}

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import deeptail as dt
-from deeptail.storage.old_logs import without_people
+from deeptail_storage.runs.old_logs import without_people
 from tests.study_files import write_panel
 
 PEOPLE = 60

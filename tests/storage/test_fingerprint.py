@@ -1,7 +1,7 @@
 import numpy as np
 
-from deeptail.storage import fingerprint
-from deeptail.storage.fingerprint import array_fingerprint, file_fingerprint
+from deeptail_storage import fingerprint
+from deeptail_storage.fingerprint import array_fingerprint, file_fingerprint
 
 
 def test_a_file_is_known_by_its_content_alone(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 import deeptail as dt
 from benchmarks import calibration
 from benchmarks.allocators import one_run, p_values
-from deeptail.allocation.registry import ALLOCATORS
+from deeptail.engine.allocation.registry import ALLOCATORS
 from tests.example_study import write_example_study
 from tests.orchestrator.conftest import client  # noqa: F401
 

@@ -8,8 +8,8 @@ import pytest
 
 from tests.exome_study import arguments, compared, unpack
 from tests.orchestrator.conftest import client  # noqa: F401
-from tests.orchestrator.driver.killing import finish_despite_kills
-from tests.orchestrator.driver.support import DEEPTAIL, table
+from tests.orchestrator.engine.driver.killing import finish_despite_kills
+from tests.orchestrator.engine.driver.support import DEEPTAIL, table
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ import pytest
 import deeptail
 
 ROOT = Path(__file__).resolve().parents[2]
-_FOLDERS = {"orchestrator": "deeptail", "estimators": "deeptail/estimators", "storage": "deeptail/storage"}
+_FOLDERS = ("orchestrator", "estimators", "storage")
 
 
 def run(*command, cwd):
@@ -62,8 +62,8 @@ def wheel(source):
 
 def test_the_wheel_holds_every_file_of_the_package_and_nothing_else(source, wheel):
     expected = {
-        f"{package}/{path.relative_to(source / folder)}"
-        for folder, package in _FOLDERS.items()
+        str(path.relative_to(source / folder))
+        for folder in _FOLDERS
         for path in (source / folder).rglob("*")
         if path.is_file()
     }

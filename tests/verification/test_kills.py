@@ -9,8 +9,8 @@ from click.testing import CliRunner
 
 from deeptail.cli import main
 from tests.orchestrator.conftest import client  # noqa: F401
-from tests.orchestrator.driver.killing import finish_despite_kills
-from tests.orchestrator.driver.support import DAMAGES, DEEPTAIL, checkpoints, stopping_after_one_batch, table
+from tests.orchestrator.engine.driver.killing import finish_despite_kills
+from tests.orchestrator.engine.driver.support import DAMAGES, DEEPTAIL, checkpoints, stopping_after_one_batch, table
 
 SCAN = [*DEEPTAIL, "demo", "--genes", "300", "--precision", "0.002", "--procedure", "bonferroni,bh,holm"]
 

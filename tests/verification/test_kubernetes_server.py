@@ -7,9 +7,9 @@ import subprocess
 
 import pytest
 
-from deeptail.clusters.tls import make_keys
+from deeptail.engine.clusters.tls import make_keys
 from tests.deploy.support import free_port
-from tests.orchestrator.driver.support import ROOT, started, wait_until
+from tests.orchestrator.engine.driver.support import ROOT, started, wait_until
 
 MANIFESTS = ROOT / "deploy/kubernetes"
 

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from deeptail.scans.null_choice import LIMIT
+from deeptail_estimators.regression.null_choice import LIMIT
 from tests.forecast_cases import studies
 from tests.normal_answers import least_form_cases
 from tests.verification.test_coverage import check_coverage

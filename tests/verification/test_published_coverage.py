@@ -11,7 +11,7 @@ import pytest
 
 import deeptail as dt
 from tests import answers, cases
-from tests.estimators.test_normal_ratio import answer
+from tests.estimators.gaussian.test_normal_ratio import answer
 
 
 @functools.cache

@@ -7,13 +7,13 @@ import pytest
 from scipy import special, stats
 
 import deeptail as dt
-from deeptail.estimators.errors import EstimatorError
-from deeptail.estimators.published.chains import Chain
-from deeptail.estimators.published.regions import regions_of
-from deeptail.estimators.registry import get_strategy
-from deeptail.estimators.streams import stream
+from deeptail_estimators.core.errors import EstimatorError
+from deeptail_estimators.core.streams import stream
+from deeptail_estimators.published.chains import Chain
+from deeptail_estimators.published.regions import regions_of
+from deeptail_estimators.registry import get_strategy
 from tests import answers, cases
-from tests.estimators.test_published_ce import SAMPLERS, shell_by_rejection, stationary_p_values, wedge_by_rejection
+from tests.estimators.published.test_ce import SAMPLERS, shell_by_rejection, stationary_p_values, wedge_by_rejection
 
 DEPTHS = (6, 20, 40, 70, 100)
 RUNS = 100

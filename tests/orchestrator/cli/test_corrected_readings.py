@@ -7,7 +7,8 @@ from click.testing import CliRunner
 
 import deeptail as dt
 from deeptail.cli import main
-from deeptail.storage.readers import genes, sample_values
+from deeptail_storage.annotations import genes
+from deeptail_storage.samples import values as sample_values
 from tests.study_files import gene_study
 
 GFF3 = "1\te\tgene\t1\t9000\t.\t+\t.\tID=gene:A\n1\te\tncRNA_gene\t9001\t20000\t.\t+\t.\tID=B\n"

@@ -20,10 +20,10 @@ from statsmodels.stats.multitest import multipletests
 import deeptail as dt
 from deeptail.cli import main
 from deeptail.cli.runs import run_options, run_scan
-from deeptail.scans.base import Scan
-from deeptail.scans.demo import write_study
-from deeptail.user_code.mapping import MappingScan
-from tests.orchestrator.driver.support import DEEPTAIL, coins, snapshot, started, table, wait_until
+from deeptail.engine.study import Scan
+from deeptail.engine.user_code.mapping import MappingScan
+from deeptail.scans.demo.study import write_study
+from tests.orchestrator.engine.driver.support import DEEPTAIL, coins, snapshot, started, table, wait_until
 
 
 def deeptail(*arguments):
@@ -128,7 +128,7 @@ def test_the_same_command_resumes_with_inputs_that_moved(finished, stopped, on_c
 
 
 def test_inputs_that_another_processor_rounds_otherwise_are_the_same(finished, stopped, on_cluster, monkeypatch):
-    from deeptail.scans import genes as scan
+    from deeptail.scans.genes import scan
 
     exact = scan.z_from_log10_p
     monkeypatch.setattr(scan, "z_from_log10_p", lambda log10_p: exact(log10_p) * (1 + 1e-9))
@@ -162,7 +162,7 @@ def test_changed_inputs_are_refused_by_name(stopped, on_cluster):
     ("lost", "complaint"), [("study/panel.bed", "panel.bed; put"), ("run/inputs.zarr", "inputs.zarr; put")]
 )
 def test_a_worker_that_cannot_read_the_inputs_is_named(finished, stopped, on_cluster, monkeypatch, lost, complaint):
-    from deeptail.driver.rounds import Rounds
+    from deeptail.engine.driver.rounds import Rounds
 
     run, path = Rounds.run, stopped / lost
     with monkeypatch.context() as patch:
@@ -261,8 +261,8 @@ def test_bad_usage_gets_one_line_and_writes_nothing(tmp_path, monkeypatch, argum
 
 
 def test_a_scheduler_beyond_loopback_needs_a_key_that_others_cannot_read(tmp_path, monkeypatch):
-    monkeypatch.setattr("deeptail.clusters.scheduler.is_loopback", lambda host: False)
-    monkeypatch.setattr("deeptail.clusters.scheduler.Scheduler", None)
+    monkeypatch.setattr("deeptail.engine.clusters.scheduler.is_loopback", lambda host: False)
+    monkeypatch.setattr("deeptail.engine.clusters.scheduler.Scheduler", None)
     assert "could run code as you" in refusal("cluster", "scheduler")
     deeptail("cluster", "keys", tmp_path)
     assert "already holds a key" in refusal("cluster", "keys", tmp_path)

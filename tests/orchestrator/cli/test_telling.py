@@ -12,9 +12,9 @@ from click.testing import CliRunner
 
 import deeptail as dt
 from deeptail.cli import main
-from deeptail.storage.errors import InputError
-from deeptail.storage.paths import require_local
-from tests.orchestrator.driver.support import coins
+from deeptail_storage.errors import InputError
+from deeptail_storage.runs.paths import require_local
+from tests.orchestrator.engine.driver.support import coins
 from tests.orchestrator.report.support import Page
 from tests.study_files import write_panel
 

@@ -7,8 +7,8 @@ from html.parser import HTMLParser
 import numpy as np
 import xarray as xr
 
-from deeptail.procedures import PROCEDURES
-from deeptail.settings import Settings
+from deeptail.engine.procedures import PROCEDURES
+from deeptail.engine.settings import Settings
 
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "$x^$", "a\tb", '"><img src=x onerror=alert(1)>', "{{7*7}}&amp;"]
 SHOWN = [name.replace("\t", "\\t") for name in HOSTILE]

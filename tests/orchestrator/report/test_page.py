@@ -16,14 +16,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import deeptail as dt
-from deeptail.allocation.registry import ALLOCATORS
 from deeptail.cli import main
-from deeptail.estimators.registry import ESTIMATORS
-from deeptail.procedures import PROCEDURES
+from deeptail.engine.allocation.registry import ALLOCATORS
+from deeptail.engine.procedures import PROCEDURES
 from deeptail.report import methods, write_report
 from deeptail.report.findings import STATUSES, Findings
 from deeptail.report.text import p_value
-from deeptail.storage.durable import WriteError
+from deeptail_estimators.registry import ESTIMATORS
+from deeptail_storage.runs.durable import WriteError
 from tests.orchestrator.report.support import HOSTILE, SHOWN, Page, made_up, nulls, of_every_status
 
 _PLOTS = {

@@ -9,9 +9,9 @@ import pytest
 
 import deeptail as dt
 from deeptail.cli import scans as commands
-from deeptail.scans import demo
 from deeptail.scans.common import listed
-from deeptail.storage.errors import InputError
+from deeptail.scans.demo import study as demo
+from deeptail_storage.errors import InputError
 from tests.study_files import loaded
 
 

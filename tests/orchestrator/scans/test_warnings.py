@@ -1,9 +1,9 @@
 import pickle
 
-from deeptail.scans.base import warnings_of
+from deeptail.engine.study import warnings_of
 from deeptail.scans.common import Reading
-from deeptail.storage.readers.text import Limits
-from deeptail.storage.readers.wording import Caution
+from deeptail_storage.messages import Caution
+from deeptail_storage.tables.text import Limits
 
 
 def test_a_warning_is_known_by_its_type_and_not_by_its_words():

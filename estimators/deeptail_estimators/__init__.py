@@ -1,0 +1,1 @@
+"""One hypothesis at a time: null models, estimators, tallies and compiled kernels."""

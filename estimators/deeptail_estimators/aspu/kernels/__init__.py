@@ -1,0 +1,1 @@
+"""Compiled loops of aSPU. Importing one loads numba, so callers import them where they use them."""

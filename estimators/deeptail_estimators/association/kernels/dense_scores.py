@@ -1,0 +1,140 @@
+"""Splitting of Q = |S|² where nearly everybody has a row of x, so that a move is best made in whole vectors.
+
+A state puts a person in each slot. Slots have fixed values, and in each stratum the `movers` first are those whose
+value is not the stratum's base.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from deeptail_estimators.jit.compile import borrowing, inlined, kernel
+from deeptail_estimators.jit.levels import fresh_height, select_lowest
+from deeptail_estimators.jit.random import STEP, U, below, exponential, mix, uniform
+from deeptail_estimators.permutation.base import swaps_per_level
+
+_swaps_per_level = inlined(swaps_per_level)
+
+
+class Slots(NamedTuple):
+    """People and slots are both in order of stratum."""
+
+    x: np.ndarray
+    resting: np.ndarray  # S if every slot had the base
+    values: np.ndarray  # less the base
+    logits: np.ndarray  # of each person's taking a mover's slot; empty under permutation
+    edges: np.ndarray  # of the strata
+    movers: np.ndarray
+    partners: np.ndarray  # for each mover: its slot, the first that it may swap with, and their number
+    unit: float  # Q is rounded down to a multiple of this
+    # The people with far larger rows than the rest, who get a quarter of the moves: for each, the first slot that they
+    # may take and the number of those. And for each person, their row here or -1.
+    heavy: np.ndarray
+    heavy_row: np.ndarray
+
+
+@borrowing
+def _start(d: Slots, order: np.ndarray, scores: np.ndarray, state: np.uint64) -> np.uint64:
+    for s in range(len(d.movers)):
+        first, stop, found = d.edges[s], d.edges[s + 1], -1
+        while found != d.movers[s]:
+            for i in range(first, stop):
+                order[i] = i
+            found = 0
+            for i in range(first, stop if len(d.logits) else first + d.movers[s]):
+                state += STEP
+                if not len(d.logits):
+                    j = i + int(np.int64(below(mix(state), stop - i)))
+                elif uniform(mix(state)) * (1 + math.exp(-d.logits[i])) < 1:
+                    j = i
+                else:
+                    continue
+                order[first + found], order[j] = order[j], order[first + found]
+                found += 1
+    for column in range(len(scores)):
+        scores[column] = d.resting[column]
+    for slot in d.partners[:, 0]:
+        for column in range(len(scores)):
+            scores[column] += d.values[slot] * d.x[order[slot], column]
+    return state
+
+
+@borrowing
+def _walk(
+    d: Slots,
+    order: np.ndarray,
+    scores: np.ndarray,
+    score: float,
+    level: float,
+    height: float,
+    steps: int,
+    heavy_slots: np.ndarray,
+    state: np.uint64,
+) -> tuple[float, int]:
+    """`heavy_slots` is room for the slot of each heavy person, and one more."""
+    taken = 0
+    for slot in range(len(order) if len(d.heavy) else 0):
+        heavy_slots[d.heavy_row[order[slot]]] = slot
+    for step in range(steps):
+        state += U(3) * STEP
+        bits = mix(state)
+        if len(d.heavy) and step % 4 == 0:
+            row = below(bits, len(d.heavy))
+            i, j = U(heavy_slots[row]), U(d.heavy[row, 0]) + below(bits << U(32), d.heavy[row, 1])
+        else:
+            row = below(bits, len(d.partners))
+            i, j = U(d.partners[row, 0]), U(d.partners[row, 1]) + below(bits << U(32), d.partners[row, 2])
+        change, old, new = d.values[i] - d.values[j], U(order[i]), U(order[j])
+        if not change or (len(d.logits) and exponential(mix(state - STEP)) < change * (d.logits[old] - d.logits[new])):
+            continue
+        square = 0.0
+        for column in range(U(len(scores))):
+            square += (scores[column] + change * (d.x[new, column] - d.x[old, column])) ** 2
+        found = np.floor(square / d.unit)
+        if found < level or (found == level != score and exponential(mix(state - U(2) * STEP)) < height):
+            continue
+        for column in range(U(len(scores))):
+            scores[column] += change * (d.x[new, column] - d.x[old, column])
+        order[i], order[j] = new, old
+        heavy_slots[d.heavy_row[new]], heavy_slots[d.heavy_row[old]] = i, j
+        score, taken = found, taken + (found != score)
+    return score, taken
+
+
+@kernel
+def split(
+    d: Slots, target: float, particles: int, effort: float, floor: float, limit: float, state: np.uint64
+) -> tuple[float, int, int, bool]:
+    """One replicate for P(Q ≥ target · unit): its logarithm, the draws, the moves accepted, and whether it gave up."""
+    count, killed = len(d.values), particles // 2
+    orders, sums = np.empty((particles, count), np.int32), np.empty((particles, len(d.resting)))
+    scores, heights, ranked = np.empty(particles), np.empty(particles), np.arange(particles)
+    for p in range(particles):
+        state = _start(d, orders[p], sums[p], state) + STEP
+        scores[p], heights[p] = np.floor((sums[p] ** 2).sum() / d.unit), exponential(mix(state))
+    slots = np.empty(len(d.heavy) + 1, np.int64)
+    log_p, draws, accepted, rate = 0.0, particles, 0, 0.5
+    while True:
+        highest = select_lowest(ranked, killed, scores, heights)
+        level, height = scores[highest], heights[highest]
+        if level >= target:
+            return log_p + math.log(np.sum(scores >= target) / particles), draws, accepted, False
+        log_p += math.log(1 - killed / particles)
+        moves = math.ceil(effort * _swaps_per_level(2 * min(len(d.partners), count // 2), count, rate))
+        if log_p < floor:
+            return log_p, draws, accepted, True
+        if draws + moves * killed > limit:
+            return math.nan, draws, accepted, False
+        taken = 0
+        for clone in ranked[:killed]:
+            state += U(3) * STEP
+            parent = ranked[killed + np.int64(below(mix(state), particles - killed))]
+            for i in range(count):
+                orders[clone, i] = orders[parent, i]
+            for column in range(sums.shape[1]):
+                sums[clone, column] = sums[parent, column]
+            found = _walk(d, orders[clone], sums[clone], scores[parent], level, height, moves, slots, mix(state - STEP))
+            scores[clone], taken = found[0], taken + found[1]
+            heights[clone] = fresh_height(found[0], level, height, mix(state - U(2) * STEP))
+        draws, accepted, rate = draws + moves * killed, accepted + taken, (taken + 1) / (moves * killed)

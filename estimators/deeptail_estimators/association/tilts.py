@@ -1,0 +1,149 @@
+"""Weighted samples of the tail by tilting, where pilots show that the proposal covers it."""
+
+import math
+
+import numpy as np
+
+from deeptail_estimators.association.climbs import Climbs
+from deeptail_estimators.association.forms import Finding, Forms, Sample
+from deeptail_estimators.association.kernels import carriers, tilt_mixtures
+from deeptail_estimators.association.layout import Layout
+from deeptail_estimators.association.proposal import Peak, Proposal, with_peaks
+from deeptail_estimators.core.streams import stream
+from deeptail_estimators.jit.random import seed_from
+
+# The draws of each pilot.
+_PILOTS = (512, 1024, 2048, 4096, 16_384)
+_LEAST_EFFECTIVE = 25
+# A replicate has about so many effective draws. After each pilot, the proposal stands if that takes at most so many.
+_EFFECTIVE_EACH, _MOST_EACH = 10, (0, 512, 1024, 2048, 8192)
+# The check moves so many states of the tail, some of them from the observed one. The weights of all but a few must be
+# under so many times the draws that make one effective draw.
+_CHAINS, _OBSERVED, _MOST_STRAYS, _STRAY_DRAWS = 128, 4, 2, 5
+# Peaks answer alone for the states to which they give at most e^this times p as a weight. Their densities are exact,
+# whereas a blend overrates itself where people carry several variants.
+_ENOUGH = 5.5
+# The share of the draws that is spread evenly over the parts of the mixture, whatever the pilot found.
+_DEFENSIVE = 0.3
+# -ln p exceeds the relative entropy of the best tilt by about this.
+_PREFACTOR = 2.5
+# The groups of draws from which the error is judged.
+_GROUPS = 128
+
+
+class Tilts:
+    """Pilots set the depth and the shares of the mixture. Their stream is fixed, so that all batches agree, and their
+    draws enter no estimate.
+
+    Importance sampling is blind to a part of the tail that it never visits. So states from the pilot's tail, and the
+    observed one, are moved by Metropolis steps within the tail, which know nothing of the proposal. Where they end, a
+    draw must not have a weight that a batch would hardly ever see. Peaks are added over those that
+    do. As these favour the parts that happened to be found, splitting must then find no more than the proposal does.
+    `each` is None if all that fails.
+    """
+
+    mixture: tilt_mixtures.Mixture
+    _even: np.ndarray  # the shares before any pilot
+
+    def __init__(self, layout: Layout, forms: Forms) -> None:
+        self.proposal, self.forms = Proposal(layout, forms), forms
+        self.rng, self.spent = stream(0, "tilts"), 0
+        self.each: int | None = None  # the draws of a replicate
+        self.log_floor = -math.inf  # ln p is hardly under this, even if the proposal is poor
+        self._set_depth(self._first_depth())
+        redesigns, attempt, is_patched = 0, 0, False
+        while attempt < len(_PILOTS):
+            sample, parts, states = self._pilot(draws := _PILOTS[attempt])
+            found = forms.find(sample)
+            self.log_floor = max(self.log_floor, found.log_p - 4 if found.effective > 5 else -math.inf)
+            wanted = max(-found.log_own.min() - _PREFACTOR, 1.0) if found.effective else 1.4 * self.depth
+            if redesigns < 6 and not is_patched and abs(wanted - self.depth) > 1.5 + 0.08 * self.depth:
+                self._set_depth((wanted + self.depth) / 2 if 0 < found.effective < 3 else wanted)
+                redesigns += 1
+                continue
+            # The first pilot only sets the shares, since the check must be of the final proposal.
+            peaks: list[Peak] = []
+            if attempt and found.effective:
+                stray, peaks = self._check(sample, found, states)
+                each = _EFFECTIVE_EACH * max(draws / found.effective, stray / _STRAY_DRAWS)
+                if found.effective >= _LEAST_EFFECTIVE and each <= _MOST_EACH[attempt]:
+                    if not is_patched or not Climbs(layout, forms).exceeds(found.log_p, 1 / found.effective):
+                        self.each = 8 * math.ceil(each / 8)
+                    return
+            if found.effective:
+                shares = np.bincount(parts, _shares(sample, found), len(self.mixture.log_shares))
+                self.mixture = self.mixture._replace(
+                    log_shares=np.log(_DEFENSIVE * self._even + (1 - _DEFENSIVE) * shares)
+                )
+            if peaks:
+                self.mixture = with_peaks(self.mixture, *self.proposal.as_rows(peaks), 0.4)
+                self._even = np.append(0.7 * self._even, np.full(len(peaks), 0.3 / len(peaks)))
+                is_patched = True
+                self.mixture = self.mixture._replace(log_enough=min(self.mixture.log_enough, -found.log_p - _ENOUGH))
+            attempt += 1
+
+    def _first_depth(self) -> float:
+        depth, before = 8.0, 0.0
+        for _ in range(16):
+            reach = self.proposal.reach(depth)
+            if 0.95 < reach < 1.15 or (before * 1.001 > reach >= before and depth > 100) or (reach > 1 and depth <= 1):
+                break
+            # Statistics grow with the depth at least as fast as its root, and at most about as its square.
+            depth, before = max(depth * min(max(reach, 0.1), 10) ** -0.65, 1.0), reach
+        return depth
+
+    def _set_depth(self, depth: float) -> None:
+        self.depth = depth
+        self.ladders, mixture = self.proposal.mixture(depth)
+        self.mixture = mixture._replace(
+            log_enough=depth + _PREFACTOR - _ENOUGH if self.proposal.is_entangled else math.inf
+        )
+        self._even = np.exp(mixture.log_shares)
+
+    def _weigh(
+        self, states: np.ndarray, is_given: bool, draws: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        p = self.proposal
+        tables = p.carriers, p.classes, p.dealt, self.ladders, self.mixture
+        return tilt_mixtures.weigh(*tables, states, is_given, draws, seed_from(rng))
+
+    def _pilot(self, draws: int) -> tuple[Sample, np.ndarray, np.ndarray]:
+        size = len(self.proposal.observed)
+        states = np.empty((min(draws, max(256, 2**23 // size)), size), np.int32)
+        sums, log_weights, parts = self._weigh(states, False, draws, self.rng)
+        self.spent += draws
+        return Sample.joined([(sums, log_weights - math.log(draws))]), parts, states
+
+    def _check(self, sample: Sample, found: Finding, states: np.ndarray) -> tuple[float, list[Peak]]:
+        """The weight, in units of p, that only a few states of the tail exceed, and peaks over the heavy ones."""
+        forms, c, rng = self.forms, self.proposal.carriers, self.rng
+        chains = np.tile(self.proposal.observed, (_CHAINS, 1))
+        if (shares := _shares(sample, found)[: len(states)]).any():
+            chains[_OBSERVED:] = states[rng.choice(len(states), _CHAINS - _OBSERVED, p=shares / shares.sum())]
+        best = found.log_own.argmin()
+        levels = np.maximum(forms.levels(sample, found.log_own[best]), forms.targets)
+        levels[best] = forms.targets[best]
+        goal, walker, sums = forms.goal(levels), carriers.walker_for(c), np.empty(sample.sums.shape[1])
+        for places in chains:
+            steps = 400 + 3 * int((places >= 0).sum())
+            carriers.walk(c, walker, goal, places, sums, -0.5, 0.0, steps, seed_from(rng))
+        self.spent += _CHAINS
+        weights = np.exp(np.minimum(self._weigh(chains, True, _CHAINS, rng)[1] - found.log_p, 100))
+        order = np.argsort(-weights)
+        stray = float(weights[order[_MOST_STRAYS]])
+        if stray < _STRAY_DRAWS * _MOST_EACH[1] / _EFFECTIVE_EACH and found.effective >= _LEAST_EFFECTIVE / 3:
+            return stray, []
+        peaks = (self.proposal.peak_over(chains[i], levels, self.depth) for i in order[: _CHAINS // 2 : 3])
+        return stray, [peak for peak in peaks if peak is not None]
+
+    def sample(self, replicates: int, rng: np.random.Generator) -> Sample:
+        assert self.each is not None
+        nothing = np.empty((0, len(self.proposal.observed)), np.int32)
+        draws = replicates * self.each
+        sums, log_weights, _ = self._weigh(nothing, False, draws, rng)
+        return Sample(sums, log_weights + math.log(_GROUPS / draws), np.arange(draws) % _GROUPS, _GROUPS)
+
+
+def _shares(sample: Sample, found: Finding) -> np.ndarray:
+    """Of each draw in the estimate."""
+    return np.exp(np.where(found.inside, sample.log_weights - found.log_p, -np.inf))

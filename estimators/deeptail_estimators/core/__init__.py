@@ -1,0 +1,1 @@
+"""What all hypotheses and estimators share."""

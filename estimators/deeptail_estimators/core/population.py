@@ -1,0 +1,122 @@
+"""Splitting for statistics that users write, with the levels kept in NumPy. `kernels.levels` explains the heights."""
+
+import math
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deeptail_estimators.core.errors import ArgumentError
+from deeptail_estimators.core.sides import Replicate, Side
+
+# The levels have stalled when this many of them gain less than a thousandth of what those before gained.
+STALL_LEVELS = 64
+
+
+class Level(NamedTuple):
+    score: float
+    height: float
+
+    def admits(self, new: np.ndarray, old: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Which moves from the `old` scores to the `new` ones stay above this level."""
+        allowed = new > self.score
+        if (tied := new == self.score).any():
+            allowed |= tied & ((old == self.score) | (rng.standard_exponential(len(new)) > self.height))
+        return allowed
+
+
+class Population(Side):
+    """A side that is given by how to draw states, one row each, and how to move them."""
+
+    target: float
+    deepest: float  # the ln p at which to give up
+    first_pace: float
+
+    @abstractmethod
+    def start(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Null states and their scores."""
+
+    @abstractmethod
+    def steps(self, pace: float) -> float:
+        """The moves for each particle. The pace is whatever a side learns from one level for the next."""
+
+    @abstractmethod
+    def move(
+        self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, pace: float, rng: np.random.Generator
+    ) -> tuple[int, float]:
+        """Move the states in place, above the level. Returns the number of moves accepted, and the next pace."""
+
+    def replicate(
+        self, particles: int, effort: float, floor: float, limit: float, rng: np.random.Generator
+    ) -> Replicate:
+        states, scores = self.start(particles, rng)
+        heights, killed = rng.standard_exponential(particles), particles // 2
+        log_p, draws, accepted, pace = 0.0, particles, 0, self.first_pace
+        passed: list[float] = []
+        while True:
+            order = np.lexsort((heights, scores))
+            level = Level(float(scores[order[killed - 1]]), float(heights[order[killed - 1]]))
+            if level.score >= self.target:
+                return Replicate(log_p + math.log(np.mean(scores >= self.target)), draws, accepted)
+            log_p += math.log(1 - killed / particles)
+            passed += [level.score] if level.score > -math.inf else []
+            if log_p < max(floor, self.deepest) or self._has_stalled(passed):
+                return Replicate(log_p, draws, accepted, stalled=True)
+            steps = math.ceil(effort * self.steps(pace))
+            if draws + steps * killed > limit:
+                return Replicate(math.nan, draws, accepted)
+            clones, parents = order[:killed], order[rng.integers(killed, particles, killed)]
+            moved, moved_scores = states[parents], scores[parents]
+            taken, pace = self.move(moved, moved_scores, level, steps, pace, rng)
+            states[clones], scores[clones] = moved, moved_scores
+            heights[clones] = rng.standard_exponential(killed) + level.height * (moved_scores == level.score)
+            draws, accepted = draws + steps * killed, accepted + taken
+
+    def _has_stalled(self, passed: list[float]) -> bool:
+        if len(passed) <= STALL_LEVELS:
+            return False
+        gain = passed[-1] - passed[-STALL_LEVELS]
+        return gain <= 1e-3 * (passed[-STALL_LEVELS] - passed[0]) and gain < self.target - passed[-1]
+
+
+class Walk(Population):
+    """The tail of a user's `Splittable`. The pace is the share of moves that the last level accepted."""
+
+    crowd, moves, depth = 2, 24, 20.0
+    first_pace, deepest = 0.5, -1000 * math.log(10)
+
+    def __init__(self, hypothesis: Any) -> None:
+        self.hypothesis, self.move_cost = hypothesis, 2e-7 + hypothesis.draw_cost
+        if not math.isfinite(observed := hypothesis.statistic):
+            raise ArgumentError(f"statistic is {observed}; set it to the observed score")
+        self.target = observed - 1e-13 * abs(observed)
+
+    def _scores(self, states: np.ndarray) -> np.ndarray:
+        scores = np.array(self.hypothesis.scores(states), dtype=float)
+        if scores.shape != (len(states),) or np.isnan(scores).any():
+            raise ArgumentError(f"scores(states) must give a number for each of the {len(states)} states, and no NaN")
+        return scores
+
+    def start(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        states = np.asarray(self.hypothesis.states(count, rng))
+        return states, self._scores(states)
+
+    def count_hits(self, draws: int, rng: np.random.Generator) -> int:
+        counts = (min(4096, draws - done) for done in range(0, draws, 4096))
+        return sum(int(np.count_nonzero(self.start(count, rng)[1] >= self.target)) for count in counts)
+
+    def steps(self, pace: float) -> float:
+        return min(12 / pace, 400)
+
+    def move(
+        self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, pace: float, rng: np.random.Generator
+    ) -> tuple[int, float]:
+        taken = 0
+        for _ in range(steps):
+            proposal = np.asarray(self.hypothesis.moved(states.copy(), rng))
+            new = self._scores(proposal)
+            allowed = level.admits(new, scores, rng)
+            # A move that leaves the score as it was is allowed at every level, and says nothing of the mixing.
+            taken += int(np.count_nonzero(allowed & (new != scores)))
+            states[allowed], scores[allowed] = proposal[allowed], new[allowed]
+        return taken, (taken + 1) / (steps * len(states))

@@ -1,0 +1,42 @@
+"""A null that the user simulates."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from deeptail_estimators.core.capabilities import Drawable, checked_count
+from deeptail_estimators.core.errors import ArgumentError
+from deeptail_estimators.core.hypothesis import Hypothesis
+
+
+class Simulated(Hypothesis):
+    """``exceedances(rng, n)`` makes n null draws with the NumPy generator `rng`, and counts those at least as
+    extreme as the observed value.
+
+    Only plain simulation can run it, so p-values under about 1 / max_draws come out as bounds.
+
+    >>> import deeptail as dt
+    >>> coin = dt.Simulated(lambda rng, n: rng.binomial(n, 0.25))
+    >>> round(10 ** dt.estimate(coin, precision=0.001).log10_p, 2)
+    0.25
+    """
+
+    _DEFINITION = ("exceedances",)
+
+    def __init__(self, exceedances: Callable[[np.random.Generator, int], int]) -> None:
+        if not callable(exceedances):
+            raise ArgumentError(f"exceedances is {exceedances!r}; give a function exceedances(rng, n) -> int")
+        self.exceedances = exceedances
+
+    @cached_property
+    def _null(self) -> "_Calls":
+        return _Calls(self.exceedances)
+
+
+class _Calls(Drawable):
+    def __init__(self, exceedances: Callable[[np.random.Generator, int], int]) -> None:
+        self.exceedances = exceedances
+
+    def count_hits(self, draws: int, rng: np.random.Generator) -> int:
+        return checked_count(self.exceedances(rng, draws), draws, f"exceedances(rng, {draws})")

@@ -1,0 +1,1 @@
+"""Compiled loops of gene set enrichment. Importing one loads numba, so callers import them where they use them."""

@@ -1,0 +1,1 @@
+"""Tails of normal vectors: quadratic forms, ratios, and statistics that users write."""

@@ -1,0 +1,1 @@
+"""Compiled loops of normal tails. Importing one loads numba, so callers import them where they use them."""

@@ -1,0 +1,84 @@
+"""The route that a hypothesis takes through the estimators, and ``auto``, which chooses one."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from deeptail_estimators.core.capabilities import Drawable, offered
+from deeptail_estimators.core.errors import ArgumentError
+from deeptail_estimators.core.hypothesis import Hypothesis
+from deeptail_estimators.methods.base import FIRST_DRAWS, Estimator, Strategy
+from deeptail_estimators.methods.exact import Exact
+from deeptail_estimators.methods.importance import Importance
+from deeptail_estimators.methods.plain import MonteCarlo
+from deeptail_estimators.methods.splitting import Splitting
+from deeptail_estimators.methods.tilting import CrossEntropy, Tilting
+
+_PLAIN, _EXACT = MonteCarlo(), Exact()
+# A hypothesis escalates to the first that can take it.
+_RARE = (CrossEntropy(), Importance(), Tilting(), Splitting())
+
+# Simulation seldom ends with its first batch and an exact value always does, so that may cost this many batches.
+EXACT_IS_WORTH = 8
+
+
+class Route(NamedTuple):
+    """The estimator that a hypothesis starts with, and the one to which it may escalate."""
+
+    first: Estimator
+    escalated: Estimator | None = None
+    patience: int = FIRST_DRAWS  # plain draws to try, doubling, before too few hits force escalation
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Strategy):
+    """Plain simulation first, and a rare-event estimator where that cannot reach.
+
+    It uses ``exact`` at either step where the cost model says that it is cheaper, unless `exact` is false.
+
+    >>> import deeptail as dt
+    >>> dt.estimate(dt.QuadraticForm([2, 1], 500), estimator=dt.estimators.Auto(exact=False)).estimator
+    'ce'
+    """
+
+    name = "auto"
+    exact: bool = True
+
+
+def route_of(hypothesis: Hypothesis, strategy: Strategy) -> Route:
+    """Raises `ArgumentError` if the strategy does not fit the hypothesis."""
+    if isinstance(strategy, Auto):
+        return _chosen(hypothesis, strategy.exact)
+    assert isinstance(strategy, Estimator)
+    if reason := strategy.misfit(hypothesis):
+        raise ArgumentError(
+            f"estimator {strategy.name} does not fit this {type(hypothesis).__name__}: {reason}; use auto"
+        )
+    null = offered(hypothesis, Drawable)
+    # No proposal can be aimed at a p of 0 or 1.
+    return Route(strategy if strategy.plain or null is None or null.certain_log_p is None else _EXACT)
+
+
+def remark_on(hypothesis: Hypothesis) -> str:
+    """What a reader of this hypothesis's result should know."""
+    return "" if (null := offered(hypothesis, Drawable)) is None else null.remark
+
+
+def _chosen(hypothesis: Hypothesis, exact: bool) -> Route:
+    null = offered(hypothesis, Drawable)
+    choices = _RARE[::-1] if null is not None and null.is_best_split else _RARE
+    rare = next((route_of(hypothesis, each).first for each in choices if not each.misfit(hypothesis)), None)
+    if (exact or (null is None and rare is None)) and not _EXACT.misfit(hypothesis):
+        batches_worth = _EXACT.cost(hypothesis).opening / EXACT_IS_WORTH
+        plain = None if null is None else _PLAIN.cost(hypothesis)
+        if plain and batches_worth <= plain.setup + FIRST_DRAWS * plain.per_sample:
+            return Route(_EXACT)
+        if rare is None or batches_worth <= rare.cost(hypothesis).opening:
+            rare = _EXACT
+    if null is not None:
+        return Route(_PLAIN, rare, null.patience)
+    if rare is None:
+        raise ArgumentError(
+            f"no estimator can take this {type(hypothesis).__name__}; let it derive from deeptail.extend.Drawable "
+            "or another capability, or give an estimator of your own"
+        )
+    return Route(rare)

@@ -1,0 +1,117 @@
+"""The trait as a permutation null shuffles it.
+
+A logistic model with a coefficient for each small stratum overstates the effects of the covariates, twofold in pairs.
+So those are fitted by the likelihood given each stratum's cases, which is also the law that the null draws from.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import special
+
+from deeptail_estimators.association.trait import Trait
+
+# In a larger stratum a coefficient of its own does as well, to about 1 part in this many.
+_SMALL = 64
+_LARGEST_LOGIT = 20.0
+
+
+def shuffled_trait(arrays: Mapping[str, np.ndarray], binary: bool) -> Trait:
+    """From the arrays of a `NullModel`. Covariates that are constant within strata count as none."""
+    y, strata = arrays["response"], arrays["strata"]
+    if "within_residual" in arrays:
+        residual = arrays["within_residual"]
+        return Trait(y, strata, y - residual, arrays["within_logits"]) if binary else Trait(residual, strata)
+    has_odds = binary and "offsets" in arrays
+    if arrays["only_shuffled"] or (arrays["basis"].shape[1] <= strata.max() + 1 and not has_odds):
+        return Trait(y, strata)
+    return Trait(y, strata, np.clip(y - arrays["residual"], 0, 1)) if binary else Trait(arrays["residual"], strata)
+
+
+def fitted_within(
+    y: np.ndarray,
+    strata: np.ndarray,
+    design: np.ndarray,
+    binary: bool,
+    unmodelled: bool,
+    offset: np.ndarray | None = None,
+) -> dict[str, np.ndarray] | None:
+    """The arrays of a fit within strata, if they are small or `unmodelled`. None if covariates predict the trait."""
+    people = np.bincount(strata)
+    if len(people) == 1 or not (unmodelled or (binary and people.min() <= _SMALL)):
+        return {}
+    directions, lengths, _ = np.linalg.svd(centred_within(design, strata), full_matrices=False)
+    if not (within := directions[:, lengths > 1e-7]).size and offset is None:
+        return {}
+    centred = centred_within(y[:, None], strata)[:, 0]
+    if binary:
+        logits, means = _conditional_logistic(y, strata, within, np.zeros(len(y)) if offset is None else offset)
+        arrays = {"within_residual": y - means, "within_logits": logits}
+    else:
+        arrays = {"within_residual": centred - within @ (centred @ within)}
+    return arrays if np.abs(arrays["within_residual"]).max() > 1e-6 * np.abs(centred).max() else None
+
+
+def centred_within(columns: np.ndarray, strata: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    weights = np.ones(len(strata)) if weights is None else weights
+    totals = np.maximum(np.bincount(strata, weights), 1e-300)
+    means = np.array([np.bincount(strata, weights * column) / totals for column in columns.T]).T
+    return columns - means[strata]
+
+
+def _conditional_logistic(
+    y: np.ndarray, strata: np.ndarray, design: np.ndarray, logits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `logits` once the design is fitted too, and each person's chance given their stratum's cases.
+
+    Newton's method, with Hájek's approximation to the information, which is exact for pairs.
+    """
+    people = np.bincount(strata)
+    current, means = _given_the_cases(y, strata, logits)
+    widening = np.where(people <= _SMALL, people / np.maximum(people - 1, 1), 1)[strata]
+    for _ in range(200 if design.size else 0):
+        weights = means * (1 - means) * widening
+        centred = centred_within(design, strata, weights)
+        step = design @ np.linalg.lstsq((centred.T * weights) @ centred, (y - means) @ design, rcond=1e-14)[0]
+        while (trial := _given_the_cases(y, strata, logits + step))[0] > current * (1 + 1e-12) + 1e-12:
+            step /= 2
+        logits, gain, (current, means) = logits + step, current - trial[0], trial
+        if gain < 1e-10:
+            break
+    return _calibrated(y, strata, logits), means
+
+
+def _calibrated(y: np.ndarray, strata: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    """Shifted so that each stratum's chances sum to its cases, by bisection."""
+    cases = np.bincount(strata, y)
+    shift, step = np.zeros(len(cases)), np.abs(logits).max() + _LARGEST_LOGIT
+    for _ in range(44):
+        step /= 2
+        shift += np.where(np.bincount(strata, special.expit(logits + shift[strata])) < cases, step, -step)
+    return np.clip(logits + shift[strata], -_LARGEST_LOGIT, _LARGEST_LOGIT)
+
+
+def _given_the_cases(y: np.ndarray, strata: np.ndarray, logits: np.ndarray) -> tuple[float, np.ndarray]:
+    """Minus the log-likelihood, and each person's chance of being a case."""
+    logits, people, cases = _calibrated(y, strata, logits), np.bincount(strata), np.bincount(strata, y).astype(int)
+    means, loss = special.expit(logits), float(np.logaddexp(0, np.where(y == 1, -logits, logits)).sum())
+    varies = (cases > 0) & (cases < people)
+    order, first = np.argsort(strata, kind="stable"), np.cumsum(people) - people
+    for size, count in np.unique(np.c_[people, cases][varies & (people <= _SMALL)], axis=0).tolist():
+        members = order[first[(people == size) & (cases == count), None] + np.arange(size)].T
+        chances = means[members]
+        before, after = _chances_of_counts(chances, count), _chances_of_counts(chances[::-1], count)[::-1]
+        total = before[-1, count]
+        means[members] = chances * (before[:-1, :count] * after[1:, count - 1 :: -1]).sum(axis=1) / total
+        loss += float(np.log(total).sum())
+    return loss, np.where(varies[strata], np.clip(means, 0, 1), y)
+
+
+def _chances_of_counts(chances: np.ndarray, most: int) -> np.ndarray:
+    """By i, k and stratum: the chance of k cases among the first i people."""
+    table = np.zeros((len(chances) + 1, most + 1, chances.shape[1]))
+    table[0, 0] = 1
+    for i, chance in enumerate(chances):
+        table[i + 1] = table[i] * (1 - chance)
+        table[i + 1, 1:] += table[i, :-1] * chance
+    return table

@@ -1,1 +1,0 @@
-"""Hypotheses: each is a null model and an observed value."""

@@ -1,0 +1,1 @@
+"""Allocators: which hypotheses get the next draws."""

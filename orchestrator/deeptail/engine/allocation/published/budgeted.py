@@ -1,0 +1,86 @@
+"""Allocators that spend a whole budget."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deeptail.engine.allocation.base import Decisions, Plan
+from deeptail.engine.allocation.dealing import first_round, max_draws
+from deeptail.engine.allocation.posterior import ConfidenceLimits
+from deeptail.engine.allocation.published.base import Published, deal, scheduled
+from deeptail.engine.allocation.standing import Standing
+from deeptail.engine.ledger import ACTIVE, Ledger
+from deeptail.engine.settings import Settings
+from deeptail_estimators.methods.base import FIRST_DRAWS
+
+
+@dataclass(frozen=True)
+class Naive(Published):
+    """The same number of draws for every hypothesis.
+
+    >>> import deeptail as dt
+    >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
+    >>> allocator = dt.allocation.Naive()
+    >>> results = dt.run(two, allocator=allocator, procedures="bh", budget=5000, workers=1)
+    >>> results["rejected"].sel(hypothesis=["small", "large"]).values.ravel().tolist()
+    [True, False]
+    """
+
+    name = "naive"
+    ends_by = ("budget", "max_draws")
+
+    def plan(self, ledger: Ledger, settings: Settings) -> Plan | None:
+        each = min((settings.budget or math.inf) / max(ledger.tests, 1), max_draws(ledger, settings))
+        # The first round is short, because work can be cut into batches only once its cost is known.
+        if first := first_round(ledger, settings, min(each, FIRST_DRAWS)):
+            return first
+        rows = np.flatnonzero((ledger.state == ACTIVE) & (ledger.draws < int(each)))
+        lacking = int(each) - ledger.draws[rows]
+        return deal(ledger, settings, rows, lacking, lacking.sum())
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuickMMCTest(Published):
+    """Gandy and Hahn (2017): equal rounds, dealt out by the weight min(r, 1 - r).
+
+    r is how often the procedure rejects a hypothesis among `repeats` draws from the posterior, and the hypothesis is
+    rejected where r > ½. The first round is uniform, as is any in which all weights are zero. Under several
+    procedures, which the paper does not treat, the largest weight counts.
+
+    >>> import deeptail as dt
+    >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
+    >>> allocator = dt.allocation.QuickMMCTest(rounds=3)
+    >>> results = dt.run(two, allocator=allocator, procedures="bh", budget=5000, workers=1)
+    >>> results["rejected"].sel(hypothesis=["small", "large"]).values.ravel().tolist()
+    [True, False]
+    """
+
+    name = "quickmmctest"
+    ends_by = ("budget",)
+
+    rounds: int = 10
+    repeats: int = 1000
+
+    def plan(self, ledger: Ledger, settings: Settings) -> Plan | None:
+        size = (settings.budget or 0) / self.rounds
+        if first := first_round(ledger, settings, size / max(ledger.tests, 1)):
+            return first
+        total = scheduled(ledger, np.full(self.rounds, size))
+        if total < 1:
+            return None
+        # Outside limits this wide, a decision would hardly ever turn in any of the repeats.
+        standing = Standing(ledger, settings, ConfidenceLimits(0.01 / self.repeats))
+        weight = np.zeros(len(standing.rows))
+        for bracket in standing.brackets:
+            often = bracket.frequencies(self.repeats, standing.stream("weights", bracket))
+            weight[bracket.doubtful] = np.maximum(weight[bracket.doubtful], np.minimum(often, 1 - often))
+        if plan := deal(ledger, settings, standing.rows[weight > 0], weight[weight > 0], total):
+            return plan
+        rows = np.flatnonzero(ledger.state == ACTIVE)
+        return deal(ledger, settings, rows, np.ones(len(rows)), total)
+
+    def decide(self, ledger: Ledger, settings: Settings) -> Decisions:
+        decisions = Standing(ledger, settings).decisions(self.repeats)
+        decisions.rejected = decisions.rejection_probability > 0.5
+        return decisions

@@ -1,0 +1,1 @@
+"""``deeptail compare``: a permutation test of each gene."""

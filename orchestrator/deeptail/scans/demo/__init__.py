@@ -1,0 +1,1 @@
+"""``deeptail demo``: synthetic studies with planted genes."""

@@ -1,0 +1,1 @@
+"""``deeptail sets`` and ``deeptail gsea``: tests of gene sets."""

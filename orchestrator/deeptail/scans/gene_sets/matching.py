@@ -1,0 +1,73 @@
+"""Matching sets of genes to the rows of an expression table or a ranked list."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from deeptail.scans.common import FileScan, Reading, unique_names
+from deeptail_storage.annotations.sets import read_sets, report_overlap
+from deeptail_storage.errors import InputError
+from deeptail_storage.messages import counted
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class GeneSetScan(FileScan):
+    """A scan with one hypothesis for each set of genes."""
+
+    sets: Any
+    min_size: int = 15
+    max_size: int = 500
+    sets_format: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_range("min_size", 1, whole=True)
+        self._check_range("max_size", self.min_size, whole=True)
+
+    def _match_sets(
+        self, genes: np.ndarray, source: str, log: Reading, *, whole_allowed: bool = True
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The arrays with an entry for each set, and the indices into `genes` that their member ranges point to."""
+        rows = defaultdict(list)
+        for row, gene in enumerate(genes):
+            rows[gene].append(row)
+
+        def known(names: Sequence[str]) -> np.ndarray:
+            return np.array([name in rows for name in names], bool)
+
+        sets = read_sets(self.sets, log.limits, log, file_format=self.sets_format, known=known)
+        named = set().union(*(one.members for one in sets.sets))
+        report_overlap(sets, named, len(named & rows.keys()), genes, source, log)
+        members = [sorted(row for gene in one.members for row in rows.get(gene, ())) for one in sets.sets]
+        sizes = np.array([len(part) for part in members])
+        skip = np.full(len(sizes), "", object)
+        if not whole_allowed:
+            skip[sizes == len(genes)] = "it holds every gene"
+        skip[sizes > self.max_size] = f"more than {self.max_size:,} genes; raise --max-size"
+        skip[sizes < self.min_size] = f"fewer than {self.min_size:,} genes; lower --min-size"
+        skip[sizes == 0] = "no member has data"
+        tested = skip == ""
+        if not tested.any():
+            raise InputError(
+                f"{sets.source}: no set can be tested, since they have {sizes.min():,} to {sizes.max():,} of the "
+                f"{len(genes):,} genes in {source}; change --min-size ({self.min_size}) or --max-size ({self.max_size})"
+            )
+        log(
+            f"{counted(int(tested.sum()), 'set')} to test; skipped {int((sizes < self.min_size).sum()):,} with fewer "
+            f"than {self.min_size:,} genes and {int((~tested & (sizes >= self.min_size)).sum()):,} that are too large"
+        )
+        names = unique_names([one.name for one in sets.sets])
+        log.source("sets", self.sets, names, np.array(["\t".join(one.members) for one in sets.sets], object))
+        log.settings(self, "min_size", "max_size")
+        stops = np.cumsum(sizes * tested)
+        hypotheses = {
+            "name": names,
+            "skip": skip,
+            "column_size": sizes,
+            "member_start": stops - sizes * tested,
+            "member_stop": stops,
+        }
+        return hypotheses, np.array([row for i in np.flatnonzero(tested) for row in members[i]], np.int32)

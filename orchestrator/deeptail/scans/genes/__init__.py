@@ -1,0 +1,1 @@
+"""``deeptail genes``: gene tests on summary statistics."""

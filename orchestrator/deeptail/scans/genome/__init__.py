@@ -1,0 +1,1 @@
+"""What the scans along a genome share: choosing, grouping and naming variants."""

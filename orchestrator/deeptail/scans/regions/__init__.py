@@ -1,0 +1,1 @@
+"""``deeptail regions``: tests of groups of variants on individual genotypes."""

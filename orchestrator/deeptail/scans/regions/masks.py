@@ -1,0 +1,183 @@
+"""Masks, which pick a gene's variants by their labels, and weights from a file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from deeptail.scans.common import Reading, flag
+from deeptail.scans.genome.selection import Selection
+from deeptail.scans.genome.variant_sets import ByList, Grouping
+from deeptail_storage.annotations import labels as annotations
+from deeptail_storage.annotations.labels import Annotations, Coded, GroupFile
+from deeptail_storage.annotations.mask_definitions import MaskDefinitions
+from deeptail_storage.annotations.weights import Weights, group_weights, read_weights
+from deeptail_storage.errors import InputError
+from deeptail_storage.genotypes.panel import Panel
+from deeptail_storage.messages import Caution, counted, examples
+
+NO_WEIGHT = "a variant has no weight; give it one, or 0 to leave it out"
+
+
+def masks_of(arrays: Mapping[str, np.ndarray], start: int, stop: int) -> dict[str, np.ndarray]:
+    """Which of a group's members each mask holds. Without masks there is one, with no name, that holds all."""
+    if "mask_names" not in arrays:
+        return {"": np.ones(stop - start, bool)}
+    masks = dict(zip(arrays["mask_names"], arrays["mask_labels"][:, arrays["member_label"][start:stop]], strict=True))
+    if "member_domain" in arrays:
+        domains = arrays["member_domain"][start:stop]
+        parts = {arrays["domain_names"][code]: domains == code for code in np.unique(domains)}
+        for name, held in list(masks.items()):
+            for domain, inside in parts.items():
+                # A domain that has all of a mask would only repeat it, and make the correction harsher.
+                if domain and 0 < np.count_nonzero(held & inside) < np.count_nonzero(held):
+                    masks.setdefault(f"{name}.{domain}", held & inside)
+    return masks
+
+
+class ByMask(ByList):
+    """Genes, each with the variants that some mask holds."""
+
+    def __init__(self, found: Annotations, masks: dict[str, list[str]], panel: Panel, weights: Weights | None) -> None:
+        super().__init__(found.genes.texts, [None] * len(found.genes.texts), found.genes.codes, found.rows, panel)
+        self.source, self.weights, self._masks, self._domains = found.source, weights, masks, found.domains
+        self._labels = sorted({label for held in masks.values() for label in held})
+        self._codes = found.labels.among(self._labels)
+        self._usable = self._codes >= 0
+        if not self._usable.any():
+            raise InputError(
+                f"{found.source}: no genotyped variant of a gene has one of the labels {examples(self._labels, 12)}; "
+                "choose other masks, or check that the files belong together"
+            )
+
+    def content(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, keys = super().content()
+        return rows, keys + self._codes.astype(np.uint64)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        arrays = {
+            "mask_names": np.array(list(self._masks), object),
+            "mask_labels": np.array([[label in held for label in self._labels] for held in self._masks.values()]),
+            "member_label": self._codes[self._taken],
+        }
+        if self._domains:
+            used, codes = np.unique(self._domains.codes[self._taken], return_inverse=True)
+            arrays["domain_names"] = np.array(self._domains.texts, object)[used]
+            arrays["member_domain"] = codes.astype(np.int32)
+        return arrays
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class MaskOptions:
+    """The keywords of a scan that also has `sets`, `sets_format` and `weights`."""
+
+    anno_file: Any = None
+    set_list: Any = None
+    mask_def: Any = None
+    masks: Any = None
+    weight_file: Any = None
+
+    @property
+    def _has_masks(self) -> bool:
+        return self.masks is not None or self.mask_def is not None
+
+    def _check_masks(self) -> None:
+        given = {keyword for keyword, value in vars(self).items() if value is not None}
+        if {"masks", "mask_def"} <= given:
+            raise InputError("--masks and --mask-def both define the masks; give one of them")
+        if regenie := sorted(given & {"anno_file", "set_list"}):
+            if others := sorted(given & {"genes", "sets", "window_snps", "sets_format"}):
+                raise InputError(
+                    f"{flag(regenie[0])} does not go with {flag(others[0])}; give --anno-file, --set-list and "
+                    "--mask-def, or else SAIGE's group file as --sets with --masks"
+                )
+            if len(regenie) < 2 or not self._has_masks:
+                raise InputError(
+                    f"{flag(regenie[0])}: masks need --anno-file, --set-list, and --mask-def or --masks; give all "
+                    "three, or to test all of each gene's variants give only the set list, as --sets"
+                )
+        elif self._has_masks and ("sets" not in given or vars(self)["sets_format"] not in (None, "saige")):
+            raise InputError(
+                f"{'--masks' if 'masks' in given else '--mask-def'}: masks pick variants by their labels; give "
+                "SAIGE's group file as --sets, or REGENIE's --anno-file and --set-list"
+            )
+        if "weight_file" in given and vars(self)["weights"] == "beta":
+            raise InputError("--weight-file takes the place of --weights beta; give one of them")
+
+    def _by_mask(self, panel: Panel, log: Reading) -> Grouping:
+        ids, sets, weights = panel.names, vars(self)["sets"], None
+        if self.masks is None:
+            definitions = MaskDefinitions.read(self.mask_def, log.limits)
+        else:
+            definitions = MaskDefinitions.given(self.masks)
+        if sets is None:
+            found = annotations.read_regenie(self.anno_file, self.set_list, definitions.mentioned, ids, log.limits, log)
+        elif annotations.is_group_file(sets, ids, log.limits):
+            file = GroupFile(sets, ids, log.limits, log)
+            found = file.annotations()
+            if file.has_weights and self.weight_file is None and vars(self)["weights"] == "standardised":
+                weights = group_weights(file, ids)
+            elif file.has_weights:
+                log(f"  its weights give way to {'--weights' if self.weight_file is None else '--weight-file'}")
+        else:
+            raise InputError(
+                f"{sets if isinstance(sets, str) else 'sets'}: it has no var and anno lines, so no labels for masks; "
+                "give SAIGE's group file, or REGENIE's files as --anno-file and --set-list, or leave the masks out"
+            )
+        masks = definitions.settled(set(found.labels.texts), found.source, log)
+        labels = [part for column in (found.labels, found.domains) if column for part in _content(column)]
+        members = *_content(found.genes), found.rows
+        if sets is None:
+            log.source("set_list", self.set_list, *members)
+            log.source("anno_file", self.anno_file, *labels)
+        else:
+            log.source("sets", sets, *members, *labels)
+        # One keyword, since the same masks are the same run however they are given.
+        log.source("masks", self.mask_def, *(np.array([name, *held], object) for name, held in masks.items()))
+        return ByMask(found, masks, panel, weights)
+
+    def _given_weights(self, panel: Panel, grouping: Grouping, log: Reading) -> Weights | None:
+        weights = grouping.weights if isinstance(grouping, ByMask) else None
+        if self.weight_file is not None:
+            weights = read_weights(self.weight_file, panel.names, log.limits, log)
+        if weights is not None:
+            given = vars(self)["sets"] if self.weight_file is None else self.weight_file
+            log.source("weight_file", given, np.array(weights.genes or [], object), weights.keys, weights.values)
+        return weights
+
+
+def _content(column: Coded) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(column.texts, object), column.codes
+
+
+def weigh(weights: Weights, selection: Selection, panel: Panel, log: Reading) -> None:
+    """Give the members their weights, as ``member_weight``, and drop those of weight 0."""
+    groups, shared, (owners, entries) = selection.hypotheses, selection.shared, selection.entries()
+    rows = selection.rows[shared["members"][entries]]
+    known = set(weights.genes or ())
+    names = [
+        next((one for one in (name, symbol, name.partition("@")[0]) if one in known), name)
+        for name, symbol in zip(groups["name"], groups.get("column_symbol", groups["name"]), strict=True)
+    ]
+    values = weights.of(Coded.of([pa.array(names, pa.string())]).take(owners), rows)
+    missing, kept = np.isnan(values), values != 0
+    if not (values > 0).any():
+        raise InputError(f"{weights.source}: no variant that is tested has a weight above 0; give each a weight")
+    log(
+        f"Weights: those of {weights.source}, from {values[values > 0].min():.3g} to {np.nanmax(values):.3g}, times "
+        f"the minor allele's count; {counted(int((~kept).sum()), 'variant')} of weight 0 left out"
+    )
+    if missing.any():
+        lacking = (panel.ids[int(row)].as_py() for row in rows[missing])
+        log(
+            Caution(
+                f"{weights.source} has no weight for {counted(int(missing.sum()), 'variant')} ({examples(lacking)}), "
+                f"so the rows of {counted(len(np.unique(owners[missing])), 'gene')} that hold one are skipped; "
+                "give each a weight, or 0 to leave it out"
+            )
+        )
+    selection.keep(kept)
+    shared["member_weight"] = values[kept]
+    selection.skip(selection.sizes == 0, "every variant has the weight 0")

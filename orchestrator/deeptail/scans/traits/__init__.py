@@ -1,0 +1,1 @@
+"""What the scans against a trait share: its model and its strata."""

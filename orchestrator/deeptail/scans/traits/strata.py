@@ -1,0 +1,100 @@
+"""The strata within which a trait is shuffled."""
+
+import numpy as np
+
+from deeptail.scans.common import Reading
+from deeptail_storage.errors import InputError
+from deeptail_storage.messages import Caution, counted, examples
+from deeptail_storage.samples.table import Column
+
+# A model with more strata than this is fitted only where something needs it.
+_MANY = 100
+# With no more samples than this to a label, a logistic model overfits.
+_FEW_EACH = 10
+# The least mean size of the strata that are made of covariates.
+_FEWEST_CROSSED = 4
+
+
+def most_levels(samples: int) -> float:
+    """Of a covariate of labels."""
+    return max(min(samples / 2, 1000), 2)
+
+
+def numbered_strata(
+    column: Column, chosen: np.ndarray, y: np.ndarray, unlabelled: int, binary: bool, log: Reading
+) -> np.ndarray:
+    """The stratum of each `chosen` sample, from 0. Warns of the samples that can count in no test."""
+    labels, numbers, people = np.unique(column.values[chosen], return_inverse=True, return_counts=True)
+    least, most = np.full(len(labels), np.inf), np.full(len(labels), -np.inf)
+    np.minimum.at(least, numbers, y)
+    np.maximum.at(most, numbers, y)
+    if not (varies := least < most).any():
+        raise InputError(
+            f"{column.source}: the trait does not vary within any of the {len(labels):,} strata of {column.name}, so "
+            "nothing can be shuffled; give --strata a column of groups that each hold different values of the trait"
+        )
+    if unlabelled:
+        log(Caution(f"{column.name} is missing for {counted(unlabelled, 'sample')}, which no test can use"))
+    flat = ~varies & (people > 1)
+    kinds = {"no cases": flat & (most == 0), "no controls": flat & (most == 1)} if binary else {"one value": flat}
+    for kind, which in {"one sample": people == 1, **kinds}.items():
+        if which.any():
+            log(
+                Caution(
+                    f"{column.name} has {counted(int(which.sum()), 'stratum', 'strata')} with {kind}, so no test "
+                    f"can use {counted(int(people[which].sum()), 'sample')}; merge each with a stratum like it",
+                    private=examples(labels[which]),
+                )
+            )
+    log.source("strata", None, numbers)
+    return numbers.astype(np.int32)
+
+
+def matched_sets(covariates: list[Column], chosen: np.ndarray, log: Reading) -> Column | None:
+    """The covariate with the most labels, if each has so few samples that it is better taken as the strata."""
+    samples = int(chosen.sum())
+    levels = [(len(set(column.values[chosen])), column) for column in covariates if column.is_text]
+    count, column = max(levels, key=lambda pair: pair[0], default=(0, None))
+    if column is None or not 2 * count <= samples <= _FEW_EACH * count or count < 3:
+        return None
+    log(f"Strata: {column.name}, whose {count:,} labels are too many for a covariate of {samples:,} samples")
+    return column
+
+
+def crossed(covariates: list[Column], chosen: np.ndarray, log: Reading) -> tuple[np.ndarray, str | None]:
+    """Strata from the covariates that are labels or have two values, while they stay large enough, and their name."""
+    numbers = np.zeros(int(chosen.sum()), np.int32)
+    names: list[str] = []
+    for column in covariates:
+        levels, codes = np.unique(column.values[chosen], return_inverse=True)
+        finer = np.unique(numbers * len(levels) + codes, return_inverse=True)[1]
+        if (column.is_text or len(levels) == 2) and numbers.max() < finer.max() < len(numbers) / _FEWEST_CROSSED:
+            numbers, names = finer.astype(np.int32), [*names, column.name]
+    if names:
+        log(f"Strata: the {numbers.max() + 1:,} of {' × '.join(names)}, wherever the trait is shuffled")
+    return numbers, " × ".join(names) or None
+
+
+def stay_out_of_the_model(
+    column: Column,
+    numbers: np.ndarray,
+    covariates: list[Column],
+    chosen: np.ndarray,
+    binary: bool,
+    may_shuffle: bool,
+    log: Reading,
+) -> bool:
+    """Whether they are too many or too small for a model, as matched sets are."""
+    _, first = np.unique(numbers, return_index=True)
+    too_many = len(first) > most_levels(len(numbers))
+    varying = any((c.values[chosen] != c.values[chosen][first][numbers]).any() for c in covariates)
+    are_small = binary and len(first) > 1 and len(numbers) <= _FEW_EACH * len(first)
+    if may_shuffle and (too_many or are_small or (len(first) > _MANY and not varying)):
+        log(f"Strata: {len(first):,} of {column.name}, too many for a model, so rows are permuted and show no effect")
+        return True
+    if too_many:
+        raise InputError(
+            f"{column.source}: {column.name} has {len(first):,} strata among {len(numbers):,} samples, too many for a "
+            "model of the trait; merge them, or use --null auto without aspu"
+        )
+    return False

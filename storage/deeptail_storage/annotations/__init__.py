@@ -1,0 +1,1 @@
+"""Gene locations, sets, masks and weights."""

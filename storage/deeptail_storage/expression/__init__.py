@@ -1,0 +1,1 @@
+"""Expression matrices, the groups of their samples, and ranked lists."""

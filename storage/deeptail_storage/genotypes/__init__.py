@@ -1,0 +1,1 @@
+"""Genotype files: their variants, their people and their dosages."""

@@ -1,0 +1,1 @@
+"""Run folders on disk or in a bucket: inputs, checkpoints and results."""
