@@ -256,6 +256,7 @@ def test_hostile_names_stay_text(scan_of, tmp_path, on_cluster):
 )
 def test_bad_usage_gets_one_line_and_writes_nothing(tmp_path, monkeypatch, arguments, message):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
     assert message in refusal(*arguments.split())
     assert not list(tmp_path.iterdir())
 
