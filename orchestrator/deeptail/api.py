@@ -181,6 +181,7 @@ def _supervised(
         with stop, cluster:
             # Only now, so that the workers start meanwhile.
             from deeptail.engine.driver.runs import Session
+            from deeptail_storage.runs.attributes import with_plain_attributes
 
             dataset = work(Session(cluster, stop, listener))
     except Stopped:
@@ -195,7 +196,7 @@ def _supervised(
         remedy = remedy and f"; {remedy} to go on"
         listener.warn(f"the run {dataset.attrs['stopped']}, so its results are provisional{remedy}")
     listener.catch_up(dataset.attrs.get("warnings", ()))
-    return dataset
+    return with_plain_attributes(dataset)
 
 
 def open_results(out: str | os.PathLike[str]) -> "xr.Dataset":
@@ -206,11 +207,12 @@ def open_results(out: str | os.PathLike[str]) -> "xr.Dataset":
     >>> round(dt.open_results("run")["log10_p"].item())
     -20
     """
+    from deeptail_storage.runs.attributes import with_plain_attributes
     from deeptail_storage.runs.folders import folder_of_results
     from deeptail_storage.runs.result_files import read_results
 
     _check_path(out)
-    return read_results(folder_of_results(out))
+    return with_plain_attributes(read_results(folder_of_results(out)))
 
 
 def _check_path(out: Any) -> None:

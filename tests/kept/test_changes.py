@@ -1,6 +1,7 @@
 """Stored runs go on under a release with more settings and columns, or with other estimators."""
 
 import dataclasses
+import json
 import shutil
 from pathlib import Path
 
@@ -70,8 +71,9 @@ def test_a_kept_scan_goes_on_after_settings_and_a_column_are_added(kept, scan, l
     after = dt.open_results(scan)
     assert_went_on(before, after)
     of_age = "estimator imp was at revision 1", "the run was saved with deeptail 0.1.0"
-    warnings = [line for line in after.warnings if not line.startswith(of_age)]
-    assert (after.scan_settings["null"], after.patience, warnings) == ("normal", 3, before.warnings)
+    warnings = [line for line in after.warnings.splitlines() if not line.startswith(of_age)]
+    assert (json.loads(after.scan_settings)["null"], after.patience) == ("normal", 3)
+    assert warnings == before.warnings.splitlines()
     assert (folder_at(scan).read_checkpoint(pytest.fail).arrays["ledger_doubt"] == 0.5).all()
     assert snapshot(f"{scan}/inputs.zarr") == inputs
 
@@ -109,7 +111,7 @@ def test_the_rows_of_a_revised_estimator_start_afresh_and_no_others(kept, client
     monkeypatch.setattr(CrossEntropy, "revision", CrossEntropy.revision + 1)
     after = run_mapping(SIMULATED, out, client, precision=MAPPINGS[SIMULATED][1])
     revised = before.estimator == "ce"
-    [warning] = [line for line in after.warnings if line.startswith("estimator ce")]
+    [warning] = [line for line in after.warnings.splitlines() if line.startswith("estimator ce")]
     assert f"afresh on {int(revised.sum())} hypotheses" in warning
     assert (after.draws >= before.draws)[~revised & (before.estimator != "imp")].all()
     known = cases()

@@ -37,7 +37,7 @@ def state_of(path):
 def assert_went_on(before, after):
     assert not after.provisional
     # The draws of release 0.1.0's imp are set aside, and the run says so.
-    afresh = (before.estimator == "imp") & any(line.startswith("estimator imp was at") for line in after.warnings)
+    afresh = (before.estimator == "imp") & ("estimator imp was at" in after.warnings)
     assert (after.draws >= before.draws)[~afresh].all()
     assert after.rounds >= before.rounds
     assert set(after.status.values) <= {"ok", "skipped"}

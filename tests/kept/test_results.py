@@ -11,8 +11,9 @@ import xarray as xr
 import zarr
 
 import deeptail as dt
+from deeptail_storage.runs.attributes import typed_attributes
 from deeptail_storage.runs.folders import folder_at
-from deeptail_storage.runs.result_files import write_results
+from deeptail_storage.runs.result_files import read_results, write_results
 from tests.orchestrator.engine.driver.support import Coin, checkpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata is currently not part")
@@ -27,24 +28,33 @@ def run(kept, tmp_path):
 @pytest.mark.parametrize("engine", ENGINES)
 def test_results_go_to_netcdf_and_their_attributes_keep_their_values(run, tmp_path, engine):
     pytest.importorskip(ENGINES[engine])
-    results = dt.open_results(run).assign_attrs(seed=2**40)
-    results["draws"] = results.draws + 2**33
+    typed = read_results(folder_at(run)).assign_attrs(seed=2**60 + 1, max_draws=2**40, warnings=["λ is high", "a, b"])
+    typed["draws"] = typed.draws + 2**33
+    write_results(folder_at(run), typed)
+    results = dt.open_results(run)
     for name, part in {"all": results, "some": results.sel(procedure="bh").isel(hypothesis=[0, 1])}.items():
         part.to_netcdf(tmp_path / name, engine=engine)
         read = xr.load_dataset(tmp_path / name, engine=engine)
         assert read.equals(part)
-        assert read.attrs.keys() == results.attrs.keys()
-        assert (read.provisional, read.alpha, read.scan, int(read.seed)) == (1, 0.05, "genes", 2**40)
-        for attribute in ("scan_settings", "budget", "procedures", "warnings", "genotypes"):
-            assert json.loads(read.attrs[attribute]) == results.attrs[attribute]
-    assert results.attrs["provisional"] is True
-    assert results.attrs["budget"] is None
-    assert results.attrs["scan_settings"]["test"] == "aspu"
+        assert read.attrs == results.attrs
+        assert typed_attributes(read.attrs) | {"budget": None} == typed.attrs
+    assert (results.provisional, results.procedures, results.warnings) == (1, "bonferroni,bh", "λ is high\na, b")
+    assert json.loads(results.attrs["scan_settings"])["test"] == "aspu"
+    assert xr.Dataset.to_netcdf.__code__.co_filename == xr.Dataset.to_zarr.__code__.co_filename
+
+
+def test_appending_the_dataset_that_a_user_gets_leaves_the_attributes_typed(run):
+    before, results = read_results(folder_at(run)), dt.open_results(run)
+    results.assign(q=results.p).to_zarr(run / "results.zarr", mode="a")
+    after = read_results(folder_at(run))
+    assert {name: after.attrs.get(name) for name in before.attrs} == before.attrs
+    assert dt.open_results(run).attrs == results.attrs
 
 
 def test_what_a_run_returns_goes_to_netcdf_and_every_array_that_it_writes_has_dimension_names(client, tmp_path):
     results = dt.run({"a": dt.Simulated(Coin(0.4))}, out=tmp_path, client=client)
-    results.to_netcdf(tmp_path / "results.nc")
+    assert not any(results.attrs[name] for name in ("provisional", "stopped", "warnings"))
+    results.to_netcdf(tmp_path / "results.nc", engine="scipy")
     assert xr.load_dataset(tmp_path / "results.nc").equals(results)
     for store in (tmp_path / "inputs.zarr", tmp_path / "results.zarr", *checkpoints(tmp_path)):
         assert xr.open_zarr(store, consolidated=False, chunks=None).sizes["hypothesis"] == 1

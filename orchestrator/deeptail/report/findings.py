@@ -12,6 +12,7 @@ from deeptail.engine.procedures import PROCEDURES
 from deeptail.report.calibration import Spread
 from deeptail.report.text import p_value
 from deeptail_storage.errors import InputError
+from deeptail_storage.runs.attributes import typed_attributes
 
 STATUSES = ("ok", "bound", "unreliable", "failed", "pending", "skipped")
 
@@ -30,7 +31,7 @@ class Findings:
         if missing := [name for name in _NEEDED if name not in results.variables]:
             raise InputError(f"results has no {missing[0]!r}; give all the variables that deeptail.run returned")
         self._results = results
-        self.attributes = results.attrs
+        self.attributes = typed_attributes(results.attrs)
         self.procedures = [str(name) for name in self["procedure"]]
         self.log10_p = self["log10_p"].astype(float)
         self.count = len(self.log10_p)

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from deeptail_storage.runs.netcdf import writable
+from deeptail_storage.runs.attributes import typed_attributes
 from deeptail_storage.runs.zarr_arrays import (
     METADATA,
     Array,
@@ -72,7 +72,8 @@ def read_store(path: Path) -> xr.Dataset:
     store = xr.backends.ZarrStore.open_group(in_memory(files | group(attributes)), consolidated=False, zarr_format=3)
     found = xr.backends.StoreBackendEntrypoint().open_dataset(store)
     variables = {name: _in_memory(found.variables[name]) for name in dict.fromkeys([*ours, *names])}
-    return writable(xr.Dataset(variables, attrs=found.attrs).set_coords(list(found.coords)))
+    # A user who appends the whole Dataset from `open_results` stores its plain attributes.
+    return xr.Dataset(variables, attrs=typed_attributes(found.attrs)).set_coords(list(found.coords))
 
 
 def _read_root(path: Path) -> tuple[dict[str, Any], dict[str, list[str]]]:

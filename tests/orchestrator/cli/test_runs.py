@@ -84,11 +84,11 @@ def scan_of(monkeypatch):
 
 def test_a_scan_prints_what_it_read_and_ends_with_its_decisions(finished):
     printed, results = (finished / "printed").read_text(), dt.open_results(finished / "run")
-    assert printed.startswith("\n".join(results.log))
+    assert printed.startswith(results.log)
     assert f"bh at alpha 0.05: {results.rejected.sel(procedure='bh').sum().item()} discoveries, " in printed
     assert f"{(~results.settled.sel(procedure='bh')).sum().item()} unsettled decision" in printed
     assert printed.endswith(f"report: {finished / 'run/report.html'}\n")
-    assert (results.scan, results.scan_settings["test"]) == ("genes", "aspu")
+    assert (results.scan, json.loads(results.scan_settings)["test"]) == ("genes", "aspu")
 
 
 def test_status_agrees_with_the_results(finished):

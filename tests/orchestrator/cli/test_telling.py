@@ -70,14 +70,14 @@ def write_study(kind):
 def test_every_way_to_a_result_gives_the_warnings_of_its_report_once(deeptail, client, caplog, kind, text):
     write_study(kind)
     first = deeptail(f"{REGIONS} -q")
-    warnings = dt.open_results("run").warnings
+    warnings = dt.open_results("run").warnings.splitlines()
     assert sum(text in line for line in warnings) == 1
     assert all(line in Page(pathlib.Path("run/report.html")).text["warnings"] for line in warnings)
     for done in (first, *map(deeptail, ["resume run -q", "decide run --out new -q"])):
         assert (done.exit_code, done.stdout) == (0, "")
         assert done.stderr.splitlines() == [f"warning: {line}" for line in warnings]
     scan = dt.scans.Regions(bfile="g", pheno="pheno.tsv", trait="y", window_snps=3, null="normal")
-    assert dt.run(scan, client=client).warnings == warnings
+    assert dt.run(scan, client=client).warnings.splitlines() == warnings
     assert [caplog.text.count(line) for line in warnings] == [1] * len(warnings)
 
 
@@ -113,7 +113,7 @@ def test_a_driver_without_memory_says_so_in_one_line(deeptail, client, monkeypat
 
 
 def test_a_hypothesis_without_memory_fails_with_the_remedy(client):
-    (warning,) = dt.run({"big": dt.Simulated(exhaust)}, client=client).warnings
+    (warning,) = dt.run({"big": dt.Simulated(exhaust)}, client=client).warnings.splitlines()
     assert "big: ran out of memory (Unable to allocate" in warning
     assert warning.endswith("ask for more memory, or use fewer workers")
 

@@ -74,7 +74,7 @@ def test_each_scan_writes_a_report_that_agrees_with_its_table(scanned):
     )
     assert "simulation error only" in page.text["answer"]
     assert ("ignores correlation between genes" in page.text["answer"]) == (folder.name == "gsea")
-    assert " ".join(dt.open_results(folder).attrs["log"][0].split()) in page.text["inputs"]
+    assert " ".join(dt.open_results(folder).attrs["log"].splitlines()[0].split()) in page.text["inputs"]
     test = {"genes": "aSPU", "regions": "SKAT", "sets": "global test", "compare": "Mann–Whitney", "gsea": "running-sum"}
     assert test[folder.name] in page.text["methods"]
     assert not re.search(r"None|\[[a-z]", page.text["methods"].partition("Settings")[0])
@@ -111,7 +111,7 @@ def test_hostile_text_is_harmless_in_every_other_place(page_of, scan):
     )
     results.attrs |= {"log": [text], "warnings": [text], "provisional": True, "stopped": text, "allocator": text}
     results.attrs["sources"] = {"ranks": {"path": text, "fingerprint": text}}
-    results.attrs["scan_settings"] = {**results.attrs["scan_settings"], "case": text, "control": text}
+    results.attrs["scan_settings"] = {**Findings(results).attributes["scan_settings"], "case": text, "control": text}
     page = page_of(results)
     assert_inert(page)
     assert page.text["inputs"].endswith(HOSTILE[0] + r"\x1b\u202e\ud800")

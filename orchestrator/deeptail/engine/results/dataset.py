@@ -13,7 +13,6 @@ from deeptail.engine.results.variables import BURDEN_EFFECT, HYPOTHESIS, VARIABL
 from deeptail.scans.catalogue import TESTS, chosen_names
 from deeptail_estimators.tallies import TALLIES
 from deeptail_estimators.tallies.base import SMALLEST_P
-from deeptail_storage.runs.netcdf import writable
 
 _LN10 = math.log(10)
 _COLUMN = "column_"
@@ -83,12 +82,11 @@ def build_dataset(
     if effects := _effects(ledger, values["test"], attributes["scan"]):
         values, declared = values | effects, declared | BURDEN_EFFECT
     declared |= {name: Variable(HYPOTHESIS, name) for name in values if name not in VARIABLES}
-    dataset = xr.Dataset(
+    return xr.Dataset(
         {name: (dims, values[name], {"long_name": meaning}) for name, (dims, meaning) in declared.items()},
         {"hypothesis": inputs["name"], "procedure": np.array(attributes["procedures"], dtype=object)},
         attributes,
     )
-    return writable(dataset)
 
 
 def _p(log_p: np.ndarray) -> np.ndarray:

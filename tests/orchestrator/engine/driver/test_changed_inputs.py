@@ -178,9 +178,9 @@ def test_arrays_and_settings_of_a_later_release_are_no_conflict(client, project,
         study.arrays |= {"column_carriers": np.arange(60), "cost": 2 * study.arrays["cost"]}
         study.attributes["settings"] |= {"later": "auto", "unused": None}
 
-    before = dt.open_results("run").warnings
+    before = dt.open_results("run").warnings.splitlines()
     as_a_later_release(monkeypatch, regions(), add)
-    (warning,) = set(dt.run(regions(), out="run", client=client).warnings) - set(before)
+    (warning,) = set(dt.run(regions(), out="run", client=client).warnings.splitlines()) - set(before)
     assert "began without the setting later" in warning
     assert table("run") == table(project / "run")
 

@@ -130,7 +130,7 @@ def test_a_run_waits_for_workers_and_names_one_of_another_version(client, tmp_pa
             run.join()
     assert checkpoints(out)
     assert table(out) == table(tmp_path / "expected")
-    (warning,) = dt.open_results(out).warnings
+    (warning,) = dt.open_results(out).warnings.splitlines()
     assert "(it has version 0.0.1)" in warning
     assert warning.startswith(f"worker {os.uname().nodename}-")
 

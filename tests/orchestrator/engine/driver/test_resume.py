@@ -140,7 +140,7 @@ def test_damage_to_any_file_of_the_newest_checkpoint_falls_back_and_ends_the_sam
     results = again(out=finished)
     assert table(finished) == table(undisturbed)
     assert f"{newest} is damaged" in caplog.text
-    assert "going back to the one before" in results.warnings[0]
+    assert "going back to the one before" in results.warnings.splitlines()[0]
     assert newest not in checkpoints(finished)
 
 
@@ -158,7 +158,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(again, tmp_path, undisturb
         with pytest.raises(OSError, match=r"00000003.zarr: cannot be written \(No space left.*free some space"):
             again(out=tmp_path)
     assert sorted(path.name for path in (tmp_path / "checkpoints").iterdir()) == ["00000001.zarr", "00000002.zarr"]
-    assert again(out=tmp_path).warnings == []
+    assert again(out=tmp_path).warnings == ""
     assert table(tmp_path) == table(undisturbed)
 
 

@@ -73,7 +73,7 @@ def test_results_are_the_same_in_memory_on_disk_and_in_plain_xarray(client, tmp_
     assert not [warning for warning in recwarn if "zarr" in warning.filename]
     assert all(VARIABLES[name].dims == variable.dims for name, variable in results.items())
     assert results.attrs["number_of_tests"] == 43
-    assert results.attrs["provisional"] is False
+    assert results.attrs["provisional"] == 0
     assert results.best_power.notnull().values.tolist() == [name == "spu" for name in results.hypothesis.values]
 
     text = pd.read_csv(tmp_path / "results.tsv", sep="\t", index_col="hypothesis")

@@ -90,7 +90,9 @@ def test_resuming_with_a_changed_installed_statistic(install, client, tmp_path, 
             lambda self, arrays, header: write(self, {k: arrays[k] for k in arrays if k != "code_fingerprint"}, header),
         )
     run(1)
-    assert ["neither checked installed code" in line for line in run(1).warnings] == [True] * from_first_release
+    assert ["neither checked installed code" in line for line in run(1).warnings.splitlines()] == [
+        True
+    ] * from_first_release
     if not from_first_release:
         with pytest.raises(ValueError, match="'a' changed in data or code"):
             run(2)

@@ -177,7 +177,9 @@ def test_the_note_on_the_mhc_advises_no_flag_that_was_given(cohort, client):
     def note(**options):
         sumstats = biobank.sumstats_of(cohort)
         sumstats.loc[sumstats["SNP"] == "rs75", "Z"] = 30
-        warnings = dt.run(genes(cohort, sumstats=sumstats, test="sumsq", **options), client=client).attrs["warnings"]
+        warnings = dt.run(
+            genes(cohort, sumstats=sumstats, test="sumsq", **options), client=client
+        ).warnings.splitlines()
         return next(line for line in warnings if "MHC" in line)
 
     assert "with --condition, or leave it out with --exclude-region" in note()

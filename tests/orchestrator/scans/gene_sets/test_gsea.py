@@ -148,5 +148,5 @@ def test_resuming_a_run_whose_ties_were_sorted_by_name_warns(tmp_path, monkeypat
         scan = dt.scans.GSEA(ranks=pd.Series(SCORES, GENES), sets={"A": GENES[::4]}, min_size=1)
         dt.run(scan, out=tmp_path, client=client)
     result = CliRunner().invoke(main, ["resume", str(tmp_path), "-q", "--scheduler", client.scheduler.address])
-    for said in (result.stderr, " ".join(dt.open_results(tmp_path).attrs["warnings"])):
+    for said in (result.stderr, dt.open_results(tmp_path).attrs["warnings"]):
         assert (f"sorted genes with equal scores by name ({ties} tie" in said) == (ties != "0")

@@ -1,5 +1,7 @@
 """Lead variants, the file of variants, the precision of named rows, and the dry run."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,7 +105,8 @@ def test_a_dry_run_tells_the_rows_and_nulls_and_leaves_nothing(cohort, client, t
     scan = regions(cohort, test="burden,skat", trait="height,disease")
     forecast, results = dt.run(scan, out=tmp_path / "run", dry_run=True).attrs, dt.run(scan, client=client)
     assert forecast["rows_to_test"] == results.attrs["number_of_tests"]
-    assert forecast["nulls"] == pytest.approx(results["null"].to_series().value_counts(normalize=True).to_dict())
+    nulls = json.loads(forecast["nulls"])
+    assert nulls == pytest.approx(results["null"].to_series().value_counts(normalize=True).to_dict())
     flags = [f"--{flag}={value}" for flag, value in cohort.files.items()]
     command = ["regions", f"--bfile={cohort.bfile}", *flags, "--trait=height", "--dry-run"]
     for more in ([], ["--out", str(tmp_path / "run"), "--cluster", "slurm"]):

@@ -155,11 +155,11 @@ def test_parts_merge_into_the_whole_scans_decisions(runs, client, tmp_path):
         np.testing.assert_array_equal(merged[name], whole[name])
     assert all(part.identical(dt.open_results(folder)) for part, folder in zip(before, parts, strict=True))
     assert all((merged["draws"].sel(hypothesis=part["hypothesis"]) >= part["draws"]).all() for part in before)
-    assert not [line for line in merged.attrs["warnings"] if "covers" in line]
+    assert not [line for line in merged.warnings.splitlines() if "covers" in line]
     assert dt.merge(parts[::-1], out=tmp_path / "all", client=client).equals(merged)
 
     half = dt.merge(parts[:2], out=tmp_path / "half", client=client)
-    assert "no run covers chromosomes '2', '6'" in " ".join(half.attrs["warnings"])
+    assert "no run covers chromosomes '2', '6'" in half.warnings
     assert_decides_as(dt.merge([tmp_path / "half", *parts[2:]], out=tmp_path / "again", client=client), whole)
 
 
@@ -185,7 +185,7 @@ def test_runs_on_each_chromosomes_own_files_merge(cohort, client, tmp_path):
     merged = dt.merge(tmp_path.glob("run*"), out=tmp_path / "all", client=client)
     assert_decides_as(merged, whole)
     np.testing.assert_allclose(merged["log10_p"], whole["log10_p"], rtol=1e-9)
-    assert not [line for line in merged.attrs["warnings"] if "chromosomes" in line]
+    assert not [line for line in merged.warnings.splitlines() if "chromosomes" in line]
 
 
 def test_runs_that_overlap_differ_or_are_unfinished_are_refused(cohort, runs, client, tmp_path):
@@ -238,7 +238,7 @@ def test_a_forgotten_chromosome_is_noticed_where_only_the_sets_have_it(cohort, c
         scan = regions(cohort, bfile=tmp_path / name, genes=None, sets=sets, null="normal")
         dt.run(scan, out=tmp_path / f"run{name}", client=client)
     merged = dt.merge([tmp_path / "run1", tmp_path / "run2"], out=tmp_path / "out", client=client)
-    assert "no run has genotypes for 1 of the 3 rows" in merged.attrs["warnings"][-1]
+    assert "no run has genotypes for 1 of the 3 rows" in merged.warnings.splitlines()[-1]
 
 
 def test_the_commands_work_on_a_merged_run(runs, client, tmp_path, monkeypatch):
@@ -261,7 +261,9 @@ def test_the_mhc_is_noted_when_it_leads_a_human_scan(cohort, client):
     def notes(**options):
         sumstats = biobank.sumstats_of(cohort)
         sumstats.loc[sumstats["SNP"] == "rs75", "Z"] = 30
-        warnings = dt.run(genes(cohort, sumstats=sumstats, test="sumsq", **options), client=client).attrs["warnings"]
+        warnings = dt.run(
+            genes(cohort, sumstats=sumstats, test="sumsq", **options), client=client
+        ).warnings.splitlines()
         return [line for line in warnings if "MHC" in line]
 
     assert "the top result, G6, lies in the human MHC" in notes()[0]
