@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from deeptail.engine.allocation.assessment import adjust
 from deeptail.engine.allocation.base import Decisions, Plan
 from deeptail.engine.allocation.registry import get_allocator
-from deeptail.engine.allocation.standing import adjust
 from deeptail.engine.ledger import ACTIVE, BATCH, KINDS, PROFILE, Ledger, Outcome
 from deeptail.engine.settings import Settings
 from deeptail_estimators.core.capabilities import Cost

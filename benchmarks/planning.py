@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.known_p import KnownP, mixture
-from deeptail.engine.allocation.standing import Standing
+from deeptail.engine.allocation.assessment import Assessment
 from deeptail.engine.allocation.thompson import Thompson
 from deeptail.engine.ledger import Ledger
 from deeptail.engine.settings import Settings
@@ -52,9 +52,9 @@ def compare(label: str, settings: Settings) -> None:
         loop = cpu_seconds(partial(plain_loop, run.ledger), 2)
         ratios.append(loop / ours)
         if run.ledger.round == 1:
-            standing = Standing(run.ledger, settings)
-            bracket = standing.brackets[-1]
-            rows = standing.rows[bracket.doubtful]
+            assessment = Assessment(run.ledger, settings)
+            bracket = assessment.brackets[-1]
+            rows = assessment.rows[bracket.doubtful]
             truth = plain_loop(run.ledger, 20_000, seed=1)[rows]
             errors = [
                 np.sqrt(np.mean((chances - truth) ** 2))
@@ -77,7 +77,7 @@ def scaling() -> None:
         run.carry_out(Thompson().plan(run.ledger, settings))
         run.ledger.summary()
         seconds = cpu_seconds(partial(Thompson().plan, run.ledger, settings), 3)
-        doubtful = Standing(run.ledger, settings).doubtful().sum()
+        doubtful = Assessment(run.ledger, settings).doubtful().sum()
         print(f"{count:>9,} hypotheses, {doubtful} in doubt: {1e3 * seconds:.1f} ms")
 
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from deeptail.engine.allocation.base import Planner
-    from deeptail.engine.allocation.own import Allocator
+    from deeptail.engine.allocation.custom import Allocator
     from deeptail.engine.driver.runs import Session
     from deeptail.engine.study import Scan
     from deeptail_estimators.core.hypothesis import Hypothesis

@@ -1,6 +1,6 @@
 """What to derive your own hypothesis, estimator, tally or allocator from."""
 
-from deeptail.engine.allocation.own import Allocator, Evidence
+from deeptail.engine.allocation.custom import Allocator, Evidence
 from deeptail_estimators.core.capabilities import Cost, Countable, Drawable, Splittable, Tiltable
 from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.methods.base import Estimator

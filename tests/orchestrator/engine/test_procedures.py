@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from deeptail.engine.allocation.standing import adjust
+from deeptail.engine.allocation.assessment import adjust
 from deeptail.engine.procedures import PROCEDURES
 
 STATSMODELS = {

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deeptail.engine.allocation.dealing import max_draws
+from deeptail.engine.allocation.budget import max_draws
 from deeptail.engine.allocation.posterior import Posterior
 from deeptail.engine.ledger import Ledger
 from deeptail.engine.settings import Settings

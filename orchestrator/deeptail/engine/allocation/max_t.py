@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from deeptail.engine.allocation.assessment import against_alpha
 from deeptail.engine.allocation.base import Decisions, Phase, Plan, Planner
-from deeptail.engine.allocation.standing import against_alpha
 from deeptail.engine.allocation.thompson import AT_THRESHOLD_NOTE
 from deeptail.engine.ledger import ALL_ROWS, SKIPPED, WAITING, Ledger
 from deeptail.engine.settings import MAX_T, Settings

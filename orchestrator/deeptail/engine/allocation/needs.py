@@ -6,8 +6,8 @@ is short of its precision or a count has too few hits.
 
 import numpy as np
 
+from deeptail.engine.allocation.assessment import Assessment
 from deeptail.engine.allocation.effort import Effort
-from deeptail.engine.allocation.standing import Standing
 from deeptail.engine.ledger import ACTIVE, UNRELIABLE
 from deeptail_estimators.methods.base import ENOUGH_HITS, default_precision
 
@@ -23,22 +23,22 @@ _MARGIN = 1.2
 class Needs(Effort):
     """Its `rows` are those that a procedure may reject, that the user named, or of which little is known."""
 
-    def __init__(self, standing: Standing) -> None:
-        ledger, settings = standing.ledger, standing.settings
+    def __init__(self, assessment: Assessment) -> None:
+        ledger, settings = assessment.ledger, assessment.settings
         summary = ledger.summary()
         chosen = (summary.hits < ENOUGH_HITS) | np.isinf(summary.se) | ledger.named
         chosen &= np.isin(ledger.state, (ACTIVE, UNRELIABLE))
-        chosen[standing.rows] = True
+        chosen[assessment.rows] = True
         super().__init__(ledger, settings, np.flatnonzero(chosen))
-        self.standing = standing
-        self._places = np.searchsorted(self.rows, standing.rows)  # of the standing's rows among these
-        self._thresholds = standing.thresholds()
+        self.assessment = assessment
+        self._places = np.searchsorted(self.rows, assessment.rows)  # of the assessment's rows among these
+        self._thresholds = assessment.thresholds()
         self._reliable = ledger.state[self.rows] != UNRELIABLE
         log_p, se = self.posterior.log_p, self.posterior.se
 
         # Deciding.
         self.doubtful = np.zeros(len(self.rows), dtype=bool)
-        self.doubtful[self._places] = standing.doubtful()
+        self.doubtful[self._places] = assessment.doubtful()
         self.at_threshold = self.doubtful & (se <= self.finest) & (self.had > 0)
 
         # Refining. A coarse row is a discovery, or one that the user named, that is short of its precision.
@@ -47,14 +47,14 @@ class Needs(Effort):
         self.coarse = self._reliable & wanted & (se > self.precision)
         # Plain draws beyond 10·m/alpha buy digits that no decision needs, unless the user has asked for just that.
         asked = (settings.precision is not None and settings.max_draws is not None) or ledger.named.any()
-        self._enough_draws = round(min(self.max_draws, np.inf if asked else 10 * standing.count / settings.alpha))
+        self._enough_draws = round(min(self.max_draws, np.inf if asked else 10 * assessment.count / settings.alpha))
 
     def weights(self) -> np.ndarray:
         """min(r, 1 - r) for the rejection probability r, under the procedure that is most in doubt."""
         weight = np.zeros(len(self.rows))
-        for bracket in self.standing.brackets:
+        for bracket in self.assessment.brackets:
             if len(bracket.doubtful):
-                chance = bracket.chances(self.standing.stream("weights", bracket))
+                chance = bracket.chances(self.assessment.stream("weights", bracket))
                 # The flat prior would starve a signal: it makes 0 hits in 1,000 strong evidence that p > 2.5e-6.
                 chance[bracket.posterior.hits == 0] = np.maximum(chance[bracket.posterior.hits == 0], 0.5)
                 mine = self._places[bracket.doubtful]
@@ -64,11 +64,11 @@ class Needs(Effort):
     def settling_error(self) -> np.ndarray:
         """The standard error that would take an unsettled hypothesis's limits off the nearest threshold."""
         gap = np.full(len(self.rows), np.inf)
-        for bracket, threshold in zip(self.standing.brackets, self._thresholds, strict=True):
+        for bracket, threshold in zip(self.assessment.brackets, self._thresholds, strict=True):
             mine = self._places[bracket.doubtful]
             gap[mine] = np.minimum(gap[mine], np.abs(bracket.posterior.log_p - threshold))
         # Half the gap is left for the bracket, whose width comes from errors like this one.
-        clearing = gap / (2 * self.standing.limits.deviations)
+        clearing = gap / (2 * self.assessment.limits.deviations)
         worth_a_round = self.posterior.se / 1.3
         return np.maximum(np.minimum(clearing, worth_a_round), self.finest)
 
@@ -83,7 +83,7 @@ class Needs(Effort):
         # A few hits say too little about the gap to plan by it.
         step = np.where(self.few_hits | self.blank, most, np.minimum(self.to_reach(error), most))
         # A batch is not worth setting up for less work than that takes, as long as the work can be used.
-        if self.standing.settings.budget is None:
+        if self.assessment.settings.budget is None:
             worth = self.cost["setup"] / np.maximum(self.cost["per_sample"], 1e-12)
             usable = np.minimum(worth, self.to_reach(np.full(len(step), self.finest)))
             step = np.where(self.plain, step, np.maximum(step, usable))

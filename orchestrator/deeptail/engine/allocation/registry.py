@@ -1,8 +1,8 @@
 """Allocators by name."""
 
 from deeptail.engine.allocation.base import Planner
+from deeptail.engine.allocation.custom import Allocator, CustomPlanner
 from deeptail.engine.allocation.max_t import with_max_t
-from deeptail.engine.allocation.own import Allocator, Granting
 from deeptail.engine.allocation.published.budgeted import Naive, QuickMMCTest
 from deeptail.engine.allocation.published.confidence import GuoPeddada, MMCTest
 from deeptail.engine.allocation.published.early_stopping import MCFDR, BesagClifford, JiangSalzman, VanWieringen
@@ -30,10 +30,10 @@ ALLOCATORS: dict[str, type[Planner]] = {
 def get_allocator(allocator: str | Planner | Allocator) -> Planner:
     """The planner for an object, or for a text such as ``besag-clifford:hits=50``."""
     if isinstance(allocator, Allocator):
-        return Granting(allocator=allocator)
+        return CustomPlanner(allocator=allocator)
     return allocator if isinstance(allocator, Planner) else parse_choice(allocator, ALLOCATORS, "allocator")
 
 
 def decider_of(settings: Settings) -> Planner:
     """What makes the decisions of a stored run, which takes no code of the user's."""
-    return with_max_t(Granting() if is_own(settings.allocator) else get_allocator(settings.allocator), settings)
+    return with_max_t(CustomPlanner() if is_own(settings.allocator) else get_allocator(settings.allocator), settings)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deeptail.engine.allocation.assessment import Assessment
 from deeptail.engine.allocation.base import Decisions, Phase, Plan, Planner
-from deeptail.engine.allocation.dealing import (
+from deeptail.engine.allocation.budget import (
     LEAST_SLACK,
     affordable,
     draws_left,
@@ -17,7 +18,6 @@ from deeptail.engine.allocation.dealing import (
     usual_first_draws,
 )
 from deeptail.engine.allocation.needs import Needs
-from deeptail.engine.allocation.standing import Standing
 from deeptail.engine.ledger import Ledger
 from deeptail.engine.settings import Settings
 from deeptail_estimators.core.streams import stream
@@ -51,12 +51,12 @@ class Thompson(Planner):
             return first
         if not ledger.tests:
             return None
-        planning = _Planning(Needs(Standing(ledger, settings)))
+        planning = _Planning(Needs(Assessment(ledger, settings)))
         return planning.unlimited() if settings.budget is None else planning.within(settings.budget)
 
     def decide(self, ledger: Ledger, settings: Settings) -> Decisions:
-        standing = Standing(ledger, settings)
-        decisions, needs = standing.decisions(), Needs(standing)
+        assessment = Assessment(ledger, settings)
+        decisions, needs = assessment.decisions(), Needs(assessment)
         # Those that could still be refined were only stopped by the budget or the clock.
         ended = needs.coarse & ~needs.can_escalate & (needs.to_refine() == 0) & ~ledger.summary().bound[needs.rows]
         decisions.note[needs.rows[ended & needs.plain]] = SHORT_NOTE
@@ -70,7 +70,7 @@ class _Planning:
 
     def __init__(self, needs: Needs) -> None:
         self.needs = needs
-        ledger, settings = needs.standing.ledger, needs.standing.settings
+        ledger, settings = needs.assessment.ledger, needs.assessment.settings
         self.rng = stream(settings.seed, "allocation", "dealing", ledger.round)
         self.left = draws_left(ledger, settings)
         self.in_draws = settings.budget is not None

@@ -138,7 +138,7 @@ def _has_room(running: set[int]) -> bool:
     """Whether there is memory for one more worker like the largest."""
     import psutil
 
-    from deeptail.engine.clusters.seat import private_memory
+    from deeptail.engine.clusters.pool_member import private_memory
 
     try:
         sizes = [private_memory(pid) for pid in running]
@@ -193,7 +193,7 @@ async def _run_worker(scheduler: str, count: int, keys: Keys, patience: float, s
     from distributed.utils import get_ip
 
     from deeptail.engine.clusters.addresses import is_loopback, knock, scheduler_address
-    from deeptail.engine.clusters.seat import Seat
+    from deeptail.engine.clusters.pool_member import PoolMember
     from deeptail.engine.clusters.servers import Worker
 
     dask.config.set(_DASK_CONFIG)
@@ -209,7 +209,7 @@ async def _run_worker(scheduler: str, count: int, keys: Keys, patience: float, s
         if time.monotonic() > deadline:
             raise TimeoutError
         await asyncio.sleep(0.2)
-    Seat.current = seat = Seat(usable_memory() // count, to_pool)
+    PoolMember.current = seat = PoolMember(usable_memory() // count, to_pool)
     worker = await Worker(
         address,
         host=host,

@@ -15,8 +15,8 @@ import numpy as np
 import xarray as xr
 
 from deeptail.engine.allocation.base import Planner
+from deeptail.engine.allocation.custom import CustomPlanner
 from deeptail.engine.allocation.max_t import with_max_t
-from deeptail.engine.allocation.own import Granting
 from deeptail.engine.allocation.registry import ALLOCATORS, decider_of, get_allocator
 from deeptail.engine.clusters.cluster import Cluster
 from deeptail.engine.driver import outputs
@@ -197,7 +197,7 @@ def clear_unfinished_start(folder: RunFolder) -> None:
 
 def choose(given: Mapping[str, Any], version: str | None) -> tuple[Settings, Method, Planner]:
     allocator, strategy = get_allocator(given["allocator"]), get_strategy(given["estimator"])
-    rule = given["allocator"] if isinstance(allocator, Granting) else allocator
+    rule = given["allocator"] if isinstance(allocator, CustomPlanner) else allocator
     specs = {
         "estimator": spec_of(strategy, "estimator", ESTIMATORS, version),
         "allocator": spec_of(rule, "allocator", ALLOCATORS, version),

@@ -19,7 +19,7 @@ from distributed import Reschedule, Worker, secede
 from distributed.utils import thread_state
 
 from deeptail.engine.clusters.memory import is_exhaustion
-from deeptail.engine.clusters.seat import Seat
+from deeptail.engine.clusters.pool_member import PoolMember
 from deeptail.engine.worker.isolation import run_isolated
 from deeptail.engine.worker.task import OPENING, Withdrawn, answer
 
@@ -86,7 +86,7 @@ def run_watched(worker: Worker, task: bytes, isolated: bool, patience: float, to
 
     A worker that has run out of memory, threads or open files raises `MemoryError` with its address.
     """
-    seat = Seat.current
+    seat = PoolMember.current
     if seat and isolated and seat.has_grown(0.1):
         # What has leaked here would be held against the child.
         seat.leave(worker)
@@ -113,7 +113,7 @@ def run_watched(worker: Worker, task: bytes, isolated: bool, patience: float, to
 def _wait_for(worker: Worker, task: bytes, isolated: bool, patience: float, topic: str) -> bytes:
     key, trail = worker.get_current_task(), _Trail(OPENING if isolated else None)
     # A child process holds up only this thread, and its worker can go on.
-    seat = None if isolated else Seat.current
+    seat = None if isolated else PoolMember.current
     runner = _own.runner = getattr(_own, "runner", None) or _Runner()
 
     def report_in() -> None:

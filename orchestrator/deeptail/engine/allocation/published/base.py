@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from deeptail.engine.allocation.assessment import Assessment
 from deeptail.engine.allocation.base import Decisions, Phase, Plan, Planner
-from deeptail.engine.allocation.dealing import draws_left, max_draws, residual_sample
-from deeptail.engine.allocation.standing import Standing
+from deeptail.engine.allocation.budget import draws_left, max_draws, residual_sample
 from deeptail.engine.ledger import Ledger
 from deeptail.engine.settings import Settings
 from deeptail_estimators.core.errors import ArgumentError
@@ -49,7 +49,7 @@ class Published(Planner):
             )
 
     def decide(self, ledger: Ledger, settings: Settings) -> Decisions:
-        return Standing(ledger, settings).decisions()
+        return Assessment(ledger, settings).decisions()
 
 
 def deal(ledger: Ledger, settings: Settings, rows: np.ndarray, weight: np.ndarray, total: float) -> Plan | None:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deeptail.engine.allocation.assessment import Assessment
 from deeptail.engine.allocation.base import Decisions, Plan
-from deeptail.engine.allocation.dealing import first_round, max_draws
+from deeptail.engine.allocation.budget import first_round, max_draws
 from deeptail.engine.allocation.posterior import ConfidenceLimits
 from deeptail.engine.allocation.published.base import Published, deal, scheduled
-from deeptail.engine.allocation.standing import Standing
 from deeptail.engine.ledger import ACTIVE, Ledger
 from deeptail.engine.settings import Settings
 from deeptail_estimators.methods.base import FIRST_DRAWS
@@ -70,17 +70,17 @@ class QuickMMCTest(Published):
         if total < 1:
             return None
         # Outside limits this wide, a decision would hardly ever turn in any of the repeats.
-        standing = Standing(ledger, settings, ConfidenceLimits(0.01 / self.repeats))
-        weight = np.zeros(len(standing.rows))
-        for bracket in standing.brackets:
-            often = bracket.frequencies(self.repeats, standing.stream("weights", bracket))
+        assessment = Assessment(ledger, settings, ConfidenceLimits(0.01 / self.repeats))
+        weight = np.zeros(len(assessment.rows))
+        for bracket in assessment.brackets:
+            often = bracket.frequencies(self.repeats, assessment.stream("weights", bracket))
             weight[bracket.doubtful] = np.maximum(weight[bracket.doubtful], np.minimum(often, 1 - often))
-        if plan := deal(ledger, settings, standing.rows[weight > 0], weight[weight > 0], total):
+        if plan := deal(ledger, settings, assessment.rows[weight > 0], weight[weight > 0], total):
             return plan
         rows = np.flatnonzero(ledger.state == ACTIVE)
         return deal(ledger, settings, rows, np.ones(len(rows)), total)
 
     def decide(self, ledger: Ledger, settings: Settings) -> Decisions:
-        decisions = Standing(ledger, settings).decisions(self.repeats)
+        decisions = Assessment(ledger, settings).decisions(self.repeats)
         decisions.rejected = decisions.rejection_probability > 0.5
         return decisions

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from deeptail.engine.allocation.assessment import Assessment
 from deeptail.engine.allocation.base import Decisions, Plan
-from deeptail.engine.allocation.dealing import first_round
+from deeptail.engine.allocation.budget import first_round
 from deeptail.engine.allocation.posterior import ConfidenceLimits
 from deeptail.engine.allocation.published.base import Published, deal, grow, scheduled
-from deeptail.engine.allocation.standing import Standing
 from deeptail.engine.ledger import Ledger
 from deeptail.engine.settings import Settings
 
@@ -58,8 +58,8 @@ class _Bracketing(Published):
         each = min(self.batch, (settings.budget or math.inf) / self.rounds / count)
         if first := first_round(ledger, settings, each):
             return first
-        standing = Standing(ledger, settings, self._limits(ledger, settings))
-        rows = standing.rows[standing.doubtful()]
+        assessment = Assessment(ledger, settings, self._limits(ledger, settings))
+        rows = assessment.rows[assessment.doubtful()]
         if settings.budget is None:
             return grow(ledger, settings, rows, self.batch, self.growth)
         total = scheduled(ledger, _geometric(each * count, settings.budget, self.rounds))
@@ -87,7 +87,7 @@ class MMCTest(_Bracketing):
         return LaiLimits(settings.risk / max(ledger.tests, 1))
 
     def decide(self, ledger: Ledger, settings: Settings) -> Decisions:
-        return Standing(ledger, settings, self._limits(ledger, settings)).decisions()
+        return Assessment(ledger, settings, self._limits(ledger, settings)).decisions()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from deeptail.engine.allocation.base import Plan
-from deeptail.engine.allocation.dealing import first_round
+from deeptail.engine.allocation.budget import first_round
 from deeptail.engine.allocation.published.base import Published, grow
 from deeptail.engine.ledger import ACTIVE, Ledger
 from deeptail.engine.procedures import PROCEDURES

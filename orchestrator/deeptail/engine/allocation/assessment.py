@@ -33,7 +33,7 @@ _LOOKS = 8
 
 @dataclass
 class Bracket:
-    """One procedure's threshold, and the hypotheses whose limits reach it. Positions refer to `Standing.rows`."""
+    """One procedure's threshold, and the hypotheses whose limits reach it. Positions refer to `Assessment.rows`."""
 
     procedure: Procedure
     count: int  # tests in the correction
@@ -80,7 +80,7 @@ class Bracket:
             yield self.posterior.draw(min(step, repeats - start), rng)
 
 
-class Standing:
+class Assessment:
     """The brackets of a run. One cheap pass sets aside the hypotheses that no procedure can reject."""
 
     def __init__(self, ledger: Ledger, settings: Settings, limits: ConfidenceLimits | None = None) -> None:

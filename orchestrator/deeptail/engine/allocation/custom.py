@@ -7,10 +7,10 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deeptail.engine.allocation.assessment import Assessment
 from deeptail.engine.allocation.base import Decisions, Phase, Plan, Planner
-from deeptail.engine.allocation.dealing import affordable, draws_left, first_round, reserve, usual_first_draws
+from deeptail.engine.allocation.budget import affordable, draws_left, first_round, reserve, usual_first_draws
 from deeptail.engine.allocation.effort import Effort
-from deeptail.engine.allocation.standing import Standing
 from deeptail.engine.ledger import ACTIVE, UNRELIABLE, Ledger
 from deeptail.engine.settings import Settings
 from deeptail_estimators.core.errors import ArgumentError
@@ -66,7 +66,7 @@ class Allocator(ABC):
         """
 
 
-class Granting(Planner):
+class CustomPlanner(Planner):
     """Grants the wishes of an `Allocator`, as far as the run's limits allow. To decide, it needs none."""
 
     def __init__(self, *, allocator: Allocator | None = None) -> None:
@@ -99,13 +99,13 @@ class Granting(Planner):
         return Plan(index, escalated, samples, limit, weight, Phase.DECIDING)
 
     def decide(self, ledger: Ledger, settings: Settings) -> Decisions:
-        return Standing(ledger, settings).decisions()
+        return Assessment(ledger, settings).decisions()
 
     def _wishes(self, ledger: Ledger, settings: Settings) -> np.ndarray:
         assert self._allocator is not None
-        standing, summary = Standing(ledger, settings), ledger.summary()
+        assessment, summary = Assessment(ledger, settings), ledger.summary()
         unsettled = np.zeros(len(ledger), dtype=bool)
-        unsettled[standing.rows] = standing.doubtful()
+        unsettled[assessment.rows] = assessment.doubtful()
         estimated = np.isin(ledger.state, (ACTIVE, UNRELIABLE))
         rows = Evidence(
             draws=ledger.draws.copy(),

@@ -22,8 +22,8 @@ def private_memory(pid: int | None = None) -> int:
     return int(found.rss - getattr(found, "shared", 0))
 
 
-class Seat:
-    current: "Seat | None" = None  # of this process; a worker of a user's own cluster has none
+class PoolMember:
+    current: "PoolMember | None" = None  # of this process; a worker of a user's own cluster has none
 
     def __init__(self, memory: int, to_pool: int) -> None:
         """`memory` is the worker's share, and `to_pool` the pipe on which it asks for a stand-in."""

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from benchmarks.known_p import WEIGHTED, KnownP, mixture
-from deeptail.engine.allocation.dealing import affordable, fill, lottery, residual_sample
+from deeptail.engine.allocation.assessment import Assessment, adjust
+from deeptail.engine.allocation.budget import affordable, fill, lottery, residual_sample
 from deeptail.engine.allocation.posterior import ConfidenceLimits, Posterior
 from deeptail.engine.allocation.published.confidence import LaiLimits
-from deeptail.engine.allocation.standing import Standing, adjust
 from deeptail.engine.procedures import PROCEDURES
 from deeptail_estimators.tallies import Summary
 
@@ -64,7 +64,7 @@ def test_rejection_probabilities_match_a_plain_loop_over_all_hypotheses(name, ro
 def test_integration_gives_nearly_the_frequencies():
     run = KnownP(np.log(mixture(5000, 0.9, np.random.default_rng(0))))
     run.run(allocator="naive", procedures=("bh",), max_draws=1000)
-    [bracket] = Standing(run.ledger, run.settings).brackets
+    [bracket] = Assessment(run.ledger, run.settings).brackets
     rng = np.random.default_rng(0)
     assert np.abs(bracket.chances(rng) - bracket.frequencies(5000, rng)).max() < 0.04
 
