@@ -21,7 +21,7 @@ from deeptail_storage.fingerprint import array_fingerprint, file_fingerprint
 from deeptail_storage.genotypes.genome import MAX_NUMBER, chromosome_of
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.messages import Caution, Line, Say, quoted
-from deeptail_storage.tables.keys import mixed
+from deeptail_storage.tables.keys import scramble
 from deeptail_storage.tables.table import is_path
 from deeptail_storage.tables.text import Limits
 
@@ -73,7 +73,7 @@ class Reading:
     def mark(self, what: str, places: np.ndarray, values: np.ndarray, labels: Mapping[int, str]) -> None:
         """Note a sum of an input's `values` on each chromosome, which does not depend on their order."""
         codes = np.minimum(chromosome_of(places), MAX_NUMBER + 1)
-        sums = np.bincount(codes, (mixed(values.view(np.uint64)) >> np.uint64(44)) + np.uint64(1))
+        sums = np.bincount(codes, (scramble(values.view(np.uint64)) >> np.uint64(44)) + np.uint64(1))
         for code in (np.flatnonzero(sums[1 : MAX_NUMBER + 1]) + 1).tolist():
             self.attributes["marks"][f"{what} on chromosome {labels.get(code, code)}"] = f"{sums[code]:.0f}"
 

@@ -16,7 +16,7 @@ from deeptail_storage.genotypes.variant_ids import VariantIds
 from deeptail_storage.messages import Caution, Say, counted, examples, quoted
 from deeptail_storage.tables.cells import Rows, is_missing, plain_id
 from deeptail_storage.tables.keys import distinct, pair_keys
-from deeptail_storage.tables.layout import filled
+from deeptail_storage.tables.layout import trim_fields
 from deeptail_storage.tables.table import Table, is_path, open_table, plain_name
 from deeptail_storage.tables.text import Limits
 
@@ -82,12 +82,12 @@ def open_variant_table(source: Any, argument: str, least: int, ids: VariantIds, 
     """A table of at least so many columns, whose rows start with a variant unless a header says otherwise."""
 
     def is_header(fields: list[str]) -> bool:
-        names = list(map(plain_name, filled(fields)))
+        names = list(map(plain_name, trim_fields(fields)))
         names_variants = any(name in VARIANT_HEADERS for name in names) or "v1" in names[:2]
         return len(names) >= least and names_variants and not is_row(fields)
 
     def is_row(fields: list[str]) -> bool:
-        if len(filled(fields)) < least or not (rows := ids.pairs(fields[:1])[1]).size:
+        if len(trim_fields(fields)) < least or not (rows := ids.pairs(fields[:1])[1]).size:
             return False
         # The semicolon of rs1;rs900 parts two IDs of one variant, and not two columns.
         return " " not in fields[1] or not np.isin(ids.pairs(fields[1].split()[:1])[1], rows).any()

@@ -36,7 +36,7 @@ class MaskDefinitions:
         self.mentioned = texts | {part for text in texts for part in _pieces(text)}
 
     @classmethod
-    def given(cls, value: Any) -> "MaskDefinitions":
+    def from_option(cls, value: Any) -> "MaskDefinitions":
         """As ``"lof,lof+missense"``, as a list of such masks, or as a mapping from name to labels."""
         if isinstance(value, Mapping):
             pairs = ((name, labels.split(",") if isinstance(labels, str) else labels) for name, labels in value.items())
@@ -52,7 +52,7 @@ class MaskDefinitions:
             raise InputError(f"mask_def: a {type(source).__name__} cannot be read; give a path, or a mapping as masks")
         return cls(list(_lines(os.fspath(source), limits)), os.fspath(source))
 
-    def settled(self, labels: Collection[str], where: str, say: Say) -> dict[str, list[str]]:
+    def resolve(self, labels: Collection[str], where: str, say: Say) -> dict[str, list[str]]:
         """The masks by name, in order, each with its labels.
 
         One file of masks serves every chromosome, so the file `where` may lack a label that is not misspelt.

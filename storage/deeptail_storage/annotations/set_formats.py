@@ -15,7 +15,7 @@ from deeptail_storage.annotations.set_lines import Known, Line, SetLines, split_
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import Caution, counted, examples, quoted
 from deeptail_storage.tables.cells import is_missing, is_number, plain_id
-from deeptail_storage.tables.layout import filled
+from deeptail_storage.tables.layout import trim_fields
 from deeptail_storage.tables.table import Table, open_table, plain_name
 from deeptail_storage.tables.text import Limits, read_lines
 
@@ -304,7 +304,7 @@ def read_setid(file: SetFile) -> Iterator[NamedSet]:
 
     def is_row(fields: list[str]) -> bool:
         """Not if it was split within an ID, as "A rs1;rs900" is at its semicolon."""
-        if len(filled(fields)) != 2:
+        if len(trim_fields(fields)) != 2:
             return False
         return " " not in fields[0] or not file.known([f"{fields[0].split(' ')[-1]};{fields[1]}"])[0]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.tables.cells import plain_id
-from deeptail_storage.tables.layout import filled
+from deeptail_storage.tables.layout import trim_fields
 from deeptail_storage.tables.text import Limits, read_lines
 
 # Marks the names that the genotypes, the expression table or the ranks have.
@@ -53,7 +53,7 @@ def split_fields(text: str, separator: str) -> list[str]:
         joined = 2 if _NAME_WITH_TAB.match(text) else 1
         pieces = ["\t".join(fields[:joined]), *fields[joined:]] if separator == "\t" else [text]
         fields = [field for piece in pieces for field in _unquoted(piece, separator)]
-    return filled([field.strip(" \t") for field in fields])
+    return trim_fields([field.strip(" \t") for field in fields])
 
 
 def _unquoted(text: str, separator: str) -> list[str]:
@@ -110,7 +110,7 @@ class SetLines:
         numbered = all(line.fields[0] == str(row) for row, line in enumerate(top[1:], 1))
         for line in chain(top[1:], lines):
             fields = ["" if field == "NA" else field for field in line.fields[numbered:]]
-            yield line._replace(fields=filled(fields) or [""])
+            yield line._replace(fields=trim_fields(fields) or [""])
 
     def _numbered(self) -> Iterator[tuple[int, str]]:
         return islice(self._records(), self._most)

@@ -15,7 +15,7 @@ from deeptail_storage.messages import Say, counted, examples, quoted
 from deeptail_storage.samples.table import Column, Samples, SampleTable
 from deeptail_storage.samples.values import labels, numbers
 from deeptail_storage.tables.cells import is_missing, is_number
-from deeptail_storage.tables.codes import one_spelling
+from deeptail_storage.tables.codes import unify_spellings
 from deeptail_storage.tables.table import is_path, top_lines
 from deeptail_storage.tables.text import Limits, read_lines
 
@@ -135,7 +135,7 @@ def _read_cls(path: str, samples: Samples, limits: Limits, say: Say, named: Coll
             f"{samples.source}; give one for each column, in order"
         )
     if len(set(given)) > len(classes):
-        given = list(one_spelling(np.array(given, object), path, say, [*classes, *named]))
+        given = list(unify_spellings(np.array(given, object), path, say, [*classes, *named]))
     seen = list(dict.fromkeys(given))
     if len(seen) != len(classes):
         raise InputError(

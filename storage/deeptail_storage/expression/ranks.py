@@ -13,7 +13,7 @@ from deeptail_storage.escapes import cell
 from deeptail_storage.messages import Say, counted, examples, quoted, warn_of_dates
 from deeptail_storage.tables.cells import is_missing, is_number, is_spreadsheet_error
 from deeptail_storage.tables.codes import warn_of_least
-from deeptail_storage.tables.layout import filled
+from deeptail_storage.tables.layout import trim_fields
 from deeptail_storage.tables.table import Table, is_path, open_table, plain_name
 from deeptail_storage.tables.text import Limits
 
@@ -53,11 +53,13 @@ def read_ranks(source: Any, limits: Limits, say: Say, *, score: str | None, gene
         if score is not None and not score.isdigit():
             return plain_name(score) in map(plain_name, fields)
         return (
-            plain_name(fields[0]) in map(plain_name, _GENE_HEADERS) and len(filled(fields)) > 1 and not is_row(fields)
+            plain_name(fields[0]) in map(plain_name, _GENE_HEADERS)
+            and len(trim_fields(fields)) > 1
+            and not is_row(fields)
         )
 
     def is_row(fields: list[str]) -> bool:
-        if len(filled(fields)) < 2 or not fields[0] or fields[0].startswith("#"):
+        if len(trim_fields(fields)) < 2 or not fields[0] or fields[0].startswith("#"):
             return False
         # A first row whose score is spoilt must be refused like any other, and not be taken for the header.
         spoilt = any(is_spreadsheet_error(field) or _SPOILT.fullmatch(field) for field in fields[1:])

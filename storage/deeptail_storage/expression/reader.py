@@ -15,7 +15,7 @@ from deeptail_storage.samples.table import Samples
 from deeptail_storage.tables import geo
 from deeptail_storage.tables.cells import Rows, is_missing, is_number, plain_id
 from deeptail_storage.tables.codes import warn_of_least
-from deeptail_storage.tables.layout import filled
+from deeptail_storage.tables.layout import trim_fields
 from deeptail_storage.tables.table import Table, is_path, open_table, plain_name, top_lines
 from deeptail_storage.tables.text import Limits
 
@@ -134,7 +134,7 @@ def _open_gct(source: Any, limits: Limits) -> _Opened | None:
     row_fields, sample_fields = sizes[2:] or (1, 0)
 
     def is_header(fields: list[str]) -> bool:
-        return len(filled(fields)) == 1 + row_fields + sizes[1] and not all(map(is_number, filled(fields)))
+        return len(trim_fields(fields)) == 1 + row_fields + sizes[1] and not all(map(is_number, trim_fields(fields)))
 
     table = open_table(source, "expression", limits, is_header=is_header, wide=True)
     return table, 0, table.used_columns[1 + row_fields :], (sizes[0], sizes[1], top[2 + sample_fields][0])

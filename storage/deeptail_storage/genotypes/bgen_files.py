@@ -26,7 +26,7 @@ from deeptail_storage.genotypes.decoded import (
 from deeptail_storage.genotypes.panel import Format, Listing, People, Record, listed_records
 from deeptail_storage.genotypes.plink import beside, sexes
 from deeptail_storage.messages import quoted
-from deeptail_storage.tables.layout import filled
+from deeptail_storage.tables.layout import trim_fields
 from deeptail_storage.tables.table import open_table, plain_name
 from deeptail_storage.tables.text import Limits, open_binary
 
@@ -117,7 +117,7 @@ def _read_sample(path: str, limits: Limits) -> People:
         "sample",
         limits,
         is_header=lambda fields: not headings.isdisjoint(map(plain_name, fields)),
-        is_row=lambda fields: 0 < len(filled(fields)) <= 2,
+        is_row=lambda fields: 0 < len(trim_fields(fields)) <= 2,
     )
     name, family, sex = table.find(*_ID_HEADERS), table.find("ID_1", "FID"), table.find("sex")
     if name is None:

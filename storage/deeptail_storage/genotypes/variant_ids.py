@@ -14,7 +14,7 @@ from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome
 from deeptail_storage.messages import Caution, Say, counted, examples
 from deeptail_storage.tables.cells import flags, plain_id
-from deeptail_storage.tables.keys import KeyIndex, distinct_pairs, holds, listed_ids, mixed, text_keys
+from deeptail_storage.tables.keys import KeyIndex, contains_any, distinct_pairs, listed_ids, scramble, text_keys
 
 # As in 1:55039839:T:C, chr1_55039839_T_C_b38, 1-55039839-T-C and SAIGE's older 1:55039839_T/C.
 _PLACE_AND_ALLELES = (
@@ -36,7 +36,7 @@ class Placed(NamedTuple):
 
 
 def placed_names(names: pa.Array, numbering: genome.Numbering) -> Placed | None:
-    if not holds(names, b":_-"):
+    if not contains_any(names, b":_-"):
         return None
     parts = pc.extract_regex(names, _PLACE_AND_ALLELES)
     if not (cells := np.flatnonzero(flags(parts.is_valid()))).size:
@@ -170,7 +170,7 @@ def _column(names: Sequence[str]) -> pa.ChunkedArray:
 
 def _keys(places: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     alleles = first.astype(np.uint64) << np.uint64(32) | second.astype(np.uint64)
-    return np.where(places == 0, np.uint64(0), mixed(mixed(places.astype(np.uint64)) ^ alleles))
+    return np.where(places == 0, np.uint64(0), scramble(scramble(places.astype(np.uint64)) ^ alleles))
 
 
 def _plain(cells: pa.Array) -> pa.Array:

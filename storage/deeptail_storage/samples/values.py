@@ -9,7 +9,7 @@ import numpy as np
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import Caution, Say, counted, quoted
 from deeptail_storage.tables.cells import Rows, is_missing, is_number, is_spreadsheet_error
-from deeptail_storage.tables.codes import one_spelling, warn_of_codes
+from deeptail_storage.tables.codes import unify_spellings, warn_of_codes
 from deeptail_storage.tables.table import mostly_numbers
 
 _PLINK_MISSING = -9
@@ -55,7 +55,7 @@ def labels(rows: Rows, column: int, say: Say, named: Collection[str] = ()) -> np
     marks = sorted(cell for cell in counts if not cell or (_means_missing(cell) and cell not in named))
     others = {label: count for label, count in counts.items() if label not in marks}
     missing = [mark for mark in marks if not _is_group(mark, others, len(named) > 1, rows, column, say)]
-    return one_spelling(np.where(np.isin(cells, missing), "", cells), _place(rows, column), say, named)
+    return unify_spellings(np.where(np.isin(cells, missing), "", cells), _place(rows, column), say, named)
 
 
 def _is_group(mark: str, others: dict[str, int], is_unused: bool, rows: Rows, column: int, say: Say) -> bool:

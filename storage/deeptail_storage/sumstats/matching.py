@@ -10,7 +10,7 @@ from deeptail_storage.genotypes import genome, species
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.messages import Caution, Say, counted, examples, reasons
 from deeptail_storage.sumstats.reader import Sumstats
-from deeptail_storage.tables.keys import KeyIndex, mixed
+from deeptail_storage.tables.keys import KeyIndex, scramble
 
 # How a row's effect allele relates to the panel's first: the sign tells the same from swapped, and 2 the other strand.
 _SAME, _OTHER_STRAND = 1, 2
@@ -228,8 +228,8 @@ class _Matcher:
         free = self.panel.places != 0
         free[by_id.variants] = False
         variants = np.flatnonzero(free).astype(np.int32)
-        index = KeyIndex(mixed(self.panel.places[variants].view(np.uint64)))
-        asked, found = index.pairs(mixed(places[rows].view(np.uint64)))
+        index = KeyIndex(scramble(self.panel.places[variants].view(np.uint64)))
+        asked, found = index.pairs(scramble(places[rows].view(np.uint64)))
         pairs = self._agreeing_with_ids(self._aligned(rows[asked], variants[found]))
         if self.rules.match == "auto" and len(rows) and len(by_id) < 0.01 * min(len(rows), len(self.panel)):
             self._check_build(places[rows], _distinct(asked), _distinct(pairs.rows))

@@ -30,7 +30,7 @@ from deeptail_storage.sumstats.effects import (
 )
 from deeptail_storage.sumstats.roles import ALLELES_IN_ID, Columns, Request, hint, open_columns
 from deeptail_storage.tables.cells import Rows, flags
-from deeptail_storage.tables.keys import holds, listed_ids, text_keys
+from deeptail_storage.tables.keys import contains_any, listed_ids, text_keys
 from deeptail_storage.tables.table import is_path
 from deeptail_storage.tables.text import Limits
 
@@ -315,7 +315,7 @@ def _variants(rows: Rows, roles: dict[str, int], numbering: genome.Numbering) ->
 def _places_in_ids(ids: pa.Array, numbering: genome.Numbering) -> np.ndarray:
     """The positions in IDs such as ``chr1:12345`` and ``scaffold_7:12345:A:G``."""
     places = np.zeros(len(ids), np.int64)
-    if holds(ids, b":_-"):
+    if contains_any(ids, b":_-"):
         parts = pc.extract_regex(ids, _PLACE_IN_ID)
         has = flags(parts.is_valid())
         if has.any():

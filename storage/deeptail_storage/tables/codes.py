@@ -17,7 +17,7 @@ _SMALL_CODES = (-1, -2, -3, -7, -8)
 _FAR = 100
 
 
-def one_spelling(labels: np.ndarray, where: str, say: Say, named: Collection[str] = ()) -> np.ndarray:
+def unify_spellings(labels: np.ndarray, where: str, say: Say, named: Collection[str] = ()) -> np.ndarray:
     """Labels that differ only in case, spacing, a full stop or as 1 and 1.0 become that `named`, or the commonest.
 
     They stay apart where nothing else tells any two labels apart, as with AA, Aa and aa, or if several are `named`.

@@ -11,7 +11,7 @@ _BRACES = re.compile(r"(.*)\{([0-9]{1,4}) *: *([0-9]{1,4})\}(.*)")
 _DASH = re.compile(r"(.*[^0-9])([0-9]{1,4}) *- *(?:\1)?([0-9]{1,4})()", re.IGNORECASE)
 
 
-def numbered(name: str) -> list[str]:
+def expand_numbers(name: str) -> list[str]:
     """The names that it spells out by their numbers, or else itself."""
     if not (match := _BRACES.fullmatch(name) or _DASH.fullmatch(name)) or int(match[2]) > int(match[3]):
         return [name]
@@ -19,7 +19,7 @@ def numbered(name: str) -> list[str]:
     return [f"{match[1]}{str(number).zfill(width)}{match[4]}" for number in range(int(match[2]), int(match[3]) + 1)]
 
 
-def expanded(names: Iterable[str], tables: Sequence[Table], flag: str) -> list[str]:
+def expand_ranges(names: Iterable[str], tables: Sequence[Table], flag: str) -> list[str]:
     """With each range replaced by its columns. A column that really has such a name wins."""
     return list(dict.fromkeys(column for name in names for column in _columns(name, tables, flag)))
 
@@ -27,7 +27,7 @@ def expanded(names: Iterable[str], tables: Sequence[Table], flag: str) -> list[s
 def _columns(name: str, tables: Sequence[Table], flag: str) -> list[str]:
     if any(name.casefold() == column.casefold() for table in tables for column in table.columns):
         return [name]
-    members = numbered(name)
+    members = expand_numbers(name)
     found = [any(table.find(member) is not None for table in tables) for member in members]
     if all(found):
         return members

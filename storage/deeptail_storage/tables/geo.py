@@ -7,7 +7,7 @@ from itertools import islice
 import pandas as pd
 
 from deeptail_storage.errors import InputError
-from deeptail_storage.tables.layout import filled, split
+from deeptail_storage.tables.layout import split, trim_fields
 from deeptail_storage.tables.text import Block, FilePath, Limits, read_lines
 
 _ANNOTATION = re.compile(rb'^"?!(?:Series_|Sample_|series_matrix_table_).*', re.MULTILINE)
@@ -42,7 +42,7 @@ def sample_annotation(path: FilePath, limits: Limits) -> pd.DataFrame:
             break
         if not (match := re.match(r'"?!Sample_(geo_accession|title|source_name|characteristics)\w*"?([\t,;])', line)):
             continue
-        for sample, cell in enumerate(filled(split(line, match[2]))[1:]):
+        for sample, cell in enumerate(trim_fields(split(line, match[2]))[1:]):
             # Samples need not list their characteristics in the same order.
             name, colon, value = cell.partition(":") if match[1] == "characteristics" else ("", "", "")
             if cell:

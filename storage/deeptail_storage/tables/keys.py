@@ -21,7 +21,7 @@ def text_buffers(cells: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return codes, (offsets[:-1] - offsets[0]).astype(np.intp), np.diff(offsets)
 
 
-def mixed(keys: np.ndarray) -> np.ndarray:
+def scramble(keys: np.ndarray) -> np.ndarray:
     """A one-to-one scrambling of unsigned 64-bit numbers that leaves 0 as it is."""
     keys = keys * _ODD
     keys ^= keys >> np.uint64(32)
@@ -36,20 +36,20 @@ def text_keys(cells: pa.Array) -> np.ndarray:
     codes, starts, lengths = text_buffers(cells)
     words = np.ndarray((len(codes) - 7,), "<u8", codes, strides=(1,))
     first = words[starts] & _MASKS[np.minimum(lengths, 8)]
-    keys = mixed(first) + lengths.astype(np.uint64)
+    keys = scramble(first) + lengths.astype(np.uint64)
     longer = np.flatnonzero(lengths > 8)
     for done in range(8, 8 * _MAX_WORDS, 8):
         if not longer.size:
             break
         left = lengths[longer] - done
-        keys[longer] = mixed(keys[longer] ^ (words[starts[longer] + done] & _MASKS[np.minimum(left, 8)]))
+        keys[longer] = scramble(keys[longer] ^ (words[starts[longer] + done] & _MASKS[np.minimum(left, 8)]))
         longer = longer[left > 8]
     for missing in (b".", b"NA", b"#NA"):
         keys[first == int.from_bytes(missing, "little")] = 0
     return keys
 
 
-def holds(cells: pa.Array, characters: bytes) -> bool:
+def contains_any(cells: pa.Array, characters: bytes) -> bool:
     """A quick look at the bytes, which spares most files a search cell by cell."""
     data = text_buffers(cells)[0].tobytes() if len(cells) else b""
     return any(character in data for character in characters)
@@ -57,7 +57,7 @@ def holds(cells: pa.Array, characters: bytes) -> bool:
 
 def listed_ids(ids: pa.Array) -> tuple[np.ndarray, pa.Array]:
     """The IDs in cells that list several, such as ``rs12;rs34``, and the cell of each."""
-    if not holds(ids, b",;"):
+    if not contains_any(ids, b",;"):
         return np.zeros(0, np.int32), ids[:0]
     rows = np.flatnonzero(pc.match_substring_regex(ids, "[,;]").to_numpy(zero_copy_only=False))
     lists = pc.split_pattern_regex(ids.take(rows), "[,;] ?")

@@ -47,7 +47,7 @@ def split(line: str, separator: str) -> list[str]:
     return [field.strip(" \t") for field in fields]
 
 
-def filled(fields: list[str]) -> list[str]:
+def trim_fields(fields: list[str]) -> list[str]:
     """The fields without the empty ones that a spreadsheet adds at the end."""
     end = len(fields)
     while end and not fields[end - 1]:
@@ -118,7 +118,7 @@ def _usual_width(lines: Sequence[tuple[int, list[str]]]) -> int:
 
 
 def _used_width(lines: Sequence[tuple[int, list[str]]]) -> int:
-    return _usual_width([(number, filled(fields)) for number, fields in lines])
+    return _usual_width([(number, trim_fields(fields)) for number, fields in lines])
 
 
 def _heads(fields: list[str], below: Sequence[tuple[int, list[str]]]) -> bool:
@@ -127,7 +127,7 @@ def _heads(fields: list[str], below: Sequence[tuple[int, list[str]]]) -> bool:
     named = sum(map(bool, fields))
     if named == 1 and used == 2:
         return bool(fields[-1]) and len(fields) == 2  # a spreadsheet's title is "Title,"; R's header is ",x"
-    return used - 1 <= named and len(filled(fields)) <= _usual_width(below)
+    return used - 1 <= named and len(trim_fields(fields)) <= _usual_width(below)
 
 
 def _layout(separator: str, lines: list[tuple[int, list[str]]], header: int | None, start: int) -> Layout:
@@ -140,8 +140,8 @@ def _layout(separator: str, lines: list[tuple[int, list[str]]], header: int | No
         names = names[1:]
     if len(names) == width - 1 and rows:
         # Either R left out the name of the row names, or each row ends in a separator.
-        named = len(filled(names))
+        named = len(trim_fields(names))
         names = ["", *names] if any(any(row[named:]) for row in rows if len(row) == width) else [*names, ""]
-    if len(filled(names)) <= width < len(names):
+    if len(trim_fields(names)) <= width < len(names):
         names = names[:width]
     return Layout(separator, names, header_line, header_line + 1, rows, len(names))

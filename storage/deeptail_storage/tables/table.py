@@ -20,7 +20,7 @@ from deeptail_storage.errors import InputError
 from deeptail_storage.messages import counted, examples, quoted
 from deeptail_storage.tables import geo, sheets
 from deeptail_storage.tables.cells import MISSING_SPELLINGS, Rows, flags, is_missing, is_number
-from deeptail_storage.tables.layout import SEPARATORS, Recogniser, filled, find_layout, has_more_fields, split
+from deeptail_storage.tables.layout import SEPARATORS, Recogniser, find_layout, has_more_fields, split, trim_fields
 from deeptail_storage.tables.marks import Marks
 from deeptail_storage.tables.records import unbroken
 from deeptail_storage.tables.text import READING_THREADS, Block, FilePath, Limits, open_binary, read_blocks
@@ -296,7 +296,7 @@ class FileTable(Table):
             self._check_length(number, line)
             fields = split(line, self._layout.separator)
             if len(fields) != width:
-                used = filled(fields)
+                used = trim_fields(fields)
                 if not used or line.startswith("#") or [name for name in used if name] == header:
                     continue
                 if len(used) > width or (len(fields) < needed and not (self.bare_names and len(used) == 1)):

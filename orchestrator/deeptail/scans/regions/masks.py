@@ -111,7 +111,7 @@ class MaskOptions:
         if self.masks is None:
             definitions = MaskDefinitions.read(self.mask_def, log.limits)
         else:
-            definitions = MaskDefinitions.given(self.masks)
+            definitions = MaskDefinitions.from_option(self.masks)
         if sets is None:
             found = annotations.read_regenie(self.anno_file, self.set_list, definitions.mentioned, ids, log.limits, log)
         elif annotations.is_group_file(sets, ids, log.limits):
@@ -126,7 +126,7 @@ class MaskOptions:
                 f"{sets if isinstance(sets, str) else 'sets'}: it has no var and anno lines, so no labels for masks; "
                 "give SAIGE's group file, or REGENIE's files as --anno-file and --set-list, or leave the masks out"
             )
-        masks = definitions.settled(set(found.labels.texts), found.source, log)
+        masks = definitions.resolve(set(found.labels.texts), found.source, log)
         labels = [part for column in (found.labels, found.domains) if column for part in _content(column)]
         members = *_content(found.genes), found.rows
         if sets is None:

@@ -17,7 +17,7 @@ from deeptail_storage.errors import InputError
 from deeptail_storage.messages import Caution, Line, counted, examples, quoted, reasons
 from deeptail_storage.samples.people import Samples
 from deeptail_storage.samples.table import Column, SampleTable
-from deeptail_storage.tables.column_ranges import expanded, numbered
+from deeptail_storage.tables.column_ranges import expand_numbers, expand_ranges
 from deeptail_storage.tables.table import is_path
 
 _CASE_LABELS = {"case", "cases", "yes", "y", "true", "affected", "disease", "+", "positive"}
@@ -191,7 +191,7 @@ class TraitScan(FileScan):
         pheno = SampleTable(self.pheno, "pheno", samples, log.limits, _hints(self.pheno, traits))
         if self.takes_several_traits:
             is_one = traits == [self.trait] and self.trait.casefold() in map(str.casefold, pheno.table.columns)
-            traits = expanded(traits if is_one else listed(self.trait), [pheno.table], "--trait") or [""]
+            traits = expand_ranges(traits if is_one else listed(self.trait), [pheno.table], "--trait") or [""]
         targets = list(dict.fromkeys(pheno.table.require(name, "--trait") for name in traits))
         wanted, tables = {pheno: list(targets)}, [pheno]
         if self.covar is not None:
@@ -203,7 +203,7 @@ class TraitScan(FileScan):
         flags = {
             name: flag
             for flag, given in (("--covariates", names), ("--categorical", categorical))
-            for name in expanded(given, [table.table for table in tables], flag)
+            for name in expand_ranges(given, [table.table for table in tables], flag)
         }
         heading = None
         for name, flag in (*flags.items(), *([] if strata is None else [(str(strata), "--strata")])):
@@ -264,7 +264,7 @@ class TraitScan(FileScan):
 
 def _hints(source: Any, names: list[str]) -> list[str]:
     """The names by which a file's header may be known. An array takes the first as its own."""
-    return [column for name in names for column in numbered(name)] if is_path(source) else names
+    return [column for name in names for column in expand_numbers(name)] if is_path(source) else names
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
