@@ -1,7 +1,7 @@
 """Pieces of the messages that all parts share."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Self
 
@@ -73,3 +73,18 @@ def warn_of_dates(genes: Iterable[str], say: Say) -> None:
     """A spreadsheet turns SEPT2 into 2-Sep, and MARC1 and MARCH1 both into 1-Mar, so there is no way back."""
     if dates := [name for name in genes if _DATE.fullmatch(name)]:
         say(Caution(f"{examples(dates)} look like genes that a spreadsheet turned into dates; restore their names"))
+
+
+def mismatch_remedy(ours: Sequence[str], theirs: Sequence[str], found: int) -> str:
+    """Advice for a user whose two lists of names have only `found` names in common."""
+
+    def overlap(change: Callable[[str], str]) -> int:
+        return len(set(map(change, ours)) & set(map(change, theirs)))
+
+    if overlap(str.upper) > 2 * found:
+        return "they differ in letter case, so check the species and use the same spelling in both"
+    if overlap(lambda name: name.partition(".")[0]) > 2 * found:
+        return "they differ in the version after the dot, so remove it"
+    if ours[len(ours) // 2].isdigit() != theirs[len(theirs) // 2].isdigit():
+        return "one has numbers such as Entrez IDs and the other names, so convert one"
+    return "use the same kind of name in both"

@@ -17,7 +17,8 @@ from deeptail_storage.expression.groups import read_groups
 from deeptail_storage.expression.ranks import read_ranks
 from deeptail_storage.expression.reader import read_expression
 from deeptail_storage.genotypes import plink
-from deeptail_storage.samples.table import Samples, SampleTable, read_listed
+from deeptail_storage.samples.people import Samples
+from deeptail_storage.samples.table import SampleTable, read_listed
 from deeptail_storage.sumstats.reader import read_sumstats
 from deeptail_storage.tables.text import Limits
 from tests.study_files import SAVED_AS, joined, with_row_numbers

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from deeptail_storage.expression.groups import read_groups
-from deeptail_storage.samples.table import Samples, SampleTable
+from deeptail_storage.samples.people import Samples
+from deeptail_storage.samples.table import SampleTable
 from deeptail_storage.sumstats.dialects import DIALECTS, ROLES
 from deeptail_storage.sumstats.reader import read_sumstats
 from tests.storage.test_formats import LIMITS, expression, genes, quiet, ranks, sets

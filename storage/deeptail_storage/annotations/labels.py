@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from deeptail_storage.annotations.set_formats import SaigeGroup, SetFile, regenie_sets, saige_fields, saige_groups
 from deeptail_storage.annotations.set_lines import SetLines
-from deeptail_storage.annotations.sets import near_twins, remedy
+from deeptail_storage.annotations.sets import near_twins
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes.variant_ids import VariantIds
-from deeptail_storage.messages import Caution, Say, counted, examples, quoted
+from deeptail_storage.messages import Caution, Say, counted, examples, mismatch_remedy, quoted
 from deeptail_storage.tables.cells import Rows, is_missing, plain_id
 from deeptail_storage.tables.keys import distinct, pair_keys
 from deeptail_storage.tables.layout import trim_fields
@@ -112,7 +112,7 @@ def read_regenie(
     if not joined.any():
         if (owners < 0).all():
             cause = f"it has the genes {examples(own.genes.texts)} and {list_name} {examples(genes)}"
-            raise InputError(f"{own.source}: {cause}; {remedy(own.genes.texts, genes, 0)}")
+            raise InputError(f"{own.source}: {cause}; {mismatch_remedy(own.genes.texts, genes, 0)}")
         raise InputError(
             f"{own.source}: it gives no gene a variant that {list_name} gives it; use files that belong together"
         )

@@ -15,7 +15,7 @@ from deeptail_storage.annotations.set_formats import LOCATION, NamedSet, SetFile
 from deeptail_storage.annotations.set_lines import NO_DESCRIPTION, Known, Line, SetLines, abridged, words
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome
-from deeptail_storage.messages import Caution, Say, counted, examples, quoted
+from deeptail_storage.messages import Caution, Say, counted, examples, mismatch_remedy, quoted
 from deeptail_storage.tables import sheets
 from deeptail_storage.tables.table import is_path, open_table, top_lines
 from deeptail_storage.tables.text import Limits, open_binary
@@ -192,22 +192,7 @@ def report_overlap(
         return
     ours, sample = sorted(members), list(islice(theirs, 10**5))
     message = f"only {line}: the sets have {examples(ours)} and it has {examples(sample)}; "
-    message += remedy(ours, sample, found)
+    message += mismatch_remedy(ours, sample, found)
     if not found:
         raise InputError(f"{sets.source}: {message.replace('only 0', 'none', 1)}")
     say(Caution(message))
-
-
-def remedy(ours: Sequence[str], theirs: Sequence[str], found: int) -> str:
-    """What to do about two lists of names of which only `found` agree."""
-
-    def overlap(change: Callable[[str], str]) -> int:
-        return len(set(map(change, ours)) & set(map(change, theirs)))
-
-    if overlap(str.upper) > 2 * found:
-        return "they differ in letter case, so check the species and use the same spelling in both"
-    if overlap(lambda name: name.partition(".")[0]) > 2 * found:
-        return "they differ in the version after the dot, so remove it"
-    if ours[len(ours) // 2].isdigit() != theirs[len(theirs) // 2].isdigit():
-        return "one has numbers such as Entrez IDs and the other names, so convert one"
-    return "use the same kind of name in both"

@@ -10,10 +10,9 @@ import pyarrow as pa
 
 from deeptail_storage.annotations import labels as annotations
 from deeptail_storage.annotations.labels import GENE_HEADERS, VARIANT_HEADERS, Coded, GroupFile
-from deeptail_storage.annotations.sets import remedy
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes.variant_ids import VariantIds
-from deeptail_storage.messages import Say, counted, examples, quoted
+from deeptail_storage.messages import Say, counted, examples, mismatch_remedy, quoted
 from deeptail_storage.tables.cells import Rows
 from deeptail_storage.tables.keys import pair_keys
 from deeptail_storage.tables.table import Table
@@ -40,7 +39,7 @@ class Weights:
         if self.genes is not None and not set(genes.texts).intersection(self.genes):
             raise InputError(
                 f"{self.source}: it has the genes {examples(self.genes)} and the scan {examples(genes.texts)}; "
-                f"{remedy(self.genes, genes.texts, 0)}, or give only the columns variant and weight"
+                f"{mismatch_remedy(self.genes, genes.texts, 0)}, or give only the columns variant and weight"
             )
         keys = pair_keys(owners, rows)
         places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)

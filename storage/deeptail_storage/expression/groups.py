@@ -12,7 +12,8 @@ import numpy as np
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.single_cells import annotation_of, is_anndata
 from deeptail_storage.messages import Say, counted, examples, quoted
-from deeptail_storage.samples.table import Column, Samples, SampleTable
+from deeptail_storage.samples.people import Samples
+from deeptail_storage.samples.table import Column, SampleTable
 from deeptail_storage.samples.values import labels, numbers
 from deeptail_storage.tables.cells import is_missing, is_number
 from deeptail_storage.tables.codes import unify_spellings

@@ -11,7 +11,7 @@ import pandas as pd
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.single_cells import read_cells
 from deeptail_storage.messages import Line, Say, counted, examples, quoted, warn_of_dates
-from deeptail_storage.samples.table import Samples
+from deeptail_storage.samples.people import Samples
 from deeptail_storage.tables import geo
 from deeptail_storage.tables.cells import Rows, is_missing, is_number, plain_id
 from deeptail_storage.tables.codes import warn_of_least

@@ -9,10 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from deeptail_storage.annotations.sets import remedy
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome
-from deeptail_storage.messages import Caution, Say, counted, examples
+from deeptail_storage.messages import Caution, Say, counted, examples, mismatch_remedy
 from deeptail_storage.tables.cells import flags, plain_id
 from deeptail_storage.tables.keys import KeyIndex, contains_any, distinct_pairs, listed_ids, scramble, text_keys
 
@@ -97,8 +96,8 @@ class VariantIds:
             ours, theirs = ids.take(lost).to_pylist() or [""], self.ids[:_SAMPLE].to_pylist()
             cause = (
                 f"{f'only {found:,}' if found else 'none'} of its {counted(len(ids), 'variant')} are in {where}: it "
-                f"has {examples(ours)} and the genotypes {examples(theirs)}; {remedy(ours, theirs, found)}, and check "
-                "the genome build"
+                f"has {examples(ours)} and the genotypes {examples(theirs)}; {mismatch_remedy(ours, theirs, found)}, "
+                "and check the genome build"
             )
             if not found:
                 raise InputError(f"{source}: {cause}")

@@ -7,7 +7,8 @@ import pytest
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.groups import read_groups
 from deeptail_storage.expression.reader import read_expression
-from deeptail_storage.samples.table import Samples, SampleTable
+from deeptail_storage.samples.people import Samples
+from deeptail_storage.samples.table import SampleTable
 from deeptail_storage.tables.table import open_table
 from tests.storage.test_formats import LIMITS, genes, groups, quiet, ranks, traits
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.groups import read_groups
-from deeptail_storage.samples.table import Samples
+from deeptail_storage.samples.people import Samples
 from deeptail_storage.tables import text
 from deeptail_storage.tables.table import open_table
 from tests.storage.test_formats import LIMITS, expression, groups, quiet, ranks, sumstats, traits

@@ -27,8 +27,9 @@ from deeptail_storage.genotypes.formats import FORMATS
 from deeptail_storage.genotypes.genome import MAX_NUMBER
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.messages import Caution, counted
+from deeptail_storage.samples.people import Samples
 from deeptail_storage.samples.predictions import PredictionList, Predictions
-from deeptail_storage.samples.table import Column, Samples, read_listed
+from deeptail_storage.samples.table import Column, read_listed
 
 _GENOTYPES = [kind.keyword for kind in FORMATS.values()]
 
