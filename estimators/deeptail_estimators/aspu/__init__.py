@@ -1,1 +1,1 @@
-"""The machinery of aSPU: its statistics, the multiplicity of its powers, and proposals aimed at its tails."""
+"""aSPU: its statistics, the correction for taking the best power, and importance sampling of its tail."""

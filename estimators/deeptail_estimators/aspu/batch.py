@@ -1,4 +1,17 @@
-"""One batch of importance sampling for aSPU: a rough p-value for each power, then one sample of all their tails."""
+"""One batch of ``imp``, the importance sampling of aSPU.
+
+The p-value is the smallest of the powers' own p-values, times a *multiplicity* between 1 and the number of powers.
+
+1. Powers 1 and 2 have exact p-values. For infinity, one variant is drawn beyond the threshold and the others given it
+   (`geometry`).
+2. For powers 3 to 8, the directions in which the statistic grows fastest are found once for a gene (`peaks`). A short
+   pilot fits a mixture of shifts towards them (`power_tail`), and gives a rough p-value.
+3. A *contender* is a power that may have the smallest p-value. The contenders and the multiplicity share one sample,
+   from a mixture that is aimed at each power's critical value.
+4. Markov chains measure what that mixture misses of a contender's tail, and their error is added (`chains`).
+
+All of it works on a factor of the LD matrix, which is never inverted.
+"""
 
 import math
 from collections.abc import Mapping
@@ -7,12 +20,12 @@ from typing import NamedTuple
 import numpy as np
 
 from deeptail_estimators.aspu.chains import Contender
-from deeptail_estimators.aspu.fitted import Fit, PowerTail
 from deeptail_estimators.aspu.geometry import Geometry, radius
 from deeptail_estimators.aspu.mixture import Mixture, Part
 from deeptail_estimators.aspu.peaks import Peaks
+from deeptail_estimators.aspu.power_tail import Fit, PowerTail
 from deeptail_estimators.aspu.statistics import Multiplicity, multiplicity_of
-from deeptail_estimators.tallies.simple import FEW_EFFECTIVE_DRAWS, log_moments, weighted_mean, widened
+from deeptail_estimators.tallies.simple import FEW_EFFECTIVE_DRAWS, log_moments, weighted_mean, widen_error
 from deeptail_estimators.tallies.spu import SpuWeights
 
 # A power that is within so many of its standard errors of the smallest ln p may turn out to have the smallest.
@@ -24,8 +37,8 @@ _DRAWS_PER_Z = 140
 _SMALLEST_PILOT, _LARGEST_PILOT = 128, 2048
 
 
-class _Own(NamedTuple):
-    """A sample for one power's own p-value."""
+class _PowerSample(NamedTuple):
+    """An importance sample that estimates the p-value of one power."""
 
     log_weights: np.ndarray  # of its hits
     draws: int
@@ -41,7 +54,7 @@ class _Own(NamedTuple):
             return math.inf
         log_sum, log_squares = map(np.array, log_moments(self.log_weights))
         _, se, effective = weighted_mean(log_sum, log_squares, np.array(self.draws))
-        return float(widened(se, effective, np.exp(self.log_weights.max() - log_sum)))
+        return float(widen_error(se, effective, np.exp(self.log_weights.max() - log_sum)))
 
     def columns(self, power: float) -> dict[str, float]:
         log_sum, log_squares = log_moments(self.log_weights)
@@ -53,9 +66,11 @@ class _Own(NamedTuple):
 
 
 class Sampler:
-    """Pilots choose the proposals, and tell which powers may win. Their draws enter no estimate of such a power.
+    """The importance sampler of one gene.
 
-    What a proposal misses makes its p too small, so a power that is well behind even so keeps its pilot's estimate.
+    Pilots choose the proposals and find the contenders, whose estimates use no pilot draw. A proposal that misses part
+    of a tail makes p too small, so a power whose pilot p-value is still well above the smallest cannot win, and keeps
+    its pilot's estimate.
     """
 
     def __init__(self, factor: np.ndarray, observed: Mapping[float, float], largest_z: float) -> None:
@@ -75,11 +90,11 @@ class Sampler:
             for power, tail in self.tails.items()
             if power not in self.exact
         }
-        own = {power: _Own(fit.log_weights, pilot) for power, fit in fits.items()}
+        own = {power: _PowerSample(fit.log_weights, pilot) for power, fit in fits.items()}
         left = draws - sum(fit.draws for fit in fits.values())
         if math.inf in self.observed and math.inf not in self.exact:
             count = draws if len(self.observed) == 1 else draws // 8
-            own[math.inf], left = _Own(self.geometry.largest_z_log_weights(count, rng), count), left - count
+            own[math.inf], left = _PowerSample(self.geometry.largest_z_log_weights(count, rng), count), left - count
 
         rough = {power: sample.log_p for power, sample in own.items()} | self.exact
         errors = {power: own[power].se if power in own else 0.0 for power in rough}
@@ -94,9 +109,11 @@ class Sampler:
             mixture, spent = self._mixture(min(level, 0.0), near, contending, pilot, rng)
             if contending:
                 count = max(draws, int(radius(level) * _DRAWS_PER_Z * math.sqrt(len(self.observed))))
-                columns |= self._together(mixture, count, own, {power: rough[power] for power in contending}, rng)
+                columns |= self._sample_contenders(
+                    mixture, count, own, {power: rough[power] for power in contending}, rng
+                )
             else:
-                columns |= self._multiplicity_alone(mixture, max(left - spent, draws // 2), min(level, 0.0), rng)
+                columns |= self._sample_multiplicity(mixture, max(left - spent, draws // 2), min(level, 0.0), rng)
         else:
             columns |= {"weight": draws, "multiplicity": draws, "effective": draws}
         for power, sample in own.items():
@@ -106,7 +123,7 @@ class Sampler:
     def _mixture(
         self, level: float, near: dict[float, Fit], contending: list[float], pilot: int, rng: np.random.Generator
     ) -> tuple[Mixture, int]:
-        """A proposal for every power's tail of this ln p, and the draws that it took to fit."""
+        """A proposal for the tails of all powers at the probability exp(`level`), and the draws spent on fitting it."""
         parts: list[tuple[float, Part]] = []
         spent, shares = 0, {power: 2.5 if power in contending else 1.0 for power in self.observed}
         for power, share in shares.items():
@@ -114,14 +131,22 @@ class Sampler:
                 fit = near.get(power) or self.tails[power].fit_to_level(level, pilot, rng)
                 found, spent = fit.parts, spent + fit.draws * (power not in near)
             else:
-                found = self.geometry.aim_simple(power, level)
+                found = self.geometry.simple_proposal(power, level)
             parts += [(within * share / sum(shares.values()), part) for within, part in found]
         return Mixture(parts + self.geometry.null, self.geometry.dtype), spent
 
-    def _together(
-        self, mixture: Mixture, draws: int, own: dict[float, _Own], rough: dict[float, float], rng: np.random.Generator
+    def _sample_contenders(
+        self,
+        mixture: Mixture,
+        draws: int,
+        own: dict[float, _PowerSample],
+        rough: dict[float, float],
+        rng: np.random.Generator,
     ) -> dict[str, float]:
-        """The multiplicity's columns. The powers in `rough` get a new entry in `own`, from the same draws."""
+        """Estimate the multiplicity and the contenders' p-values from one sample.
+
+        It returns the tally's columns for the multiplicity, and replaces the entry in `own` of each power in `rough`.
+        """
         geometry, powers = self.geometry, list(self.observed)
         contenders = {
             power: Contender(geometry, int(power), self.observed[power], log_p, draws) for power, log_p in rough.items()
@@ -132,13 +157,13 @@ class Sampler:
             for power, contender in contenders.items():
                 hit = values[powers.index(power)] >= self.observed[power]
                 contender.add(x[hit], log_weights[hit], rng)
-        own |= {power: _Own(contender.log_weights, draws) for power, contender in contenders.items()}
+        own |= {power: _PowerSample(contender.log_weights, draws) for power, contender in contenders.items()}
         others = [*self.exact.values(), *(own[power].log_p + own[power].se for power in own if power not in rough)]
         ceiling = min((log_p for log_p in others if not math.isnan(log_p)), default=math.inf)
         for power in sorted(contenders, key=lambda power: own[power].log_p):
             if geometry.rank > 2 and -math.inf < own[power].log_p < ceiling + _CONTENDING * own[power].se:
-                log_weights, variance = contenders[power].corrected(mixture, rng)
-                own[power] = _Own(log_weights, draws, variance)
+                log_weights, variance = contenders[power].correct_weights(mixture, rng)
+                own[power] = _PowerSample(log_weights, draws, variance)
                 ceiling = min(ceiling, own[power].log_p + own[power].se)
 
         log_p = {power: sample.log_p for power, sample in own.items()} | self.exact
@@ -156,10 +181,13 @@ class Sampler:
             variance = max(variance, whole - own[best].se ** 2)
         return _columns_of(found._replace(variance=variance), draws)
 
-    def _multiplicity_alone(
+    def _sample_multiplicity(
         self, mixture: Mixture, draws: int, level: float, rng: np.random.Generator
     ) -> dict[str, float]:
-        """Its columns. Deep in the tail few draws count, so a small batch draws again, up to four times."""
+        """The tally's columns for the multiplicity, when no power from 3 to 8 is a contender.
+
+        Deep in the tail few draws count, so a small batch draws again, up to four times.
+        """
         values, log_weights = np.empty((len(self.observed), 0)), np.empty(0)
         while True:
             blocks = [

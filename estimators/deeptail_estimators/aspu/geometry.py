@@ -30,13 +30,15 @@ def radius(log_p: float) -> float:
 
 
 def _cosine(shift: float, apart: float) -> float:
-    """Of directions along which shifts are so many standard deviations apart."""
+    """The cosine between two directions whose shifts of length `shift` end `apart` standard deviations apart."""
     return max(1 - (apart / max(shift, 2)) ** 2 / 2, 0.65)
 
 
 class Geometry:
+    """One gene's LD in its principal axes, with the exact p-values and the proposals that need no pilot."""
+
     def __init__(self, factor: np.ndarray, observed: Mapping[float, float], largest_z: float) -> None:
-        """`observed` has each power's statistic."""
+        """`factor` is L with LL' = LD, and `observed` maps each power to its observed |SPU|."""
         values, vectors = linalg.eigh(
             blas.dsyrk(1, factor.T), lower=False, overwrite_a=True, check_finite=False, driver="evd"
         )
@@ -64,7 +66,7 @@ class Geometry:
     def sample(
         self, mixture: Mixture, powers: Sequence[float], draws: int, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Blocks of draws, one row each, with their statistics, one column each."""
+        """Yield blocks of draws from the mixture, one in each row, with their statistics, one draw in each column."""
         for count in self.blocks(draws):
             x = mixture.draw(count, rng)
             yield x, statistics_of(self.factor @ x.T, powers)
@@ -77,12 +79,12 @@ class Geometry:
         return quadratic.log_tail(self.eigenvalues, observed / self.unit)
 
     def largest_z_log_weights(self, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """Weights for P(largest |z| ≥ t).
+        """Log importance weights for P(largest |z| ≥ t), where t is the observed value.
 
         Pick variant j with chance π_j, draw its z beyond t and the rest given that, and score
         2Φ(-t) / Σ π_i over the variants that are beyond. Every draw is a hit, and the weights are bounded.
         """
-        chances, observed = self._survey[0] / self._survey[0].sum(), self.largest_z
+        chances, observed = self._ld_summary[0] / self._ld_summary[0].sum(), self.largest_z
         cumulative, log_tail = np.cumsum(chances)[:-1], float(special.log_ndtr(-observed))
         out = []
         for count in self.blocks(draws):
@@ -96,41 +98,44 @@ class Geometry:
         return np.concatenate(out)
 
     @cached_property
-    def _survey(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each variant, about 1 / the number that are beyond the largest z when it is; and the variants along
-        which shifts are a standard deviation apart. One pass over half of the LD gives both."""
-        crowds, kept = np.zeros(self.size), np.ones(self.size, bool)
+    def _ld_summary(self) -> tuple[np.ndarray, np.ndarray]:
+        """Two summaries of the LD, from one pass over half of the matrix.
+
+        The first is, for each variant, about 1 / the expected number of variants beyond the largest observed |z|, given
+        that this one is. The second lists variants whose shifts are about a standard deviation apart or more.
+        """
+        counts, kept = np.zeros(self.size), np.ones(self.size, bool)
         for start in range(0, self.size, _ROWS):
             block = self.factor[start : start + _ROWS] @ self.factor[start:].T
-            spu.add_crowds(block, self.largest_z, crowds[start:])
+            spu.add_exceedances(block, self.largest_z, counts[start:])
             spu.thin_out(block, _cosine(self.deepest, 1.2), kept[start:])
-        return 1 / crowds, np.flatnonzero(kept)
+        return 1 / counts, np.flatnonzero(kept)
 
     @cached_property
     def origins(self) -> np.ndarray:
-        """Unit rows from which to climb: variants that are well apart, their neighbourhoods, and the leading axes.
+        """Unit rows from which to search for peaks: well-separated variants, their neighbourhoods and the leading axes.
 
-        In a block of moderate LD each variant is a peak of its own, from which no climb reaches that of the block. In
-        one of weak LD it even outweighs its neighbours, so it is also spread by two products with the LD.
+        In a block of moderate LD each variant is a local maximum, from which no ascent reaches that of the block. In
+        one of weak LD a variant even outweighs its neighbours, so its direction is also multiplied twice by the LD.
         """
-        variants = self.factor[self._survey[1]]
+        variants = self.factor[self._ld_summary[1]]
         variants = variants[self.distinct(variants, self.deepest, 3.3)]
         centres = variants[self.distinct(variants, 0, 3.3)]
-        crowds = np.empty_like(centres)
+        neighbourhoods = np.empty_like(centres)
         for start in range(0, len(centres), _ROWS):
             r = np.clip(centres[start : start + _ROWS] @ self.factor.T, -_NEIGHBOUR, _NEIGHBOUR)
             r[np.abs(r) < 1e-6] = 0  # denormal numbers are slow
-            crowds[start : start + _ROWS] = (r * r * r) @ self.factor
+            neighbourhoods[start : start + _ROWS] = (r * r * r) @ self.factor
         spread = centres * np.maximum(self.eigenvalues**2, 1e-12).astype(self.dtype)
-        crowds, spread = (self._leading_away(rows, centres) for rows in (crowds, spread))
+        neighbourhoods, spread = (self._new_directions(rows, centres) for rows in (neighbourhoods, spread))
         closest = np.zeros(len(spread))
         for start in range(0, self.size, _ROWS):
             closest = np.maximum(closest, np.abs(self.factor[start : start + _ROWS] @ spread.T).max(axis=0))
         principal: np.ndarray = np.eye(min(4, self.rank), self.rank, dtype=self.dtype)
-        return np.vstack([variants, crowds, spread[closest < _WEAK], principal])
+        return np.vstack([variants, neighbourhoods, spread[closest < _WEAK], principal])
 
-    def _leading_away(self, rows: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        """In unit length, those that point neither much as their centres do, nor as each other."""
+    def _new_directions(self, rows: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """Scale the rows to unit length, and keep those that are close neither to their centres nor to each other."""
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         rows = rows[np.einsum("ij,ij->i", rows, centres) < 0.9]
         return rows[self.distinct(rows, self.deepest, 3.3)]
@@ -155,19 +160,22 @@ class Geometry:
             value = max(value + (quadratic.log_tail(self.eigenvalues, value) - log_p) / slope, value / 2)
         return value
 
-    def aim_simple(self, power: float, log_p: float) -> list[tuple[float, Part]]:
+    def simple_proposal(self, power: float, log_p: float) -> list[tuple[float, Part]]:
         """A proposal for the tail of probability p at power 1, 2 or infinity."""
         if power == 1:
             return [(1.0, Shifts(self._total[None] * radius(log_p) / np.linalg.norm(self._total), np.ones(1)))]
         if power == 2:
             return [(0.5, part) for part in self.stretches(self.sum_of_squares_at(log_p))]
-        isolation, rows = self._survey
+        isolation, rows = self._ld_summary
         shift = radius(log_p - math.log(max(isolation.sum(), 1)))
         return [(1.0, Shifts(self.dtype(shift) * self.factor[rows], np.full(len(rows), 1 / len(rows))))]
 
     @staticmethod
     def distinct(directions: np.ndarray, shift: float, apart: float = 0.7) -> np.ndarray:
-        """Rows to keep, so that shifts along the others come within `apart` standard deviations of one."""
+        """Thin out unit rows that point nearly the same way, and return the indices of those that are kept.
+
+        A shift of length `shift` along any row ends within `apart` standard deviations of one along a kept row.
+        """
         closest, kept = _cosine(shift, apart), np.zeros(0, np.int64)
         for start in range(0, len(directions), _ROWS):
             rows = np.arange(start, min(start + _ROWS, len(directions)))
@@ -180,5 +188,5 @@ class Geometry:
 
     @cached_property
     def null(self) -> list[tuple[float, Part]]:
-        """A twentieth of null draws keeps every weight under about 20."""
+        """The null as a part of a mixture. With a twentieth of the draws, it keeps every weight under about 20."""
         return [(0.05, Stretch(np.ones(self.rank)))]

@@ -16,11 +16,15 @@ from deeptail_estimators.tallies.spu import POWERS
 
 
 class AdaptiveSPU(Hypothesis):
-    """The chance that z ~ N(0, ld) has, at some power, a p-value as small as the smallest that is observed.
+    """The p-value of the aSPU test: the null chance that the smallest p-value among the powers is as small as observed.
 
-    The statistic of power γ is |Σ z_i^γ|, and that of infinity the largest |z_i|. `powers` are any of 1 to 8 and
-    infinity. `ld` is a correlation matrix, and may be singular. Results show the statistic of the power that wins.
-    Only draws can tell which that is, so the attribute `statistic` is that of power 2, or else of the lowest power.
+    - `z`: the variants' z-scores, which under the null are N(0, ld).
+    - `ld`: their correlation matrix, of signed r. It may be singular.
+    - `powers`: any of 1 to 8 and infinity. The statistic of power γ is |Σ z_i^γ|, and that of infinity the largest
+      |z_i|.
+
+    Results show the statistic of the power with the smallest p-value. Only draws can tell which that is, so the
+    attribute `statistic` is that of power 2, or else of the lowest power.
 
     >>> import deeptail as dt
     >>> round(dt.estimate(dt.AdaptiveSPU(z=[21, 17], ld=[[1, 0.8], [0.8, 1]])).log10_p)
@@ -59,8 +63,11 @@ class AdaptiveSPU(Hypothesis):
 
 
 def unchecked_spu(z: np.ndarray, matrix: np.ndarray, powers: Iterable[float]) -> AdaptiveSPU:
-    """From a scan's own arrays. A `matrix` with more rows than columns is a factor of the LD; a square one is the LD
-    itself, of which only a factor is kept."""
+    """Build an `AdaptiveSPU` without checking the arrays, for a scan that made them itself.
+
+    A `matrix` with more rows than columns is a factor of the LD. A square one is the LD, of which only a factor is
+    kept.
+    """
     hypothesis, powers = AdaptiveSPU.__new__(AdaptiveSPU), check_powers(powers)
     factor = matrix if matrix.shape[0] > matrix.shape[1] else correlation_factor("ld", matrix)
     vars(hypothesis).update(_null=PoweredSums(z, factor, powers), z=z, powers=powers)
@@ -68,7 +75,7 @@ def unchecked_spu(z: np.ndarray, matrix: np.ndarray, powers: Iterable[float]) ->
 
 
 def check_powers(powers: Iterable[float]) -> tuple[float, ...]:
-    """The distinct powers in ascending order."""
+    """Return the distinct powers in ascending order, or raise an error if one is not allowed."""
     given = list(powers) if isinstance(powers, Iterable) else [powers]
     if not given or any(power not in POWERS for power in given):
         raise ArgumentError(f"powers is {powers!r}; give one or more of the whole numbers 1 to 8 and infinity")

@@ -21,7 +21,7 @@ class Shifts:
 
 @dataclass
 class Stretch:
-    """One component with independent axes, of which the first may be shifted by ±lead in place of being stretched."""
+    """A normal component with independent axes of these variances. Its first axis may instead be shifted by ±lead."""
 
     variances: np.ndarray
     lead: float = 0.0
@@ -31,7 +31,7 @@ Part = Shifts | Stretch
 
 
 class Mixture:
-    """Its components are those of the shifts, in the order given, and then the stretches."""
+    """A mixture proposal. Its components are those of the shifts, in the order given, and then the stretches."""
 
     def __init__(self, parts: Sequence[tuple[float, Part]], dtype: type) -> None:
         """`parts` come with their shares, and must include a stretch."""
@@ -74,7 +74,7 @@ class Mixture:
         return -spu.log_cosh_sum(*self._terms(x))
 
     def responsibilities(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each component and draw: about the chance that it made the draw, and |mean'x|."""
+        """For each component and draw: about the posterior chance that the component made the draw, and |mean'x|."""
         along, exponents = self._terms(x)
         along = np.abs(along)
         exponents += np.maximum(along - 0.7, 0)
@@ -82,7 +82,7 @@ class Mixture:
         return terms / terms.sum(axis=0), along
 
     def _terms(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A component's share times its density over the null's is cosh(first) · exp(second)."""
+        """Arrays a and b such that a component's share times its density, over the null's, is cosh(a) · exp(b)."""
         projections = self.projector @ x.T
         exponents = spu.exponents(projections[len(self.means) :], self.owners, self.offsets)
         exponents[-len(self.scales) :] += self.curvatures @ (x * x).T
@@ -90,7 +90,7 @@ class Mixture:
 
 
 def _wide_axes(shifts: list[Shifts], rank: int, dtype: type) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The axes that count, in one list: the component of each, its direction and its variance."""
+    """The axes of all shifts whose variance is above 1: the component of each, its direction and its variance."""
     owners, axes, variances, first = [np.empty(0, dtype=np.intp)], [np.empty((0, rank))], [np.empty(0)], 0
     for part in shifts:
         if part.axes is not None and part.variances is not None:

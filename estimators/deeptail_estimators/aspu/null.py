@@ -20,6 +20,8 @@ GROUP_HITS = 8192
 
 
 class PoweredSums(Null, Countable):
+    """The null of one gene's aSPU test, which offers plain draws and the importance sampler."""
+
     described = "aSPU"
     binomial = False
 
@@ -54,7 +56,7 @@ class PoweredSums(Null, Countable):
 
     @cached_property
     def observed(self) -> np.ndarray:
-        """|SPU| at each live power."""
+        """The observed |SPU| at each of `live_powers`."""
         return statistics_of(self.z[:, None], self.live_powers)[:, 0]
 
     @cached_property
@@ -73,7 +75,10 @@ class PoweredSums(Null, Countable):
 
     @cached_property
     def patience(self) -> int:  # type: ignore[override]
-        """Fitting proposals costs as much as some 10,000 plain draws, but those are lost on a gene with one huge z."""
+        """The plain draws to try before importance sampling.
+
+        Fitting proposals costs as much as some 10,000 plain draws, but those are wasted on a gene with one huge z.
+        """
         hopeless = math.inf in self.powers and self.size * math.erfc(np.abs(self.z).max() / math.sqrt(2)) < 2e-3
         return 1000 if hopeless else 4000
 
@@ -91,6 +96,7 @@ class PoweredSums(Null, Countable):
         return tally
 
     def _simulate_group(self, most: int, rng: np.random.Generator) -> SpuCounts:
+        """Tally up to `most` plain draws, stopping early once every power has `GROUP_HITS` hits."""
         from deeptail_estimators.jit.random import normals
 
         columns = {f"hits_{power}": math.inf for power in POWERS} | observed_columns(self.live_powers, self.observed)

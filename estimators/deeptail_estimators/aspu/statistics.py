@@ -10,7 +10,7 @@ from deeptail_estimators.tallies.spu import elasticity
 
 
 def block_size(variants: int) -> int:
-    """Draws to make at once: their scores fit in cache, unless that leaves too few for BLAS to run at speed."""
+    """The draws to make at once: as many as fit in cache, unless that leaves too few for BLAS to run at speed."""
     return min(max(2**17 // variants, 256), 4096)
 
 
@@ -34,7 +34,7 @@ class Multiplicity(NamedTuple):
 def multiplicity_of(
     statistics: np.ndarray, log_weights: np.ndarray | None, draws: int, log_p_min: float, best: int | None = None
 ) -> Multiplicity:
-    """From `draws` draws, of which those far from every power's tail may be left out.
+    """Estimate the multiplicity from `draws` draws. Those far from every power's tail may be left out of `statistics`.
 
     Each power's critical value is its own quantile in these same draws, so powers that order the draws alike give
     exactly 1. The variance is by the delta method and allows for the error in those quantiles. `best` is the row

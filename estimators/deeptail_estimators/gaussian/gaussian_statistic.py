@@ -18,10 +18,13 @@ from deeptail_estimators.gaussian.tail_parts import directions_of_parts
 
 
 class GaussianStatistic(Hypothesis):
-    """P(statistic(y) ≥ observed) for y ~ N(mean, cov).
+    """The p-value P(statistic(y) ≥ observed) of your own statistic of a normal vector y ~ N(mean, cov).
 
-    `statistic` takes an (n, d) array, one draw in each row, and returns n values. `cov` may be singular. Splitting
-    climbs the statistic, so it should rise on the way to the tail: give the score itself, not an indicator.
+    - `statistic`: a function from an (n, d) array, with one draw in each row, to n values. Multilevel splitting needs
+      it to rise on the way to the tail, so return the score itself and not an indicator.
+    - `mean`: the d means of y under the null.
+    - `cov`: the d × d covariance of y under the null, which may be singular.
+    - `observed`: the observed value of the statistic.
 
     >>> import numpy as np
     >>> import deeptail as dt
@@ -60,6 +63,7 @@ class GaussianStatistic(Hypothesis):
 
 
 def _values(function: Callable[[np.ndarray], ArrayLike], draws: np.ndarray) -> np.ndarray:
+    """Call the user's statistic on the draws, and check that it gives one number for each."""
     values = np.asarray(function(draws))
     if values.shape != (len(draws),) or values.dtype.kind not in "biuf":
         raise ArgumentError(
@@ -70,7 +74,7 @@ def _values(function: Callable[[np.ndarray], ArrayLike], draws: np.ndarray) -> n
 
 
 def _factor(cov: np.ndarray) -> np.ndarray:
-    """L with LL' = cov, with as many columns as cov has rank."""
+    """A matrix L with LL' = cov, which has as many columns as cov has rank."""
     sds = np.sqrt(cov.diagonal())
     varies = sds > 0
     if not varies.any():
@@ -82,6 +86,8 @@ def _factor(cov: np.ndarray) -> np.ndarray:
 
 
 class _Normal(Null, Sided):
+    """The null of a `GaussianStatistic`, written as y = mean + Lx for a standard normal x."""
+
     patience = 16_000
 
     def __init__(
@@ -110,11 +116,12 @@ class _Normal(Null, Sided):
 
 
 class _Tail(Population):
-    """Crank-Nicolson moves x ← √(1 - s²)·x + s·ε, which keep the null; the pace is s.
+    """The moves of multilevel splitting for a statistic of a standard normal vector x.
 
-    They cannot cross between separate parts of a tail, so every fourth move is a reflection that exchanges two
-    variables or turns the sign of one. Others exchange two of the parts that a search from far out has found, since a
-    part that is negligible at the early levels may be dominant at the last.
+    Most are Crank-Nicolson steps x ← √(1 - s²)·x + s·ε, which keep the null. The step size s is tuned from level to
+    level. Such steps cannot cross between separate parts of a tail, so every fourth move is a reflection that exchanges
+    two variables or changes the sign of one. Other reflections exchange two of the parts that `directions_of_parts` has
+    found, since a part that is negligible at the early levels may be dominant at the last.
     """
 
     crowd, moves, depth = 4, 24, 20.0
@@ -141,10 +148,10 @@ class _Tail(Population):
         for step in range(steps):
             if crosses := step % 8 == 3 and len(self._parts) > 1:
                 first, second = self._parts[rng.integers(len(self._parts), size=(2, len(states)))]
-                proposal = _reflected(states, first - second)
+                proposal = _reflect(states, first - second)
             elif step % 4 == 1:
                 first, second = self.variables[rng.integers(len(self.variables), size=(2, len(states)))]
-                proposal = _reflected(states, first + rng.choice([-1.0, 1.0], (len(states), 1)) * second)
+                proposal = _reflect(states, first + rng.choice([-1.0, 1.0], (len(states), 1)) * second)
             else:
                 proposal = math.sqrt(1 - pace**2) * states + pace * rng.standard_normal(states.shape)
             new = self.null.scores(proposal)
@@ -160,7 +167,8 @@ class _Tail(Population):
         return directions_of_parts(self.null.scores, self.target, self.variables.shape[1])
 
 
-def _reflected(states: np.ndarray, normals: np.ndarray) -> np.ndarray:
+def _reflect(states: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Reflect each state in the hyperplane with the given normal vector. A zero vector leaves it as it is."""
     squared = np.einsum("ij,ij->i", normals, normals)
     shares = np.divide(2 * np.einsum("ij,ij->i", normals, states), squared, out=squared * 0, where=squared > 1e-12)
     return states - shares[:, None] * normals

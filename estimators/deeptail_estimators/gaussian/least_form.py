@@ -1,8 +1,13 @@
-"""The null of the least p-value among the forms (1 − ρ)·Q + ρ·B² of normal scores, in one or more blocks.
+"""SKAT-O and the omnibus test when the scores are normal.
 
-Each form's own p-value is exact, and so is its *critical value*, whose tail is the least of those. The p-value is the
-chance that any form reaches its critical value: the least p-value, times a multiplicity between 1 and the number of
-forms. Only that multiplicity is simulated.
+The statistic is the smallest p-value among the quadratic forms (1 − ρ)·Q + ρ·B², where Q is the sum of the squared
+weighted scores and B their sum. There is a form for each ρ and each *block*, which is one set of weights, such as a
+mask at one frequency cut-off.
+
+Each form's own p-value is exact, and so is its *critical value*, whose tail probability is the smallest of those. The
+test's p-value is the chance that any form reaches its critical value. That is the smallest p-value times a
+*multiplicity* between 1 and the number of forms, and only the multiplicity is simulated. Every form has a proposal of
+its own, so no part of the tail can be missed.
 """
 
 import math
@@ -29,11 +34,15 @@ from deeptail_estimators.tallies.least import (
 # Eigenvalues under this share of the largest are rounding error.
 _ROUNDING = 1e-11
 # The numbers that are held at once, and the tilted draws of a replicate.
-_CELLS, _EACH = 1 << 19, 64
+_CHUNK_SIZE, _DRAWS_PER_REPLICATE = 1 << 19, 64
 
 
 class Block(NamedTuple):
-    """For standard normal x and y = x·axes, Q is Σ eigenvalues·y² and B is y·loadings. A lone block has no axes."""
+    """One set of weights, in the principal axes of the weighted scores.
+
+    For standard normal x and y = x·axes, Q is Σ eigenvalues·y² and B is y·loadings. If there is only one block, y is x
+    and `axes` is None.
+    """
 
     eigenvalues: np.ndarray
     loadings: np.ndarray
@@ -41,7 +50,7 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, covariance: np.ndarray, weights: np.ndarray, factor: np.ndarray | None) -> "Block":
-        """The scores are factor·x."""
+        """The block with these weights. Under the null the scores are factor·x; a single block needs no factor."""
         own = np.flatnonzero(weights)
         values, vectors = axes_of(weighted_block(covariance, own, weights[own]))
         kept = values > _ROUNDING * values[-1]
@@ -50,6 +59,7 @@ class Block(NamedTuple):
         return cls(values[kept], vectors.sum(axis=0) * roots, axes)
 
     def spectrum(self, rho: float) -> np.ndarray:
+        """The eigenvalues of the form (1 − ρ)·Q + ρ·B²."""
         if rho == 0:
             return self.eigenvalues
         if rho == 1:
@@ -61,13 +71,16 @@ class Block(NamedTuple):
         return x if self.axes is None else x @ self.axes
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """A row for each ρ, from a row of x for each draw."""
+        """The forms' values, with a row for each ρ and a column for each row of x."""
         y = self.coordinates(x)
-        return _combined((y * y) @ self.eigenvalues, y @ self.loadings)
+        return _combine_forms((y * y) @ self.eigenvalues, y @ self.loadings)
 
 
 class Tilt(NamedTuple):
-    """The normal law with precision I − t·A, where A is a form of the block: a diagonal, and a matrix of rank one."""
+    """An exponential tilt of one form A of a block: the normal distribution with the precision matrix I − t·A.
+
+    A is a diagonal matrix plus one of rank one, so a draw needs only `scales`, and a `stretch` along one `direction`.
+    """
 
     block: Block
     t: float
@@ -86,34 +99,38 @@ class Tilt(NamedTuple):
     def log_volume(self) -> float:
         return float(np.log(self.scales).sum()) + math.log(self.stretch)
 
-    def applied(self, x: np.ndarray) -> np.ndarray:
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """Turn standard normal rows into draws from the tilted distribution."""
         y = self.block.coordinates(x)
         tilted = (y + np.outer((self.stretch - 1) * (y @ self.direction), self.direction)) * self.scales
         return tilted if self.block.axes is None else x + (tilted - y) @ self.block.axes.T
 
 
-def _combined(squares: np.ndarray, totals: np.ndarray) -> np.ndarray:
+def _combine_forms(squares: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """(1 − ρ)·Q + ρ·B² with a row for each ρ, from Q (`squares`) and B (`totals`)."""
     rhos = np.array(RHOS)[:, None]
     return (1 - rhos) * squares + rhos * totals**2
 
 
 class LeastFormTail(Null, Countable, Tiltable):
+    """The null of the smallest p-value among the forms of all blocks."""
+
     def __init__(self, scores: np.ndarray, covariance: np.ndarray, weights: np.ndarray) -> None:
-        """Every score has a variance, and a weight in some block. Every block has a score."""
+        """`weights` has a row for each block. Each score must vary and be in a block, and no block may be empty."""
         factor = None
         if len(weights) > 1:
             spreads = np.sqrt(covariance.diagonal())
             factor = correlation_factor("covariance", covariance / np.outer(spreads, spreads)) * spreads[:, None]
         self.blocks = [Block.of(covariance, row, factor) for row in weights]
         self.rank = len(self.blocks[0].eigenvalues) if factor is None else factor.shape[1]
-        observed = _combined(weights**2 @ scores**2, weights @ scores).T
+        observed = _combine_forms(weights**2 @ scores**2, weights @ scores).T
         spectra = [block.spectrum(rho) for block in self.blocks for rho in RHOS]
         # A burden can be constant, and is then never extreme.
-        self._live = np.flatnonzero([spectrum.any() for spectrum in spectra])
-        self._tails = [FormTail(spectra[k], observed.flat[k]) for k in self._live]
-        self._units = np.array([spectra[k].max() for k in self._live])
+        self._varying = np.flatnonzero([spectrum.any() for spectrum in spectra])
+        self._tails = [FormTail(spectra[k], observed.flat[k]) for k in self._varying]
+        self._units = np.array([spectra[k].max() for k in self._varying])
         own = np.zeros(observed.shape)
-        own.flat[self._live] = [tail.exact_log_p() for tail in self._tails]
+        own.flat[self._varying] = [tail.exact_log_p() for tail in self._tails]
         best = own.argmin(axis=0), np.arange(len(RHOS))
         self._own, self._observed, self.log_least = own[best], observed[best], float(own.min())
         self.statistic = float(observed.flat[own.argmin()])
@@ -124,17 +141,23 @@ class LeastFormTail(Null, Countable, Tiltable):
         self.draw_cost = 1.2e-8 * self.rank + 1e-10 * products + 5e-9 * len(spectra)
         self.exact_cost = 1e-5 if self.rank == 1 else math.inf
         tilted = 2 * self.draw_cost + 1.5e-7 * len(spectra)
-        self.tilt_cost = Cost(2e-4 * len(spectra), _EACH * tilted, FEWEST_REPLICATES, _EACH, 1 / _EACH)
+        self.tilt_cost = Cost(
+            2e-4 * len(spectra),
+            _DRAWS_PER_REPLICATE * tilted,
+            FEWEST_REPLICATES,
+            _DRAWS_PER_REPLICATE,
+            1 / _DRAWS_PER_REPLICATE,
+        )
 
     def _columns(self, samples: int) -> dict[str, float]:
         return dict(zip(LOG_OWN + OBSERVED, [*self._own + math.log(samples), *self._observed], strict=True))
 
     @cached_property
     def _critical(self) -> np.ndarray:
-        """In units of each form's largest eigenvalue."""
+        """Each form's critical value, in units of its largest eigenvalue."""
         from deeptail_estimators.gaussian.kernels.quadratic import log_tail
 
-        def solved(eigenvalues: np.ndarray, observed: float) -> float:
+        def solve(eigenvalues: np.ndarray, observed: float) -> float:
             def excess(value: float) -> float:
                 return log_tail(eigenvalues, value) - self.log_least
 
@@ -147,20 +170,21 @@ class LeastFormTail(Null, Countable, Tiltable):
                 else optimize.brentq(excess, observed, beyond, xtol=1e-300, rtol=1e-12)
             )
 
-        return np.array([solved(*tail.form) for tail in self._tails])
+        return np.array([solve(*tail.form) for tail in self._tails])
 
     def _values(self, x: np.ndarray) -> np.ndarray:
-        return np.vstack([block.values(x) for block in self.blocks])[self._live]
+        return np.vstack([block.values(x) for block in self.blocks])[self._varying]
 
-    def _parts(self, draws: int) -> list[int]:
-        most = max(_CELLS // (self.rank + len(self._live)), _EACH)
+    def _chunks(self, draws: int) -> list[int]:
+        """Cut the draws into chunks that fit in memory."""
+        most = max(_CHUNK_SIZE // (self.rank + len(self._varying)), _DRAWS_PER_REPLICATE)
         return [min(most, draws - done) for done in range(0, draws, most)]
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
         if self.certain_log_p is not None:
             return draws
         levels = (self._critical * self._units)[:, None]
-        values = (self._values(rng.standard_normal((count, self.rank))) for count in self._parts(draws))
+        values = (self._values(rng.standard_normal((count, self.rank))) for count in self._chunks(draws))
         return sum(int((part >= levels).any(axis=0).sum()) for part in values)
 
     def plain_tally(self, draws: int, rng: np.random.Generator) -> Tally:
@@ -177,27 +201,25 @@ class LeastFormTail(Null, Countable, Tiltable):
 
     @cached_property
     def _tilts(self) -> list[Tilt]:
-        """Each has its form's critical value as its mean."""
+        """For each form, the tilt under which its mean is its critical value."""
         from deeptail_estimators.gaussian.kernels.quadratic import tilted_variances
 
         tilts = []
-        for k, tail, critical, unit in zip(self._live, self._tails, self._critical, self._units, strict=True):
+        for k, tail, critical, unit in zip(self._varying, self._tails, self._critical, self._units, strict=True):
             t = (1 - 1 / tilted_variances(tail.form[0], critical)[0]) / unit
             tilts.append(Tilt.of(self.blocks[k // len(RHOS)], RHOS[k % len(RHOS)], t))
         return tilts
 
     def _log_chances(self, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """A row for each form, whose mean exponential is the least p-value.
+        """Log importance weights, with a row for each form. The weights of each row average to the smallest p-value.
 
-        Directions come from an even mixture of the tilts. Along each, the radius is integrated exactly.
+        Directions are drawn from an equal mixture of the tilts. Along each, the radius is integrated exactly.
         """
         from deeptail_estimators.gaussian.kernels.chi_squared import log_tails
 
         tilts = self._tilts
         counts = rng.multinomial(draws, np.full(len(tilts), 1 / len(tilts)))
-        x = np.vstack(
-            [tilt.applied(rng.standard_normal((n, self.rank))) for tilt, n in zip(tilts, counts, strict=True)]
-        )
+        x = np.vstack([tilt.apply(rng.standard_normal((n, self.rank))) for tilt, n in zip(tilts, counts, strict=True)])
         values = np.maximum(self._values(x / np.linalg.norm(x, axis=1)[:, None]), 1e-30 * self._units[:, None])
         t, log_volumes = np.array([(tilt.t, tilt.log_volume) for tilt in tilts]).T[:, :, None]
         log_densities = special.logsumexp(
@@ -209,14 +231,17 @@ class LeastFormTail(Null, Countable, Tiltable):
     def log_weights(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         if self.certain_log_p is not None:
             return np.zeros(draws)
-        return rng.permutation(np.hstack([self._log_chances(count, rng).max(axis=0) for count in self._parts(draws)]))
+        return rng.permutation(np.hstack([self._log_chances(count, rng).max(axis=0) for count in self._chunks(draws)]))
 
     def tilted_tally(self, samples: int, rng: np.random.Generator, limit: float) -> Tally:
-        """The multiplicity is the weight of the union over the mean weight of its parts, which vary together."""
-        if not (samples := int(min(samples, limit / _EACH))):
+        """Estimate the multiplicity as the weight of the union of the forms' tails, over the mean weight of one tail.
+
+        Both come from the same draws and vary together, so their ratio has a small error.
+        """
+        if not (samples := int(min(samples, limit / _DRAWS_PER_REPLICATE))):
             return WeightedReplicates.empty()
-        sums, products, draws = np.zeros(2), np.zeros((2, 2)), samples * _EACH
-        for count in self._parts(draws):
+        sums, products, draws = np.zeros(2), np.zeros((2, 2)), samples * _DRAWS_PER_REPLICATE
+        for count in self._chunks(draws):
             chances = np.exp(self._log_chances(count, rng) - self.log_least)
             both = np.array([chances.max(axis=0), chances.mean(axis=0)])
             sums, products = sums + both.sum(axis=1), products + both @ both.T

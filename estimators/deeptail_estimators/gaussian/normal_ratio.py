@@ -18,11 +18,13 @@ TIE = 1e-12
 
 
 class NormalRatio(Hypothesis):
-    """P(y1 / y2 ≥ observed), for independent normals with these two `means` and `sds`, whatever their signs.
+    """The p-value P(y1 / y2 ≥ observed) of the ratio of two independent normal variables.
 
-    With an `alternative` it is the chance that both are positive and that y1 / y2 is at least `observed`
-    (``greater``), is at most `observed` (``less``), or that the larger of y1 / y2 and y2 / y1 reaches the larger of
-    `observed` and its inverse (``two-sided``).
+    - `means`, `sds`: the null means and standard deviations of the numerator y1 and the denominator y2.
+    - `observed`: the observed ratio.
+    - `alternative`: with None, y1 and y2 may have any signs. Otherwise both must be positive, and y1 / y2 must be at
+      least `observed` (``greater``) or at most `observed` (``less``), or the larger of y1 / y2 and y2 / y1 must reach
+      the larger of `observed` and its inverse (``two-sided``).
 
     >>> import deeptail as dt
     >>> round(dt.estimate(dt.NormalRatio(means=[1, 10], sds=[1, 1], observed=0.8)).log10_p, 1)
@@ -31,7 +33,13 @@ class NormalRatio(Hypothesis):
 
     _DEFINITION = ("means", "sds", "observed", "alternative")
 
-    def __init__(self, means: ArrayLike, sds: ArrayLike, observed: float, alternative: str | None = None) -> None:
+    def __init__(
+        self,
+        means: ArrayLike,
+        sds: ArrayLike,
+        observed: float,
+        alternative: str | None = None,
+    ) -> None:
         self.means, self.sds = _pair("means", means), _pair("sds", sds)
         self.observed = checks.number("observed", observed)
         self.alternative = (
@@ -76,6 +84,7 @@ class NormalRatio(Hypothesis):
         return RatioTail([part for part in parts if part is not None], negated=self.alternative is None)
 
     def _constants_reach(self) -> bool:
+        """Whether the ratio is as extreme as the observed one, when neither variable varies."""
         if self.alternative is not None and self.means.min() <= 0:
             return False
         ratio, observed = float(self.means[0] / self.means[1]), self.observed

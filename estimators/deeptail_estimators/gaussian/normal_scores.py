@@ -32,7 +32,11 @@ class LeastForm(Hypothesis):
 
 
 def normal_scores(scores: np.ndarray, covariance: np.ndarray, weights: np.ndarray, test: str) -> Hypothesis:
-    """`weights` has a row for each block, with 0 for the scores that it leaves out. Only ``skato`` takes several."""
+    """The hypothesis of a ``linear``, ``quadratic`` or ``skato`` test of scores whose null is N(0, covariance).
+
+    `weights` has a row for each block of scores, with 0 for the scores that it leaves out. Only ``skato`` takes several
+    rows.
+    """
     weights = np.atleast_2d(weights) * (covariance.diagonal() > 0)
     if not len(used := np.flatnonzero(weights.any(axis=0))):
         return QuadraticForm([0.0], 0.0)

@@ -13,7 +13,7 @@ BLOCK = 1 << 13
 
 
 class NormalTail(Null, Countable, Tiltable):
-    """Its tilt is the normal proposal of least cross-entropy."""
+    """The null of a quadratic form or of a ratio. Its proposal is the normal distribution of least cross-entropy."""
 
     described = "quadratic forms and ratios"
     # A quadratic form has the eigenvalues that count, largest first, and the observed value, in units of the largest.
@@ -23,6 +23,11 @@ class NormalTail(Null, Countable, Tiltable):
 
 
 class FormTail(NormalTail):
+    """The null of Σ eigenvalue·χ²₁. Its proposal has the variances 1 / (1 − 2θλ), with θ the saddlepoint.
+
+    Only a draw's direction is used, and its radius is integrated exactly, so the cost does not grow as p falls.
+    """
+
     form: tuple[np.ndarray, float]
 
     def __init__(self, eigenvalues: np.ndarray, observed: float) -> None:
@@ -58,11 +63,16 @@ class FormTail(NormalTail):
 
 
 class RatioTail(NormalTail):
+    """The null of a ratio of two normal variables, whose tail is at most two wedges of the plane."""
+
     draw_cost, exact_cost = 2.5e-8, 3e-4
     tilt_cost = Cost(setup=5e-4, per_sample=1.5e-7, smallest=1000, relative_variance=0.5)
 
     def __init__(self, wedges: list[Wedge], negated: bool, always: bool = False) -> None:
-        """The second wedge has the two variables `negated`, or else exchanged. With no wedge p is 0, or `always` 1."""
+        """In the second wedge the variables change sign if `negated`, and otherwise change places.
+
+        With no wedge p is 0, or 1 if `always`.
+        """
         self.wedges, self.negated = wedges, negated
         self.certain_log_p = None if wedges else 0.0 if always else -math.inf
 

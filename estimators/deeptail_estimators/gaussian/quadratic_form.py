@@ -11,9 +11,10 @@ from deeptail_estimators.gaussian.normal_tails import FormTail
 
 
 class QuadraticForm(Hypothesis):
-    """P(Σ eigenvalue_i · χ²_1 ≥ observed), for independent chi-squared variables.
+    """The p-value P(Σ eigenvalue_i · χ²_1 ≥ observed) of a weighted sum of independent chi-squared variables.
 
-    Eigenvalues may be zero, or negative by rounding, as those of a singular matrix are.
+    - `eigenvalues`: the weights. They may be zero, or negative by rounding, as those of a singular matrix are.
+    - `observed`: the observed value of the sum.
 
     >>> import deeptail as dt
     >>> round(dt.estimate(dt.QuadraticForm([3.2, 1.1, 0.4], observed=2000)).log10_p, 1)

@@ -2,8 +2,8 @@
 
 Only the denominator is drawn: given that, the chance that the numerator puts the point inside a wedge is a normal
 tail. The normal proposal of least cross-entropy has the mean and variance of the denominator inside the wedge. Deep in
-the tail that law falls off exponentially, more slowly than any normal, so a share of the draws comes from a Laplace
-law. No log-concave density has heavier tails than that, which bounds the weights.
+the tail that distribution falls off exponentially, more slowly than any normal, so a share of the draws comes from a
+Laplace distribution. No log-concave density has heavier tails than that, which bounds the weights.
 """
 
 import math
@@ -17,7 +17,7 @@ LAPLACE_SHARE = 0.2
 
 
 def ratio_log_weights(wedges: Sequence[Wedge], samples: int, rng: np.random.Generator) -> np.ndarray:
-    """Each draw is placed in every wedge, and its weight is the sum."""
+    """The log importance weights of `samples` draws. Each draw is used in every wedge, and its weights are added."""
     u = rng.standard_normal(samples)
     wide = rng.random(samples) < LAPLACE_SHARE
     u[wide] = rng.laplace(size=np.count_nonzero(wide))
@@ -30,6 +30,7 @@ def ratio_log_weights(wedges: Sequence[Wedge], samples: int, rng: np.random.Gene
 
 
 def _moments(wedge: Wedge) -> tuple[float, float]:
+    """The mean and standard deviation of the denominator's coordinate inside the wedge."""
     nodes, log_shares = wedge.quadrature
     shares = np.exp(log_shares - log_shares.max())
     nodes, shares = nodes[shares > 0], shares[shares > 0] / shares.sum()

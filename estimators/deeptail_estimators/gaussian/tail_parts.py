@@ -1,4 +1,4 @@
-"""A search for the separate parts of a tail of a standard normal vector, which comes from far out and not from zero."""
+"""A search for the separate parts of a tail of a standard normal vector, between which splitting must move."""
 
 import math
 from collections.abc import Callable
@@ -13,10 +13,11 @@ _MOST_PARTS = 6
 
 
 def directions_of_parts(scores: Callable[[np.ndarray], np.ndarray], target: float, rank: int) -> np.ndarray:
-    """Unit rows, the nearest part first. The stream is fixed, so that all batches agree.
+    """A unit row that points at each part of {scores ≥ target} that was found, the part nearest the origin first.
 
-    Wide draws land in parts of any steepness. Chains that keep the null within the tail then sink to where each part
-    is likeliest, and their means point at it.
+    Draws with inflated variances land in the parts, however unlikely those are under the null. Markov chains that
+    sample the null within the tail then drift to where each part is likeliest, and their means point at it. The random
+    stream is fixed, so that all batches find the same parts.
     """
 
     def in_tail(x: np.ndarray) -> np.ndarray:
@@ -30,11 +31,11 @@ def directions_of_parts(scores: Callable[[np.ndarray], np.ndarray], target: floa
     wide = (width * rng.standard_normal((_DRAWS_EACH, rank)) for width in _WIDTHS)
     if not len(x := np.vstack([draws[in_tail(draws)][:_CHAINS_EACH] for draws in wide])):
         return x
-    paces, means = np.full((len(x), 1), 0.3), np.zeros_like(x)
+    sizes, means = np.full((len(x), 1), 0.3), np.zeros_like(x)
     for step in range(_STEPS):
-        proposal = np.sqrt(1 - paces**2) * x + paces * rng.standard_normal(x.shape)
+        proposal = np.sqrt(1 - sizes**2) * x + sizes * rng.standard_normal(x.shape)
         taken = in_tail(proposal)
-        x[taken], paces = proposal[taken], np.minimum(paces * np.exp(0.1 * (taken[:, None] - 0.3)), 1)
+        x[taken], sizes = proposal[taken], np.minimum(sizes * np.exp(0.1 * (taken[:, None] - 0.3)), 1)
         means += x * (3 * step >= _STEPS)
     lengths = np.linalg.norm(means, axis=1)
     left = (means / lengths[:, None])[np.argsort(lengths)]

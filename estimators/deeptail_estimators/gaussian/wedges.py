@@ -30,11 +30,11 @@ class Wedge:
 
     @property
     def thin(self) -> bool:
-        """Whether it is far narrower than the null, where its mass lies."""
+        """Whether the wedge is much narrower than a standard deviation where most of its probability lies."""
         return bool(self.walls[1, 0] < -0.995 and self.slack.sum() < 0.3)
 
     def contains(self, z: np.ndarray) -> np.ndarray:
-        """`z` has a column for each point."""
+        """Whether each column of `z`, a point relative to `centre`, is inside the wedge."""
         return (self.walls @ z >= -self.slack[:, None]).all(axis=0)
 
     def log_marginal(self, t: np.ndarray) -> np.ndarray:
@@ -53,10 +53,10 @@ class Wedge:
         """
         across, up = np.abs(self.walls[1])
         finest = max(min(up / across if across and up else 1, 1) / (4 + np.abs(self.centre).sum()), 1e-306)
-        ladder = np.ldexp(_REACH, -np.arange(math.ceil(math.log2(_REACH / finest)) + 1))
-        ladder = np.concatenate([-ladder, [0], ladder])
+        offsets = np.ldexp(_REACH, -np.arange(math.ceil(math.log2(_REACH / finest)) + 1))
+        offsets = np.concatenate([-offsets, [0], offsets])
         crossing = (up * self.centre[1] - self.slack[1]) / self.walls[1, 0] if across > 1e-3 else 0
-        edges = np.unique(np.clip(np.concatenate([ladder, crossing + ladder]), -min(self.slack[0], _REACH), _REACH))
+        edges = np.unique(np.clip(np.concatenate([offsets, crossing + offsets]), -min(self.slack[0], _REACH), _REACH))
         halves = np.diff(edges)[:, None] / 2
         nodes = (edges[:-1, None] + halves * (1 + _NODES)).ravel()
         with np.errstate(divide="ignore"):
@@ -69,7 +69,7 @@ class Wedge:
 
 
 def wedge(a: Normal, b: Normal, q: Fraction) -> Wedge | None:
-    """{b > 0, a ≥ q·b}, or None if its probability is zero. At least one of a and b must vary."""
+    """The event {b > 0, a ≥ q·b}, or None if its probability is zero. At least one of a and b must vary."""
     (a_mean, a_sd), (b_mean, b_sd) = (map(Fraction, normal) for normal in (a, b))
     # The second wall is across·x + up·y + lift ≥ 0, and the first is x ≥ edge.
     across, up, lift = -q * b_sd, a_sd, a_mean - q * b_mean
@@ -89,11 +89,11 @@ def wedge(a: Normal, b: Normal, q: Fraction) -> Wedge | None:
             x, y = edge, -(lift + across * edge) / up
     length = math.hypot(across, up)
     return Wedge(
-        np.array([_rounded(x, 10**150), _rounded(y, 10**150)]),
+        np.array([_clip_to_float(x, 10**150), _clip_to_float(y, 10**150)]),
         np.array([[1, 0], [float(across) / length, float(up) / length]]),
-        np.array([_rounded(x - edge, _LARGEST), _rounded(across * x + up * y + lift, _LARGEST) / length]),
+        np.array([_clip_to_float(x - edge, _LARGEST), _clip_to_float(across * x + up * y + lift, _LARGEST) / length]),
     )
 
 
-def _rounded(value: Fraction, largest: Fraction | int) -> float:
+def _clip_to_float(value: Fraction, largest: Fraction | int) -> float:
     return float(max(min(value, largest), -largest))

@@ -1,1 +1,4 @@
-"""The estimators as their papers give them. They are the baselines of the tuned ones, and `auto` never picks them."""
+"""The estimators as their papers give them, for comparison and citation. `auto` never picks them.
+
+Each keeps its paper's estimate, and adds checks that widen the interval, with a note, or leave only a bound.
+"""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from deeptail_estimators.gaussian.normal_tails import NormalTail
 from deeptail_estimators.methods.base import Estimator
 from deeptail_estimators.tallies.published import FittedWeights
 
-SAMPLERS = ("auto", "gibbs", "hit-and-run", "hamiltonian", "lagrangian")
+Sampler = Literal["auto", "gibbs", "hit-and-run", "hamiltonian", "lagrangian"]
+SAMPLERS: tuple[Sampler, ...] = get_args(Sampler)
 # The paper's M: the fewest draws of the estimating step.
 SCORED = 10_000
 
 
 def forecast(tail: NormalTail) -> tuple[int, float]:
-    """The coordinates in a draw, and roughly -ln p."""
+    """For the cost model: the number of coordinates in a draw, and a rough value of -ln p."""
     if tail.form is None:
         return 4, 1 - tail.exact_log_p()
     eigenvalues, observed = tail.form
@@ -28,10 +30,15 @@ def forecast(tail: NormalTail) -> tuple[int, float]:
 
 @dataclass(frozen=True, kw_only=True)
 class CrossEntropyMCMC(Estimator):
-    """Sample the null inside the tail with a Markov chain, fit a normal law to that, and importance-sample from it.
+    """Importance sampling from a normal proposal that is fitted to a Markov chain of null draws inside the tail.
 
-    `chain` is the number of states, the paper's N, and every batch runs a chain of its own. The `sampler` ``auto``
-    makes the paper's choice: ``hamiltonian`` for a quadratic form and ``gibbs`` for a ratio.
+    - `sampler`: ``gibbs``, ``hit-and-run``, ``hamiltonian`` or ``lagrangian``. ``auto`` makes the paper's choice:
+      ``hamiltonian`` for a quadratic form and ``gibbs`` for a ratio.
+    - `chain`: the number of states, the paper's N. Every batch runs a chain of its own.
+
+    It takes a `QuadraticForm` or a `NormalRatio`. With many dimensions and a far tail, the chain mixes slowly or the
+    proposal is too narrow, and the interval is then widened. With under 8 effective draws, or a chain that has not
+    mixed, the result is only a bound.
 
     >>> import deeptail as dt
     >>> hypothesis = dt.QuadraticForm([1, 1], 92.1)
@@ -40,7 +47,7 @@ class CrossEntropyMCMC(Estimator):
     """
 
     name, needs = "ce-mcmc", NormalTail
-    sampler: str = "auto"
+    sampler: Sampler = "auto"
     chain: int = 10_000
 
     def __post_init__(self) -> None:

@@ -2,7 +2,7 @@
 
 With one row in `walls` the region is quadratic, Σ walls[0, i]·z_i² + slack[0] ≥ 0, and the centre is 0. With more it
 is linear, walls @ z + slack ≥ 0. Every sampler advances `z` in place, writes one state to each row of `out`, and
-returns the number of moves accepted. `pace` is the time scale of the two that follow trajectories.
+returns the number of moves accepted. Only the two that follow trajectories use `time_scale`.
 """
 
 import math
@@ -13,9 +13,9 @@ from deeptail_estimators.jit.compile import inlined, kernel
 from deeptail_estimators.jit.random import STEP, U, fill_normal, mix, uniform
 from deeptail_estimators.published.truncated_kernels import inside, outside
 
-# A trajectory with more is rejected. Its reverse has as many, so the chain keeps its stationary law.
+# A trajectory with more bounces is rejected. Its reverse has as many, so the chain keeps its stationary distribution.
 MOST_BOUNCES = 400
-MOST_LEAPS = 100
+MOST_STEPS = 100
 
 
 @inlined
@@ -67,7 +67,7 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 def _line_move(
     walls: np.ndarray, slack: np.ndarray, centre: np.ndarray, z: np.ndarray, v: np.ndarray, state: np.uint64
 ) -> np.uint64:
-    """Draw from the law of the point given that it lies on the line through z along the unit vector v."""
+    """Draw from the distribution of the point given that it lies on the line through z along the unit vector v."""
     shift = 0.0
     for i in range(len(z)):
         shift += (centre[i] + z[i]) * v[i]
@@ -88,7 +88,13 @@ def _line_move(
 
 @kernel
 def gibbs(
-    walls: np.ndarray, slack: np.ndarray, centre: np.ndarray, pace: float, z: np.ndarray, out: np.ndarray, state: U
+    walls: np.ndarray,
+    slack: np.ndarray,
+    centre: np.ndarray,
+    time_scale: float,
+    z: np.ndarray,
+    out: np.ndarray,
+    state: U,
 ) -> int:
     """Draw each coordinate in turn given the others (Geweke 1991). A state is a whole sweep."""
     v = np.zeros(len(z))
@@ -117,7 +123,13 @@ def gibbs(
 
 @kernel
 def hit_and_run(
-    walls: np.ndarray, slack: np.ndarray, centre: np.ndarray, pace: float, z: np.ndarray, out: np.ndarray, state: U
+    walls: np.ndarray,
+    slack: np.ndarray,
+    centre: np.ndarray,
+    time_scale: float,
+    z: np.ndarray,
+    out: np.ndarray,
+    state: U,
 ) -> int:
     """Draw along a line whose direction is uniform (Chen and Schmeiser 1993)."""
     state = fill_normal(out.reshape(-1), state)
@@ -135,7 +147,13 @@ def hit_and_run(
 
 @kernel
 def hamiltonian(
-    walls: np.ndarray, slack: np.ndarray, centre: np.ndarray, pace: float, z: np.ndarray, out: np.ndarray, state: U
+    walls: np.ndarray,
+    slack: np.ndarray,
+    centre: np.ndarray,
+    time_scale: float,
+    z: np.ndarray,
+    out: np.ndarray,
+    state: U,
 ) -> int:
     """Exact trajectories x·cos t + v·sin t, which bounce off the walls (Pakman and Paninski 2014).
 
@@ -144,7 +162,7 @@ def hamiltonian(
     """
     state = fill_normal(out.reshape(-1), state)
     trial, curved, accepted = np.empty(len(z)), len(walls) == 1, 0
-    duration = math.tan(min(1.57, 50 * pace) / (1 if curved else 2))
+    duration = math.tan(min(1.57, 50 * time_scale) / (1 if curved else 2))
     for row in range(len(out)):
         v, left = out[row], duration
         _copy(z, trial)
@@ -184,12 +202,18 @@ def _energy(centre: np.ndarray, z: np.ndarray, v: np.ndarray) -> float:
 
 @kernel
 def lagrangian(
-    walls: np.ndarray, slack: np.ndarray, centre: np.ndarray, pace: float, z: np.ndarray, out: np.ndarray, state: U
+    walls: np.ndarray,
+    slack: np.ndarray,
+    centre: np.ndarray,
+    time_scale: float,
+    z: np.ndarray,
+    out: np.ndarray,
+    state: U,
 ) -> int:
     """The explicit integrator of Lan et al. (2015) in position and velocity, with a Metropolis test of the energy.
 
-    The Fisher metric of a normal law is constant, so the Christoffel terms vanish and the Jacobian is 1. A step of
-    the position is reflected off the walls. The length and number of the steps are random, which avoids cycles.
+    The Fisher metric of a normal distribution is constant, so the Christoffel terms vanish and the Jacobian is 1.
+    A step of the position is reflected off the walls. Steps are random in length and number, which avoids cycles.
     """
     state = fill_normal(out.reshape(-1), state)
     trial, accepted = np.empty(len(z)), 0
@@ -197,15 +221,15 @@ def lagrangian(
         v, bounces = out[row], 0
         _copy(z, trial)
         state += STEP
-        step = pace * (0.4 + 0.6 * uniform(mix(state)))
+        step = time_scale * (0.4 + 0.6 * uniform(mix(state)))
         state += STEP
-        leaps = 1 + int(uniform(mix(state)) * min(2 / pace, MOST_LEAPS))
+        steps = 1 + int(uniform(mix(state)) * min(2 / time_scale, MOST_STEPS))
         before = _energy(centre, z, v)
-        for leap in range(leaps + 1):
-            kick = step if 0 < leap < leaps else step / 2
+        for number in range(steps + 1):
+            kick = step if 0 < number < steps else step / 2
             for i in range(len(z)):
                 v[i] -= kick * (centre[i] + trial[i])
-            left = step if leap < leaps else 0.0
+            left = step if number < steps else 0.0
             while left > 0 and bounces < MOST_BOUNCES:
                 time, wall = left, -1
                 for j in range(len(walls)):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal, get_args
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from deeptail_estimators.tallies.published import ImpWeights
 from deeptail_estimators.tallies.simple import log_moments
 from deeptail_estimators.tallies.spu import observed_columns
 
-SHIFTS = ("equal", "ld")
+Shift = Literal["equal", "ld"]
+SHIFTS: tuple[Shift, ...] = get_args(Shift)
 SMALLEST = 10_000
 # The draws of a part are ranked among themselves. A larger batch is run in parts, which bounds the memory.
 LARGEST_PART = 1 << 20
@@ -23,10 +24,16 @@ LARGEST_PART = 1 << 20
 
 @dataclass(frozen=True, kw_only=True)
 class ImpFixed(Estimator):
-    """Draw from an equal mixture with a component for each power, aimed at that power's observed value.
+    """IMP: importance sampling for aSPU from an equal mixture, with a component aimed at each power's observed value.
 
-    The same weighted draws give each power's p-value, and then the chance that the smallest of them is as small.
-    `shift` is the direction in which powers 1 and 2 move the z-scores: ``equal`` for all alike, or ``ld`` for R·1.
+    - `shift`: the direction in which powers 1 and 2 move the z-scores: ``equal`` for all alike, or ``ld`` for R·1.
+      Singular LD always takes the second.
+
+    The same weighted draws give each power's p-value, and then the chance that the smallest of them is as small. They
+    seldom reach the other powers' critical values, so the paper's estimate can be many times too large. It is therefore
+    held between the smallest power's p-value and that times the number of powers, and ``details["log10_p_published"]``
+    has the paper's own number. Where shifts of single variants miss a tail that lies along a block of LD, the result is
+    only a bound.
 
     >>> import numpy as np
     >>> import deeptail as dt
@@ -36,7 +43,7 @@ class ImpFixed(Estimator):
 
     name, needs = "imp-fixed", PoweredSums
     stages: ClassVar[int] = 1
-    shift: str = "equal"
+    shift: Shift = "equal"
 
     def __post_init__(self) -> None:
         if self.shift not in SHIFTS:
@@ -51,23 +58,25 @@ class ImpFixed(Estimator):
     def run(
         self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf
     ) -> ImpWeights:
-        from deeptail_estimators.published.spu_mixture import SpuMixture, joined
+        from deeptail_estimators.published.spu_mixture import SpuMixture, join_draws
 
         null = PoweredSums.of(hypothesis)
         mixture = SpuMixture(null, self.shift == "equal")
         tally = ImpWeights.of(**observed_columns(mixture.powers, mixture.observed))
-        for part in _divided(samples, math.ceil(samples / LARGEST_PART)):
+        for part in _split_evenly(samples, math.ceil(samples / LARGEST_PART)):
             shares, stages = np.ones(len(mixture.powers)), []
-            for count in _divided(part, min(self.stages, part)):
+            for count in _split_evenly(part, min(self.stages, part)):
                 stages.append(mixture.draw(shares / shares.sum(), count, rng))
                 shares[np.argmin([log_moments(tail)[0] for tail in mixture.tails(stages[-1])])] *= 2
-            tally.merge(mixture.tally(joined(stages)))
+            tally.merge(mixture.tally(join_draws(stages)))
         return tally
 
 
 @dataclass(frozen=True, kw_only=True)
 class ImpAdaptive(ImpFixed):
-    """The same in five stages. After each, the power with the smallest p-value in that stage doubles its share.
+    """IMP2: `ImpFixed` in five stages. After each, the power with the smallest p-value in it doubles its share.
+
+    - `shift`: as in `ImpFixed`.
 
     >>> import numpy as np
     >>> import deeptail as dt
@@ -79,5 +88,6 @@ class ImpAdaptive(ImpFixed):
     stages = 5
 
 
-def _divided(total: int, parts: int) -> list[int]:
+def _split_evenly(total: int, parts: int) -> list[int]:
+    """Cut `total` into so many whole numbers, as equal as can be."""
     return [total // parts + (part < total % parts) for part in range(parts)]

@@ -19,7 +19,10 @@ class Ascent(NamedTuple):
 
 
 def ascend(region: Region, draws: int, rho: float, most: float, rng: np.random.Generator) -> Ascent:
-    """Refit to the top `rho` of `draws` points, with their likelihood ratios, until those are all inside."""
+    """Refit the proposal to the top share `rho` of `draws` weighted points, until those are all in the region.
+
+    It gives up after `most` levels.
+    """
     proposal, best, stalled = region.null, -np.inf, 0
     for levels in range(1, int(min(most, MOST_LEVELS)) + 1):
         z, log_weights, level = _elite(region, proposal, draws, round(rho * draws), rng)

@@ -1,8 +1,9 @@
 """Splitting at the median, with swaps as moves.
 
-A particle is a row of values whose first `size` are the group. Its score is their sum; or, where `ends` is not empty,
-the values are positions and the score is the Kolmogorov-Smirnov lead of `kernels.ks` (with `both`, the larger of the
-lead and the trail).
+A particle is a row of values whose first `size` are the group, and its score is their sum. Where `ends` is not empty,
+the values are positions and the score is the Kolmogorov-Smirnov *lead*: the most by which the group's distribution
+function is above that of the rest. The *trail* is the most by which it is below, and with `both` the score is the
+larger of the two.
 """
 
 import math
@@ -133,10 +134,11 @@ def split(
     limit: float,
     state: np.uint64,
 ) -> tuple[int, float, int, float, int, int]:
-    """One run for P(score ≥ target): how it ended, Σ ψ(K) - ψ(M + 1), the levels, about how many of
-    them fell on a tie, the draws, and the swaps accepted.
+    """Make one run of splitting for P(score ≥ target).
 
-    With `shared`, a particle whose trail reaches the target too counts as half, since the other side counts it also.
+    It returns how the run ended, the estimate Σ ψ(K) - ψ(M + 1) of ln p, the number of levels, about how many of them
+    fell on a tie, the draws, and the swaps accepted. With `shared`, a particle whose trail reaches the target too
+    counts as half, since the run for the opposite tail also counts it.
     """
     total, paths, middle = len(values), len(ends) > 0, particles // 2
     population = np.empty((particles, total), np.int64)

@@ -1,4 +1,4 @@
-"""Tails of a standard normal vector under quadratic or linear constraints, and the normal laws fitted to them."""
+"""Tails of a standard normal vector under quadratic or linear constraints, and the normal proposals fitted to them."""
 
 import math
 from abc import ABC, abstractmethod
@@ -19,7 +19,7 @@ BLOCK = 1 << 16
 
 
 class Proposal(NamedTuple):
-    """z = mean + root·x for standard normal x."""
+    """A normal proposal, whose draws are z = mean + root·x for standard normal x."""
 
     mean: np.ndarray
     root: np.ndarray  # a lower triangle, or the diagonal alone
@@ -44,7 +44,7 @@ class Region(ABC):
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> np.ndarray:
-        """A point inside."""
+        """A point inside the region, from which a chain can start."""
 
     @abstractmethod
     def margins(self, z: np.ndarray) -> np.ndarray:
@@ -52,19 +52,19 @@ class Region(ABC):
 
     @abstractmethod
     def features(self, z: np.ndarray) -> np.ndarray:
-        """What the fit depends on, in columns of a moderate scale."""
+        """The sufficient statistics of the points for `fit`, in columns of a moderate scale."""
 
     @abstractmethod
     def fit(self, features: np.ndarray, weights: np.ndarray) -> Proposal:
-        """By maximum likelihood. The weights sum to 1."""
+        """The normal proposal of maximum likelihood for these features, whose weights sum to 1."""
 
     @abstractmethod
     def draw(self, proposal: Proposal, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Standard normal x, and the points z that they give."""
 
     @abstractmethod
-    def standardised(self, proposal: Proposal, z: np.ndarray) -> np.ndarray:
-        """The x that give these points."""
+    def standardise(self, proposal: Proposal, z: np.ndarray) -> np.ndarray:
+        """The standard normal x from which the proposal gives the points z."""
 
     def log_weights(self, proposal: Proposal, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         """ln of the null's density over the proposal's."""
@@ -74,7 +74,7 @@ class Region(ABC):
 
 
 class Shell(Region):
-    """Σ λ_i z_i² ≥ q.
+    """The tail Σ λ_i z_i² ≥ q of a quadratic form.
 
     Changing the sign of a coordinate maps it onto itself, so the fit is to the points and all their mirror images:
     mean zero, and no correlation. A fit to the points alone halves p when a chain stays in one of two opposite lobes.
@@ -107,7 +107,7 @@ class Shell(Region):
         x = normals(rng, count, len(self.centre), np.float64)
         return x, x * proposal.root
 
-    def standardised(self, proposal: Proposal, z: np.ndarray) -> np.ndarray:
+    def standardise(self, proposal: Proposal, z: np.ndarray) -> np.ndarray:
         return z / proposal.root
 
 
@@ -149,7 +149,7 @@ class Corner(Region):
         x = normals(rng, 2, count, np.float64)
         return x.T, (proposal.root @ x + proposal.mean[:, None]).T
 
-    def standardised(self, proposal: Proposal, z: np.ndarray) -> np.ndarray:
+    def standardise(self, proposal: Proposal, z: np.ndarray) -> np.ndarray:
         x = (z - proposal.mean) / proposal.root.diagonal()
         x[:, 1] -= x[:, 0] * (proposal.root[1, 0] / proposal.root[1, 1])
         return x
@@ -213,6 +213,7 @@ class _Spread:
         self.moments = scale * self.moments + ((x.T * weights) @ x if x.shape[1] == 2 else weights @ (x * x))
 
     def beyond_noise(self) -> float:
+        """The ratio less three of its standard errors."""
         if not self.total:
             return 1.0
         widest = (np.linalg.eigvalsh(self.moments) if self.moments.ndim == 2 else self.moments).max()

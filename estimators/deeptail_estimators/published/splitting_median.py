@@ -24,7 +24,7 @@ _NONE = np.empty(0, np.int64)
 
 
 class Task(NamedTuple):
-    """A side of the tail, in the order of the arguments of `median_kernels.split`."""
+    """One tail of a test, as the first arguments of `median_kernels.split`."""
 
     values: np.ndarray
     starts: np.ndarray
@@ -37,10 +37,18 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class SplittingMedian(Estimator):
-    """Each level is the median of `particles` subsets. The lower half become copies of the upper, and all swap members
-    at random, staying at or above the level, until `alpha` swaps for each member have succeeded on average.
+    """Multilevel splitting of a permutation test, with each level at the median score of a population of subsets.
 
-    A sample is one such run. It fails where ties make a level repeat.
+    The lower half become copies of the upper half, and all then swap members at random while staying at or above the
+    level.
+
+    - `alpha`: the swaps that must succeed at each level, on average, for each member of a subset.
+    - `particles`: the number of subsets, which must be odd.
+
+    It takes a `TwoSample` with a built-in statistic. A sample is one whole run, and it makes at least four where the
+    paper makes one. The two tails of a test get runs of their own where ties or skew make them differ. It fails where
+    ties make a level repeat. Levels that fall on ties, and an `alpha` under 1, give a bias that more runs do not
+    remove; the interval is widened for that, and ``details["log10_p_se_published"]`` has the paper's error.
 
     >>> import deeptail as dt
     >>> hypothesis = dt.TwoSample(range(99), range(35, 134), "meandiff")

@@ -27,7 +27,7 @@ class Draws(NamedTuple):
 
 
 class SpuMixture:
-    """One component for each power, aimed at that power's observed value t. Draws are z = Lx, so R is never inverted.
+    """IMP's proposal, with a component aimed at each power's observed value t. Draws are z = Lx, so R is not inverted.
 
     Powers 1 and 2 shift all z-scores, alike if `equal`, to where the statistic is t. Higher ones shift one variant at
     random by t^(1/γ), and the others as its LD has it. Events and densities are even, so a shift's sign is not drawn.
@@ -54,7 +54,7 @@ class SpuMixture:
     def draw(self, shares: np.ndarray, count: int, rng: np.random.Generator) -> Draws:
         block = block_size(len(self.factor))
         blocks = [self._block(shares, min(block, count - done), rng) for done in range(0, count, block)]
-        return joined(blocks)
+        return join_draws(blocks)
 
     def _block(self, shares: np.ndarray, count: int, rng: np.random.Generator) -> Draws:
         size, rank = self.factor.shape
@@ -62,9 +62,10 @@ class SpuMixture:
         for i, chosen in enumerate(rng.multinomial(count, shares).tolist()):
             rows = x[start : (start := start + chosen)]
             rows += self.shifts[i] if i < self.dense else self.lengths[i] * self.factor[rng.integers(size, size=chosen)]
-        return self._scored(x, shares)
+        return self._score(x, shares)
 
-    def _scored(self, x: np.ndarray, shares: np.ndarray) -> Draws:
+    def _score(self, x: np.ndarray, shares: np.ndarray) -> Draws:
+        """The statistics and log weights of the draws x, under a mixture with these shares."""
         z, size, count = self.factor @ x.T, len(self.factor), len(x)
         statistics = statistics_of(z, self.powers)
 
@@ -99,7 +100,7 @@ class SpuMixture:
         for power, length in zip(self.powers, self.lengths, strict=True):
             if 2 < power < math.inf:
                 x = length * _likeliest_point(self.factor, int(power))
-                found[power] = float(self._scored(x[None].astype(self.dtype), shares).log_weights[0])
+                found[power] = float(self._score(x[None].astype(self.dtype), shares).log_weights[0])
         return found
 
     def tally(self, draws: Draws) -> ImpWeights:
@@ -116,7 +117,7 @@ class SpuMixture:
         return ImpWeights.of(draws=count, samples=count, **columns)
 
 
-def joined(parts: list[Draws]) -> Draws:
+def join_draws(parts: list[Draws]) -> Draws:
     return Draws(np.hstack([part.statistics for part in parts]), np.hstack([part.log_weights for part in parts]))
 
 
@@ -166,7 +167,7 @@ def _exact_tails(factor: np.ndarray, observed: dict[float, float]) -> dict[str, 
 
 
 def _multiplicity(draws: Draws, log_unit: float, best: int) -> dict[str, float]:
-    """The paper's p-value over the smallest of the powers' own, whose weights sum to exp(`log_unit`).
+    """Estimate the paper's p-value over the smallest of the powers' own, whose weights sum to exp(`log_unit`).
 
     A draw counts if, at some power, the other draws that exceed it weigh less than that. So the most extreme draw
     at each power always counts, whatever its own weight, and where the proposal does not reach a power's critical

@@ -10,7 +10,7 @@ from deeptail_estimators.jit.random import STEP, mix, uniform
 
 @kernel
 def _one_sided(start: float, width: float, state: np.uint64) -> tuple[float, np.uint64]:
-    """How far beyond `start` ≥ 0 the variable is, given that it is by at most `width` (Robert 1995)."""
+    """Draw the excess of a standard normal over `start` ≥ 0, given that it is from 0 to `width` (Robert 1995)."""
     lead = 2 / (start + math.sqrt(start * start + 4))
     rate = start + lead
     mass = 1.0 if rate * width > 40 else -math.expm1(-rate * width)
@@ -25,7 +25,7 @@ def _one_sided(start: float, width: float, state: np.uint64) -> tuple[float, np.
 
 @kernel
 def inside(shift: float, low: float, high: float, state: np.uint64) -> tuple[float, np.uint64]:
-    """A step t from `low` to `high`, such that shift + t is standard normal given that."""
+    """Draw t between `low` and `high`, such that shift + t is a standard normal confined to that range."""
     if shift + low >= 0:
         excess, state = _one_sided(shift + low, high - low, state)
         return low + excess, state
@@ -56,7 +56,7 @@ def _log_tail(x: float) -> float:
 
 @kernel
 def outside(shift: float, low: float, high: float, state: np.uint64) -> tuple[float, np.uint64]:
-    """A step t under `low` or over `high`, such that shift + t is standard normal given that."""
+    """Draw t under `low` or over `high`, such that shift + t is a standard normal confined to that range."""
     state += STEP
     if uniform(mix(state)) * (1 + math.exp(_log_tail(-shift - low) - _log_tail(shift + high))) < 1:
         return inside(shift, high, math.inf, state)

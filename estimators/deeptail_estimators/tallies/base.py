@@ -34,12 +34,12 @@ class Summary:
     trials: np.ndarray
     df: np.ndarray
     bound: np.ndarray  # only an upper limit is known
-    note: np.ndarray  # objects: "" or the estimator's doubt about itself
+    note: np.ndarray  # objects: "" or the estimator's warning about its estimate
     details: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of_counts(cls, hits: np.ndarray, trials: np.ndarray) -> Self:
-        """p = (hits + 1) / (trials + 1), with the Clopper-Pearson interval."""
+        """Summarise plain draws as p = (hits + 1) / (trials + 1), with the Clopper-Pearson interval."""
         misses = trials - hits
         with np.errstate(divide="ignore"):
             low = np.log(np.where(hits > 0, special.betaincinv(hits, misses + 1, 0.025), 0))
@@ -53,7 +53,10 @@ class Summary:
 
     @classmethod
     def of_logs(cls, log_p: np.ndarray, se: np.ndarray, df: np.ndarray | float = math.inf) -> Self:
-        """An estimate of ln p with its standard error. An estimate of -inf says nothing."""
+        """Summarise estimates `log_p` of ln p, with standard errors `se` that have `df` degrees of freedom.
+
+        An estimate of -inf counts as no estimate.
+        """
         df = np.broadcast_to(df, log_p.shape).astype(float)
         blank = ~np.isfinite(log_p) | ~np.isfinite(se) | (df < 1)
         se = np.where(blank, np.inf, se)
@@ -101,11 +104,12 @@ class Tally:
 
     @classmethod
     def empty(cls, rows: int = 1) -> Self:
+        """A tally of `rows` hypotheses that have had no draws."""
         return cls(np.tile(cls._blank, (rows, 1)))
 
     @classmethod
     def of(cls, **columns: float) -> Self:
-        """The one-row tally of a batch."""
+        """The one-row tally of a batch, from the values of its columns. A column that is left out adds nothing."""
         row = cls._blank.copy()
         for name, value in columns.items():
             row[cls.columns[name]] = value
@@ -132,4 +136,5 @@ class Tally:
                 merge.at(mine, rows, theirs)
 
     def summary(self) -> Summary:
+        """Each row's ln p with its standard error and interval."""
         raise NotImplementedError

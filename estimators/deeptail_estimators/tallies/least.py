@@ -19,7 +19,7 @@ FEWEST_REPLICATES = 16
 
 
 def _details(tally: Tally) -> dict[str, np.ndarray]:
-    """Of the ρ with the least p-value, or the lowest such ρ. A test of one statistic has none."""
+    """The ρ with the smallest p-value (the lowest, on a tie) and its statistic. They are NaN for a test without ρ."""
     observed = np.array([tally[name] for name in OBSERVED])
     own = np.array([tally[name] for name in LOG_OWN])
     best = (own <= own.min(axis=0) + 1e-9).argmax(axis=0)
@@ -29,6 +29,8 @@ def _details(tally: Tally) -> dict[str, np.ndarray]:
 
 
 class LeastKnown(Known):
+    """An exact p-value of an association test, with each ρ's own p-value and observed value."""
+
     kind = "least_known"
     MAXIMA = (*Known.MAXIMA, *LOG_OWN, *OBSERVED)  # type: ignore[assignment]
 
@@ -39,7 +41,7 @@ class LeastKnown(Known):
 
 
 class LeastCounts(Tally):
-    """Plain draws. `variance` is that of the hits."""
+    """The hits among plain draws of an association test. `variance` is the variance of the number of hits."""
 
     kind = "least_counts"
     SUMS = (*Tally.SUMS, "hits", "variance", "jumps")

@@ -1,4 +1,4 @@
-"""The tallies of the published estimators, which carry their checks of themselves."""
+"""The tallies of the published estimators, with the diagnostics that widen an interval or leave only a bound."""
 
 import math
 from typing import Self
@@ -7,12 +7,12 @@ import numpy as np
 from scipy import special
 
 from deeptail_estimators.tallies.base import Summary, Tally
-from deeptail_estimators.tallies.simple import UNEVEN_WEIGHTS, Weights, doubtful, weighted_mean, widened
+from deeptail_estimators.tallies.simple import UNEVEN_WEIGHTS, Weights, has_uneven_weights, weighted_mean, widen_error
 from deeptail_estimators.tallies.spu import POWERS, SpuWeights
 
 # Below this many effective draws an estimate is often too small by orders of magnitude, which no interval shows.
 FEWEST_EFFECTIVE, FEWEST_EFFECTIVE_IMP = 8, 25
-# The share of a chain's variance between its stretches at which it is doubted, and at which it is disbelieved.
+# The share of a chain's variance between its segments at which the interval is widened, and at which it is a bound.
 SLOW_DRIFT, STUCK_DRIFT = 0.3, 0.6
 # The same for the second moment of the tail over that of the proposal.
 WIDE_SPREAD, LOST_SPREAD = 1.5, 2.2
@@ -24,7 +24,7 @@ def _add_note(summary: Summary, rows: np.ndarray, note: str) -> None:
     summary.note[rows] = [f"{old}; {note}" if old else note for old in summary.note[rows]]
 
 
-def _limit(summary: Summary, log_ceiling: np.ndarray, remedy: str) -> None:
+def _set_upper_limit(summary: Summary, log_ceiling: np.ndarray, remedy: str) -> None:
     """Where there is no estimate, give the upper limit that needs no simulation."""
     rows = summary.bound & np.isfinite(log_ceiling)
     summary.log_p[rows] = summary.high[rows] = np.minimum(log_ceiling[rows], 0)
@@ -62,16 +62,16 @@ class FittedWeights(Weights):
             }
         slow, sparse, stuck = drift > SLOW_DRIFT, sparsity > 1 / FEWEST_FITTED, drift > STUCK_DRIFT
         narrow, lost = spread > WIDE_SPREAD, spread > LOST_SPREAD
-        error = np.hypot(widened(se, effective, largest) * np.where(slow | sparse | narrow, 2, 1), missed)
+        error = np.hypot(widen_error(se, effective, largest) * np.where(slow | sparse | narrow, 2, 1), missed)
         error[stuck | lost | (effective < FEWEST_EFFECTIVE)] = np.inf
         summary = Summary.of_logs(log_p, error, np.maximum(effective - 1, 1))
-        _add_note(summary, doubtful(effective, largest), UNEVEN_WEIGHTS)
+        _add_note(summary, has_uneven_weights(effective, largest), UNEVEN_WEIGHTS)
         _add_note(summary, slow, "the chain mixes slowly, so the interval is widened")
         _add_note(summary, sparse, "the proposal was fitted to a few heavy draws, so the interval is widened")
         _add_note(
             summary, narrow | (missed > 2 * se), "the proposal misses part of the tail, so the interval is widened"
         )
-        _limit(summary, self["log_ceiling"], "use ce")
+        _set_upper_limit(summary, self["log_ceiling"], "use ce")
         summary.note[lost] = "the proposal is far narrower than the tail, so only an upper limit is known; use ce"
         summary.note[stuck] = "the chain has not mixed, so only an upper limit is known; use another sampler, or ce"
         summary.details = details
@@ -81,8 +81,9 @@ class FittedWeights(Weights):
 class ImpWeights(SpuWeights):
     """The draws of IMP, which give the powers' own p-values and the multiplicity at once.
 
-    `leeway` sums, with `weight`, how far the logarithm of the multiplicity may be off through powers whose critical
-    value the draws did not reach. `log_published` sums the weights of the paper's estimate with no limits applied.
+    `leeway` is how far the logarithm of the multiplicity may be off because the draws did not reach some powers'
+    critical values, summed over the batches with the weights `weight`. `log_published` sums the importance weights of
+    the paper's own estimate, to which no limits are applied.
     """
 
     kind = "imp_weights"
@@ -97,10 +98,10 @@ class ImpWeights(SpuWeights):
         checks = np.array([self["log_check_1"], self["log_check_2"]])
         checked = np.vstack([np.where(np.isfinite(checks), checks, each[:2]), each[2:]])
         with np.errstate(all="ignore"):
-            leeway, misfit = self["leeway"] / self["weight"], np.abs(checked.min(axis=0) - each.min(axis=0))
+            leeway, discrepancy = self["leeway"] / self["weight"], np.abs(checked.min(axis=0) - each.min(axis=0))
             published = (self["log_published"] - np.log(self["weight"])) / math.log(10)
-            missed = misfit > 2 * found.se
-            error = np.sqrt(found.se**2 + (leeway / 2) ** 2 + np.where(missed, misfit, 0) ** 2)
+            missed = discrepancy > 2 * found.se
+            error = np.sqrt(found.se**2 + (leeway / 2) ** 2 + np.where(missed, discrepancy, 0) ** 2)
         # A share above 1 is that of a draw at the peak of the tail, which the draws have then not come near.
         few, unvisited = (
             found.details["effective_draws"] < FEWEST_EFFECTIVE_IMP,
@@ -111,13 +112,13 @@ class ImpWeights(SpuWeights):
         summary.note[~summary.bound] = found.note[~summary.bound]
         _add_note(summary, leeway > found.se, "the draws do not reach every power's tail, so the interval is widened")
         _add_note(summary, missed, "power 1 or 2 disagrees with its exact p-value, so the interval is widened")
-        _limit(summary, self["log_ceiling"], "use imp")
+        _set_upper_limit(summary, self["log_ceiling"], "use imp")
         summary.details = found.details | {"log10_p_published": published}
         return summary
 
 
 class MedianRuns(Tally):
-    """Moments of the logarithms from independent runs, with sums of the paper's variance and of tied levels."""
+    """The runs of ``splitting-median``: moments of their ln p, and sums of the paper's variance and of tied levels."""
 
     kind = "median_runs"
     SUMS = (*Tally.SUMS, "accepted", "levels", "logs", "squared_logs", "variance", "ties", "alpha")

@@ -1,4 +1,4 @@
-"""The tally of splitting."""
+"""The tally of multilevel splitting."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ POOR_MIXING = 8
 
 
 class Replicates(Tally):
-    """Moments of independent, unbiased estimates of each side's probability."""
+    """Moments of independent, unbiased estimates of p, apart for the observed (near) and the opposite (far) tail."""
 
     kind = "replicates"
     SUMS = (
@@ -28,7 +28,7 @@ class Replicates(Tally):
     def of_logs(
         cls, logs: list[np.ndarray], draws: int, accepted: int, particles: np.ndarray, stalled: int = 0
     ) -> "Replicates":
-        """`logs` has an array of the replicates' logarithms for each side, and `particles` their populations."""
+        """Tally a batch. `logs` has the replicates' ln p for each tail, and `particles` their population sizes."""
         columns = {"inverse_particles": (1 / particles).sum()}
         for side, values in zip(SIDES, logs, strict=False):
             columns[f"{side}_logs"], columns[f"{side}_squared_logs"] = values.sum(), values @ values
@@ -71,11 +71,12 @@ class Replicates(Tally):
         count, log_sum = self["samples"], self[f"{side}_log_sum"]
         centre = self[f"{side}_logs"] / count
         spread = np.maximum(self[f"{side}_squared_logs"] - count * centre**2, 0) / (count - 1)
-        # Each halving of independent particles adds 1 / particles to s². Less is luck, and only half believed.
+        # Each halving of independent particles adds 1 / particles to s². A smaller spread is chance, so it is moved
+        # half way to that.
         per_level = self["inverse_particles"] / count
         ideal = np.abs(centre) / np.log(2) * per_level
-        believed = np.maximum(spread, (spread + ideal) / 2)
-        log_normal_variance = believed / count + believed**2 / (2 * (count - 1))
+        assumed = np.maximum(spread, (spread + ideal) / 2)
+        log_normal_variance = assumed / count + assumed**2 / (2 * (count - 1))
         seen_variance = (count * np.exp(self[f"{side}_log_sum_squares"] - 2 * log_sum) - 1) / (count - 1)
         excess = spread / (ideal + per_level)
         poor = excess > POOR_MIXING

@@ -47,14 +47,14 @@ class Weights(Tally):
         log_p, se, effective = weighted_mean(self["log_sum"], self["log_sum_squares"], self["samples"])
         with np.errstate(invalid="ignore"):
             largest = np.exp(self["log_largest"] - self["log_sum"])
-        se = np.hypot(se, self._unseen())
-        summary = Summary.of_logs(log_p, widened(se, effective, largest), np.maximum(effective - 1, 1))
-        summary.note[doubtful(effective, largest) & ~summary.bound] = UNEVEN_WEIGHTS
+        se = np.hypot(se, self._unseen_share())
+        summary = Summary.of_logs(log_p, widen_error(se, effective, largest), np.maximum(effective - 1, 1))
+        summary.note[has_uneven_weights(effective, largest) & ~summary.bound] = UNEVEN_WEIGHTS
         summary.details = {"effective_draws": effective, "largest_weight_share": largest}
         return summary
 
-    def _unseen(self) -> np.ndarray | float:
-        """The share of the estimate that may be missing."""
+    def _unseen_share(self) -> np.ndarray | float:
+        """The share of p that weights which have not been drawn yet may add."""
         return 0.0
 
 
@@ -64,7 +64,7 @@ class CappedWeights(Weights):
     kind = "capped_weights"
     LOG_SUMS = (*Weights.LOG_SUMS, "log_caps")  # type: ignore[assignment]
 
-    def _unseen(self) -> np.ndarray | float:
+    def _unseen_share(self) -> np.ndarray | float:
         with np.errstate(all="ignore"):
             return np.exp(self["log_caps"] - self["log_sum"]) / self["samples"]
 
@@ -107,10 +107,11 @@ def weighted_mean(
         return log_sum - np.log(samples), np.sqrt(variance + ROUNDING**2), effective
 
 
-def doubtful(effective: np.ndarray, largest: np.ndarray) -> np.ndarray:
+def has_uneven_weights(effective: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    """Whether there are too few effective draws, or the largest weight has over a tenth of the total."""
     return (effective < FEW_EFFECTIVE_DRAWS) | (largest > 0.1)
 
 
-def widened(se: np.ndarray, effective: np.ndarray, largest: np.ndarray) -> np.ndarray:
+def widen_error(se: np.ndarray, effective: np.ndarray, largest: np.ndarray) -> np.ndarray:
     """Double the error where uneven weights suggest that larger ones have not been seen yet."""
-    return np.where(doubtful(effective, largest), 2 * se, se)
+    return np.where(has_uneven_weights(effective, largest), 2 * se, se)

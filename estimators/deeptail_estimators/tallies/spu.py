@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from deeptail_estimators.tallies.base import Summary, Tally
-from deeptail_estimators.tallies.simple import ROUNDING, UNEVEN_WEIGHTS, doubtful, weighted_mean, widened
+from deeptail_estimators.tallies.simple import ROUNDING, UNEVEN_WEIGHTS, has_uneven_weights, weighted_mean, widen_error
 
 POWERS = (1, 2, 3, 4, 5, 6, 7, 8, math.inf)
 # With weights a_b for the batches: Σ a_b, Σ a_b·multiplicity_b and Σ a_b²·(relative variance)_b.
@@ -24,7 +24,7 @@ def _each_power(prefix: str) -> tuple[str, ...]:
 
 
 def elasticity(p_min: np.ndarray, multiplicity: np.ndarray) -> np.ndarray:
-    """d ln p / d ln p_min, taking the powers as some number of independent tests. It is 1 in the tail."""
+    """How fast ln p changes with ln p_min, if the powers were some number of independent tests. It is 1 in the tail."""
     p_min = np.clip(p_min, 1e-12, 1 - 1e-9)
     p = np.clip(p_min * multiplicity, p_min, 1 - 1e-9)
     return np.log1p(-p) / np.log1p(-p_min) * (1 - p) / (1 - p_min) * p_min / p
@@ -35,7 +35,7 @@ def observed_columns(powers: Sequence[float], observed: np.ndarray) -> dict[str,
 
 
 class _SpuTally(Tally):
-    """Each power's observed value is kept too, since only the merged draws tell which power wins."""
+    """The base of aSPU's tallies. It keeps each power's observed value, since only merged draws tell which is best."""
 
     MAXIMA = _each_power("observed")
 
@@ -60,7 +60,10 @@ class _SpuTally(Tally):
 
 
 class SpuCounts(_SpuTally):
-    """Plain draws. A power that is not tested has infinite hits, and `variance` is that of the whole estimate."""
+    """The hits of each power among plain draws.
+
+    A power that is not tested has infinite hits, and `variance` is that of the whole estimate.
+    """
 
     kind = "spu_counts"
     SUMS = (*Tally.SUMS, *_MULTIPLICITY, *_each_power("hits"))
@@ -82,7 +85,7 @@ class SpuCounts(_SpuTally):
 
 
 class SpuWeights(_SpuTally):
-    """Weighted draws: some for each power's own p-value, and independent ones for the multiplicity."""
+    """Sums of importance weights for each power's own p-value, and the estimate of the multiplicity."""
 
     kind = "spu_weights"
     SUMS = (*Tally.SUMS, *_MULTIPLICITY, "effective", *_each_power("samples"))
@@ -97,7 +100,7 @@ class SpuWeights(_SpuTally):
             known = np.isfinite(exact)
             used = known | (self._by_power("samples") > 0)
             each = np.where(known, exact, np.where(used, each, np.inf))
-            se = np.where(known | ~used, 0, widened(se, effective, largest))
+            se = np.where(known | ~used, 0, widen_error(se, effective, largest))
             best = each.argmin(axis=1)
             log_p_min = np.minimum(each[rows, best], 0)
             # A power that is only just behind the best may in truth be ahead, so its error counts in part.
@@ -106,11 +109,13 @@ class SpuWeights(_SpuTally):
 
             multiplicity = self["multiplicity"] / self["weight"]
             variance = self["variance"] / self["weight"] ** 2
-            variance = widened(np.sqrt(variance), self["effective"], np.zeros(len(self))) ** 2
+            variance = widen_error(np.sqrt(variance), self["effective"], np.zeros(len(self))) ** 2
             total = np.sqrt((elasticity(np.exp(log_p_min), multiplicity) * se_min) ** 2 + variance + ROUNDING**2)
             summary = Summary.of_logs(log_p_min + np.log(multiplicity), total)
-        uneven = (doubtful(effective, largest) & ~known & (contention > 0)).any(axis=1)
-        summary.note[(uneven | doubtful(self["effective"], np.zeros(len(self)))) & ~summary.bound] = UNEVEN_WEIGHTS
+        uneven = (has_uneven_weights(effective, largest) & ~known & (contention > 0)).any(axis=1)
+        summary.note[(uneven | has_uneven_weights(self["effective"], np.zeros(len(self)))) & ~summary.bound] = (
+            UNEVEN_WEIGHTS
+        )
         summary.details = self._details(each, se, used, multiplicity) | {
             "effective_draws": np.where(known[rows, best], self["effective"], effective[rows, best]),
             "largest_weight_share": largest[rows, best],

@@ -157,18 +157,20 @@ def thin_out(cosines: np.ndarray, closest: float, kept: np.ndarray) -> None:
 
 
 @kernel
-def add_crowds(correlations: np.ndarray, threshold: float, crowds: np.ndarray) -> None:
-    """For the pairs on and above the diagonal, add to each variant about the chance that the other is beyond the
-    threshold when it is."""
+def add_exceedances(correlations: np.ndarray, threshold: float, counts: np.ndarray) -> None:
+    """Add to each variant's count about how many variants exceed the threshold, given that it does.
+
+    Only the `correlations` on and above the diagonal are read.
+    """
     for j in range(len(correlations)):
-        row, later, total = correlations[j, j + 1 :], crowds[j + 1 :], F(1)
+        row, later, total = correlations[j, j + 1 :], counts[j + 1 :], F(1)
         for i in range(len(row)):
             r = F(abs(row[i]))
             distance = F(threshold) * np.sqrt(abs((F(1) - r) / (F(1) + r)))
             chance = _exp(-distance * (F(0.8) + F(0.37) * distance))  # close to 2Φ(-distance)
             total += chance
             later[i] += chance
-        crowds[j] += total
+        counts[j] += total
 
 
 @kernel

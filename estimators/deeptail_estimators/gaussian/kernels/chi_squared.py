@@ -1,4 +1,4 @@
-"""Tails of the chi-squared law for whole arrays, in logarithms."""
+"""Tails of the chi-squared distribution for whole arrays, in logarithms."""
 
 import numpy as np
 

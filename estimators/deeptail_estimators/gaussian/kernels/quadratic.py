@@ -56,7 +56,11 @@ def log_chi2_tail(x: float, degrees: float) -> float:
 
 @kernel
 def tilted_variances(eigenvalues: np.ndarray, target: float) -> np.ndarray:
-    """s_i² = 1 / (1 - 2θλ_i), with θ ≥ 0 such that Σ λ_i s_i² = target; all 1 for a target under the mean."""
+    """The variances of the exponential tilt under which Q has the mean `target`.
+
+    They are s_i² = 1 / (1 - 2θλ_i), with θ ≥ 0 such that Σ λ_i s_i² = target; all are 1 for a target under the null
+    mean.
+    """
     # The unknown is gap = 1 - 2θ, which keeps its precision when θ is close to the pole.
     low, high = min(1 / max(target, 1e-300), 1.0), 1.0
     for _ in range(50):
@@ -78,7 +82,10 @@ def tilted_variances(eigenvalues: np.ndarray, target: float) -> np.ndarray:
 def radial_log_weights(
     eigenvalues: np.ndarray, variances: np.ndarray, observed: float, out: np.ndarray, state: np.uint64
 ) -> None:
-    """With x ~ N(0, I) and y = s·x: ln of chi2.sf(q·|y|² / Σ λ_i y_i², d) · Π s_i · (|x|² / |y|²)^(d/2)."""
+    """Fill `out` with log importance weights for P(Q ≥ q), in which the radius is integrated exactly.
+
+    With x ~ N(0, I) and y = s·x, a weight is chi2.sf(q·|y|² / Σ λ_i y_i², d) · Π s_i · (|x|² / |y|²)^(d/2).
+    """
     d = len(eigenvalues)
     log_scale = 0.0
     for variance in variances:

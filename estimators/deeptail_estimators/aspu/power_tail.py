@@ -4,8 +4,8 @@ Such a tail is a union of bumps around the directions in which |SPU| grows faste
 gene it also has a broad part in which all z-scores are a little large. The mixture has a family for each:
 
 - *peaks* and *starts*, which are found once for a gene;
-- *tangents*: one climbing step from pilot draws that are in the tail. It removes their noise along the directions in
-  which the tail is flat, and keeps it along ridges, so these cover what lies between the peaks;
+- *tangents*: one step of gradient ascent from pilot draws in the tail. It removes their noise along the directions
+  in which the tail is flat, and keeps it along ridges, so these cover what lies between the peaks;
 - two *stretches* of the variances, as for power 2.
 
 Each pilot round refits the families' shares and lengths by cross-entropy, as one step of EM.
@@ -20,36 +20,40 @@ from deeptail_estimators.aspu.geometry import radius
 from deeptail_estimators.aspu.mixture import Mixture, Part, Shifts
 from deeptail_estimators.aspu.peaks import Peaks
 
-# A pilot is repeated, up to so many rounds, while its hits are worth fewer even draws than this share of it.
+# A pilot is repeated, up to so many rounds, while its effective sample size is under this share of its draws.
 ROUNDS, _EVEN_ENOUGH = 3, 0.07
 TANGENTS = 24
 # The part of the mixture that stays evenly divided among the families, whatever a noisy pilot says.
 DEFENSIVE = 0.25
-# A pilot that never came out even may have seen only one of many peaks, so those keep at least this share.
+# A pilot whose weights stayed uneven may have seen only one of many peaks, so those keep at least this share.
 _LEAST_FOR_PEAKS = 0.5
 
 
 @dataclass
 class Fit:
+    """A fitted proposal, as the parts of a mixture with their shares, and the pilot's estimate."""
+
     parts: list[tuple[float, Part]]
     log_weights: np.ndarray  # of the last round's hits
     draws: int  # of all rounds
 
 
 class PowerTail:
+    """Fits a proposal to the tail of one power."""
+
     def __init__(self, peaks: Peaks) -> None:
         self.peaks, self.geometry, self.power = peaks, peaks.geometry, peaks.power
 
     def fit_to_value(self, threshold: float, draws: int, rng: np.random.Generator) -> Fit:
-        """Aim at |SPU| ≥ threshold, with `draws` in each round."""
+        """Fit a proposal to the event |SPU| ≥ threshold, with `draws` in each round of the pilot."""
         return self._fit(self.peaks.excess(threshold), threshold, math.nan, draws, rng)
 
     def fit_to_level(self, log_p: float, draws: int, rng: np.random.Generator) -> Fit:
-        """Aim at the tail that has this probability."""
+        """Fit a proposal to the tail whose probability is exp(`log_p`)."""
         peaks, shift = self.peaks.families[0], radius(log_p)
         # The level is shared among the peaks, so each lies further out.
-        crowd = np.exp(-peaks.behind(shift * peaks.gains[0])).sum()
-        return self._fit(math.sqrt(shift**2 + 2 * math.log(crowd)) * peaks.gains[0], None, log_p, draws, rng)
+        effective_peaks = np.exp(-peaks.log_deficits(shift * peaks.gains[0])).sum()
+        return self._fit(math.sqrt(shift**2 + 2 * math.log(effective_peaks)) * peaks.gains[0], None, log_p, draws, rng)
 
     def _fit(self, excess: float, threshold: float | None, level: float, draws: int, rng: np.random.Generator) -> Fit:
         geometry, families, spent = self.geometry, self.peaks.families, 0
@@ -108,7 +112,7 @@ class PowerTail:
         points = (np.arange(TANGENTS) + rng.random()) / TANGENTS
         picked, copies = np.unique(np.cumsum(weights)[:-1].searchsorted(points), return_counts=True)
         chosen = x[picked]
-        tangents = self.peaks.climb(chosen / np.linalg.norm(chosen, axis=1, keepdims=True), 0.0)
+        tangents = self.peaks.ascend(chosen / np.linalg.norm(chosen, axis=1, keepdims=True), 0.0)
         means = tangents * np.einsum("ij,ij->i", tangents, chosen)[:, None]
         even = DEFENSIVE / len(fitted)
         fitted = [(0.8 * (even + (1 - DEFENSIVE) * share), part) for share, part in fitted]
