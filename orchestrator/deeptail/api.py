@@ -1,9 +1,11 @@
 """`run`, `merge` and `open_results`."""
 
 import datetime
+import inspect
 import os
 import signal
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 from deeptail.engine.clusters.cluster import ClientCluster, Cluster, LocalCluster
@@ -11,6 +13,11 @@ from deeptail.engine.clusters.memory import shortage
 from deeptail.engine.driver.signals import RESUMABLE, Stop, Stopped
 from deeptail.engine.progress import Listener
 from deeptail.engine.settings import duration, whole_number
+from deeptail.scans.compare.options import CompareOptions
+from deeptail.scans.gene_sets.options import GseaOptions, SetsOptions
+from deeptail.scans.genes.options import GenesOptions
+from deeptail.scans.options import respeller
+from deeptail.scans.regions.options import RegionsOptions
 from deeptail_storage.errors import InputError
 from deeptail_storage.runs.paths import place_of
 
@@ -126,7 +133,9 @@ def run(
 
     for_scan = names is None and not isinstance(hypotheses, Mapping)
     cluster = Cluster() if dry_run else _cluster(workers, client, dashboard, for_scan)
-    return _supervised(work, cluster, None if dry_run else max_time, "call run again with the same out" if out else "")
+    remedy = "call run again with the same out" if out else ""
+    with _naming_keywords([out, *getattr(hypotheses, "__dict__", {}).values()]):
+        return _supervised(work, cluster, None if dry_run else max_time, remedy)
 
 
 def merge(
@@ -168,7 +177,14 @@ def merge(
 
         return merging.merge([place_of(folder) for folder in folders], place_of(out), changes, (), session)
 
-    return _supervised(work, _cluster(workers, client, None, True), max_time, "call merge again with the same out")
+    with _naming_keywords([out, *folders]):
+        return _supervised(work, _cluster(workers, client, None, True), max_time, "call merge again with the same out")
+
+
+def _naming_keywords(given: Iterable[object]) -> AbstractContextManager[None]:
+    """A context in which errors and log lines name keywords in place of flags. The `given` paths stay as they are."""
+    scans = GenesOptions, RegionsOptions, SetsOptions, CompareOptions, GseaOptions
+    return respeller(*scans, others=inspect.signature(run).parameters, given=given).respelling()
 
 
 def _supervised(

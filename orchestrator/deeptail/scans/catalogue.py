@@ -5,7 +5,9 @@
 
 import pkgutil
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+from deeptail.scans.options import Option, check_choice
 
 
 class Test(NamedTuple):
@@ -27,7 +29,7 @@ _SKATO = (
     "Biostatistics 13:762–775.]]"
 )
 
-# By scan and by name. A scan's first test is its default, but that of regions is skat.
+# By scan and by name. Settings that name no test mean the scan's first.
 TESTS = {
     "genes": {
         "aspu": Test("genes.tests:aspu", "aSPU", f"{_ASPU} [sumstats]", options=("powers",)),
@@ -65,9 +67,30 @@ TESTS = {
     },
     "gsea": {"gsea": Test(None, "enrichment score", "the weighted running-sum enrichment score [gsea]")},
 }
+# The same names for type checkers, which cannot read the table. A test checks that the two agree.
+GenesTest = Literal["aspu", "sumsq"]
+RegionsTest = Literal["burden", "skat", "skato", "omnibus", "aspu"]
+CompareTest = Literal[
+    "mannwhitney", "ks", "meandiff", "ratio", "ratio-normal", "welch", "signedrank", "kruskal", "pearson", "spearman",
+    "logrank",
+]  # fmt: skip
+# The usual combinations as text. Any other runs too, but passes a type checker only as a list.
+RegionsTestsText = Literal[
+    "burden,skat", "skat,burden", "burden,skato", "skato,burden", "skat,skato", "skato,skat", "burden,skat,skato",
+    "skat,burden,skato", "burden,omnibus", "skat,omnibus", "skato,omnibus", "burden,skat,omnibus",
+    "burden,skato,omnibus", "burden,skat,skato,omnibus", "burden,aspu", "skat,aspu", "burden,skat,aspu",
+]  # fmt: skip
+
 # What stands for a function that was given in Python as the test.
 FUNCTION = "function"
 _FUNCTION = Test(None, "a function", "a statistic given as a function")
+
+
+def option_of_tests(scan: str) -> Option:
+    """The declaration of a scan's ``--test``."""
+    tests = TESTS[scan]
+    titles = "; ".join(f"{name}: {test.title}" for name, test in tests.items())
+    return Option(None, f"{titles}.", check=lambda name, value: check_choice(name, value, tests), choices=tests)
 
 
 def chosen_names(scan: str, settings: Mapping[str, Any]) -> list[str]:
@@ -80,5 +103,5 @@ def chosen_tests(scan: str, settings: Mapping[str, Any]) -> list[Test]:
 
 
 def chosen_test(scan: str, settings: Mapping[str, Any]) -> Test:
-    """For a scan that runs one test."""
+    """The test of a scan that runs only one."""
     return chosen_tests(scan, settings)[0]

@@ -1,12 +1,9 @@
-"""What all scans do alike: checking options, keeping the log, and naming and sorting hypotheses."""
+"""What all scans do alike: keeping the log, and naming and sorting hypotheses."""
 
-import math
 import os
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,18 +12,14 @@ from threadpoolctl import threadpool_limits
 
 from deeptail.engine.study import Scan, Study
 from deeptail.scans.assembled import named_rows
-from deeptail_estimators.aspu.hypothesis import check_powers
-from deeptail_storage.errors import InputError
+from deeptail.scans.options import CommonOptions, listed
 from deeptail_storage.fingerprint import array_fingerprint, file_fingerprint
 from deeptail_storage.genotypes.genome import MAX_NUMBER, chromosome_of
 from deeptail_storage.genotypes.panel import Panel
-from deeptail_storage.messages import Caution, Line, Say, quoted
+from deeptail_storage.messages import Caution, Line, Say
 from deeptail_storage.tables.keys import scramble
 from deeptail_storage.tables.table import is_path
 from deeptail_storage.tables.text import Limits
-
-ALTERNATIVES = ("two-sided", "greater", "less")
-DEFAULT_POWERS = (1, 2, 4, 8, math.inf)
 
 
 class Reading:
@@ -86,78 +79,17 @@ class Reading:
         self.attributes["settings"] |= {k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class FileScan(Scan):
+class FileScan(Scan, CommonOptions):
     """A scan whose inputs pass through the text reader and its limits."""
-
-    max_line_mb: float = 64
-    max_input_gb: float | None = None
-    only: Any = None
 
     def read(self, say: Say) -> Study:
         # Sums come out the same to the last bit only for one number of threads.
         with threadpool_limits(1):
             study = self._read(log := Reading(say, Limits(self.max_line_mb, self.max_input_gb)))
-        return study if self.only is None else named_rows(study, self.only, log)
+        return study if self.only is None else named_rows(study, listed(self.only), log)
 
     @abstractmethod
     def _read(self, log: Reading) -> Study: ...
-
-    def __post_init__(self) -> None:
-        self._check_range("max_line_mb", 1e-6, 2000)
-        self._check_range("max_input_gb", 1e-9, optional=True)
-        if self.only is not None:
-            self.only = sorted(set(self._checked_list("only")))
-
-    def _checked_list(self, keyword: str) -> list[str]:
-        given = getattr(self, keyword)
-        if not (names := listed(given if isinstance(given, Iterable) else [given])):
-            raise InputError(f"{flag(keyword)}: it names nothing; give one or more names, or leave it out")
-        return names
-
-    def _check_choice(self, keyword: str, choices: Sequence[str]) -> None:
-        if (value := getattr(self, keyword)) not in choices:
-            raise InputError(f"{flag(keyword)}: {quoted(value)} is unknown; use one of {', '.join(choices)}")
-
-    def _check_range(
-        self, keyword: str, low: float, high: float = math.inf, *, whole: bool = False, optional: bool = False
-    ) -> None:
-        value = getattr(self, keyword)
-        if value is None and optional:
-            return
-        if not (isinstance(value, Real) and math.isfinite(value) and low <= float(value) <= high) or (
-            whole and value % 1
-        ):
-            span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
-            raise InputError(f"{flag(keyword)}: {value!r} cannot be used; give a {'whole ' * whole}number {span}")
-        setattr(self, keyword, int(float(value)) if whole else float(value))
-
-    def _check_one_of(self, *keywords: str) -> None:
-        if sum(getattr(self, keyword) is not None for keyword in keywords) != 1:
-            raise InputError(f"the variants need one grouping; give exactly one of {', '.join(map(flag, keywords))}")
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} scan>"
-
-
-def flag(keyword: str) -> str:
-    return "--" + keyword.replace("_", "-")
-
-
-def listed(value: Any) -> list[str]:
-    """Names given as ``"A,B"`` or as a list."""
-    names = value.split(",") if isinstance(value, str) else value if value is not None else ()
-    return [name for name in (str(name).strip() for name in names) if name]
-
-
-def spelled_powers(value: Any) -> list[str]:
-    """Powers of aSPU as text, since JSON has no infinity."""
-    try:
-        return [str(power) for power in check_powers([float(name) for name in listed(value)])]
-    except (TypeError, ValueError):
-        raise InputError(
-            f"--powers: {quoted(value)} cannot be used; give some of 1 to 8 and inf, as in 1,2,inf"
-        ) from None
 
 
 def unique_names(names: Sequence[str], marks: Sequence[str] | None = None) -> np.ndarray:

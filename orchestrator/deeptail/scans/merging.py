@@ -9,8 +9,8 @@ import numpy as np
 from deeptail.engine.settings import shown
 from deeptail.engine.study import WHO_IS_ANALYSED, Study, count_other_people, warnings_of
 from deeptail.scans.assembled import Assembled, Picked, assemble
-from deeptail.scans.common import flag
 from deeptail.scans.genome.variant_sets import ABSENT, LACKING
+from deeptail.scans.keywords import flag
 from deeptail_estimators.regression.null_choice import level_for
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import Caution, Say, counted, examples

@@ -9,8 +9,8 @@ import pytest
 
 import deeptail as dt
 from deeptail.cli import scans as commands
-from deeptail.scans.common import listed
 from deeptail.scans.demo import study as demo
+from deeptail.scans.options import listed
 from deeptail_storage.errors import InputError
 from tests.study_files import loaded
 

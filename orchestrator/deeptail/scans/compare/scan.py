@@ -4,7 +4,6 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -14,11 +13,14 @@ from scipy import sparse
 from deeptail.engine.settings import NEVER, Added
 from deeptail.engine.study import Loaded, Study
 from deeptail.scans.catalogue import FUNCTION, TESTS, chosen_test
-from deeptail.scans.common import ALTERNATIVES, FileScan, Reading, by_name, flag, row_order, unique_names
+from deeptail.scans.common import FileScan, Reading, by_name, row_order, unique_names
 from deeptail.scans.compare.design import compared
 from deeptail.scans.compare.gene_scores import ranked_genes
+from deeptail.scans.compare.options import CompareOptions
 from deeptail.scans.compare.rows import Design, Row, row_of, rows_of, stored
 from deeptail.scans.compare.tests import GROUPS, NUMBERS, TIMES, TWO_GROUPS, Comparison, as_given, of_function, pearson
+from deeptail.scans.keywords import flag
+from deeptail.scans.options import document_options
 from deeptail.scans.traits.labellings import Least, any_labels, two_groups, warn_of_few_labellings
 from deeptail_estimators.permutation.max_t import JointNull, Listed
 from deeptail_storage.errors import InputError
@@ -32,14 +34,9 @@ _DONORS = "cells from one donor are not independent, so these p-values speak of 
 _SUM_FIRST = "sum the cells by donor first"
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class Compare(FileScan):
-    """The scan of ``deeptail compare``, with its flags as keywords.
-
-    `expression` is a path, an AnnData object, or a DataFrame or array of genes by samples, which may be sparse.
-    `groups` is a path, a DataFrame, a Series or mapping from sample to label, or a list of labels in the order of the
-    samples; AnnData has its own. `test` may also be a function of the cases' and the controls' values, as `TwoSample`
-    takes one.
+@document_options
+class Compare(CompareOptions, FileScan):
+    """Compares each gene's expression between groups or against a trait, as ``deeptail compare`` does.
 
     >>> import numpy as np, deeptail as dt
     >>> expression = np.array([[7, 8, 9, 1, 2, 3], [1, 5, 9, 2, 4, 8]])
@@ -48,25 +45,10 @@ class Compare(FileScan):
     [0.1, 1.0]
     """
 
-    expression: Any
-    groups: Any = None
-    case: Any = None
-    control: Any = None
-    test: Any = "mannwhitney"
-    alternative: str = "two-sided"
-    group_column: str | None = None
-    strata: str | None = None
-    pairs: str | None = None
-    event: str | None = None
-    layer: str | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not callable(self.test):
-            self._check_choice("test", list(TESTS["compare"]))
+    def _check(self) -> None:
+        super()._check()
         self._name = FUNCTION if callable(self.test) else self.test
         self._test = test = _comparison({"test": self._name}, self.test)
-        self._check_choice("alternative", ALTERNATIVES)
         within = "--pairs" if self.pairs is not None else "--strata" if self.strata is not None else None
         faults = {
             "--pairs: pairs are strata already; give it or --strata": None not in (self.pairs, self.strata),

@@ -14,9 +14,9 @@ import numpy as np
 from bed_reader import create_bed
 from scipy import special
 
-from deeptail.scans.common import flag
 from deeptail.scans.demo import exome as demo_exome
 from deeptail.scans.genes.scan import Genes
+from deeptail.scans.keywords import flag
 from deeptail.scans.regions.scan import Regions
 from deeptail_storage.errors import InputError
 from deeptail_storage.runs.folders import folder_at

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +11,8 @@ from scipy import sparse
 from deeptail.engine.study import Loaded, Study
 from deeptail.scans.common import Reading, by_name, row_order, spectrum, spectrum_cost
 from deeptail.scans.gene_sets.matching import GeneSetScan
+from deeptail.scans.gene_sets.options import SetsOptions
+from deeptail.scans.options import document_options
 from deeptail.scans.traits.labellings import two_groups, warn_of_few_labellings
 from deeptail.scans.traits.null_model import ADDED, TraitScan
 from deeptail_estimators.association.hypothesis import association_in
@@ -31,13 +32,11 @@ _CAUTIOUS = "with so few samples the normal null gives too large a p-value in th
 _DILUTED = "the covariates explain most of this set's variance, which makes a permutation p-value too large"
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class Sets(TraitScan, GeneSetScan):
-    """The scan of ``deeptail sets``, with its flags as keywords.
+@document_options
+class Sets(SetsOptions, TraitScan, GeneSetScan):
+    """Tests the expression of gene sets against a trait by the global test, as ``deeptail sets`` does.
 
-    `expression` is a path, or a DataFrame or array of genes by samples. `pheno` and `covar` are paths, DataFrames with
-    an ID column or index, or arrays in the order of the samples. `sets` is a path, a mapping from name to genes, or a
-    DataFrame of sets and genes.
+    Where a keyword takes several values, give a list or text with commas.
 
     >>> import numpy as np, deeptail as dt
     >>> expression = np.random.default_rng(0).standard_normal((10, 80))
@@ -46,8 +45,6 @@ class Sets(TraitScan, GeneSetScan):
     >>> dt.run(scan, workers=1)["log10_p"].to_series().idxmin()
     'driving'
     """
-
-    expression: Any
 
     def _read(self, log: Reading) -> Study:
         table = read_expression(self.expression, log.limits, log)

@@ -2,25 +2,23 @@
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from deeptail.engine.study import Loaded, Study
-from deeptail.scans.common import ALTERNATIVES, Reading, by_name
+from deeptail.scans.common import Reading, by_name
 from deeptail.scans.gene_sets.matching import GeneSetScan
+from deeptail.scans.gene_sets.options import GseaOptions
+from deeptail.scans.options import document_options
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.ranks import Ranks, read_ranks
 from deeptail_storage.messages import Caution
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class GSEA(GeneSetScan):
-    """The scan of ``deeptail gsea``, with its flags as keywords.
-
-    `ranks` is a path, a DataFrame, a Series or mapping from gene to score, or an array whose genes are 0, 1 and so on.
-    `sets` is a path, a mapping from name to genes, or a DataFrame of sets and genes.
+@document_options
+class GSEA(GseaOptions, GeneSetScan):
+    """Tests gene sets for enrichment in a ranked list, as ``deeptail gsea`` does.
 
     >>> import numpy as np, deeptail as dt
     >>> ranks = {f"g{i}": score for i, score in enumerate(np.linspace(3, -3, 200))}
@@ -29,15 +27,6 @@ class GSEA(GeneSetScan):
     >>> results["rejected"].sel(procedure="bh").to_series().to_dict()
     {'spread': False, 'top': True}
     """
-
-    ranks: Any
-    alternative: str = "two-sided"
-    score: str | None = None
-    gene_column: str | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check_choice("alternative", ALTERNATIVES)
 
     def _read(self, log: Reading) -> Study:
         ranks = read_ranks(self.ranks, log.limits, log, score=self.score, gene_column=self.gene_column)

@@ -2,30 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from deeptail.scans.common import FileScan, Reading, unique_names
+from deeptail.scans.gene_sets.options import GeneSetOptions
 from deeptail_storage.annotations.sets import read_sets, report_overlap
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import counted
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class GeneSetScan(FileScan):
+class GeneSetScan(FileScan, GeneSetOptions):
     """A scan with one hypothesis for each set of genes."""
-
-    sets: Any
-    min_size: int = 15
-    max_size: int = 500
-    sets_format: str | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check_range("min_size", 1, whole=True)
-        self._check_range("max_size", self.min_size, whole=True)
 
     def _match_sets(
         self, genes: np.ndarray, source: str, log: Reading, *, whole_allowed: bool = True

@@ -1,15 +1,14 @@
 """Gene tests on summary statistics, with LD from a reference panel."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
 from deeptail.engine.study import Loaded, Study
 from deeptail.scans.catalogue import TESTS, chosen_test
-from deeptail.scans.common import DEFAULT_POWERS, Reading, by_name, spectrum_cost, spelled_powers
+from deeptail.scans.common import Reading, by_name, spectrum_cost
 from deeptail.scans.genes.conditional_z import (
     NOT_LINEAR,
     Conditional,
@@ -19,14 +18,16 @@ from deeptail.scans.genes.conditional_z import (
     quality_of,
     within_reach,
 )
+from deeptail.scans.genes.options import GenesOptions, column_names
 from deeptail.scans.genome.linkage import ALL_EXPLAINED, contradiction, correlations, correlations_with, unit_dosages
+from deeptail.scans.genome.options import power_names
 from deeptail.scans.genome.parts import ADDED, GenomeScan
 from deeptail.scans.genome.selection import Candidates, Filters, GenotypeStudy, panel_arrays
 from deeptail.scans.genome.variant_sets import ByGene, BySet
+from deeptail.scans.options import document_options
 from deeptail_estimators.regression.single_variants import normal_log_p
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes.filters import PASSED
-from deeptail_storage.genotypes.genome import MAX_NUMBER
 from deeptail_storage.genotypes.source import Moments
 from deeptail_storage.messages import Caution
 from deeptail_storage.sumstats.matching import Rules, match_to_panel
@@ -36,12 +37,12 @@ from deeptail_storage.sumstats.signs import check_signs
 _MEDIAN_CHI2 = 0.4549364
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class Genes(GenomeScan):
-    """The scan of ``deeptail genes``, with its flags as keywords.
+@document_options
+class Genes(GenesOptions, GenomeScan):
+    """Tests genes on GWAS summary statistics, as ``deeptail genes`` does.
 
-    `sumstats` and `genes` are paths or DataFrames, `sets` may also be a mapping from name to variant IDs, and `ld_ref`
-    is the path of genotypes in any format. `column` maps roles to column names, as in ``{"p": "P_LINREG"}``.
+    Group the variants by either `genes` or `sets`. Where a keyword takes several values, give a list or text with
+    commas.
 
     >>> import numpy as np, pandas as pd, deeptail as dt
     >>> from bed_reader import to_bed
@@ -54,39 +55,10 @@ class Genes(GenomeScan):
     {'A': True, 'B': False}
     """
 
-    sumstats: Any
-    ld_ref: Any
-    sample: Any = None
-    genes: Any = None
-    sets: Any = None
-    test: str = "aspu"
-    powers: Any = DEFAULT_POWERS
-    maf: float = 0.01
-    min_info: float = 0
-    min_n_fraction: float = 0.67
-    dialect: str | None = None
-    column: Mapping[str, str | None] | Iterable[str] = ()
-    match: str = "auto"
-    same_alleles: bool = False
-    allow_truncated: bool = False
-    genes_format: str | None = None
-    sets_format: str | None = None
-    max_variants: int = 30_000
-    chr_set: int | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check_one_of("genes", "sets")
-        self._check_choice("test", list(TESTS["genes"]))
+    def _check(self) -> None:
+        super()._check()
         self._test = TESTS["genes"][self.test]
-        self._check_choice("match", ("auto", "id", "position"))
-        self._check_range("maf", 0, 0.5)
-        self._check_range("min_info", 0, 1)
-        self._check_range("min_n_fraction", 0, 1)
-        self._check_range("max_variants", 1, whole=True)
-        self._check_range("chr_set", 1, MAX_NUMBER, whole=True, optional=True)
-        self._powers = spelled_powers(self.powers) if "powers" in self._test.options else []
-        self._columns = _column_names(self.column)
+        self._powers = power_names(self.powers) if "powers" in self._test.options else []
 
     def _read(self, log: Reading) -> Study:
         panel = self._read_panel("ld_ref", "Reference panel", log)
@@ -109,12 +81,12 @@ class Genes(GenomeScan):
                 log.limits,
                 log,
                 dialect=self.dialect,
-                columns=self._columns,
+                columns=column_names(self.column),
                 signed=signed,
                 same_alleles=self.same_alleles,
                 numbering=panel.numbering,
                 log_odds=bool(conditioning.size),
-                filters=self.filters or PASSED,
+                filters=str(self.filters or PASSED),
             )
             matched = match_to_panel(stats, panel, rules, log)
             if signed:
@@ -154,21 +126,6 @@ class Genes(GenomeScan):
                 "variant_chromosome": panel.chromosomes[selection.rows],
             }
         return GenesStudy(arrays | given | panel_arrays(panel, [selection.rows, conditioning]), log.attributes)
-
-
-def _column_names(given: Any) -> dict[str, str]:
-    """From a mapping, or from texts such as ``p=P_LINREG``. An empty name means that no column has the role."""
-    if isinstance(given, Mapping):
-        return {str(role): str(name or "") for role, name in given.items()}
-    pairs = [str(text).partition("=") for text in ([given] if isinstance(given, str) else given or ())]
-    if wrong := [role for role, equals, _ in pairs if not equals]:
-        raise InputError(f"--column: {wrong[0]!r} names no role; write ROLE=NAME, as in p=P_LINREG")
-    names: dict[str, str] = {}
-    for spelled, _, name in pairs:
-        role = spelled.strip().lower().replace("-", "_")
-        if names.setdefault(role, name.strip()) != name.strip():
-            raise InputError(f"--column: {role} is given as both {names[role]!r} and {name.strip()!r}; give it once")
-    return names
 
 
 class GenesStudy(GenotypeStudy):

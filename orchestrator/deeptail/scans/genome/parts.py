@@ -1,9 +1,7 @@
-"""The options by which ``genes`` and ``regions`` take part of a genome, widen genes, and condition on variants."""
+"""How ``genes`` and ``regions`` take part of a genome, and find the variants to condition on."""
 
-import contextlib
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,14 +10,17 @@ import pyarrow as pa
 from deeptail.engine.settings import NEVER, Added
 from deeptail.engine.study import Study
 from deeptail.scans.assembled import answering_to, unknown_rows
-from deeptail.scans.common import FileScan, Reading, flag, listed
+from deeptail.scans.common import FileScan, Reading
+from deeptail.scans.genome.options import GroupingOptions, PartOptions, SampleFile, parse_regions
 from deeptail.scans.genome.variant_sets import ByList, ByWindow, Grouping
+from deeptail.scans.keywords import flag
+from deeptail.scans.options import listed
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome
-from deeptail_storage.genotypes.filters import ALL, PASSED, canonical
+from deeptail_storage.genotypes.filters import ALL, PASSED
 from deeptail_storage.genotypes.formats import read_panel
 from deeptail_storage.genotypes.panel import Panel
-from deeptail_storage.messages import Caution, counted, examples, quoted
+from deeptail_storage.messages import Caution, counted, examples
 from deeptail_storage.tables.table import is_path
 from deeptail_storage.tables.text import read_lines
 
@@ -30,58 +31,19 @@ ADDED = {
     "filters": Added(before=None, default=PASSED),
 }
 
-_RANGE = re.compile(r"(?:chr)?([0-9]{1,3}) *- *(?:chr)?([0-9]{1,3})", re.IGNORECASE)
-_POSITION = r"([0-9]{1,3}(?:,[0-9]{3})+(?![0-9]*:)|[0-9_]+(?:\.[0-9]+)?(?:e[0-9]+)?) *([km]b?)?"
-_REGION = re.compile(rf" *([^\s:,]+):{_POSITION} *[-–] *{_POSITION} *(?:,|$)", re.IGNORECASE)
-_UNITS = {"": 1, "k": 1e3, "m": 1e6}
 
+class GenomeScan(FileScan, PartOptions, GroupingOptions):
+    """A scan of groups of variants in a file of genotypes."""
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class GenomeScan(FileScan):
-    """A scan that also has `genes`."""
-
-    window: Any = 0
-    chr: Any = None
-    exclude_region: Any = None
-    extract: Any = None
-    exclude: Any = None
-    condition: Any = None
-    filters: Any = PASSED
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        sides = self._checked_numbers("window", 0, 1e6)
-        if len(sides) > 2:
-            raise InputError("--window: give one number of kb, or two for upstream and downstream, as in 35,10")
-        self.window = sides[0] if sides[0] == sides[-1] else sides
-        if self.window and vars(self)["genes"] is None:
-            raise InputError("--window: it widens the genes of --genes, and applies to nothing else; leave it out")
-        if self.chr is not None:
-            self.chr = [name for given in self._checked_list("chr") for name in _chromosomes(given)]
-        if self.condition is not None:
-            self.condition = sorted(set(self._checked_list("condition")))
-        self._regions = _regions(self.exclude_region)
-        self.filters = PASSED if self.filters is None else canonical(self._checked_list("filters"))
+    sample: SampleFile
 
     def _read_panel(self, keyword: str, title: str, log: Reading) -> Panel:
-        given = vars(self)
-        panel = read_panel(given[keyword], keyword, log.limits, given["chr_set"], given["sample"], self.filters or ALL)
+        filters = str(self.filters or ALL)
+        panel = read_panel(getattr(self, keyword), keyword, log.limits, self.chr_set, self.sample, filters)
         log.panel(title, panel)
         # Without the field the default changes nothing, and parts that began before it was a setting can be merged.
         log.settings(self, filters=self.filters if panel.format.has_vcf_columns or self.filters != PASSED else None)
         return panel
-
-    def _checked_numbers(self, keyword: str, low: float, high: float) -> list[float]:
-        """Of a keyword that takes a number, a list, or text with commas."""
-        given, found = getattr(self, keyword), []
-        values = listed(given) if isinstance(given, str) else list(given) if np.ndim(given) else [given]
-        for value in values or [given]:
-            with contextlib.suppress(ValueError):
-                value = float(value) if isinstance(value, str) else value
-            setattr(self, keyword, value)
-            self._check_range(keyword, low, high)
-            found.append(getattr(self, keyword))
-        return found
 
     def _narrow(self, grouping: Grouping, panel: Panel, log: Reading) -> None:
         """Leave the groups that are asked for. Each keeps all its variants, on whatever chromosomes."""
@@ -91,7 +53,7 @@ class GenomeScan(FileScan):
         ]
         labels = None
         if self.chr is not None:
-            codes = _labels(self.chr, panel.numbering)
+            codes = _labels(listed(self.chr), panel.numbering)
             labels, absent = [codes[code] for code in sorted(codes)], [codes[code] for code in codes.keys() - present]
             grouping.wanted &= np.isin(grouping.codes, list(codes))
             if len(absent) == len(codes) or not grouping.wanted.any():
@@ -104,19 +66,20 @@ class GenomeScan(FileScan):
         log.settings(self, "window", "condition", chr=labels)
         if isinstance(grouping, ByList):
             self._mark("the sets or annotations", *grouping.content(), panel, log)
-        if self.only is not None and isinstance(grouping, ByWindow):
-            grouping.wanted &= np.isin(grouping.codes, [panel.numbering.code(name.split(":")[0]) for name in self.only])
+        only = listed(self.only)
+        if only and isinstance(grouping, ByWindow):
+            grouping.wanted &= np.isin(grouping.codes, [panel.numbering.code(name.split(":")[0]) for name in only])
             if not grouping.wanted.any():
-                raise InputError(f"--only: no row is named {examples(self.only)}; a window's is like '1:1000-2000'")
-        elif self.only is not None:
+                raise InputError(f"--only: no row is named {examples(only)}; a window's is like '1:1000-2000'")
+        elif only:
             # A row's name is its group's, and perhaps more after a slash.
-            starts = {name: [name[: mark.start()] for mark in re.finditer("/|$", name)] for name in self.only}
+            starts = {name: [name[: mark.start()] for mark in re.finditer("/|$", name)] for name in only}
             marked, unknown = answering_to(grouping.outline, [start for own in starts.values() for start in own])
             if lost := [name for name, own in starts.items() if set(own) <= set(unknown)]:
                 raise unknown_rows(lost, grouping.outline)
             grouping.wanted &= marked
             if not grouping.wanted.any():
-                raise InputError(f"--only: {examples(self.only)} is not on the chromosomes of --chr; leave that out")
+                raise InputError(f"--only: {examples(only)} is not on the chromosomes of --chr; leave that out")
 
     def _mark(self, what: str, rows: np.ndarray, values: np.ndarray, panel: Panel, log: Reading) -> None:
         """Parts that flags cut from the same genotypes must agree on it. Others may each have a piece of its file."""
@@ -135,7 +98,7 @@ class GenomeScan(FileScan):
                 barred[f"by {flag(keyword)}"] = marked = np.full(len(panel), keyword == "extract")
                 marked[rows] = keyword != "extract"
         spelt = set()
-        for name, start, stop in self._regions:
+        for name, start, stop in parse_regions(self.exclude_region):
             low, high = genome.places(np.full(2, panel.numbering.code(name)), np.array([max(start, 1), stop]))
             inside = (panel.places >= max(low, 1)) & (panel.places <= high)
             barred["in --exclude-region"] = barred.get("in --exclude-region", False) | inside
@@ -147,10 +110,10 @@ class GenomeScan(FileScan):
 
     def _conditioning(self, panel: Panel, log: Reading) -> np.ndarray:
         """The ascending rows of the variants of ``--condition``."""
-        if self.condition is None:
+        if not (names := listed(self.condition)):
             return np.zeros(0, np.int64)
-        asked, rows = panel.names.pairs(self.condition)
-        if absent := [name for place, name in enumerate(self.condition) if place not in asked]:
+        asked, rows = panel.names.pairs(names)
+        if absent := [name for place, name in enumerate(names) if place not in asked]:
             raise InputError(
                 f"--condition: {panel.variant_file} has no variant {examples(absent, 8)}; its IDs are like "
                 f"{examples(panel.ids[:3].to_pylist())}, and chromosome:position:ref:alt also names one"
@@ -158,12 +121,12 @@ class GenomeScan(FileScan):
         # A name means the record that passes, if it has one.
         is_meant = ~panel.failed[rows] | ~np.isin(asked, asked[~panel.failed[rows]])
         asked, rows = asked[is_meant], rows[is_meant]
-        if failing := [self.condition[place] for place in np.unique(asked[panel.failed[rows]])]:
+        if failing := [names[place] for place in np.unique(asked[panel.failed[rows]])]:
             raise InputError(
                 f"--condition: {examples(failing, 8)} fails FILTER in {panel.variant_file}; condition on another "
                 "variant, or list its verdict with --filters"
             )
-        if several := [name for place, name in enumerate(self.condition) if (asked == place).sum() > 1]:
+        if several := [name for place, name in enumerate(names) if (asked == place).sum() > 1]:
             log(Caution(f"--condition: {examples(several)} names several variants, and all of them are taken"))
         return np.unique(rows).astype(np.int64)
 
@@ -171,35 +134,6 @@ class GenomeScan(FileScan):
 def _labels(names: Iterable[str], numbering: genome.Numbering) -> dict[int, str]:
     """Of the chromosomes that these names stand for, by their codes."""
     return {int(genome.on_x(numbering.code(name))): numbering.label(name) for name in names}
-
-
-def _chromosomes(given: str) -> list[str]:
-    if not (match := _RANGE.fullmatch(given)):
-        if re.fullmatch(r"(chr)?[0-9XY]* *- *(chr)?[0-9XYMT]*", given, re.IGNORECASE):
-            raise InputError(f"--chr: {quoted(given)} is no range of numbers; write it as in 1-22,X")
-        return [given]
-    if int(match[1]) > int(match[2]):
-        raise InputError(f"--chr: {quoted(given)} runs backwards; write it as in 1-5")
-    return [str(number) for number in range(int(match[1]), int(match[2]) + 1)]
-
-
-def _regions(given: Any) -> list[tuple[str, int, int]]:
-    found = []
-    for text in map(str, given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
-        done = 0
-        while text is not None and (done < len(str(text)) or not done):
-            if not (match := _REGION.match(str(text), done)):
-                raise InputError(f"--exclude-region: {quoted(text)} cannot be used; write it as in 6:25000000-34000000")
-            # In 6:25-34Mb the unit is that of both.
-            units = (match[3] or match[5] or "")[:1].lower(), (match[5] or "")[:1].lower()
-            start, stop = (
-                float(re.sub("[,_]", "", match[at])) * _UNITS[unit] for at, unit in zip((2, 4), units, strict=True)
-            )
-            if not start <= stop < 2**35 or not stop:
-                raise InputError(f"--exclude-region: {quoted(text)} is no stretch of a chromosome; check its two ends")
-            found.append((match[1], round(start), round(stop)))
-            done = match.end()
-    return found
 
 
 def _listed_variants(given: Any, keyword: str, panel: Panel, log: Reading) -> np.ndarray:

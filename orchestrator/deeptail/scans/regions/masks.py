@@ -1,15 +1,14 @@
 """Masks, which pick a gene's variants by their labels, and weights from a file."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from deeptail.scans.common import Reading, flag
+from deeptail.scans.common import Reading
 from deeptail.scans.genome.selection import Selection
 from deeptail.scans.genome.variant_sets import ByList, Grouping
+from deeptail.scans.regions.options import RegionsOptions
 from deeptail_storage.annotations import labels as annotations
 from deeptail_storage.annotations.labels import Annotations, Coded, GroupFile
 from deeptail_storage.annotations.mask_definitions import MaskDefinitions
@@ -69,45 +68,11 @@ class ByMask(ByList):
         return arrays
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class MaskOptions:
-    """The keywords of a scan that also has `sets`, `sets_format` and `weights`."""
-
-    anno_file: Any = None
-    set_list: Any = None
-    mask_def: Any = None
-    masks: Any = None
-    weight_file: Any = None
-
-    @property
-    def _has_masks(self) -> bool:
-        return self.masks is not None or self.mask_def is not None
-
-    def _check_masks(self) -> None:
-        given = {keyword for keyword, value in vars(self).items() if value is not None}
-        if {"masks", "mask_def"} <= given:
-            raise InputError("--masks and --mask-def both define the masks; give one of them")
-        if regenie := sorted(given & {"anno_file", "set_list"}):
-            if others := sorted(given & {"genes", "sets", "window_snps", "sets_format"}):
-                raise InputError(
-                    f"{flag(regenie[0])} does not go with {flag(others[0])}; give --anno-file, --set-list and "
-                    "--mask-def, or else SAIGE's group file as --sets with --masks"
-                )
-            if len(regenie) < 2 or not self._has_masks:
-                raise InputError(
-                    f"{flag(regenie[0])}: masks need --anno-file, --set-list, and --mask-def or --masks; give all "
-                    "three, or to test all of each gene's variants give only the set list, as --sets"
-                )
-        elif self._has_masks and ("sets" not in given or vars(self)["sets_format"] not in (None, "saige")):
-            raise InputError(
-                f"{'--masks' if 'masks' in given else '--mask-def'}: masks pick variants by their labels; give "
-                "SAIGE's group file as --sets, or REGENIE's --anno-file and --set-list"
-            )
-        if "weight_file" in given and vars(self)["weights"] == "beta":
-            raise InputError("--weight-file takes the place of --weights beta; give one of them")
+class MaskScan(RegionsOptions):
+    """The part of the ``regions`` scan that reads masks and weights."""
 
     def _by_mask(self, panel: Panel, log: Reading) -> Grouping:
-        ids, sets, weights = panel.names, vars(self)["sets"], None
+        ids, sets, weights = panel.names, self.sets, None
         if self.masks is None:
             definitions = MaskDefinitions.read(self.mask_def, log.limits)
         else:
@@ -117,7 +82,7 @@ class MaskOptions:
         elif annotations.is_group_file(sets, ids, log.limits):
             file = GroupFile(sets, ids, log.limits, log)
             found = file.annotations()
-            if file.has_weights and self.weight_file is None and vars(self)["weights"] == "standardised":
+            if file.has_weights and self.weight_file is None and self.weights == "standardised":
                 weights = group_weights(file, ids)
             elif file.has_weights:
                 log(f"  its weights give way to {'--weights' if self.weight_file is None else '--weight-file'}")
@@ -143,7 +108,7 @@ class MaskOptions:
         if self.weight_file is not None:
             weights = read_weights(self.weight_file, panel.names, log.limits, log)
         if weights is not None:
-            given = vars(self)["sets"] if self.weight_file is None else self.weight_file
+            given = self.sets if self.weight_file is None else self.weight_file
             log.source("weight_file", given, np.array(weights.genes or [], object), weights.keys, weights.values)
         return weights
 

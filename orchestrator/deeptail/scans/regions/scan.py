@@ -1,8 +1,6 @@
 """Score tests of groups of variants on individual genotypes."""
 
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -10,12 +8,14 @@ import numpy as np
 from deeptail.engine.study import Study
 from deeptail.scans.assembled import Picked, assemble
 from deeptail.scans.catalogue import TESTS
-from deeptail.scans.common import DEFAULT_POWERS, Reading, by_name, flag, listed, spelled_powers
+from deeptail.scans.common import Reading, by_name
+from deeptail.scans.genome.options import power_names
 from deeptail.scans.genome.parts import GenomeScan
 from deeptail.scans.genome.selection import Candidates, Filters, panel_arrays
 from deeptail.scans.genome.variant_sets import ByGene, BySet, ByWindow, Grouping
+from deeptail.scans.options import document_options, listed
 from deeptail.scans.regions.conditional_dosages import as_covariates, set_aside
-from deeptail.scans.regions.masks import MaskOptions, weigh
+from deeptail.scans.regions.masks import MaskScan, weigh
 from deeptail.scans.regions.relatives import offset_arrays
 from deeptail.scans.regions.rows import level_of, rows_of
 from deeptail.scans.regions.sex import skip_unless_adjusted_for_sex
@@ -24,7 +24,6 @@ from deeptail.scans.traits.null_model import NullModel, TraitScan
 from deeptail_storage.errors import InputError
 from deeptail_storage.fingerprint import array_fingerprint
 from deeptail_storage.genotypes.formats import FORMATS
-from deeptail_storage.genotypes.genome import MAX_NUMBER
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.messages import Caution, counted
 from deeptail_storage.samples.people import Samples
@@ -40,14 +39,12 @@ class _Trait(NamedTuple):
     log: Reading
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class Regions(TraitScan, GenomeScan, MaskOptions):
-    """The scan of ``deeptail regions``, with its flags as keywords.
+@document_options
+class Regions(MaskScan, TraitScan, GenomeScan):
+    """Tests groups of variants on individual genotypes, as ``deeptail regions`` does.
 
-    Genotypes are a path, as `bfile`, `pfile`, `bgen`, `vcf` or `vcz`. `pheno` and `covar` are paths, DataFrames with an
-    ID column or index, or arrays in the order of the genotypes' people. `genes` is a path or a DataFrame, `sets` may
-    also be a mapping from name to variant IDs, and `keep`, `remove`, `extract` and `exclude` may be lists of IDs. What
-    a flag takes with commas may also be a list.
+    Give the genotypes as one of `bfile`, `pfile`, `bgen`, `vcf` and `vcz`, and group the variants by one of `genes`,
+    `sets`, `window_snps` and `set_list`. Where a keyword takes several values, give a list or text with commas.
 
     >>> import numpy as np, deeptail as dt
     >>> from bed_reader import to_bed
@@ -61,56 +58,14 @@ class Regions(TraitScan, GenomeScan, MaskOptions):
     'A'
     """
 
-    bfile: Any = None
-    pfile: Any = None
-    bgen: Any = None
-    sample: Any = None
-    vcf: Any = None
-    vcz: Any = None
-    pred: Any = None
-    genes: Any = None
-    sets: Any = None
-    window_snps: int | None = None
-    test: Any = "skat"
-    weights: str = "standardised"
-    powers: Any = DEFAULT_POWERS
-    maf: float = 0
-    max_maf: Any = 0.5
-    mac: float = 0
-    keep: Any = None
-    remove: Any = None
-    genes_format: str | None = None
-    sets_format: str | None = None
-    max_variants: int = 10_000
-    chr_set: int | None = None
-
     takes_several_traits: ClassVar[bool] = True
     sex_check = "strict"  # no keyword: only a stored run has another
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if len(given := [keyword for keyword in _GENOTYPES if getattr(self, keyword) is not None]) != 1:
-            raise InputError(f"the genotypes need one source; give exactly one of {', '.join(map(flag, _GENOTYPES))}")
-        self._genotypes = given[0]
-        self._check_masks()
-        self._check_one_of("genes", "sets", "window_snps", "set_list")
-        self.test = ",".join(self._checked_tests())
+    def _check(self) -> None:
+        super()._check()
+        self._genotypes = self._require_one("the genotypes need one source", *_GENOTYPES)
         self._tests = [TESTS["regions"][name] for name in listed(self.test)]
-        self._check_choice("weights", ("standardised", "unit", "beta"))
-        self._check_range("window_snps", 1, whole=True, optional=True)
-        self._check_range("maf", 0, 0.5)
-        limits = sorted(set(self._checked_numbers("max_maf", self.maf, 0.5)))
-        self.max_maf = limits if len(limits) > 1 else limits[0]
-        self._check_range("mac", 0)
-        self._check_range("max_variants", 1, whole=True)
-        self._check_range("chr_set", 1, MAX_NUMBER, whole=True, optional=True)
-        self._powers = spelled_powers(self.powers) if self._takes("powers") else []
-
-    def _checked_tests(self) -> list[str]:
-        given = listed(self.test) if isinstance(self.test, Iterable) else [self.test]
-        for self.test in given or [""]:
-            self._check_choice("test", list(TESTS["regions"]))
-        return [name for name in TESTS["regions"] if name in given]
+        self._powers = power_names(self.powers) if self._takes("powers") else []
 
     def _takes(self, option: str) -> bool:
         return any(option in test.options for test in self._tests)
@@ -133,7 +88,10 @@ class Regions(TraitScan, GenomeScan, MaskOptions):
         self._narrow(grouping, panel, log)
         people = [trait.model.chosen for trait in traits]
         candidates = Candidates(panel, np.arange(len(panel)), grouping, self._barred(panel, log), people, log)
-        given, filters = self._given_weights(panel, grouping, log), Filters(self.maf, np.max(self.max_maf), self.mac)
+        given, filters = (
+            self._given_weights(panel, grouping, log),
+            Filters(self.maf, np.max(np.array(self.max_maf)), self.mac),
+        )
         if given is not None:
             self._mark("the weights", given.rows, given.values, panel, log)
         parts = []

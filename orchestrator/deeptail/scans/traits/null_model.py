@@ -10,7 +10,9 @@ from scipy import special
 
 from deeptail.engine.settings import NEVER, Added
 from deeptail.engine.study import Study
-from deeptail.scans.common import FileScan, Reading, listed
+from deeptail.scans.common import FileScan, Reading
+from deeptail.scans.options import listed
+from deeptail.scans.traits.options import NullModelOptions, TraitOptions
 from deeptail.scans.traits.strata import crossed, matched_sets, most_levels, numbered_strata, stay_out_of_the_model
 from deeptail_estimators.regression.fitting import fitted
 from deeptail_storage.errors import InputError
@@ -82,26 +84,13 @@ class Columns(NamedTuple):
     strata: Column | None  # not among the covariates
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class TraitScan(FileScan):
+class TraitScan(FileScan, NullModelOptions, TraitOptions):
     """A scan that tests against a trait."""
-
-    pheno: Any
-    trait: Any
-    trait_type: str = "auto"
-    covar: Any = None
-    covariates: Any = None
-    categorical: Any = None
-    rint: bool = False
-    null: str = "auto"
-    strata: str | None = None
 
     takes_several_traits: ClassVar[bool] = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check_choice("trait_type", ("auto", "quantitative", "binary"))
-        self._check_choice("null", ("auto", "normal", "permutation"))
+    def _check(self) -> None:
+        super()._check()
         is_list = self.takes_several_traits and isinstance(self.trait, Iterable) and not isinstance(self.trait, str)
         self.trait = listed(self.trait) if is_list else str(self.trait)
 
@@ -133,7 +122,7 @@ class TraitScan(FileScan):
             require(reason, met)
         binary = self._is_binary(trait, chosen)
         if binary and self.rint and len(columns.traits) == 1:
-            raise InputError(f"--rint: {trait.name} is binary, and ranks cannot make it normal; leave the flag out")
+            raise InputError(f"--rint: {trait.name} is binary, and ranks cannot make it normal; leave it out")
         require("without the trait", trait.present)
         for column in terms:
             require(f"without {column.name}", column.present)
@@ -187,10 +176,10 @@ class TraitScan(FileScan):
     def _read_columns(self, samples: Samples, log: Reading, order: np.ndarray | slice = slice(None)) -> Columns:
         """With the samples in the given `order`, and the traits in that of their names."""
         names, categorical = listed(self.covariates), listed(self.categorical)
-        traits, strata = [self.trait] if isinstance(self.trait, str) else self.trait, self.strata
+        traits, strata = [self.trait] if isinstance(self.trait, str) else listed(self.trait), self.strata
         pheno = SampleTable(self.pheno, "pheno", samples, log.limits, _hints(self.pheno, traits))
         if self.takes_several_traits:
-            is_one = traits == [self.trait] and self.trait.casefold() in map(str.casefold, pheno.table.columns)
+            is_one = traits == [self.trait] and traits[0].casefold() in map(str.casefold, pheno.table.columns)
             traits = expand_ranges(traits if is_one else listed(self.trait), [pheno.table], "--trait") or [""]
         targets = list(dict.fromkeys(pheno.table.require(name, "--trait") for name in traits))
         wanted, tables = {pheno: list(targets)}, [pheno]

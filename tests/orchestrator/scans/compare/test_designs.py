@@ -165,11 +165,11 @@ def test_a_column_that_is_used_or_only_renames_the_groups_is_not_warned_of():
 @pytest.mark.parametrize(
     ("changes", "options", "message"),
     [
-        ({}, {"test": "ks", "strata": "batch"}, "--strata: ks cannot take it"),
-        ({}, {"test": "ratio", "pairs": "pair"}, "--pairs: ratio cannot take it"),
-        ({}, {"test": "signedrank"}, "signedrank compares pairs; give --pairs"),
-        ({}, {"strata": "batch", "pairs": "pair"}, "give it or --strata"),
-        ({}, {"test": "logrank", "event": None}, "logrank needs --event"),
+        ({}, {"test": "ks", "strata": "batch"}, "strata: ks cannot take it"),
+        ({}, {"test": "ratio", "pairs": "pair"}, "pairs: ratio cannot take it"),
+        ({}, {"test": "signedrank"}, "signedrank compares pairs; give `pairs`"),
+        ({}, {"strata": "batch", "pairs": "pair"}, "give it or `strata`"),
+        ({}, {"test": "logrank", "event": None}, "logrank needs `event`"),
         ({}, {"event": "dead"}, "only logrank takes it"),
         ({}, {"test": "kruskal", "alternative": "less"}, "kruskal has no sides"),
         ({}, {"test": "kruskal", "group_column": "dose"}, "10 labels among 12 samples"),

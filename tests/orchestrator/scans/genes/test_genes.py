@@ -241,10 +241,10 @@ def test_a_gene_of_5000_variants_has_the_p_of_its_plain_simulation(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"genes": None}, "exactly one of --genes, --sets"),
-        ({"test": "skat"}, "--test: 'skat' is unknown"),
-        ({"maf": math.nan}, "--maf: nan cannot be used"),
-        ({"powers": "1,9"}, "--powers"),
+        ({"genes": None}, "exactly one of `genes`, `sets`"),
+        ({"test": "skat"}, "^test: 'skat' is unknown"),
+        ({"maf": math.nan}, "^maf: nan cannot be used"),
+        ({"powers": "1,9"}, "^powers"),
         ({"column": ["p"]}, "ROLE=NAME"),
         ({"column": ["p=P", "P=SE"]}, "p is given as both 'P' and 'SE'"),
         ({"column": {"pvalue": "P"}}, "'pvalue' is not a role"),

@@ -201,9 +201,9 @@ def test_runs_that_overlap_differ_or_are_unfinished_are_refused(cohort, runs, cl
     for number, (scan, options, settings, message) in enumerate(
         [
             (regions, {"weights": "beta"}, {}, "weights is standardised and beta"),
-            (regions, {"pheno": table}, {}, "--pheno has other content"),
-            (regions, {"keep": cohort.table[5:]}, {}, r"one scan: they analyse other people, .* \(--keep and --remove"),
-            (regions, {"exclude": ["rs40"]}, {}, "only one has --exclude"),
+            (regions, {"pheno": table}, {}, "`pheno` has other content"),
+            (regions, {"keep": cohort.table[5:]}, {}, r"one scan: they analyse other people, .* \(`keep` and `remove`"),
+            (regions, {"exclude": ["rs40"]}, {}, "only one has `exclude`"),
             (regions, {}, {"alpha": 0.01}, "alpha is 0.05 and 0.01; give merge the one"),
             (regions, {}, {"max_time": 1e-9}, "is not finished"),
             (genes, {"sumstats": sumstats}, {}, "differ in the summary statistics on chromosome 1"),

@@ -260,12 +260,12 @@ def test_samples_that_count_in_no_test_are_warned_of(cohort, change, options, wa
         ({"site": lambda t: t["ill"]}, {"strata": "site"}, "does not vary within any of the 2 strata"),
         ({"age": lambda t: t["age"] + 100 * t["ill"]}, {"covariates": "age"}, "predict ill exactly"),
         ({"pair": lambda t: t.index // 2}, {"strata": "pair", "null": "normal"}, "1,500 strata .* use --null auto"),
-        ({}, {"test": "skat,acat"}, "--test: 'acat' is unknown"),
-        ({}, {"test": ""}, "--test: '' is unknown"),
+        ({}, {"test": "skat,acat"}, "^test: 'acat' is unknown"),
+        ({}, {"test": ""}, "^test: '' is unknown"),
         ({}, {"test": "skat,aspu", "null": "permutation"}, "aSPU has only the normal null"),
-        ({}, {"null": "exact"}, "--null: 'exact' is unknown"),
-        ({}, {"max_maf": "0.01,1%"}, "--max-maf: '1%' cannot be used"),
-        ({}, {"max_maf": [0.01, 0.7]}, "--max-maf: 0.7 cannot be used"),
+        ({}, {"null": "exact"}, "^null: 'exact' is unknown"),
+        ({}, {"max_maf": "0.01,1%"}, "^max_maf: '1%' cannot be used"),
+        ({}, {"max_maf": [0.01, 0.7]}, "^max_maf: 0.7 cannot be used"),
     ],
 )
 def test_bad_input_is_refused_with_the_cause(cohort, change, options, message):

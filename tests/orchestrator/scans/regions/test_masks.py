@@ -224,12 +224,12 @@ def test_a_variant_that_another_spelling_takes_out_of_its_mask_is_warned_of(stud
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"anno_file": "a", "set_list": "l"}, "masks need --anno-file, --set-list, and --mask-def or --masks"),
-        ({"set_list": "l", "mask_def": "m"}, "masks need --anno-file"),
-        ({"anno_file": "a", "sets": "s", "mask_def": "m"}, "--anno-file does not go with --sets"),
+        ({"anno_file": "a", "set_list": "l"}, "masks need `anno_file`, `set_list`, and `mask_def` or `masks`"),
+        ({"set_list": "l", "mask_def": "m"}, "masks need `anno_file`"),
+        ({"anno_file": "a", "sets": "s", "mask_def": "m"}, "`anno_file` does not go with `sets`"),
         ({"sets": "s", "masks": "lof", "mask_def": "m"}, "both define the masks"),
-        ({"genes": "g", "masks": "lof"}, "--masks: masks pick variants by their labels"),
-        ({"sets": "s", "weight_file": "w", "weights": "beta"}, "takes the place of --weights beta"),
+        ({"genes": "g", "masks": "lof"}, "^masks: masks pick variants by their labels"),
+        ({"sets": "s", "weight_file": "w", "weights": "beta"}, "takes the place of weights=.beta."),
         ({"sets": {"A": IDS}, "masks": "lof"}, "no var and anno lines"),
         ({"sets": "s", "masks": ","}, "there is no mask"),
     ],
