@@ -77,7 +77,12 @@ class _Analysis(Options):
     weights: Annotated[
         _Weights, choice("1 / sd, 1, or the Beta(1, 25) density at the minor allele frequency. Not for aspu.", _Weights)
     ] = "standardised"
-    weight_file: Annotated[Table | None, file("Each variant's weight, in place of --weights.")] = None
+    weight_file: Annotated[
+        Table | Mapping[str, float] | None,
+        file(
+            "Each variant's weight, in place of --weights.", "It may also be a DataFrame, or a mapping by variant ID."
+        ),
+    ] = None
     powers: Powers = DEFAULT_POWERS
     maf: Annotated[float, number("The least minor allele frequency.", 0, 0.5)] = 0.0
     max_maf: Annotated[Numbers, names("The greatest minor allele frequency. Each of several gets its own rows.")] = 0.5
