@@ -1,28 +1,31 @@
-"""Listing every outcome of the carriers, where they are few or alike."""
+"""The exact null of an association test, by listing every outcome of the carriers where they are few or alike."""
 
 import math
 
 import numpy as np
 from scipy import special
 
-from deeptail_estimators.association.forms import Forms, Sample
 from deeptail_estimators.association.layout import Layout
-from deeptail_estimators.association.trait import runs
-from deeptail_estimators.permutation.pools import each_with_each, log_ways
+from deeptail_estimators.association.statistics import Sample, Statistics
+from deeptail_estimators.association.trait import number_combinations
+from deeptail_estimators.permutation.pools import log_ways, pairwise_sums
 
 _MOST_CELLS = 2e7
 _MOST_COLUMNS = 2000
 
 
-class Listing:
-    """With two values in a stratum, an outcome is the number of events in each group of carriers with the same row.
-    Otherwise it is each carrier's value."""
+class Enumeration:
+    """Lists all outcomes with their probabilities.
+
+    If the trait has two values in each stratum, an outcome is the number of events in each group of carriers with the
+    same row of x. Otherwise it is each carrier's value.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self.layout, trait = layout, layout.trait
         self.log_outcomes = math.inf
         if trait.two_valued and len(layout.resting) <= _MOST_COLUMNS:
-            self.group_of, self.leaders = runs(layout.stratum, layout.pattern_keys())
+            self.group_of, self.leaders = number_combinations(layout.stratum, layout.pattern_keys())
             stratum, counts = layout.stratum[self.leaders], np.diff(layout.first)
             events, people = trait.pool_size[layout.strata], trait.people[layout.strata]
             by_groups = np.bincount(stratum, np.log1p(np.minimum(np.bincount(self.group_of), events[stratum])))
@@ -38,25 +41,25 @@ class Listing:
             self.log_outcomes = float(np.minimum(counts * np.log(distinct), orders + np.log(distinct)).sum())
 
     def cost(self, forms: int) -> float:
-        """Modelled seconds."""
+        """Return the modelled seconds to list the outcomes for this number of statistics."""
         width = len(self.layout.resting) + 8 * forms
         if self.log_outcomes > math.log(_MOST_CELLS / width):
             return math.inf
         return 3e-4 + 1e-8 * width * math.exp(self.log_outcomes) + 2e-7 * len(self.layout.people)
 
-    def sample(self, forms: Forms) -> Sample:
+    def sample(self, forms: Statistics) -> Sample:
         layout = self.layout
         scores, log_chances = layout.resting[None], np.zeros(1)
         c = layout.carriers()
         for s in range(len(layout.strata)):
             if layout.trait.two_valued:
                 log_states = c.log_states[c.table_first[s] : c.table_first[s + 1]]
-                added, logs = self._by_counts(s, log_states, c.logits)
+                added, logs = self._list_event_counts(s, log_states, c.logits)
             else:
-                added, logs = self._by_values(s)
-            scores, log_chances = each_with_each(scores, added), each_with_each(log_chances, logs)
+                added, logs = self._list_values(s)
+            scores, log_chances = pairwise_sums(scores, added), pairwise_sums(log_chances, logs)
         log_chances -= special.logsumexp(log_chances)
-        return Sample.joined([(forms.sums_of(scores), log_chances)])
+        return Sample.concatenate([(forms.sums_of(scores), log_chances)])
 
     def _row(self, carrier: int) -> np.ndarray:
         layout = self.layout
@@ -72,7 +75,7 @@ class Listing:
         at_base = trait.people[stratum] - trait.pool_size[stratum]
         return (np.append(values, 0.0), np.append(counts, at_base)) if at_base else (values, counts)
 
-    def _by_counts(self, s: int, log_states: np.ndarray, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _list_event_counts(self, s: int, log_states: np.ndarray, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from deeptail_estimators.association.kernels.poisson_binomial import fill_log_chances
 
         layout, trait = self.layout, self.layout.trait
@@ -84,14 +87,14 @@ class Listing:
             ways = np.empty(min(sizes.sum(), cases) + 1)  # in proportion to the sums of the products of the odds
             fill_log_chances(sizes.astype(float), own, 0, ways)
             counts = np.arange(len(ways))
-            added = each_with_each(added, np.outer(counts * value, self._row(self.leaders[group])))
-            logs, events, left = each_with_each(logs, ways), each_with_each(events, counts), left - sizes.sum()
+            added = pairwise_sums(added, np.outer(counts * value, self._row(self.leaders[group])))
+            logs, events, left = pairwise_sums(logs, ways), pairwise_sums(events, counts), left - sizes.sum()
             possible = (events <= cases) & (events + left >= cases)
             added, logs, events = added[possible], logs[possible], events[possible]
         logs += log_states[events] - special.gammaln(cases - events + 1)
         return added[logs > -np.inf], logs[logs > -np.inf]
 
-    def _by_values(self, s: int) -> tuple[np.ndarray, np.ndarray]:
+    def _list_values(self, s: int) -> tuple[np.ndarray, np.ndarray]:
         layout = self.layout
         values, counts = self._values(layout.strata[s])
         carriers = range(layout.first[s], layout.first[s + 1])

@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from deeptail_estimators.association.forms import Forms
 from deeptail_estimators.association.layout import Layout
+from deeptail_estimators.association.statistics import Statistics
 from deeptail_estimators.core.sides import Replicate, Side
-from deeptail_estimators.permutation.base import swaps_per_level
+from deeptail_estimators.core.swaps import swaps_per_level
 
 if TYPE_CHECKING:
     from deeptail_estimators.association.kernels.dense_scores import Slots
 
-# A person's row is heavy with this many times the mean square.
+# A person's row of x counts as heavy if its sum of squares is this many times the mean.
 _HEAVY = 8
 
 
 class DenseTail(Side):
-    def __init__(self, layout: Layout, forms: Forms) -> None:
+    def __init__(self, layout: Layout, forms: Statistics) -> None:
         self.layout, self.forms, trait = layout, forms, layout.trait
         self.total, self.size = int(trait.people[trait.varies].sum()), int(trait.pool_size[trait.varies].sum())
         self.move_cost = (1e-8 if self.total < 4000 else 3e-8) + 4e-10 * len(layout.resting) + 1e-8 * trait.has_odds
@@ -35,7 +35,10 @@ class DenseTail(Side):
 
     @property
     def crowd(self) -> int:  # type: ignore[override]
-        """Keeps the variance of a replicate's logarithm near 1, so that their mean has an error that can be judged."""
+        """The factor on the particles that keeps the variance of a replicate's ln p near 1.
+
+        With a larger variance, the error of the replicates' mean could not be judged.
+        """
         return math.ceil(self.depth / 64)
 
     @property
@@ -58,7 +61,7 @@ class DenseTail(Side):
         slots = np.arange(self.size) + (edges[:-1] - np.cumsum(movers) + movers)[stratum]
         values = np.zeros(self.total)
         values[slots] = trait.pool[trait.varies.repeat(trait.pool_size)]
-        passed = movers * trait.two_valued  # such movers gain nothing from each other
+        passed = movers * trait.two_valued  # with two values, swapping two movers changes nothing
         partners = np.column_stack([slots, (edges[:-1] + passed)[stratum], (counts - passed)[stratum]])
         logits = trait.logits[people] if trait.has_odds else np.zeros(0)
         own = np.arange(len(counts)).repeat(counts)

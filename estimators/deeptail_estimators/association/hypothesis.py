@@ -1,7 +1,7 @@
-"""Scores of some variables against a trait that is shuffled as the design allows."""
+"""Association of some variables with a trait that is shuffled as the study's design allows."""
 
 from functools import cached_property
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,19 +15,27 @@ from deeptail_estimators.core.errors import ArgumentError
 from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.permutation.subset_sum import SubsetSum
 
-TESTS = ("linear", "quadratic", "skato")
+TestName = Literal["linear", "quadratic", "skato"]
+TESTS = get_args(TestName)
 
 
 class Association(Hypothesis):
-    """The chance of scores S = x'r at least as extreme, where r is y less its stratum's mean, or less `means`.
+    """A burden test, SKAT or SKAT-O, with a null that is simulated by shuffling the trait.
 
-    `x` is samples by variables, dense or SciPy sparse, with any weights already in it. Draws touch only its rows that
-    are not zero. The `test` is ``linear`` (B = Σ S, the burden test), ``quadratic`` (Q = Σ S², SKAT) or ``skato``: the
-    least of the p-values of (1 − ρ)·Q + ρ·B², for ρ in 0, 0.01, 0.04, 0.09, 0.25, 0.5 and 1. Only ``linear`` has sides.
+    The p-value is the probability of scores S = x'r at least as extreme, where r is y less its stratum's mean, or less
+    `means`. An equal statistic counts as extreme.
 
-    r is permuted within `strata`, which are any labels. But a y of 0s and 1s with `means` is drawn with those chances,
-    given the number of 1s in each stratum. An equal statistic counts as extreme. For ``skato`` results show the
-    statistic of the best ρ, and the attribute `statistic` is Q.
+    Args:
+        x: Samples by variables, dense or SciPy sparse, with any weights already in it. Draws touch only the rows that
+            are not zero.
+        y: The trait, with a value for each sample.
+        test: ``linear`` (B = Σ S, the burden test), ``quadratic`` (Q = Σ S², SKAT) or ``skato``: the least of the
+            p-values of (1 − ρ)·Q + ρ·B², for ρ in 0, 0.01, 0.04, 0.09, 0.25, 0.5 and 1. For ``skato`` results show the
+            statistic of the best ρ, and the attribute `statistic` is Q.
+        strata: Any label for each sample. r is permuted within strata.
+        means: The fitted value of each sample under the null model. With them, a y of 0s and 1s is not permuted, but
+            drawn with these probabilities, given the number of 1s in each stratum.
+        alternative: ``two-sided``, or for ``linear`` also ``greater`` or ``less``.
 
     >>> import numpy as np
     >>> import deeptail as dt
@@ -40,20 +48,20 @@ class Association(Hypothesis):
 
     def __init__(
         self,
-        x: Any,
+        x: ArrayLike | sparse.sparray | sparse.spmatrix,
         y: ArrayLike,
         *,
-        test: str = "linear",
+        test: TestName = "linear",
         strata: ArrayLike | None = None,
         means: ArrayLike | None = None,
-        alternative: str = "two-sided",
+        alternative: checks.Alternative = "two-sided",
     ) -> None:
         self.test = checks.one_of("test", test, TESTS)
         self.alternative = checks.one_of("alternative", alternative, checks.ALTERNATIVES)
         if alternative != "two-sided" and test != "linear":
             raise ArgumentError(f"the test {test} has no sides; leave alternative out, or use linear")
-        self.y = _as_written("y", y, 1)
-        self.entries = _entries(x, len(self.y))
+        self.y = _check_scale("y", y, 1)
+        self.entries = _to_entries(x, len(self.y))
         self.strata = None if strata is None else checks.strata(strata, len(self.y), "y has")
         self.means = None if means is None else checks.vector("means", means)
         if self.means is not None:
@@ -73,16 +81,17 @@ class Association(Hypothesis):
     def _null(self) -> ShuffledScores | SubsetSum:
         entries, y = self.entries, self.y
         if self.test == "linear" and self.means is None:
-            entries, y = _with_two_values_shuffled(entries, y)
+            entries, y = _choose_what_to_shuffle(entries, y)
         return null_of(entries, Trait(y, self.strata, self.means), self.test, self.alternative)
 
 
 def association_in(
     trait: Trait, entries: Entries, test: str, alternative: str = "two-sided", statistic: float | None = None
 ) -> Association:
-    """For a scan, whose genes share a trait, and which may show another `statistic` that rises with the test's.
+    """Make an `Association` for a scan, whose genes share one `Trait`.
 
-    With several blocks, ``skato`` takes the least over all of them.
+    The results may show another `statistic` that rises with the test's. With several blocks of columns, ``skato`` takes
+    the least p-value over all of them.
     """
     hypothesis, null = Association.__new__(Association), null_of(entries, trait, test, alternative)
     null.statistic = null.statistic if statistic is None else statistic
@@ -90,8 +99,11 @@ def association_in(
     return hypothesis
 
 
-def _with_two_values_shuffled(entries: Entries, y: np.ndarray) -> tuple[Entries, np.ndarray]:
-    """A sum is the same whichever of x and y is shuffled. An x of two groups is, unless few carriers make y cheaper."""
+def _choose_what_to_shuffle(entries: Entries, y: np.ndarray) -> tuple[Entries, np.ndarray]:
+    """Exchange x and y if x has two values and y has more, unless few carriers make shuffling y cheaper.
+
+    A linear statistic has the same null whichever of the two is shuffled.
+    """
     summed = entries.summed()
     x = np.bincount(summed.people, summed.values, len(y))
     if len(np.unique(x)) != 2 or len(np.unique(y)) <= 2 or (len(y) > 2000 and 64 * len(summed.people) < len(y)):
@@ -99,8 +111,8 @@ def _with_two_values_shuffled(entries: Entries, y: np.ndarray) -> tuple[Entries,
     return Entries.of_column(np.flatnonzero(y), y[y != 0]), x
 
 
-def _as_written(name: str, values: Any, dimensions: int) -> np.ndarray:
-    array = checks.as_written(name, values, dimensions)
+def _check_scale(name: str, values: ArrayLike, dimensions: int) -> np.ndarray:
+    array = checks.as_decimal_array(name, values, dimensions)
     if np.abs(array).max() > 1e50 or 0 < np.abs(array).max() < 1e-50:
         raise ArgumentError(f"{name} is of the size {np.abs(array).max():.1g}; rescale it, which changes no p-value")
     return array
@@ -111,7 +123,7 @@ def _check_length(name: str, length: int, samples: int) -> None:
         raise ArgumentError(f"{name} has {length:,} rows and y has {samples:,} values; give a row for each sample")
 
 
-def _entries(x: Any, samples: int) -> Entries:
+def _to_entries(x: sparse.sparray | sparse.spmatrix | np.ndarray, samples: int) -> Entries:
     if sparse.issparse(x):
         matrix = sparse.coo_array(x.reshape(-1, 1) if x.ndim == 1 else x, copy=True)
         matrix.sum_duplicates()
@@ -119,7 +131,7 @@ def _entries(x: Any, samples: int) -> Entries:
             raise ArgumentError("x has no columns; give at least one")
         if not np.isfinite(matrix.data).all():
             raise ArgumentError("x holds NaN or inf; give finite numbers, and set missing calls to their mean")
-        values = _as_written("x", matrix.data, 1) if matrix.nnz else np.zeros(0)
+        values = _check_scale("x", matrix.data, 1) if matrix.nnz else np.zeros(0)
         shape, people, columns, values = (
             matrix.shape,
             matrix.row[values != 0],
@@ -127,7 +139,7 @@ def _entries(x: Any, samples: int) -> Entries:
             values[values != 0],
         )
     else:
-        dense = _as_written("x", x, 1)[:, None] if np.ndim(x) == 1 else _as_written("x", x, 2)
+        dense = _check_scale("x", x, 1)[:, None] if np.ndim(x) == 1 else _check_scale("x", x, 2)
         shape, (people, columns) = dense.shape, np.nonzero(dense)
         values = dense[people, columns]
     _check_length("x", shape[0], samples)

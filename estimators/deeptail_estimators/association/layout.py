@@ -1,11 +1,11 @@
-"""The carriers of a matrix, laid out for the kernels."""
+"""The carriers of a matrix, which are its rows that are not zero, arranged for the kernels."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from deeptail_estimators.association.trait import Trait, runs
+from deeptail_estimators.association.trait import Trait, number_combinations
 
 if TYPE_CHECKING:
     from deeptail_estimators.association.kernels.carriers import Carriers
@@ -29,8 +29,8 @@ class Entries(NamedTuple):
     def scores(self, residuals: np.ndarray) -> np.ndarray:
         return np.bincount(self.columns, self.values * residuals[self.people], self.blocks[-1]) + self.constants
 
-    def centred(self, trait: Trait) -> "Entries":
-        """The same scores, with its median taken from each column that fills a stratum, whose total is fixed.
+    def centre_columns(self, trait: Trait) -> "Entries":
+        """Subtract its median from each column that fills a stratum. The stratum's total is fixed, so scores are kept.
 
         An offset would otherwise pass for the scale of the scores, and hide both their ties and the tilts that matter.
         """
@@ -39,7 +39,7 @@ class Entries(NamedTuple):
         stratum = trait.strata[self.people]
         if not (np.bincount(stratum, minlength=len(trait.people)) >= trait.people).any():
             return self
-        cell, first = runs(stratum, self.columns)
+        cell, first = number_combinations(stratum, self.columns)
         sizes = np.bincount(cell)
         medians = self.values[np.lexsort((self.values, cell))][np.cumsum(sizes) - sizes // 2 - 1]
         offsets = np.where(sizes == trait.people[stratum[first]], medians, 0.0)
@@ -47,8 +47,8 @@ class Entries(NamedTuple):
         kept = (values := self.values - offsets[cell]) != 0
         return Entries(self.people[kept], self.columns[kept], values[kept], self.blocks, self.constants + constants)
 
-    def narrowed(self) -> "Entries":
-        """The same Q from the principal axes, where x is dense and has far more columns than people."""
+    def reduce_columns(self) -> "Entries":
+        """Replace the columns by principal axes, which keeps Q, if x is dense with far more columns than people."""
         if (width := self.blocks[-1]) < _WIDE:
             return self
         people, rows = np.unique(self.people, return_inverse=True)
@@ -62,7 +62,7 @@ class Entries(NamedTuple):
         return Entries(people[rows], columns, axes[rows, columns], np.array([0, axes.shape[1]]))
 
     def summed(self) -> "Entries":
-        """One column, that of B."""
+        """Add all columns into one, whose score is the burden statistic B."""
         people, rows = np.unique(self.people, return_inverse=True)
         values = np.bincount(rows, self.values, len(people))
         kept = values != 0
@@ -70,7 +70,7 @@ class Entries(NamedTuple):
 
 
 class Layout:
-    """The carriers whose stratum has anything to shuffle, by stratum."""
+    """The carriers in order of stratum, without those in strata where the trait does not vary."""
 
     def __init__(self, entries: Entries, trait: Trait) -> None:
         self.trait, self.blocks = trait, entries.blocks
@@ -99,7 +99,7 @@ class Layout:
         return np.repeat(np.arange(len(self.strata)), np.diff(self.first))
 
     def pattern_keys(self, among: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """A number for each carrier that is the same where these entries of their rows are."""
+        """Return a hash of each carrier's row, taken over the entries that `among` selects."""
         mixed = self.values.view(np.uint64) ^ (self.columns.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 0xBF58476D1CE4E5B9)):
             mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
@@ -108,7 +108,7 @@ class Layout:
         return np.add.reduceat(kept, self.starts[:-1])
 
     def carriers(self, order: np.ndarray | None = None, *, plain: bool = False) -> "Carriers":
-        """For the kernels. An `order` of the carriers must keep that of the strata.
+        """Return the arrays that the kernels take. An `order` of the carriers must keep that of the strata.
 
         For `plain` draws, the tables with odds end where the chance of more events is under 1e-20.
         """

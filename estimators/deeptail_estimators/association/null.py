@@ -1,4 +1,4 @@
-"""The null of an association test, with all four capabilities."""
+"""The null of an association test. It can be drawn from, counted, tilted and split."""
 
 import math
 from functools import cached_property
@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from deeptail_estimators.association import ties
-from deeptail_estimators.association.counting import Listing
+from deeptail_estimators.association.counting import Enumeration
 from deeptail_estimators.association.dense import DenseTail
-from deeptail_estimators.association.forms import Forms, Sample
 from deeptail_estimators.association.layout import Entries, Layout
+from deeptail_estimators.association.statistics import Sample, Statistics
 from deeptail_estimators.association.trait import Trait
-from deeptail_estimators.core.capabilities import Climbable, Cost, Countable, Null, Tiltable
+from deeptail_estimators.core.capabilities import Cost, Countable, Null, SupportsSplitting, Tiltable
 from deeptail_estimators.core.errors import ArgumentError, EstimatorError
-from deeptail_estimators.core.sides import cost_of_sides, split_sides
+from deeptail_estimators.core.sides import cost_of_splitting, split_tails
 from deeptail_estimators.permutation.pools import Division
 from deeptail_estimators.permutation.subset_sum import SubsetSum
 from deeptail_estimators.permutation.sum_statistics import centred_sum
@@ -23,12 +23,12 @@ from deeptail_estimators.tallies.least import FEWEST_REPLICATES, LeastCounts, Le
 from deeptail_estimators.tallies.simple import Counts
 
 if TYPE_CHECKING:
-    from deeptail_estimators.association.climbs import Climbs
+    from deeptail_estimators.association.directions import DirectionSampler
     from deeptail_estimators.association.kernels.carriers import Carriers
-    from deeptail_estimators.association.sphere import Sphere
-    from deeptail_estimators.association.tilts import Tilts
+    from deeptail_estimators.association.splitting import CarrierSplitting
+    from deeptail_estimators.association.tilting import MixtureSampler
 
-# The statistics that are held at once.
+# The number of values of statistics that are held in memory at once.
 _CELLS = 1 << 19
 # Plain draws of several statistics are compared among themselves in groups that end at this many hits.
 _GROUP_HITS = 8192
@@ -37,11 +37,11 @@ _MOST_GROUPS = 100
 
 
 def null_of(entries: Entries, trait: Trait, test: str, alternative: str) -> "ShuffledScores | SubsetSum":
-    """Where each stratum has two values to shuffle, a linear statistic is the sum of a subset."""
+    """Return the null of a test. If the trait has two values in each stratum, a linear statistic is a subset's sum."""
     if test == "quadratic":
-        entries = entries.narrowed()
+        entries = entries.reduce_columns()
     if test != "linear" or trait.has_odds or trait.totals.any() or not trait.two_valued:
-        return ShuffledScores(entries.centred(trait), trait, test, alternative)
+        return ShuffledScores(entries.centre_columns(trait), trait, test, alternative)
     people, _, values = entries.summed()[:3]
     strata, steps = trait.strata[people], trait.steps
     # A binary trait has steps of one size, whatever rounding its centring has left.
@@ -53,14 +53,16 @@ def null_of(entries: Entries, trait: Trait, test: str, alternative: str) -> "Shu
     return null
 
 
-class ShuffledScores(Null, Countable, Tiltable, Climbable):
+class ShuffledScores(Null, Countable, Tiltable, SupportsSplitting):
+    """The null of the statistics of S = x'r when the trait is shuffled."""
+
     def __init__(self, entries: Entries, trait: Trait, test: str, alternative: str = "two-sided") -> None:
         if test == "linear":
             entries = entries.summed()
         self.scores, self.layout = entries.scores(trait.residuals), Layout(entries, trait)
         squares = entries.values**2 * trait.variances[trait.strata[entries.people]]
         usual = np.add.reduceat(np.bincount(entries.columns, squares, len(self.scores)), entries.blocks[:-1])
-        self.forms = Forms(test, alternative, self.scores, entries.blocks, usual)
+        self.forms = Statistics(test, alternative, self.scores, entries.blocks, usual)
         self.statistic = float(self.scores[0] if test == "linear" else self.forms.observed[0])
         layout = self.layout
         size, width = len(layout.people), len(self.scores)
@@ -77,7 +79,7 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
         tilted += 8e-8 * size * share * (width == 1 and not trait.two_valued)
         setup = len(usual) * (0.01 + 2e-4 * width * (len(self.forms) > 1)) + 2500 * tilted
         self.tilt_cost = Cost(setup, 200 * tilted, FEWEST_REPLICATES, 200, 0.1)
-        self._dense, self._marks_groups = None, False
+        self._dense, self._x_indicates_groups = None, False
         if (
             test == "quadratic"
             and width > 1
@@ -85,14 +87,14 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
             and 2 * size > trait.people[layout.strata].sum()
         ):
             self._dense, is_plain = DenseTail(layout, self.forms), not (trait.has_odds or trait.totals.any())
-            self._marks_groups = is_plain and len(layout.values) == size and width <= _MOST_GROUPS
-            # Blends take the variables as nearly independent and normal, which in a deep tail of dense data they are
-            # not.
-            self.is_best_split = len(layout.values) > 0.9 * size * width or size < 3000
-        if self._marks_groups:
+            self._x_indicates_groups = is_plain and len(layout.values) == size and width <= _MOST_GROUPS
+            # The tilted proposal treats the variables as nearly independent and normal, which in a deep tail of dense
+            # data they are not.
+            self.prefers_splitting = len(layout.values) > 0.9 * size * width or size < 3000
+        if self._x_indicates_groups:
             each = 8e-4 * width * len(layout.strata) * (2 + width / 4) + 128 * (3e-9 * size + 1e-7 * events)
             self.tilt_cost, setup = Cost(0.02 + 8 * each, each, FEWEST_REPLICATES, 128, 0.2), 0.02 + 8 * each
-            self.is_best_split = self.split_cost(128, 1).opening < self.tilt_cost.opening
+            self.prefers_splitting = self.split_cost(128, 1).opening < self.tilt_cost.opening
         self.patience = 1000 * 2 ** min(max(int(math.log2(setup / self.draw_cost / 4000)), 0), 6)
 
     @cached_property
@@ -104,11 +106,11 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
         from deeptail_estimators.jit import random
 
         sums = np.empty((draws, len(self.forms.sums)))
-        carriers.draw_plainly(self._carriers, places, sums, random.seed_from(rng))
+        carriers.draw_null(self._carriers, places, sums, random.seed_from(rng))
         return sums
 
     def _places(self) -> np.ndarray:
-        """Two values need no shuffling."""
+        """Return the places in the trait's pool that the kernel shuffles. A trait with two values needs none."""
         return np.arange(0 if self.layout.trait.two_valued else len(self.layout.trait.pool), dtype=np.int32)
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
@@ -135,7 +137,10 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
         return tally
 
     def _plain_group(self, most: int, rng: np.random.Generator) -> LeastCounts:
-        """Only draws near the top of some statistic are kept. Each statistic has a cut, under which none counts."""
+        """Make up to `most` plain draws of several statistics, and rank them among themselves.
+
+        Only draws near the top of some statistic are kept. Each statistic has a cut, under which no draw counts.
+        """
         forms, places, block = self.forms, self._places(), max(_CELLS // len(self.forms), 1000)
         kept, cuts, hits, draws = np.empty((len(forms), 0)), np.full((len(forms), 1), -np.inf), np.zeros(len(forms)), 0
         while draws < most and hits.min() < _GROUP_HITS:
@@ -162,22 +167,22 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
         return LeastCounts.of(draws=draws, samples=draws, **columns)
 
     def tied_share(self) -> float:
-        """Roughly P(T = t | T ≥ t), and 0 where that would be slow to find."""
+        """Return roughly P(T = t | T ≥ t), the share of p that is ties, or 0 where that would be slow to find."""
         if not len(self.layout.people):
             return 1.0
-        if self.draw_cost - 2e-8 * len(self.forms) > ties.DEAREST_DRAW:
+        if self.draw_cost - 2e-8 * len(self.forms) > ties.MAX_DRAW_SECONDS:
             return 0.0
         rng = np.random.default_rng([len(self.layout.values), self.layout.people[0], self.layout.people[-1]])
-        sample = Sample.joined([(self._plain_sums(ties.DRAWS, self._places(), rng), np.zeros(ties.DRAWS))])
+        sample = Sample.concatenate([(self._plain_sums(ties.DRAWS, self._places(), rng), np.zeros(ties.DRAWS))])
         tied, hit = ties.tied_and_hit(self.forms, sample)
-        if hit.sum() < ties.FEWEST_HITS and self.exact_cost < ties.DEAREST_LISTING:
-            sample = self._listing.sample(self.forms)
+        if hit.sum() < ties.FEWEST_HITS and self.exact_cost < ties.MAX_LISTING_SECONDS:
+            sample = self._enumeration.sample(self.forms)
             tied, hit = ties.tied_and_hit(self.forms, sample)
         return ties.share(sample, tied, hit)
 
     @cached_property
-    def _listing(self) -> Listing:
-        return Listing(self.layout)
+    def _enumeration(self) -> Enumeration:
+        return Enumeration(self.layout)
 
     @cached_property
     def exact_cost(self) -> float:  # type: ignore[override]
@@ -185,86 +190,93 @@ class ShuffledScores(Null, Countable, Tiltable, Climbable):
         begin, has_many_events = self.layout.starts[:-1], len(self.layout.trait.pool) > 12
         if has_many_events and len(np.unique(self.layout.values[begin] + 1e9 * self.layout.columns[begin])) > 48:
             return math.inf
-        return self._listing.cost(len(self.forms))
+        return self._enumeration.cost(len(self.forms))
 
     def exact_log_p(self) -> float:
         return 0.0 if self.certain_log_p is not None else float(self.exact_tally()["log_p"][0])
 
     def exact_tally(self) -> Tally:
-        found = self.forms.find(self._listing.sample(self.forms))
+        found = self.forms.find(self._enumeration.sample(self.forms))
         return LeastKnown.of(samples=1, log_p=min(found.log_p, 0.0), **self.forms.columns(found.log_own, 1))
 
     @cached_property
-    def _tilts(self) -> "Tilts":
-        from deeptail_estimators.association.tilts import Tilts
+    def _mixture_sampler(self) -> "MixtureSampler":
+        from deeptail_estimators.association.tilting import MixtureSampler
 
-        return Tilts(self.layout, self.forms)
-
-    @cached_property
-    def _sphere(self) -> "Sphere":
-        from deeptail_estimators.association.sphere import Sphere
-
-        return Sphere(self.layout, self.forms)
+        return MixtureSampler(self.layout, self.forms)
 
     @cached_property
-    def _climbs(self) -> "Climbs":
-        from deeptail_estimators.association.climbs import Climbs
+    def _direction_sampler(self) -> "DirectionSampler":
+        from deeptail_estimators.association.directions import DirectionSampler
 
-        return Climbs(self.layout, self.forms)
+        return DirectionSampler(self.layout, self.forms)
+
+    @cached_property
+    def _carrier_splitting(self) -> "CarrierSplitting":
+        from deeptail_estimators.association.splitting import CarrierSplitting
+
+        return CarrierSplitting(self.layout, self.forms)
 
     def log_weights(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         if self.certain_log_p is not None:
             return np.zeros(draws)
-        if len(self.forms) > 1 or self._marks_groups or self._tilts.each is None:
+        if len(self.forms) > 1 or self._x_indicates_groups or self._mixture_sampler.replicate_draws is None:
             raise ArgumentError("this Association has no proposal that can be used draw by draw; use estimator tilt")
-        sample = self._tilts.sample(math.ceil(draws / self._tilts.each), rng)
+        sample = self._mixture_sampler.sample(math.ceil(draws / self._mixture_sampler.replicate_draws), rng)
         inside = self.forms.values(sample.sums)[0] >= self.forms.targets[0]
         return np.where(inside, sample.log_weights + math.log(len(inside) / sample.group_count), -np.inf)[:draws]
 
     def tilted_tally(self, samples: int, rng: np.random.Generator, limit: float) -> Tally:
-        if self._marks_groups:
-            if not self._sphere.is_sound:
+        if self._x_indicates_groups:
+            if not self._direction_sampler.is_sound:
                 return self.split_tally(samples, 128, 1.0, rng, limit)
-            if (count := int(min(samples, limit / self._sphere.draws))) < 2:
+            if (count := int(min(samples, limit / self._direction_sampler.draws))) < 2:
                 return WeightedReplicates.empty()
-            return self._tally(self._sphere.sample(count, rng), count, count * self._sphere.draws, rng)
-        tilts = self._tilts
-        if tilts.each is None:
-            tally = self._climbed(samples, 128, 1.0, rng, limit)
+            return self._tally(
+                self._direction_sampler.sample(count, rng), count, count * self._direction_sampler.draws, rng
+            )
+        tilts = self._mixture_sampler
+        if tilts.replicate_draws is None:
+            tally = self._split_carriers(samples, 128, 1.0, rng, limit)
             tally.merge(WeightedReplicates.of(split=1))
             if tally["log_sum"][0] - math.log(max(tally["samples"][0], 1)) < tilts.log_floor and tally["samples"][0]:
                 raise EstimatorError("no tilt covers the tail, and splitting misses a part that one finds; use mc")
             return tally
-        count = int(min(samples, limit / tilts.each))
-        tally, most = WeightedReplicates.empty(), max(_CELLS * 8 // (len(self.forms) * tilts.each), FEWEST_REPLICATES)
+        count = int(min(samples, limit / tilts.replicate_draws))
+        tally, most = (
+            WeightedReplicates.empty(),
+            max(_CELLS * 8 // (len(self.forms) * tilts.replicate_draws), FEWEST_REPLICATES),
+        )
         for part in map(len, np.array_split(np.arange(count), count // most or 1) if count else ()):
-            tally.merge(self._tally(tilts.sample(part, rng), part, part * tilts.each, rng))
+            tally.merge(self._tally(tilts.sample(part, rng), part, part * tilts.replicate_draws, rng))
         return tally
 
     def split_cost(self, particles: int, effort: float) -> Cost:
         if self._dense:
-            return Cost(*cost_of_sides([self._dense], particles, effort, self.draw_cost))
+            return Cost(*cost_of_splitting([self._dense], particles, effort, self.draw_cost))
         events = 12 + self.draw_cost / 1e-8
         moves = 48 * particles * effort * events * len(self.forms)
         return Cost(1e-3 + moves * 5e-8, moves * 5e-8, FEWEST_REPLICATES, moves, 30 / particles)
 
     def split_tally(self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float) -> Tally:
         if self._dense:
-            return split_sides([self._dense], samples, particles, effort, rng, limit)
-        return self._climbed(samples, particles, effort, rng, limit)
+            return split_tails([self._dense], samples, particles, effort, rng, limit)
+        return self._split_carriers(samples, particles, effort, rng, limit)
 
-    def _climbed(self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float) -> Tally:
-        parts, draws = self._climbs.replicates(samples, particles, effort, limit, rng)
+    def _split_carriers(
+        self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float
+    ) -> Tally:
+        parts, draws = self._carrier_splitting.replicates(samples, particles, effort, limit, rng)
         if len(parts) < 2:
             return WeightedReplicates.of(draws=draws)
-        return self._tally(Sample.joined(parts), len(parts), draws, rng, is_split=True)
+        return self._tally(Sample.concatenate(parts), len(parts), draws, rng, is_split=True)
 
     def _tally(
         self, sample: Sample, count: int, draws: int, rng: np.random.Generator, is_split: bool = False
     ) -> WeightedReplicates:
         found = self.forms.find(sample, rng)
         if is_split and found.effective:
-            # The particles of a replicate are relatives, and replicates are about log-normal, so the largest are rare.
+            # A replicate's particles are correlated, and replicates are about log-normal, so the largest are rare.
             sums = np.bincount(
                 sample.groups[found.inside], np.exp(sample.log_weights[found.inside] - found.log_p), count
             )

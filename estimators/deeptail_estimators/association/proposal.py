@@ -1,4 +1,4 @@
-"""A proposal that covers every way in which the scores can be extreme, to one depth.
+"""An importance-sampling proposal that covers every way in which the scores can be extreme.
 
 The tail of Q = Σ S² has many parts: one variant with many cases, several small ones saturated in any combination, an
 outlying value on any carrier, or a slight excess everywhere. No single exponential tilt reaches them all. But exp(θu² +
@@ -21,25 +21,28 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
-from deeptail_estimators.association.forms import Forms
 from deeptail_estimators.association.kernels import tilt_mixtures, tilted_tables
-from deeptail_estimators.association.kernels.tilt_mixtures import Ladders, Mixture
+from deeptail_estimators.association.kernels.tilt_mixtures import Mixture, TiltGrids
 from deeptail_estimators.association.kernels.tilted_tables import Classes, Groups
 from deeptail_estimators.association.layout import Layout
-from deeptail_estimators.association.trait import class_floors, runs
+from deeptail_estimators.association.statistics import Statistics
+from deeptail_estimators.association.trait import class_floors, number_combinations
 
 # Entries are not tilted if they are under this share of the largest, and hold under that share of the sum of squares.
 _SMALL_ENTRY, _SMALL_SHARE = 0.05, 1e-3
-# Variants form a cluster at this correlation, or at that one if both expect so many events as to be nearly normal.
+# Variants form a cluster above the first correlation, or above the second if both expect so many events as to be nearly
+# normal.
 _LINKED, _CORRELATED, _MANY_EVENTS = 0.4, 0.05, 10
-_ENTANGLED = 0.1
+_SHARED_CARRIERS = 0.1
 _MOST_STARTS = 16
 # A feature gets a peak of its own if it reaches this share of the highest square.
-_RIVAL = 0.4
+_PEAK_SHARE = 0.4
 _MOST_LEVELS = 24
 
 
 class Peak(NamedTuple):
+    """A single exponential tilt of the scores of one block."""
+
     block: int
     tilt: np.ndarray
     cumulant: float
@@ -47,9 +50,9 @@ class Peak(NamedTuple):
 
 
 class Proposal:
-    def __init__(self, layout: Layout, forms: Forms, fineness: int = 1) -> None:
+    def __init__(self, layout: Layout, forms: Statistics, fineness: int = 1) -> None:
         trait, self.forms, self.blocks = layout.trait, forms, layout.blocks
-        tilted = _worth_tilting(layout)
+        tilted = _mark_tilted_entries(layout)
         logits, stratum = trait.logits[layout.people], layout.stratum
         values = layout.values * tilted
         if len(layout.resting) == 1:
@@ -58,7 +61,7 @@ class Proposal:
             values = (np.bincount(keys, values) / np.maximum(np.bincount(keys), 1))[keys]
         else:
             keys = layout.pattern_keys(tilted)
-        group_of, leaders = runs(stratum, keys, np.floor(logits))
+        group_of, leaders = number_combinations(stratum, keys, np.floor(logits))
         order = np.argsort(group_of, kind="stable")
         self.carriers, self.observed = layout.carriers(order), trait.places[layout.people[order]]
         whole = trait.classes(fineness)
@@ -69,7 +72,7 @@ class Proposal:
             chances, independent = (np.column_stack([1 - own, own]) for own in ill)
         else:
             chances = independent = (self.classes.supply / trait.people[layout.strata, None])[stratum[leaders]]
-        self.groups, self.dealt = (Groups(stratum[leaders], sizes, own) for own in (chances, independent))
+        self.groups, self.sampling_groups = (Groups(stratum[leaders], sizes, own) for own in (chances, independent))
         shape = len(layout.people), len(layout.resting)
         self.patterns = sparse.csr_array((values, layout.columns, layout.starts), shape, copy=True)
         self.patterns = self.patterns[leaders]
@@ -78,16 +81,16 @@ class Proposal:
         self.centres = layout.resting + np.bincount(layout.columns, layout.values * means[layout.rows], shape[1])
         self._variances = sizes * (chances @ whole.values**2 - (chances @ whole.values) ** 2)
         self._is_curved = shape[1] > 1
-        self._ladder_depth = 0.0
+        self._grid_depth = 0.0
         # Whether variants share many carriers, which is known once there is a mixture.
-        self.is_entangled = False
+        self.shares_carriers = False
 
     def _columns(self, block: int) -> slice:
         return slice(self.blocks[block], self.blocks[block + 1])
 
     @cached_property
     def _rows(self) -> list[sparse.csr_array]:
-        """Each block's patterns."""
+        """For each block, the rows of x by which the groups of carriers are tilted."""
         return [self.patterns[:, self._columns(block)] for block in range(len(self.blocks) - 1)]
 
     def observed_scores(self) -> np.ndarray:
@@ -96,7 +99,7 @@ class Proposal:
         return scores
 
     def covariance(self, block: int, negligible: float = 0.0) -> tuple[sparse.csr_array, np.ndarray]:
-        """Roughly that of a block's scores, and their variances.
+        """Return roughly the covariance matrix of a block's scores, and their variances.
 
         A stratum's total is fixed, which takes away what its carriers have in common. That is left out between columns
         where it is a `negligible` share of the variance, which spares a large gene a dense matrix.
@@ -123,7 +126,7 @@ class Proposal:
             correlations = np.abs(pairs.data) / sds[i] / sds[j]
             is_normal = (rows != 0).T @ (groups.sizes * (1 - groups.chances[:, 0])) >= _MANY_EVENTS
             linked = correlations > np.where(is_normal[i] & is_normal[j], _CORRELATED, _LINKED)
-            self.is_entangled |= bool((correlations[i != j] > _ENTANGLED).any())
+            self.shares_carriers |= bool((correlations[i != j] > _SHARED_CARRIERS).any())
             graph = sparse.csr_array((correlations[linked], (i[linked], j[linked])), products.shape)
             cluster = csgraph.connected_components(graph, directed=False)[1]
             sizes = np.bincount(cluster)
@@ -137,45 +140,45 @@ class Proposal:
         edges = np.append(0, np.cumsum([part.shape[0] for part in parts]))
         return sparse.csr_array(sparse.block_diag(parts)), edges, clustered
 
-    def _ladders(self, depth: float) -> Ladders:
-        if depth > self._ladder_depth:
-            features, self._ladder_depth = self._features[0], 1.2 * depth
+    def _build_grids(self, depth: float) -> TiltGrids:
+        if depth > self._grid_depth:
+            features, self._grid_depth = self._features[0], 1.2 * depth
             slopes = sparse.coo_array(features @ self.patterns.T)
-            groups, merged, feature = self._merged(slopes.row, slopes.col, slopes.data)
+            groups, merged, feature = self._merge_groups(slopes.row, slopes.col, slopes.data)
             edges = np.searchsorted(feature, np.arange(features.shape[0] + 1))
-            rungs, edges = tilted_tables.ladders(self.classes, groups, merged, edges, _caps(self._ladder_depth)[0])
-            tilts, means, cumulants = rungs.T.copy()
+            nodes, edges = tilted_tables.build_grids(self.classes, groups, merged, edges, _caps(self._grid_depth)[0])
+            tilts, means, cumulants = nodes.T.copy()
             feature = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
             below = np.maximum(np.arange(len(tilts)) - 1, edges[feature])
             above = np.minimum(np.arange(len(tilts)) + 1, edges[feature + 1] - 1)
             span = np.where(above > below, tilts[above] - tilts[below], 1.0)
             variances = np.maximum((means[above] - means[below]) / span, 1e-100)
             widths = span / np.maximum(above - below, 1)
-            self._built = Ladders(edges, tilts, means, cumulants, widths, variances, features.sum(axis=1))
-        return self._built
+            self._grids = TiltGrids(edges, tilts, means, cumulants, widths, variances, features.sum(axis=1))
+        return self._grids
 
-    def _merged(
+    def _merge_groups(
         self, owner: np.ndarray, group: np.ndarray, slopes: np.ndarray
     ) -> tuple[Groups, np.ndarray, np.ndarray]:
-        """For each owner, the groups that it tilts, with those alike made one. Also their slopes and owners."""
+        """Merge similar groups among those that each feature tilts. Return them, their slopes and their features."""
         largest = np.zeros(owner.max(initial=0) + 1)
         np.maximum.at(largest, owner, np.abs(slopes))
         sizes, chances, stratum = self.groups.sizes[group], self.groups.chances[group], self.groups.stratum[group]
         odds = np.floor(special.logit(chances[:, 0])) if self.carriers.has_odds else np.zeros(len(group))
         level = np.round(_MOST_LEVELS * np.sign(slopes) * np.sqrt(np.abs(slopes) / (largest[owner] + 1e-300)))
-        number, first = runs(owner, stratum, level, odds)
+        number, first = number_combinations(owner, stratum, level, odds)
         total = np.bincount(number, sizes)
         mixed = np.column_stack([np.bincount(number, sizes * column) for column in chances.T]) / total[:, None]
         return Groups(stratum[first], total, mixed), np.bincount(number, sizes * slopes) / total, owner[first]
 
     def _peak(self, block: int, direction: np.ndarray, depth: float, rise: float = math.inf) -> Peak:
-        """The tilt in a direction that has this depth, or that moves the scores so far along it."""
+        """Find the tilt in `direction` whose relative entropy is `depth`, or which moves the scores by `rise`."""
         rows = self._rows[block]
         slopes = rows @ direction
         used = np.flatnonzero(np.abs(slopes) > 1e-6 * np.abs(slopes).max())
         shifts = np.zeros(len(slopes))
         groups = Groups(*(part[used] for part in self.groups))
-        scale, rate, shifts[used] = tilted_tables.aim(self.classes, groups, slopes[used], depth, rise)
+        scale, rate, shifts[used] = tilted_tables.find_tilt(self.classes, groups, slopes[used], depth, rise)
         shift = shifts @ rows
         return Peak(block, scale * direction, float(scale * direction @ shift - rate), shift)
 
@@ -189,10 +192,10 @@ class Proposal:
         edges = self._features[1]
         if edges[block] == edges[block + 1]:
             return 0.0, 0.0
-        return tilt_mixtures.blend_at(self._ladders(depth), *edges[block : block + 2], beta, cap, depth, out)
+        return tilt_mixtures.blend_at(self._build_grids(depth), *edges[block : block + 2], beta, cap, depth, out)
 
     def reach(self, depth: float) -> float:
-        """The least over the statistics of what is reached at this depth, as a share of the observed value."""
+        """Return how far tilts of this depth take the statistics, as the least ratio of one to its observed value."""
         sums = np.zeros((3, len(self.blocks) - 1, 2))
         for block in range(len(self.blocks) - 1):
             for row, peak in enumerate(self._burden_peaks(block, depth)):
@@ -200,7 +203,7 @@ class Proposal:
                 sums[row, block] = scores @ scores, scores.sum()
             if self._is_curved:
                 sums[2, block] = self._blend(
-                    block, 0.0, _caps(depth)[0], depth, np.empty(len(self._ladders(depth).tilts))
+                    block, 0.0, _caps(depth)[0], depth, np.empty(len(self._build_grids(depth).tilts))
                 )
         forms = self.forms
         reached = forms.values(sums.reshape(3, -1)).max(axis=1)
@@ -208,7 +211,7 @@ class Proposal:
         return float(shares.min()) ** (2 if forms.terms[0, 2] and shares.min() > 0 else 1)
 
     def _peaks(self, block: int, depth: float) -> Iterator[Peak]:
-        """Where the statistic of some ρ is largest, climbing from variants in LD."""
+        """Yield the tilts that maximise the statistic of some ρ, found by ascent from variants that are in LD."""
         rows, clustered = self._rows[block], self._features[2][block]
         heights = abs(rows[:, clustered]).power(2).T @ np.minimum(self.groups.sizes, depth)
         starts = [np.eye(1, rows.shape[1], j)[0] for j in clustered[np.argsort(-heights)[:_MOST_STARTS]]]
@@ -228,19 +231,22 @@ class Proposal:
                         yield peak
                         break
 
-    def _solos(self, depth: float) -> tuple[sparse.csr_array, np.ndarray]:
-        """Peaks in which one feature does it all. Blends hold these too, but may expect several features to take the
-        same outlying value, and then seldom let one have it alone."""
-        ladders, (features, edges, _) = self._ladders(depth), self._features
-        owner = np.repeat(np.arange(features.shape[0]), np.diff(ladders.edges))
-        gaps = np.abs(ladders.tilts * ladders.means - ladders.cumulants - depth - 1)
-        order = np.lexsort((gaps, side := 2 * owner + (ladders.tilts > 0)))
-        rungs = order[np.flatnonzero(np.diff(side[order], prepend=-1))]
-        block, heights = np.searchsorted(edges, owner[rungs], "right"), ladders.means[rungs] ** 2
+    def _single_feature_peaks(self, depth: float) -> tuple[sparse.csr_array, np.ndarray]:
+        """Return the peaks in which one feature alone makes the statistic extreme.
+
+        Blends contain these too, but may expect several features to take the same outlying value, and then seldom let
+        one have it alone.
+        """
+        grids, (features, edges, _) = self._build_grids(depth), self._features
+        owner = np.repeat(np.arange(features.shape[0]), np.diff(grids.edges))
+        gaps = np.abs(grids.tilts * grids.means - grids.cumulants - depth - 1)
+        order = np.lexsort((gaps, side := 2 * owner + (grids.tilts > 0)))
+        nodes = order[np.flatnonzero(np.diff(side[order], prepend=-1))]
+        block, heights = np.searchsorted(edges, owner[nodes], "right"), grids.means[nodes] ** 2
         highest = np.zeros(len(edges))
         np.maximum.at(highest, block, heights)
-        rungs = rungs[heights >= _RIVAL * highest[block]]
-        return sparse.csr_array(features[owner[rungs]] * ladders.tilts[rungs, None]), ladders.cumulants[rungs]
+        nodes = nodes[heights >= _PEAK_SHARE * highest[block]]
+        return sparse.csr_array(features[owner[nodes]] * grids.tilts[nodes, None]), grids.cumulants[nodes]
 
     def as_rows(self, peaks: list[Peak]) -> tuple[sparse.csr_array, np.ndarray]:
         tilts = np.zeros((len(peaks), len(self.centres)))
@@ -248,16 +254,16 @@ class Proposal:
             row[self._columns(peak.block)] = peak.tilt
         return sparse.csr_array(tilts), np.array([peak.cumulant for peak in peaks])
 
-    def mixture(self, depth: float) -> tuple[Ladders, Mixture]:
-        """It does not depend on the observed scores, so it favours no variant over its rivals."""
+    def mixture(self, depth: float) -> tuple[TiltGrids, Mixture]:
+        """Build the mixture for a depth. It does not depend on the observed scores, so it favours no variant."""
         count, peaks = len(self.blocks) - 1, []
         steps = math.ceil(math.sqrt(2 * depth) / 1.6) if len(self.forms) > 1 else 1
         fractions = np.sin(np.arange(1 - steps, steps) * (0.45 * math.pi / steps))
         if self._is_curved:
-            ladders, (features, edges, _) = self._ladders(depth), self._features
-            chances = np.zeros((len(fractions) * len(_caps(depth)), len(ladders.tilts)))
+            grids, (features, edges, _) = self._build_grids(depth), self._features
+            chances = np.zeros((len(fractions) * len(_caps(depth)), len(grids.tilts)))
         else:
-            ladders = Ladders(np.zeros(1, np.int64), *np.zeros((6, 0)))
+            grids = TiltGrids(np.zeros(1, np.int64), *np.zeros((6, 0)))
             features, edges, chances = sparse.csr_array((0, 1)), np.zeros(count + 1, np.int64), np.zeros((0, 0))
         for block in range(count):
             own = self._burden_peaks(block, depth)
@@ -268,11 +274,11 @@ class Proposal:
             peaks += own + list(
                 self._peaks(block, depth) if self._is_curved else self._burden_peaks(block, 0.7 * depth)
             )
-        no_peaks = *_compressed(sparse.csr_array((0, 1))), np.zeros(0)
+        no_peaks = *_csr_arrays(sparse.csr_array((0, 1))), np.zeros(0)
         parts = chances.T.copy(), *no_peaks, np.zeros(count * len(chances)), math.inf
-        mixture = Mixture._make((edges, *_compressed(features), self.centres, *parts, *_compressed(self.patterns)))
+        mixture = Mixture._make((edges, *_csr_arrays(features), self.centres, *parts, *_csr_arrays(self.patterns)))
         mixture = with_peaks(mixture, *self.as_rows(peaks), 0.3)
-        return ladders, with_peaks(mixture, *self._solos(depth), 0.25) if features.shape[0] else mixture
+        return grids, with_peaks(mixture, *self._single_feature_peaks(depth), 0.25) if features.shape[0] else mixture
 
     def peak_over(self, places: np.ndarray, levels: np.ndarray, depth: float) -> Peak | None:
         """The tilt that covers a state of the tail, and all beyond the tangent to the tail's edge there."""
@@ -289,8 +295,8 @@ class Proposal:
 
 
 def with_peaks(mixture: Mixture, tilts: sparse.csr_array, cumulants: np.ndarray, share: float) -> Mixture:
-    """With further peaks, which together have this share."""
-    starts, columns, values = _compressed(tilts)
+    """Return the mixture with further peaks, which together have this share of its draws."""
+    starts, columns, values = _csr_arrays(tilts)
     old = special.log_softmax(mixture.log_shares) + math.log1p(-share) if len(mixture.log_shares) else []
     return mixture._replace(
         peak_starts=np.append(mixture.peak_starts, starts[1:] + mixture.peak_starts[-1]),
@@ -302,20 +308,23 @@ def with_peaks(mixture: Mixture, tilts: sparse.csr_array, cumulants: np.ndarray,
 
 
 def _caps(depth: float) -> np.ndarray:
-    """The relative entropy of one feature at most. Lower caps serve where other variants do a part."""
+    """Return the caps on one feature's relative entropy. Lower caps serve where other variants contribute too."""
     return np.arange(depth + 2, 0.35 * depth, -1.5 * math.sqrt(2 * depth))
 
 
-def _compressed(rows: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _csr_arrays(rows: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data.astype(float)
 
 
 def fineness_for(square: float, people: int) -> int:
-    """For a statistic of so many variances. A tilt cannot tell the values within a class apart."""
+    """Return how fine the classes of values must be for a statistic whose square is `square` times its variance.
+
+    A tilt cannot distinguish the values within a class.
+    """
     return min(math.ceil(math.sqrt((square + 1) / max(1 - square / people, 0.01) / 24)), 8)
 
 
-def _fineness_of_sum(layout: Layout, forms: Forms) -> int:
+def _fineness_of_sum(layout: Layout, forms: Statistics) -> int:
     trait, stratum = layout.trait, layout.strata[layout.stratum]
     totals = np.bincount(layout.stratum, layout.values)
     variance = layout.values**2 @ trait.variances[stratum]
@@ -325,8 +334,8 @@ def _fineness_of_sum(layout: Layout, forms: Forms) -> int:
     return fineness_for(square, trait.people[layout.strata].sum())
 
 
-def _worth_tilting(layout: Layout) -> np.ndarray:
-    """Marks the entries that matter. The others, such as missing calls at a rare variant's mean, make many groups."""
+def _mark_tilted_entries(layout: Layout) -> np.ndarray:
+    """Mark the entries that matter. The others, such as missing calls at a rare variant's mean, make many groups."""
     tilted, squares = np.ones(len(layout.values), bool), layout.values**2
     block_of = np.searchsorted(layout.blocks, layout.columns, "right")
     for block in np.unique(block_of):

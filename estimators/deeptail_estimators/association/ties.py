@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from deeptail_estimators.association.forms import Forms, Sample
+from deeptail_estimators.association.statistics import Sample, Statistics
 
 # An error of a tenth in the share moves no point of a QQ plot visibly.
 DRAWS, FEWEST_HITS = 200, 8
-# Modelled seconds. Where a draw costs more it has so many events that ties are rare.
-DEAREST_DRAW, DEAREST_LISTING = 2e-6, 5e-3
+# Limits in modelled seconds. A draw that costs more has so many events that ties are rare.
+MAX_DRAW_SECONDS, MAX_LISTING_SECONDS = 2e-6, 5e-3
 
 
-def tied_and_hit(forms: Forms, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Marks the draws whose least p-value is that of the observed value itself, and those where it is no larger."""
+def tied_and_hit(forms: Statistics, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """Return masks of the draws that tie with the observed least p-value, and of those at least as extreme."""
     values, weights = forms.values(sample.sums), np.exp(sample.log_weights - sample.log_weights.max())
     equal = np.abs(values - forms.observed[:, None]) <= forms.margins[:, None]
     if len(forms) == 1:
@@ -29,6 +29,7 @@ def tied_and_hit(forms: Forms, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
 
 
 def share(sample: Sample, tied: np.ndarray, hit: np.ndarray) -> float:
+    """Return the share of the hits' weight that belongs to tied draws."""
     if not hit.any():
         return 0.0
     weights = np.exp(sample.log_weights[hit] - sample.log_weights[hit].max())

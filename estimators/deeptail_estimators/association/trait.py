@@ -1,4 +1,4 @@
-"""A trait as its null sees it. All that takes a pass over the people is here, so that the genes of a scan share it."""
+"""A trait, prepared for shuffling. Every pass over all people is made here, so that the genes of a scan share it."""
 
 import math
 from functools import cached_property
@@ -21,7 +21,8 @@ class Trait:
     """Residuals, and how they are shuffled within strata.
 
     A stratum's *base* is a value that much of it has, such as that of the controls. Only the other values, its *pool*,
-    need to be dealt out. With `means`, a binary y is drawn with those chances instead, given each stratum's cases.
+    need to be assigned to people. With `means`, a binary y is drawn with those probabilities instead, given each
+    stratum's number of cases.
     """
 
     def __init__(
@@ -31,8 +32,10 @@ class Trait:
         means: np.ndarray | None = None,
         logits: np.ndarray | None = None,
     ) -> None:
-        """`strata` are numbered from 0, with none empty. `logits` give the odds where `means` are already those given
-        each stratum's cases."""
+        """`strata` are numbered from 0, with none empty.
+
+        `logits` give the odds of being a case where `means` are already conditional on each stratum's number of cases.
+        """
         self.strata = np.zeros(len(y), np.int64) if strata is None else strata.astype(np.int64)
         self.people = np.bincount(self.strata)
         self.smallest = int(self.people.min())
@@ -63,12 +66,12 @@ class Trait:
         )
         self.logits = np.zeros(len(y))
         if self.has_odds:
-            self.logits = self._calibrated(special.logit(means) if logits is None else logits)
+            self.logits = self._calibrate(special.logit(means) if logits is None else logits)
         self.variances = np.bincount(self.strata, self.residuals**2) / self.people
         self._classes: dict[int, Classes] = {}
 
-    def _calibrated(self, logits: np.ndarray) -> np.ndarray:
-        """Logits whose chances sum to each stratum's cases. Given those cases, a common shift changes nothing."""
+    def _calibrate(self, logits: np.ndarray) -> np.ndarray:
+        """Shift the logits so that their probabilities sum to each stratum's cases, which leaves the null as it is."""
         logits = np.clip(logits, -_LARGEST_LOGIT, _LARGEST_LOGIT)
         cases = np.clip(self.pool_size, 0.25, self.people - 0.25)
         for _ in range(60):
@@ -86,16 +89,17 @@ class Trait:
 
     @cached_property
     def chances(self) -> np.ndarray:
-        """Roughly each person's chance given their stratum's cases, which in a small one spreads the logits."""
-        return special.expit(
-            self._calibrated(self.logits * (self.people / np.maximum(self.people - 1, 1))[self.strata])
-        )
+        """Roughly each person's probability of being a case, given their stratum's number of cases.
+
+        In a small stratum, that condition spreads the logits.
+        """
+        return special.expit(self._calibrate(self.logits * (self.people / np.maximum(self.people - 1, 1))[self.strata]))
 
     @cached_property
     def bins(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each person's bin; each bin's people and expected cases; and each stratum's first bin, with the end."""
         key = np.where(self.people[self.strata] > _UNBINNED, np.floor(self.logits / _BIN_WIDTH), self.logits)
-        bin_of, first = runs(self.strata, key)
+        bin_of, first = number_combinations(self.strata, key)
         edges = np.searchsorted(self.strata[first], np.arange(len(self.people) + 1))
         return bin_of, np.bincount(bin_of).astype(float), np.bincount(bin_of, special.expit(self.logits)), edges
 
@@ -111,12 +115,12 @@ class Trait:
         return out
 
     def classes(self, fineness: int = 1) -> "Classes":
-        """About 22 of them for each unit of `fineness`."""
+        """Return the trait's values in classes of similar ones, about 22 for each unit of `fineness`."""
         if fineness not in self._classes:
-            self._classes[fineness] = self._classified(fineness)
+            self._classes[fineness] = self._classify(fineness)
         return self._classes[fineness]
 
-    def _classified(self, fineness: int) -> "Classes":
+    def _classify(self, fineness: int) -> "Classes":
         from deeptail_estimators.association.kernels.tilted_tables import Classes
 
         of_place = np.searchsorted(class_floors(self.pool, fineness), self.pool, "right")
@@ -133,7 +137,7 @@ def is_binary(y: np.ndarray) -> bool:
     return bool(((y == 0) | (y == 1)).all())
 
 
-def runs(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def number_combinations(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct combinations of the keys in their order. Returns each row's number, and a row of each."""
     order = np.lexsort(keys[::-1])
     is_new = np.zeros(len(order), bool)

@@ -1,4 +1,4 @@
-"""What a hypothesis can do: be drawn from, counted, tilted or split. An estimator names the one that it needs."""
+"""The capabilities of a hypothesis: plain draws, exact values, tilting and splitting. An estimator needs one."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deeptail_estimators.core.errors import ArgumentError
-from deeptail_estimators.core.population import Walk
-from deeptail_estimators.core.sides import Side, cost_of_sides, split_sides
+from deeptail_estimators.core.population import SplittableTail
+from deeptail_estimators.core.sides import Side, cost_of_splitting, split_tails
 from deeptail_estimators.tallies import Tally
 from deeptail_estimators.tallies.simple import Counts, Known, Weights
 
-# Weights that are held at once.
+# The number of importance weights that are held in memory at once.
 CHUNK = 1 << 15
 # A user's function probably holds all its draws at once, so it is never asked for more than this.
 LARGEST_CALL = 100_000
@@ -22,8 +22,17 @@ LARGEST_CALL = 100_000
 class Cost(NamedTuple):
     """The modelled cost of a batch: ``setup + samples * per_sample`` seconds on one core.
 
-    It is a function of the hypothesis alone and never a measured time, so plans are reproducible. A factor of ten
-    either way costs only time. `smallest` is the fewest samples from which an estimator can judge its error.
+    It is a function of the hypothesis alone and never a measured time, so plans are reproducible. Being wrong by a
+    factor of ten either way costs only time.
+
+    Args:
+        setup: Seconds that every batch takes, whatever its size.
+        per_sample: Seconds for each sample.
+        smallest: The fewest samples from which the estimator can judge its error.
+        draws_per_sample: A forecast of the draws in one sample. It is 0 for an exact value, which one batch of one
+            sample gives.
+        relative_variance: A forecast of samples × se², where se is the standard error of ln p. Plain simulation does
+            not use it.
 
     >>> import deeptail as dt
     >>> dt.extend.Cost(setup=0.5, per_sample=0.001, smallest=1000).opening
@@ -33,30 +42,30 @@ class Cost(NamedTuple):
     setup: float
     per_sample: float
     smallest: int
-    draws_per_sample: float = 1.0  # a forecast; 0 for an exact value, which one batch of one sample gives
-    relative_variance: float = 1.0  # a forecast of samples * se², unused for plain simulation
+    draws_per_sample: float = 1.0
+    relative_variance: float = 1.0
 
     @property
     def opening(self) -> float:
-        """Seconds for the smallest batch."""
+        """The modelled seconds for the smallest batch."""
         return self.setup + self.smallest * self.per_sample
 
 
-def offered(hypothesis: Any, needs: type) -> Any:
-    """The hypothesis if it is a `needs`, or else the null that it has derived if that is one, or else None."""
+def offered(hypothesis: object, needs: type) -> Any:
+    """Return the hypothesis, or else its null model, if it has the capability `needs`. Return None if neither has."""
     if isinstance(hypothesis, needs):
         return hypothesis
-    null = hypothesis._null  # noqa: SLF001  (hidden, so that the built-in nulls are no promise to users)
+    null = getattr(hypothesis, "_null", None)  # private, so that the built-in nulls are no promise to users
     return null if isinstance(null, needs) else None
 
 
 class Capability:
-    # Who has it, to follow "it takes" in an error.
+    # Which hypotheses have this capability, in words that follow "it takes" in an error message.
     described: ClassVar[str]
 
     @classmethod
-    def of(cls, hypothesis: Any) -> Self:
-        """This side of a hypothesis, whether that is your own or one of deeptail's."""
+    def of(cls, hypothesis: object) -> Self:
+        """Return the object that gives `hypothesis` this capability, whether it is your own or one of deeptail's."""
         if (found := offered(hypothesis, cls)) is None:
             raise ArgumentError(f"this {type(hypothesis).__name__} is not {cls.__name__}; give {cls.described}")
         return found
@@ -84,27 +93,31 @@ class Drawable(Capability, ABC):
     binomial: ClassVar[bool] = True
     # What a reader of this hypothesis's result should know.
     remark = ""
-    # The plain draws that ``auto`` tries before too few hits make it escalate.
+    # The number of plain draws that ``auto`` tries before it escalates a hypothesis with too few hits.
     patience = 1000
-    # Whether ``auto`` splits, although it could tilt.
-    is_best_split = False
-    # 0 where every draw reaches the observed value, and -inf where none can.
+    # Whether ``auto`` should choose splitting even though tilting is possible.
+    prefers_splitting = False
+    # ln p if it is known without simulation: 0 where every draw reaches the observed value, and -inf where none can.
     certain_log_p: float | None = None
 
     def plain_tally(self, draws: int, rng: np.random.Generator) -> Tally:
         counts = (min(LARGEST_CALL, draws - done) for done in range(0, draws, LARGEST_CALL))
-        hits = sum(checked_count(self.count_hits(count, rng), count, f"count_hits({count}, rng)") for count in counts)
+        hits = sum(check_count(self.count_hits(count, rng), count, f"count_hits({count}, rng)") for count in counts)
         return Counts.of(draws=draws, samples=draws, hits=hits)
 
 
 class Null(Drawable):
-    """What a built-in hypothesis derives from its definition. It bounds its own memory."""
+    """The null model that a built-in hypothesis derives from its definition.
+
+    It limits its own use of memory, so it is asked for all the draws of a batch in one call.
+    """
 
     def plain_tally(self, draws: int, rng: np.random.Generator) -> Tally:
         return Counts.of(draws=draws, samples=draws, hits=self.count_hits(draws, rng))
 
 
-def checked_count(answer: Any, draws: int, call: str) -> int:
+def check_count(answer: object, draws: int, call: str) -> int:
+    """Return the number of hits that a user's function gave, or raise an error that names the `call`."""
     count = np.asarray(answer)
     if count.ndim or count.dtype.kind not in "iuf" or not 0 <= count <= draws or count != int(count):
         shown = f"an array of shape {count.shape}" if count.ndim else repr(answer)
@@ -115,8 +128,8 @@ def checked_count(answer: Any, draws: int, call: str) -> int:
 class Countable(Capability, ABC):
     """A hypothesis whose p-value needs no simulation, which ``exact`` needs.
 
-    ``auto`` goes this way where `exact_cost`, in modelled seconds, is less than that of simulating. It is infinite for
-    a hypothesis that turns out to be too large.
+    `exact_cost` is the modelled seconds for the exact value, and is infinite for a hypothesis that turns out to be too
+    large. ``auto`` takes the exact value where that is cheaper than simulation.
 
     >>> import deeptail as dt
     >>> round(dt.extend.Countable.of(dt.QuadraticForm([1, 1], observed=10)).exact_log_p(), 6)
@@ -137,7 +150,9 @@ class Countable(Capability, ABC):
 
 
 class Tiltable(Capability, ABC):
-    """A hypothesis with a proposal that is aimed at its tail, which ``tilt`` needs. `tilt_cost` is its `Cost`.
+    """A hypothesis with an importance-sampling proposal for its tail, which ``tilt`` needs.
+
+    `tilt_cost` is the `Cost` of drawing from the proposal.
 
     >>> import numpy as np
     >>> import deeptail as dt
@@ -151,8 +166,10 @@ class Tiltable(Capability, ABC):
 
     @abstractmethod
     def log_weights(self, draws: int, rng: np.random.Generator) -> ArrayLike:
-        """For each of `draws` draws from the proposal, ln of the null's chance of it over the proposal's, and -inf if
-        it is outside the tail. The proposal must reach every part of the tail: no error bar shows one that it misses.
+        """Make `draws` draws from the proposal with the generator `rng`, and return their log importance weights.
+
+        A weight is the null's probability of the draw over the proposal's, and its logarithm is -inf for a draw outside
+        the tail. The proposal must reach every part of the tail: no error bar shows a part that it misses.
         """
 
     def tilted_tally(self, draws: int, rng: np.random.Generator, limit: float) -> Tally:
@@ -169,8 +186,8 @@ class Tiltable(Capability, ABC):
         return tally
 
 
-class Climbable(Drawable):
-    """A null up whose tail particles can climb."""
+class SupportsSplitting(Drawable):
+    """A null that supports multilevel splitting."""
 
     described = "permutation nulls, GaussianStatistic and Splittable hypotheses"
 
@@ -183,24 +200,25 @@ class Climbable(Drawable):
     ) -> Tally: ...
 
 
-class Sided(Climbable):
-    """One whose tail is a side or two."""
+class Sided(SupportsSplitting):
+    """A null whose p-value is the sum of one or two tails, each of which is estimated by splitting on its own."""
 
     @abstractmethod
     def sides(self) -> list[Side]: ...
 
     def split_cost(self, particles: int, effort: float) -> Cost:
-        return Cost(*cost_of_sides(self.sides(), particles, effort, self.draw_cost))
+        return Cost(*cost_of_splitting(self.sides(), particles, effort, self.draw_cost))
 
     def split_tally(self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float) -> Tally:
-        return split_sides(self.sides(), samples, particles, effort, rng, limit)
+        return split_tails(self.sides(), samples, particles, effort, rng, limit)
 
 
 class Splittable(Sided):
     """A hypothesis whose null can be explored by small moves, which ``splitting`` needs.
 
-    Its p-value is the null chance of a score of at least `statistic`. States are the rows of an array, and plain draws
-    follow from them. The moves must join all parts of the tail; for two sides that they do not join, test each.
+    Its p-value is the null probability of a score of at least `statistic`. States are the rows of an array, and plain
+    draws follow from them. The moves must connect all parts of the tail. If they do not connect the two sides of a
+    two-sided test, test each side.
 
     >>> import numpy as np
     >>> import deeptail as dt
@@ -221,18 +239,18 @@ class Splittable(Sided):
 
     @abstractmethod
     def states(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """`count` independent draws from the null."""
+        """Return `count` independent draws from the null, one in each row, made with the generator `rng`."""
 
     @abstractmethod
     def scores(self, states: np.ndarray) -> ArrayLike:
-        """The statistic of each state."""
+        """Return the statistic of each row of `states`."""
 
     @abstractmethod
     def moved(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Each state changed a little, by a move that is reversible under the null."""
+        """Return `states` with each row changed a little, by a random move that is reversible under the null."""
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
-        return Walk(self).count_hits(draws, rng)
+        return SplittableTail(self).count_hits(draws, rng)
 
     def sides(self) -> list[Side]:
-        return [Walk(self)]
+        return [SplittableTail(self)]

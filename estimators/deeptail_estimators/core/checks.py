@@ -1,17 +1,21 @@
 """Checks of the arguments from which hypotheses are built."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal, TypeVar, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deeptail_estimators.core.errors import ArgumentError
 
-ALTERNATIVES = ("two-sided", "greater", "less")
+Alternative = Literal["two-sided", "greater", "less"]
+ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)
+
+Name = TypeVar("Name", bound=str)
 
 
-def numbers(name: str, value: Any, dimensions: int) -> np.ndarray:
-    """`value` as a finite float array, copied so that the caller may reuse theirs. Single precision is kept."""
+def numbers(name: str, value: ArrayLike, dimensions: int) -> np.ndarray:
+    """Return `value` as a finite float array, copied so that the caller may reuse theirs. Single precision is kept."""
     if np.ma.is_masked(value):
         raise ArgumentError(f"{name} has masked values; leave them out")
     try:
@@ -33,16 +37,19 @@ def numbers(name: str, value: Any, dimensions: int) -> np.ndarray:
     return array
 
 
-def dimensions(value: Any) -> int:
-    """Of an array, or -1 for what is none."""
+def dimensions(value: ArrayLike) -> int:
+    """Return the number of dimensions of an array, or -1 if `value` is ragged."""
     try:
         return np.ndim(value)
     except ValueError:
         return -1
 
 
-def as_written(name: str, value: Any, dimensions: int) -> np.ndarray:
-    """By way of text, 0.1 in single precision becomes 0.1 and not 0.10000000149, so that equal sums stay equal."""
+def as_decimal_array(name: str, value: ArrayLike, dimensions: int) -> np.ndarray:
+    """Like `numbers`, but in double precision, with single-precision values read as the decimals that they print as.
+
+    So 0.1 stays 0.1 and does not become 0.10000000149, and sums that were equal stay equal.
+    """
     array = numbers(name, value, dimensions)
     if array.dtype != np.float32:
         return array
@@ -50,8 +57,8 @@ def as_written(name: str, value: Any, dimensions: int) -> np.ndarray:
     return distinct.astype(str).astype(float)[back].reshape(array.shape)
 
 
-def strata(value: Any, samples: int, whose: str) -> np.ndarray:
-    """Labels as numbers from 0."""
+def strata(value: ArrayLike, samples: int, whose: str) -> np.ndarray:
+    """Return the labels of strata as integers from 0. `whose` names the data in an error, as in "y has"."""
     labels = np.asarray(value)
     if labels.ndim != 1:
         raise ArgumentError(f"strata has shape {labels.shape}; give one label for each sample")
@@ -67,22 +74,22 @@ def strata(value: Any, samples: int, whose: str) -> np.ndarray:
         raise ArgumentError("strata has missing labels, or labels of several types; give each sample one") from None
 
 
-def vector(name: str, value: Any) -> np.ndarray:
+def vector(name: str, value: ArrayLike) -> np.ndarray:
     return numbers(name, value, 1).astype(np.float64, copy=False)
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: ArrayLike) -> float:
     return float(numbers(name, value, 0))
 
 
-def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+def one_of(name: str, value: Name, choices: Sequence[str]) -> Name:
     if not isinstance(value, str) or value not in choices:
         raise ArgumentError(f"{name} is {value!r}; choose from {', '.join(choices)}")
     return value
 
 
-def symmetric_matrix(name: str, value: Any, size: int, partner: str) -> np.ndarray:
-    """A symmetric matrix with a row for each entry of the vector called `partner`."""
+def symmetric_matrix(name: str, value: ArrayLike, size: int, partner: str) -> np.ndarray:
+    """Check that `value` is a symmetric matrix with a row for each entry of the vector called `partner`."""
     matrix = numbers(name, value, 2)
     if matrix.shape != (size, size):
         raise ArgumentError(

@@ -6,16 +6,16 @@ from scipy.linalg import lapack
 
 from deeptail_estimators.core.errors import ArgumentError
 
-# Beyond this size, a matrix may well have far more variants than there are people, and a copy of it is dear.
+# Beyond this size, a matrix may well have far more variants than there are people, and copying it is expensive.
 LARGE = 1500
 _ROWS = 256
 
 
 def correlation_factor(name: str, matrix: np.ndarray) -> np.ndarray:
-    """L with LL' = matrix, rows of length 1, and as many columns as the matrix has rank.
+    """Return L with LL' = `matrix`, with rows of length 1 and as many columns as the matrix has rank.
 
-    Pivoted Cholesky is several times faster than an eigendecomposition, but goes astray on a matrix that rounding
-    has left slightly indefinite, so its result is checked.
+    Pivoted Cholesky is several times faster than an eigendecomposition, but is inaccurate on a matrix that rounding has
+    left slightly indefinite, so its result is checked.
     """
     size = len(matrix)
     tolerance = 1e-5 if matrix.dtype == np.float32 else 1e-9
@@ -25,8 +25,8 @@ def correlation_factor(name: str, matrix: np.ndarray) -> np.ndarray:
     factor[pivots - 1] = np.tril(packed[:, :rank])
     lengths = np.einsum("ij,ij->i", factor, factor)
     probe = np.cos(np.arange(size) ** 2.0)
-    misfit = np.abs(matrix @ probe - factor @ (probe @ factor)).max()
-    if np.abs(lengths - 1).max() > 1e-4 or misfit > 1e-3:
+    residual = np.abs(matrix @ probe - factor @ (probe @ factor)).max()
+    if np.abs(lengths - 1).max() > 1e-4 or residual > 1e-3:
         values, vectors = np.linalg.eigh(matrix)
         if values[values < 0].sum() < -0.02 * size:
             raise ArgumentError(
@@ -41,16 +41,19 @@ def correlation_factor(name: str, matrix: np.ndarray) -> np.ndarray:
 
 
 def eigenvalues_of(covariance: np.ndarray) -> np.ndarray:
-    """Ascending, and one for each row. The matrix is overwritten."""
+    """Return all eigenvalues in ascending order. The matrix is overwritten."""
     if (factor := thin_factor(covariance)) is None:
         return linalg.eigvalsh(covariance.T, overwrite_a=True, check_finite=False)
     return np.concatenate([np.zeros(len(factor) - len(factor.T)), np.linalg.eigvalsh(factor.T @ factor)])
 
 
 def axes_of(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending eigenvalues, perhaps without the zeros, and their vectors as columns. The matrix is overwritten."""
+    """Return the ascending eigenvalues, perhaps without the zeros, and the eigenvectors as columns.
+
+    The matrix is overwritten.
+    """
     if (factor := thin_factor(covariance)) is None:
-        driver = "evr" if len(covariance) > 2 * LARGE else "evd"  # which is faster, and takes two more matrices
+        driver = "evr" if len(covariance) > 2 * LARGE else "evd"  # evd is faster, but needs two more matrices
         return linalg.eigh(covariance.T, overwrite_a=True, check_finite=False, driver=driver)
     values, vectors = np.linalg.eigh(factor.T @ factor)
     kept = values > 1e-14 * values[-1]
@@ -58,7 +61,7 @@ def axes_of(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def thin_factor(covariance: np.ndarray) -> np.ndarray | None:
-    """F with FF' = covariance, if that is large and its rank at most half its size.
+    """Return F with FF' = `covariance` if the matrix is large and its rank at most half its size, or else None.
 
     Pivoted Cholesky stops at the rank. It works within one triangle of the matrix, which is then restored.
     """

@@ -1,4 +1,4 @@
-"""What every hypothesis offers."""
+"""The base class of hypotheses, and the attributes that identify one."""
 
 import math
 from functools import cached_property
@@ -37,7 +37,7 @@ class Hypothesis:
 
     else:  # not properties, so that a subclass may simply set them
         statistic, size = math.nan, 1
-        # What a built-in hypothesis derives from its definition, and what has the capabilities for it.
+        # The null model that a built-in hypothesis derives from its definition. It has the capabilities.
         _null = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def definition_of(hypothesis: Hypothesis) -> dict[str, Any]:
 
 
 def attributes_of(value: Any) -> dict[str, Any]:
-    """What has been set on an object, slots included. Cached properties are derived, and so left out."""
+    """Return the attributes that have been set on an object, including slots but not cached properties."""
     state: Any = object.__getstate__(value)
     held = {**(state[0] or {}), **state[1]} if isinstance(state, tuple) else state or {}
     return {name: held[name] for name in held if not isinstance(getattr(type(value), name, None), cached_property)}

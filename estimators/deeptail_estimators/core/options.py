@@ -17,19 +17,19 @@ _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, 
 class Choice:
     name: ClassVar[str]
 
-    def __new__(cls, *positional: Any, **options: Any) -> Self:
+    def __new__(cls, *positional: object, **options: object) -> Self:
         if positional:
             raise ArgumentError(f"{cls.__name__} takes its options by keyword")
         for field in dataclasses.fields(cls):
             value = options.get(field.name, field.default)
-            if isinstance(field.default, bool | int | float | str) and not _is_like(value, field.default):
+            if isinstance(field.default, bool | int | float | str) and not _has_type_of(value, field.default):
                 example = f"{field.name}={field.default!r}"
                 raise ArgumentError(f"{cls.__name__} cannot take {field.name}={value!r}; write it like {example}")
         return super().__new__(cls)
 
     @property
     def spec(self) -> str:
-        """The text that `parse_choice` turns into an equal object. Default options are left out."""
+        """The text that `parse_choice` turns into an equal object. Options that have their default are left out."""
         options = ",".join(
             f"{field.name}={str(getattr(self, field.name)).lower()}"
             for field in dataclasses.fields(self)
@@ -64,7 +64,7 @@ def parse_choice(spec: str, known: Mapping[str, type[C]], what: str) -> C:
     return known[name](**options)
 
 
-def _is_like(value: Any, default: Any) -> bool:
+def _has_type_of(value: object, default: object) -> bool:
     kind = {int: Integral, float: Real}.get(type(default), type(default))
     return isinstance(value, kind) and isinstance(value, bool) == isinstance(default, bool)
 

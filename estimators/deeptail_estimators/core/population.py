@@ -1,24 +1,27 @@
-"""Splitting for statistics that users write, with the levels kept in NumPy. `kernels.levels` explains the heights."""
+"""Multilevel splitting in NumPy, for statistics that users write. `jit.levels` explains how heights break ties."""
 
 import math
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deeptail_estimators.core.errors import ArgumentError
 from deeptail_estimators.core.sides import Replicate, Side
 
-# The levels have stalled when this many of them gain less than a thousandth of what those before gained.
+# Splitting has stalled when this many levels raise the score by less than a thousandth of what all earlier ones did.
 STALL_LEVELS = 64
 
 
 class Level(NamedTuple):
+    """The threshold that particles must stay above: a score, and a height that decides among equal scores."""
+
     score: float
     height: float
 
     def admits(self, new: np.ndarray, old: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Which moves from the `old` scores to the `new` ones stay above this level."""
+        """Mark the moves from the `old` scores to the `new` ones that stay above this level."""
         allowed = new > self.score
         if (tied := new == self.score).any():
             allowed |= tied & ((old == self.score) | (rng.standard_exponential(len(new)) > self.height))
@@ -26,7 +29,7 @@ class Level(NamedTuple):
 
 
 class Population(Side):
-    """A side that is given by how to draw states, one row each, and how to move them."""
+    """A tail for which Python code draws the states, one in each row of an array, and moves them."""
 
     target: float
     deepest: float  # the ln p at which to give up
@@ -34,17 +37,17 @@ class Population(Side):
 
     @abstractmethod
     def start(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Null states and their scores."""
+        """Return `count` states from the null, and their scores."""
 
     @abstractmethod
     def steps(self, pace: float) -> float:
-        """The moves for each particle. The pace is whatever a side learns from one level for the next."""
+        """Return the number of moves for each particle, given the tuning value that is carried between levels."""
 
     @abstractmethod
     def move(
         self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, pace: float, rng: np.random.Generator
     ) -> tuple[int, float]:
-        """Move the states in place, above the level. Returns the number of moves accepted, and the next pace."""
+        """Move the states in place, staying above the level. Return the moves accepted and the next tuning value."""
 
     def replicate(
         self, particles: int, effort: float, floor: float, limit: float, rng: np.random.Generator
@@ -79,13 +82,24 @@ class Population(Side):
         return gain <= 1e-3 * (passed[-STALL_LEVELS] - passed[0]) and gain < self.target - passed[-1]
 
 
-class Walk(Population):
-    """The tail of a user's `Splittable`. The pace is the share of moves that the last level accepted."""
+class SplittableLike(Protocol):
+    """The members of `Splittable`, whose module imports this one."""
+
+    statistic: float
+    draw_cost: float
+
+    def states(self, count: int, rng: np.random.Generator) -> np.ndarray: ...
+    def scores(self, states: np.ndarray) -> ArrayLike: ...
+    def moved(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray: ...
+
+
+class SplittableTail(Population):
+    """The tail of a user's `Splittable`. The tuning value is the share of moves that the last level accepted."""
 
     crowd, moves, depth = 2, 24, 20.0
     first_pace, deepest = 0.5, -1000 * math.log(10)
 
-    def __init__(self, hypothesis: Any) -> None:
+    def __init__(self, hypothesis: SplittableLike) -> None:
         self.hypothesis, self.move_cost = hypothesis, 2e-7 + hypothesis.draw_cost
         if not math.isfinite(observed := hypothesis.statistic):
             raise ArgumentError(f"statistic is {observed}; set it to the observed score")

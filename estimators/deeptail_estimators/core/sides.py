@@ -1,4 +1,4 @@
-"""Splitting of a tail that has one side or two."""
+"""Multilevel splitting of a p-value that is the sum of one or two tails."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,34 +8,36 @@ import numpy as np
 
 from deeptail_estimators.tallies.replicates import FEWEST_REPLICATES, Replicates
 
-# The far side is given up once it is this far below the observed one in ln p.
+# The opposite tail is abandoned once its ln p is this far below that of the observed tail.
 NEGLIGIBLE = 12
 
 
 class Replicate(NamedTuple):
+    """The result of one independent run of splitting."""
+
     log_p: float  # of an unbiased estimate; NaN if the limit on draws came first
     draws: int
     accepted: int
     stalled: bool = False  # the levels stopped rising, so `log_p` is only an upper limit
-    worth: float | None = None  # the independent particles that would be as precise, if not as many as it was given
+    effective_particles: float | None = None  # the number that would be as precise, if not the population's size
 
 
 class Forecast(NamedTuple):
-    """Of one replicate."""
+    """The modelled cost and precision of one replicate."""
 
     seconds: float
     draws: float
-    variance: float  # of its logarithm
+    variance: float  # of its ln p
     setup: float = 0.0  # seconds, once a batch
 
 
 class Side(ABC):
-    """A part of the tail between which and the other parts no particle can cross.
+    """One tail of a null distribution. No move takes a particle from one tail to another.
 
-    A hypothesis has one or two, the observed one first, and p is the sum of ``copies * P(side)``.
+    A hypothesis has one or two, the observed one first, and p is the sum of ``multiplicity * P(tail)``.
     """
 
-    copies: int = 1  # 2 where the other side is the mirror image of this one
+    multiplicity: int = 1  # 2 where the opposite tail is the mirror image of this one
     crowd: int = 1  # multiplies the number of particles
     move_cost: float  # modelled seconds for a move
     moves: float  # forecast of the moves of a particle at one level
@@ -50,39 +52,43 @@ class Side(ABC):
     def replicate(
         self, particles: int, effort: float, floor: float, limit: float, rng: np.random.Generator
     ) -> Replicate:
-        """Split once. `effort` scales the moves. Below ln p = `floor`, stop with that upper limit."""
+        """Run splitting once, with at most `limit` draws. `effort` scales the number of moves.
+
+        If ln p falls below `floor`, stop and return that as an upper limit.
+        """
 
 
-def cost_of_sides(
+def cost_of_splitting(
     sides: list[Side], particles: int, effort: float, draw_cost: float
 ) -> tuple[float, float, int, float, float]:
-    """The fields of a `Cost`."""
-    forecasts = [side.forecast(particles * sides[0].crowd, effort, draw_cost) for side in sides]
+    """Return the fields of the `Cost` of splitting these tails."""
+    forecasts = [tail.forecast(particles * sides[0].crowd, effort, draw_cost) for tail in sides]
     total = Forecast(*map(sum, zip(*forecasts, strict=True)))
     return 2e-4 + total.setup, total.seconds, FEWEST_REPLICATES, total.draws, forecasts[0].variance
 
 
-def split_sides(
+def split_tails(
     sides: list[Side], samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float
 ) -> Replicates:
+    """Run `samples` replicates for each tail, or as many as `limit` draws allow, and tally them."""
     particles *= sides[0].crowd
     finished: list[Replicate] = []
     draws = accepted = 0
     for number in range(samples * len(sides)):
         if draws + particles > limit:
             break
-        side = sides[number % len(sides)]
-        floor = -math.inf if side is sides[0] else finished[-1].log_p - NEGLIGIBLE
-        replicate = side.replicate(particles, effort, floor, float(limit - draws), rng)
+        tail = sides[number % len(sides)]
+        floor = -math.inf if tail is sides[0] else finished[-1].log_p - NEGLIGIBLE
+        replicate = tail.replicate(particles, effort, floor, float(limit - draws), rng)
         draws, accepted = draws + replicate.draws, accepted + replicate.accepted
         if math.isnan(replicate.log_p):
             break
         finished.append(replicate)
     whole = len(finished) - len(finished) % len(sides)
     logs = [
-        np.array([replicate.log_p for replicate in finished[i : whole : len(sides)]]) + math.log(side.copies)
-        for i, side in enumerate(sides)
+        np.array([replicate.log_p for replicate in finished[i : whole : len(sides)]]) + math.log(tail.multiplicity)
+        for i, tail in enumerate(sides)
     ]
     near = finished[: whole : len(sides)]
-    worths = np.array([replicate.worth or particles for replicate in near], dtype=float)
-    return Replicates.of_logs(logs, draws, accepted, worths, sum(replicate.stalled for replicate in near))
+    sizes = np.array([replicate.effective_particles or particles for replicate in near], dtype=float)
+    return Replicates.of_logs(logs, draws, accepted, sizes, sum(replicate.stalled for replicate in near))

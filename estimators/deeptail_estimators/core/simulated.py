@@ -5,16 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from deeptail_estimators.core.capabilities import Drawable, checked_count
+from deeptail_estimators.core.capabilities import Drawable, check_count
 from deeptail_estimators.core.errors import ArgumentError
 from deeptail_estimators.core.hypothesis import Hypothesis
 
 
 class Simulated(Hypothesis):
-    """``exceedances(rng, n)`` makes n null draws with the NumPy generator `rng`, and counts those at least as
-    extreme as the observed value.
+    """A null that you simulate yourself.
 
     Only plain simulation can run it, so p-values under about 1 / max_draws come out as bounds.
+
+    Args:
+        exceedances: A function ``exceedances(rng, n)`` that makes n null draws with the NumPy generator `rng`, and
+            returns how many are at least as extreme as the observed value.
 
     >>> import deeptail as dt
     >>> coin = dt.Simulated(lambda rng, n: rng.binomial(n, 0.25))
@@ -30,13 +33,13 @@ class Simulated(Hypothesis):
         self.exceedances = exceedances
 
     @cached_property
-    def _null(self) -> "_Calls":
-        return _Calls(self.exceedances)
+    def _null(self) -> "_SimulatedNull":
+        return _SimulatedNull(self.exceedances)
 
 
-class _Calls(Drawable):
+class _SimulatedNull(Drawable):
     def __init__(self, exceedances: Callable[[np.random.Generator, int], int]) -> None:
         self.exceedances = exceedances
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
-        return checked_count(self.exceedances(rng, draws), draws, f"exceedances(rng, {draws})")
+        return check_count(self.exceedances(rng, draws), draws, f"exceedances(rng, {draws})")

@@ -1,1 +1,1 @@
-"""The machinery of gene set enrichment: the ranked list, and the ways into the tail of its random sets."""
+"""Gene set enrichment: the ranked list, and the estimation of the tail of its random sets."""

@@ -9,18 +9,24 @@ from deeptail_estimators.core import checks
 from deeptail_estimators.core.errors import ArgumentError
 from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.enrichment.ranking import Ranking, ranking_of
-from deeptail_estimators.enrichment.tails import RandomSets, Tail
+from deeptail_estimators.enrichment.tails import RandomSets, TailEvent
 
 # Scores that differ by less than this are equal but for rounding. It covers the rounding of the weights.
 TOLERANCE = 1e-10
 
 
 class Enrichment(Hypothesis):
-    """The chance that a random set of the same size has as extreme a running-sum score, weighted by |scores|.
+    """A test of whether a gene set lies towards one end of a ranked list.
 
-    `members` are indices into `scores`; equal scores keep the order in which they are given. The two-sided p-value
-    is conditional on the sign of the score. ``greater`` tests the top of the list and ``less`` the bottom, each by
-    its own extreme and unconditionally. This null ignores correlation between genes.
+    The p-value is the probability that a random set of the same size has as extreme a running-sum score, weighted by
+    |scores|. This null ignores correlation between genes.
+
+    Args:
+        scores: A number for each gene, by which the genes are ranked. Equal scores keep the order in which they are
+            given.
+        members: The genes of the set, as indices into `scores`.
+        alternative: The ``two-sided`` p-value is conditional on the sign of the score. ``greater`` tests the top of the
+            list and ``less`` the bottom, each by its own extreme and unconditionally.
 
     >>> import deeptail as dt
     >>> top = dt.Enrichment(scores=[3, 2, 1, -1, -2, -3], members=[0, 1], alternative="greater")
@@ -30,7 +36,7 @@ class Enrichment(Hypothesis):
 
     _DEFINITION = ("scores", "members", "alternative")
 
-    def __init__(self, scores: ArrayLike, members: ArrayLike, alternative: str = "two-sided") -> None:
+    def __init__(self, scores: ArrayLike, members: ArrayLike, alternative: checks.Alternative = "two-sided") -> None:
         self.scores = ranking_of(checks.vector("scores", scores).tobytes()).scores
         self.alternative = checks.one_of("alternative", alternative, checks.ALTERNATIVES)
         given = np.asarray(list(members) if isinstance(members, set | frozenset) else members)
@@ -60,20 +66,20 @@ class Enrichment(Hypothesis):
     @property
     def normalised_score(self) -> float:
         """NES: the score over the absolute mean of null scores of the same sign; NaN if those are too rare."""
-        means = self._ranked.null_means(self.size, self._signed)
+        means = self._ranking.null_means(self.size, self._is_two_sided)
         return self.statistic / means[self._at_bottom]
 
     @cached_property
-    def _ranked(self) -> Ranking:
+    def _ranking(self) -> Ranking:
         return ranking_of(self.scores.tobytes())
 
     @property
-    def _signed(self) -> bool:
+    def _is_two_sided(self) -> bool:
         return self.alternative == "two-sided"
 
     @cached_property
     def _peak(self) -> tuple[float, np.ndarray]:
-        ranked, peaks = self._ranked, []
+        ranked, peaks = self._ranking, []
         top = np.sort(ranked.positions[self.members])
         for bottom, positions in enumerate((top, len(self.scores) - 1 - top[::-1])):
             running = np.cumsum(ranked.weights[bottom][positions])
@@ -81,9 +87,9 @@ class Enrichment(Hypothesis):
             edge = (ranked.order[::-1] if bottom else ranked.order)[positions[: sums.argmax() + 1]]
             peaks.append((float(sums.max()), edge))
         (lead, top_edge), (trail, bottom_edge) = peaks
-        if self._signed and abs(lead - trail) <= TOLERANCE:
+        if self._is_two_sided and abs(lead - trail) <= TOLERANCE:
             return 0.0, top_edge[:0]
-        at_top = lead > trail if self._signed else self.alternative == "greater"
+        at_top = lead > trail if self._is_two_sided else self.alternative == "greater"
         return (lead, top_edge) if at_top else (-trail, bottom_edge)
 
     @property
@@ -93,6 +99,6 @@ class Enrichment(Hypothesis):
     @cached_property
     def _null(self) -> RandomSets:
         edge, last = self.leading_edge, len(self.scores) - 1
-        peak = int(self._ranked.positions[edge[-1]]) if len(edge) else 0
+        peak = int(self._ranking.positions[edge[-1]]) if len(edge) else 0
         peak, target = last - peak if self._at_bottom else peak, abs(self.statistic) - TOLERANCE
-        return RandomSets(Tail(self._ranked, self._at_bottom, self.size, target, self._signed, peak))
+        return RandomSets(TailEvent(self._ranking, self._at_bottom, self.size, target, self._is_two_sided, peak))

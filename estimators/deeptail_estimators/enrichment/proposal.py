@@ -8,7 +8,8 @@ from scipy import special
 
 from deeptail_estimators.permutation.base import log_choose
 
-# A position that is this likely a member is drawn by itself, since a multinomial count would overfill its bin.
+# A position with this probability of being a member is drawn by itself, since a multinomial count would overfill its
+# bin.
 DENSE = 0.1
 # The share of plain draws, which keeps every weight under about its inverse.
 DEFENSIVE = 0.02
@@ -36,10 +37,13 @@ class Bins(NamedTuple):
 
 
 class TiltedSets:
-    """The weights are exact for any tilts, but poor ones can hide part of the tail, which `log_ceiling` bounds."""
+    """The mixture of tilts. Its weights are exact for any tilts, but poor tilts can hide part of the tail.
+
+    `log_ceiling` bounds the weight of any set that is hidden.
+    """
 
     def __init__(self, weights: np.ndarray, bins: Bins, size: int, target: float, signed: bool, peak: int) -> None:
-        """`peak` is where the observed set has its own, and the search for tilts begins."""
+        """`peak` is the position of the observed set's peak, where the search for tilts begins."""
         from deeptail_estimators.enrichment.kernels import tilted_sets
 
         count, edges, lengths = len(weights), bins.edges, np.diff(bins.edges).astype(float)
@@ -47,7 +51,7 @@ class TiltedSets:
         # Beyond this cut the sum has fallen too far, whatever the members.
         cuts = min(int(edges.searchsorted(size + (1 - target) * (count - size))), len(lengths))
         first = min(int(edges.searchsorted(peak, "right")) - 1, cuts - 1)
-        chances, thetas, bounds = tilted_sets.aim(lengths, bins.weights, cuts, first, size, target)
+        chances, thetas, bounds = tilted_sets.find_tilts(lengths, bins.weights, cuts, first, size, target)
 
         # Cuts with few members between them are the same event, which should count once.
         novelty = lengths[:cuts] * (chances.diagonal() * np.minimum(thetas * bins.weights[:cuts], 1) ** 2)
@@ -73,7 +77,7 @@ class TiltedSets:
         self._density = offsets, np.ascontiguousarray(slopes.T), bins.factorials
 
     def log_weights(self, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """The mean of these weights is the chance that a random set reaches the target."""
+        """Draw sets and return their log weights, whose mean weight is the probability of reaching the target."""
         from deeptail_estimators.enrichment.kernels import tilted_sets
         from deeptail_estimators.jit import random
 

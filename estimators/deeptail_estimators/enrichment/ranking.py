@@ -12,7 +12,7 @@ NORMALISING_DRAWS = 2000
 
 
 class Ranking:
-    """What all sets on one list share. Pairs are for the list read from the top and from the bottom."""
+    """What all gene sets on one ranked list share. Each pair is for the list read from the top and from the bottom."""
 
     def __init__(self, scores: np.ndarray) -> None:
         self.scores = scores
@@ -28,6 +28,9 @@ class Ranking:
 
     @cached_property
     def for_splitting(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each end of the list: the weights, the positions from the lightest up, and each position's rank by
+        weight.
+        """
         lightest = [np.argsort(weights, kind="stable") for weights in self.weights]
         return [(weights, order, np.argsort(order)) for weights, order in zip(self.weights, lightest, strict=True)]
 
@@ -39,6 +42,7 @@ class Ranking:
     def null_scores(
         self, size: int, draws: int, signed: bool, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the top and the bottom scores of random sets. If `signed`, a set counts only at its own end."""
         from deeptail_estimators.enrichment.kernels import running_sums
         from deeptail_estimators.jit import random
 

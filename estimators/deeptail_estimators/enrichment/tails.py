@@ -1,4 +1,4 @@
-"""Random sets with a high enrichment score. A replicate of splitting reaches them level by level, or in one leap."""
+"""The null of an enrichment score. A replicate reaches its tail by splitting, or in one step of importance sampling."""
 
 import math
 from typing import NamedTuple
@@ -19,13 +19,13 @@ from deeptail_estimators.tallies.simple import Counts, log_moments
 PILOTS = ((512, 24, 1), (2048, 32, 2), (16_384, 64, 4))
 FINEST = 8
 BLOCK = 4096
-# A leap has at least so many draws, and more if their relative variance or their largest possible weight, in units of
-# the mean, is above the usual one.
+# A replicate of importance sampling has at least this many draws, and more if their relative variance or their largest
+# possible weight, in units of the mean, is above the usual one.
 FEWEST_DRAWS = 128
 USUAL_VARIANCE, USUAL_LARGEST = 6, 256
 
 
-class Tail(NamedTuple):
+class TailEvent(NamedTuple):
     """The random sets of one size whose score reaches a target. Positions count from the end that is tested."""
 
     ranking: Ranking
@@ -46,12 +46,12 @@ class Tail(NamedTuple):
 
 
 class RandomSets(Null, Sided):
-    def __init__(self, tail: Tail) -> None:
+    def __init__(self, tail: TailEvent) -> None:
         self.tail, self.certain_log_p = tail, 0.0 if tail.target <= 0 else None
         self.draw_cost = 2e-8 + 7e-9 * tail.size + 2e-11 * len(tail.ranking.scores)
 
     def plain_tally(self, draws: int, rng: np.random.Generator) -> Counts:
-        """In a two-sided test, a draw of the other sign is no sample."""
+        """Tally plain draws. In a two-sided test, a draw whose score has the other sign does not count as a sample."""
         if self.certain_log_p is not None:
             return Counts.of(draws=draws, samples=draws, hits=draws)
         tail, samples, hits = self.tail, 0, 0
@@ -61,25 +61,27 @@ class RandomSets(Null, Sided):
         return Counts.of(draws=draws, samples=samples, hits=hits)
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
-        hits = barren = 0
+        hits = without_sample = 0
         while draws:
             tally = self.plain_tally(draws, rng)
-            barren = 0 if tally["samples"][0] else barren + draws
+            without_sample = 0 if tally["samples"][0] else without_sample + draws
             hits, draws = hits + int(tally["hits"][0]), draws - int(tally["samples"][0])
-            if barren > 25 * BLOCK:
+            if without_sample > 25 * BLOCK:
                 raise EstimatorError("random sets almost never have a score of this sign; test one side")
         return hits
 
     def sides(self) -> list[Side]:
         """Near a score of 1, or for much of the list, tilts ignore what shapes a set: which positions are taken."""
         tail = self.tail
-        return [Leap(tail) if tail.target <= 0.97 and 4 * tail.size <= len(tail.ranking.scores) else Climb(tail)]
+        return [
+            TiltedTail(tail) if tail.target <= 0.97 and 4 * tail.size <= len(tail.ranking.scores) else SplitTail(tail)
+        ]
 
 
-class Climb(Side):
+class SplitTail(Side):
     move_cost = 1.2e-8
 
-    def __init__(self, tail: Tail) -> None:
+    def __init__(self, tail: TailEvent) -> None:
         self.tail, self.moves, self.depth = tail, 25 + 1.7 * tail.size, tail.depth
 
     def replicate(
@@ -98,23 +100,23 @@ class Climb(Side):
         return Replicate(log_p, draws, accepted, stalled=log_p < floor)
 
 
-class Leap(Climb):
-    """The population is drawn from a proposal that is tilted to the last level, and weighted for that.
+class TiltedTail(SplitTail):
+    """Importance sampling: the population is drawn from a proposal that is tilted to the last level, and weighted.
 
-    A pilot decides whether this is sound, and the replicates climb if it is not. Its draws enter no estimate, and its
-    stream is fixed, so that all batches of a hypothesis decide alike.
+    A pilot decides whether this is sound, and the replicates use splitting if it is not. Its draws enter no estimate,
+    and its stream is fixed, so that all batches of a hypothesis decide alike.
     """
 
-    def __init__(self, tail: Tail) -> None:
+    def __init__(self, tail: TailEvent) -> None:
         super().__init__(tail)
         self._piloted = False
         self._proposal: TiltedSets | None = None
-        self._crowd = self._sign_chance = 1.0
+        self._draws_factor = self._sign_chance = 1.0
 
     def forecast(self, particles: int, effort: float, draw_cost: float) -> Forecast:
-        draws, copies = max(particles * effort, FEWEST_DRAWS) * max(1, self.depth / 15), 1 + self.tail.signed
-        pilot, seconds = PILOTS[0][0], 4e-7 + (1.5 + copies) * draw_cost
-        return Forecast(5e-5 + draws * seconds, copies * (draws + pilot / 8), 0.06, 1e-3 + pilot * seconds)
+        draws, multiplicity = max(particles * effort, FEWEST_DRAWS) * max(1, self.depth / 15), 1 + self.tail.signed
+        pilot, seconds = PILOTS[0][0], 4e-7 + (1.5 + multiplicity) * draw_cost
+        return Forecast(5e-5 + draws * seconds, multiplicity * (draws + pilot / 8), 0.06, 1e-3 + pilot * seconds)
 
     def replicate(
         self, particles: int, effort: float, floor: float, limit: float, rng: np.random.Generator
@@ -125,11 +127,11 @@ class Leap(Climb):
         if self._proposal is None:
             found = super().replicate(particles, effort, floor, limit - spent, rng)
         else:
-            found = self._leap(self._proposal, max(particles * effort, FEWEST_DRAWS), limit - spent, rng)
+            found = self._sample_tilted(self._proposal, max(particles * effort, FEWEST_DRAWS), limit - spent, rng)
         return found._replace(draws=spent + found.draws)
 
     def _pilot(self, limit: float) -> int:
-        """Choose between leaping and climbing, unless that takes more draws than `limit`. Returns the draws."""
+        """Choose between importance sampling and splitting, unless that takes over `limit` draws. Return its draws."""
         tail, rng, spent = self.tail, stream(0, "leap"), 0
         weights, usual = tail.ranking.weights[tail.from_bottom], 2.0 ** round(math.log2(max(self.depth / 25, 0.5)))
         for draws, needed, finer in PILOTS:
@@ -140,23 +142,25 @@ class Leap(Climb):
             proposal = TiltedSets(weights, bins, tail.size, tail.target, tail.signed, tail.peak)
             log_sum, log_squares = log_moments(proposal.log_weights(draws, rng))
             effective = math.exp(2 * log_sum - log_squares) if log_sum > -math.inf else 0
-            signs = self._same_sign(draws, rng) if tail.signed else draws
+            signs = self._count_same_sign(draws, rng) if tail.signed else draws
             log_p = log_sum - math.log(draws)
             largest = math.exp(min(proposal.log_ceiling - log_p, 100))
             if min(effective, signs) >= needed and largest <= draws / 2:
                 # Towards the rarest sets, bins can hide a way into the tail, and the weights would not show it.
                 if -log_p < tail.log_sets / 2:
                     self._proposal, self._sign_chance = proposal, signs / draws
-                    self._crowd = max(1, draws / effective / USUAL_VARIANCE, largest / USUAL_LARGEST)
+                    self._draws_factor = max(1, draws / effective / USUAL_VARIANCE, largest / USUAL_LARGEST)
                 break
         self._piloted = True
         return spent
 
-    def _same_sign(self, draws: int, rng: np.random.Generator) -> int:
+    def _count_same_sign(self, draws: int, rng: np.random.Generator) -> int:
         return len(self.tail.ranking.null_scores(self.tail.size, draws, True, rng)[self.tail.from_bottom])
 
-    def _leap(self, proposal: TiltedSets, particles: float, limit: float, rng: np.random.Generator) -> Replicate:
-        draws = math.ceil(particles * self._crowd)
+    def _sample_tilted(
+        self, proposal: TiltedSets, particles: float, limit: float, rng: np.random.Generator
+    ) -> Replicate:
+        draws = math.ceil(particles * self._draws_factor)
         plain = math.ceil(particles * max(1, 0.4 / self._sign_chance)) * self.tail.signed
         if draws + plain > limit:
             return Replicate(math.nan, 0, 0)
@@ -165,8 +169,10 @@ class Leap(Climb):
         if log_sum == -math.inf:  # where some twenty effective draws were due
             raise EstimatorError("no draw of a replicate reached the observed score; try another seed")
         # (plain + 1) / (signs + 1) has no bias for the inverse of the sign's chance, but for that of seeing none.
-        signs = self._same_sign(plain, rng) if plain else 0
+        signs = self._count_same_sign(plain, rng) if plain else 0
         log_p = log_sum - math.log(draws) + math.log((plain + 1) / (signs + 1))
         variance = math.exp(log_squares - 2 * log_sum) - 1 / draws + 1 / (signs + 1) - 1 / (plain + 1)
-        worth = max(-log_p / math.log(2), 1) / max(variance, 1e-12)
-        return Replicate(log_p, draws + plain, int(np.isfinite(log_weights).sum()), worth=worth)
+        effective_particles = max(-log_p / math.log(2), 1) / max(variance, 1e-12)
+        return Replicate(
+            log_p, draws + plain, int(np.isfinite(log_weights).sum()), effective_particles=effective_particles
+        )

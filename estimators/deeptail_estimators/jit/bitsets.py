@@ -1,4 +1,4 @@
-"""Subsets of positions as bits in 64-bit words, which list their members in order at little cost."""
+"""Subsets of positions, stored as bits in 64-bit words, whose members can be listed in order at little cost."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from deeptail_estimators.jit.compile import borrowing, inlined
+from deeptail_estimators.jit.compile import allocation_free, inlined
 from deeptail_estimators.jit.random import STEP, U, below, mix
 
 # Callers do not pass the typing context that these definitions take, which numba's annotations do not know.
@@ -30,12 +30,12 @@ def count_bits(typing_context: Any, word: Any) -> Any:
 
 
 @inlined
-def _lowest(count: int) -> np.uint64:
-    """A word with that many of its lowest bits set, from none to all."""
+def _low_bits(count: int) -> np.uint64:
+    """Return a word whose lowest `count` bits are set, for any count from none to all."""
     return ~U(0) if count >= 64 else (U(1) << U(max(count, 0))) - U(1)
 
 
-@borrowing
+@allocation_free
 def add_random(words: np.ndarray, start: int, stop: int, count: int, state: np.uint64) -> np.uint64:
     """Set a uniformly random `count` of the bits from `start` to `stop`, which must all be clear.
 
@@ -51,7 +51,7 @@ def add_random(words: np.ndarray, start: int, stop: int, count: int, state: np.u
             for digit in range(6):
                 state += STEP
                 word = word | mix(state) if (chance >> digit) & 1 else word & mix(state)
-            word = (~U(0) if chance == 64 else word) & _lowest(stop - 64 * w) & ~_lowest(start - 64 * w)
+            word = (~U(0) if chance == 64 else word) & _low_bits(stop - 64 * w) & ~_low_bits(start - 64 * w)
             words[w] |= word
             missing -= count_bits(word)
     wanted, left = U(missing < 0), abs(missing)
@@ -65,7 +65,7 @@ def add_random(words: np.ndarray, start: int, stop: int, count: int, state: np.u
     return state
 
 
-@borrowing
+@allocation_free
 def take_members(words: np.ndarray, members: np.ndarray) -> None:
     """Write the set positions to `members` in ascending order, and clear them."""
     count = U(0)

@@ -1,9 +1,9 @@
-"""Machine code on disk, safe for many workers on a shared file system.
+"""A cache of compiled kernels on disk that is safe for many workers on a shared file system.
 
 numba's own cache falls short in three ways. It numbers its files through an index, so two processes that compile at
-once can file one signature's or one processor's code under the other's name. It does not notice a change in a kernel
-that is called from another file. And it raises an error when no folder of its choice is writable. Here a file is
-named by a hash of all that its code depends on, is written atomically, and carries a checksum.
+once can store one signature's or one processor's code under the other's name. It does not notice a change in a kernel
+that is called from another file. And it raises an error when no folder of its choice is writable. Here a file is named
+by a hash of all that its code depends on, is written atomically, and carries a checksum.
 """
 
 import contextlib
@@ -30,24 +30,27 @@ _LONGEST_WAIT = 60
 
 
 class _Clock(threading.local):
-    seconds = 0.0  # that this thread has spent on getting kernels ready
+    seconds = 0.0  # that this thread has spent compiling or loading kernels
 
 
 clock = _Clock()
 
 
 def keep_on_disk(compiled: Any, options: str) -> None:
-    """numba has no public place for another cache. If its private one is not as expected, kernels are just compiled."""
+    """Attach this cache to a numba function.
+
+    numba has no public way to do that. If its internals are not as expected, the function is compiled in each process.
+    """
     with contextlib.suppress(Exception):
         from numba.core.caching import NullCache
 
         if isinstance(vars(compiled)["_cache"], NullCache):
             vars(compiled)["_cache"] = type("Cache", (_KernelCache, NullCache), {})(compiled.py_func, options)
-            compiled.compile = partial(_in_turn, compiled.compile, compiled.py_func)
+            compiled.compile = partial(_compile_under_lock, compiled.compile, compiled.py_func)
 
 
-def _in_turn(compile_: Callable[[Any], Any], function: Any, signature: Any) -> Any:
-    """Of a machine's processes one compiles a kernel, and the others then find it on disk."""
+def _compile_under_lock(compile_: Callable[[Any], Any], function: Any, signature: Any) -> Any:
+    """Compile under a lock, so that one process of a machine compiles a kernel and the others then load it."""
     began, before = time.perf_counter(), clock.seconds
     with contextlib.ExitStack() as exits:
         with contextlib.suppress(OSError, ImportError):
@@ -67,7 +70,7 @@ def _in_turn(compile_: Callable[[Any], Any], function: Any, signature: Any) -> A
 
 
 class _KernelCache:
-    """Whatever goes wrong, with a file or with numba's internals, the kernel is compiled instead."""
+    """Loads and saves one kernel. If anything goes wrong with a file or with numba's internals, it is compiled."""
 
     def __init__(self, function: Any, options: str) -> None:
         self._function, self._options = function, options
@@ -79,7 +82,7 @@ class _KernelCache:
 
                 signature, context = arguments
                 context.refresh()
-                stored = (folder / self._name(signature, context.codegen())).read_bytes()
+                stored = (folder / self._file_name(signature, context.codegen())).read_bytes()
                 checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
                 if checksum == hashlib.sha256(payload).digest():
                     return CompileResult._rebuild(context, *pickle.loads(payload))  # noqa: SLF001  (no public way)
@@ -96,35 +99,35 @@ class _KernelCache:
                     payload = dumps(compiled._reduce())  # noqa: SLF001  (no public way)
                     folder.mkdir(parents=True, exist_ok=True)
                     draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-                    draft.replace(folder / self._name(signature, compiled.codegen))
+                    draft.replace(folder / self._file_name(signature, compiled.codegen))
                 return
             except Exception:
                 with contextlib.suppress(OSError):
                     draft.unlink()
 
-    def _name(self, signature: Any, codegen: Any) -> str:
+    def _file_name(self, signature: Any, codegen: Any) -> str:
         import numba  # late, since the driver imports this module and needs none of numba
 
         function = self._function
-        sources = sorted({source_digest(called) for called in _called(function, set())})
+        sources = sorted({source_digest(called) for called in _find_callees(function, set())})
         versions = numba.__version__, np.__version__, sys.version_info[:2]
         key = function.__module__, str(signature), codegen.magic_tuple(), versions, self._options, sources
         return f"{function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.kernel"
 
 
-def _called(function: Any, seen: set[Any]) -> set[Any]:
-    """A function, and the kernels that it names directly or through others."""
+def _find_callees(function: Any, seen: set[Any]) -> set[Any]:
+    """Return a function together with all the kernels that it calls, directly or through others."""
     seen.add(function)
     for name in function.__code__.co_names:
         called = getattr(function.__globals__.get(name), "py_func", None)
         if called is not None and called not in seen:
-            _called(called, seen)
+            _find_callees(called, seen)
     return seen
 
 
 @cache
 def source_digest(function: Any) -> str:
-    """Of the function's file as it was at the first call, which comes on import: an upgrade may follow."""
+    """Return a hash of the function's source file. It is taken on import, since an upgrade may follow."""
     try:
         return hashlib.sha256(Path(function.__code__.co_filename).read_bytes()).hexdigest()
     except OSError:
@@ -132,7 +135,7 @@ def source_digest(function: Any) -> str:
 
 
 def _folders() -> Iterator[Path]:
-    """Each is read, and the first that is writable is written."""
+    """Yield the cache folders. All are searched for a kernel, and a new one is saved in the first that is writable."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen, "deeptail")
     yield _HERE / "__pycache__"
@@ -143,7 +146,7 @@ def _folders() -> Iterator[Path]:
 
 
 def _private_temporary_folder() -> Path | None:
-    """Cached code is run, so a folder among other users' must be one that only its owner can write to."""
+    """Return a temporary folder that only this user can write to, or None. Cached code is run, so no other will do."""
     try:
         folder = Path(tempfile.gettempdir(), f"deeptail-kernels-{os.getuid()}")
         folder.mkdir(mode=0o700, exist_ok=True)

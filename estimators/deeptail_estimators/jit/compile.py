@@ -19,12 +19,12 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     return compiled
 
 
-def borrowing(function: Callable[..., Any]) -> Any:
-    """A kernel that makes and returns no array, and so is spared the atomic counting of references to its arguments."""
+def allocation_free(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that neither makes nor returns an array, without numba's slow atomic reference counting."""
     return kernel(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A step of a few instructions, which must be part of its caller's loop for that loop to be vectorised."""
+    """Compile a small function into each of its callers, so that their loops can be vectorised."""
     source_digest(function)
     return numba.njit(forceinline=True, **_OPTIONS)(function)

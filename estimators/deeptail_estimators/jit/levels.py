@@ -1,4 +1,4 @@
-"""The bookkeeping of splitting that all compiled nulls share.
+"""The steps of multilevel splitting that all compiled nulls share.
 
 Particles are ordered by (score, height), where the height is an independent Exp(1) variable that breaks ties.
 Above a level (ℓ, h), a state has the weight 1 if its score exceeds ℓ and exp(-h) if it equals ℓ. So a level can
@@ -37,5 +37,5 @@ def select_lowest(order: np.ndarray, count: int, scores: np.ndarray, heights: np
 
 @inlined
 def fresh_height(score: float, level: float, level_height: float, bits: np.uint64) -> float:
-    """A height for a particle that is known to be above the level."""
+    """Draw a new height for a particle, given that it is above the level."""
     return exponential(bits) + (level_height if score == level else 0.0)

@@ -17,6 +17,7 @@ U = np.uint64
 
 @inlined
 def mix(state: np.uint64) -> np.uint64:
+    """Hash the generator's state into 64 random bits."""
     state = (state ^ (state >> U(30))) * U(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> U(27))) * U(0x94D049BB133111EB)
     return state ^ (state >> U(31))
@@ -24,13 +25,13 @@ def mix(state: np.uint64) -> np.uint64:
 
 @inlined
 def below(bits: np.uint64, count: int) -> np.uint64:
-    """An integer under `count` from the upper 32 of 64 random bits."""
+    """Return a uniform integer under `count`, made from the upper 32 of 64 random bits."""
     return ((bits >> U(32)) * U(count)) >> U(32)
 
 
 @inlined
 def uniform(bits: np.uint64) -> float:
-    """Strictly between 0 and 1."""
+    """Return a uniform number strictly between 0 and 1, made from 64 random bits."""
     return (float(np.int64(bits >> U(12))) + 0.5) * 2.0**-52
 
 

@@ -1,4 +1,4 @@
-"""What every estimator offers."""
+"""The base class of estimators, and the defaults that all of them share."""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,13 +12,13 @@ from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.core.options import Choice
 from deeptail_estimators.tallies import Tally
 
-# The plain draws of a first round, and the hits below which a hypothesis escalates.
+# The number of plain draws in a first round, and the number of hits below which a hypothesis escalates.
 FIRST_DRAWS = 1000
 ENOUGH_HITS = 10
 
 
 def default_precision(log_p: np.ndarray) -> np.ndarray:
-    """The standard error of ln p that is sought when none is asked for."""
+    """Return the standard error of ln p to aim for when the user sets no precision."""
     return np.maximum(0.1, 0.01 * np.abs(log_p))
 
 
@@ -53,18 +53,24 @@ class Estimator(Strategy, ABC):
     plain: ClassVar[bool] = False  # draws from the null itself, so `max_draws` applies
 
     def misfit(self, hypothesis: Hypothesis) -> str | None:
-        """Why this estimator cannot take the hypothesis, if it cannot."""
+        """Return the reason why this estimator cannot take `hypothesis`, or None if it can."""
         if offered(hypothesis, self.needs) is None:
             return f"it takes {getattr(self.needs, 'described', self.needs.__name__)}"
         return None
 
     def cost(self, hypothesis: Hypothesis) -> Cost:
+        """Return the modelled cost of a batch for `hypothesis`."""
         return Cost(setup=1e-4, per_sample=1e-6, smallest=1000, relative_variance=10)
 
     @abstractmethod
     def run(self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf) -> Tally:
-        """Run one batch and return its one-row tally, of the same kind for every batch of a hypothesis.
+        """Run one batch and return its one-row tally, which is of the same kind for every batch of a hypothesis.
 
-        An estimator whose draws per sample are only a forecast stops at `limit` draws, and tallies the samples
-        that it finished. For the others the caller keeps within a limit through `samples`.
+        Args:
+            hypothesis: The hypothesis whose p-value is estimated.
+            samples: The number of independent repeats.
+            rng: The source of all randomness.
+            limit: The most draws to make. An estimator whose draws per sample are only a forecast stops there, and
+                tallies the samples that it finished. For the others the caller keeps within the limit through
+                `samples`.
         """

@@ -16,7 +16,7 @@ LONGEST_SECONDS = 120
 
 @dataclass(frozen=True)
 class Exact(Estimator):
-    """Numerical inversion for quadratic forms, and counting for permutation nulls. Each hypothesis has its own way.
+    """The p-value without simulation: by numerical inversion for quadratic forms, and by counting for permutations.
 
     >>> import deeptail as dt
     >>> round(dt.estimate(dt.QuadraticForm([1, 1], 92.1), estimator=dt.estimators.Exact()).log10_p)
@@ -33,13 +33,15 @@ class Exact(Estimator):
 
     def cost(self, hypothesis: Hypothesis) -> Cost:
         countable = offered(hypothesis, Countable)
-        seconds = 0.0 if _certain(hypothesis) is not None else math.inf if countable is None else countable.exact_cost
+        seconds = (
+            0.0 if _certain_log_p(hypothesis) is not None else math.inf if countable is None else countable.exact_cost
+        )
         return Cost(setup=5e-5, per_sample=seconds, smallest=1, draws_per_sample=0, relative_variance=0)
 
     def run(self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf) -> Tally:
-        certain = _certain(hypothesis)
+        certain = _certain_log_p(hypothesis)
         return Countable.of(hypothesis).exact_tally() if certain is None else Known.of(samples=1, log_p=certain)
 
 
-def _certain(hypothesis: Hypothesis) -> float | None:
+def _certain_log_p(hypothesis: Hypothesis) -> float | None:
     return None if (null := offered(hypothesis, Drawable)) is None else null.certain_log_p

@@ -17,10 +17,11 @@ LARGEST_PART = 1 << 17
 
 @dataclass(frozen=True)
 class Importance(Estimator):
-    """Estimates the smallest of the powers' own p-values, then the chance that any power is as extreme.
+    """Importance sampling for aSPU, in two steps.
 
-    That second event is a union over the powers, each at the critical value whose tail is the smallest p-value.
-    The proposal is aimed at those critical values and not at the observed ones, most of which are far less extreme.
+    It estimates the smallest of the powers' own p-values, and then the probability that any power is as extreme. That
+    second event is a union over the powers, each at the critical value whose tail is the smallest p-value. The proposal
+    is aimed at those critical values and not at the observed ones, most of which are far less extreme.
 
     >>> import numpy as np
     >>> import deeptail as dt

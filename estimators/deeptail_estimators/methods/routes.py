@@ -17,8 +17,8 @@ _PLAIN, _EXACT = MonteCarlo(), Exact()
 # A hypothesis escalates to the first that can take it.
 _RARE = (CrossEntropy(), Importance(), Tilting(), Splitting())
 
-# Simulation seldom ends with its first batch and an exact value always does, so that may cost this many batches.
-EXACT_IS_WORTH = 8
+# Simulation seldom ends with its first batch, so an exact value is preferred if it costs at most this many batches.
+EXACT_COST_RATIO = 8
 
 
 class Route(NamedTuple):
@@ -26,14 +26,15 @@ class Route(NamedTuple):
 
     first: Estimator
     escalated: Estimator | None = None
-    patience: int = FIRST_DRAWS  # plain draws to try, doubling, before too few hits force escalation
+    patience: int = FIRST_DRAWS  # plain draws to try, in doubling batches, before too few hits force escalation
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Strategy):
-    """Plain simulation first, and a rare-event estimator where that cannot reach.
+    """Plain simulation first, and a rare-event estimator for p-values that plain simulation cannot reach.
 
-    It uses ``exact`` at either step where the cost model says that it is cheaper, unless `exact` is false.
+    Args:
+        exact: Whether to use ``exact`` at either step where the cost model says that it is cheaper.
 
     >>> import deeptail as dt
     >>> dt.estimate(dt.QuadraticForm([2, 1], 500), estimator=dt.estimators.Auto(exact=False)).estimator
@@ -45,9 +46,9 @@ class Auto(Strategy):
 
 
 def route_of(hypothesis: Hypothesis, strategy: Strategy) -> Route:
-    """Raises `ArgumentError` if the strategy does not fit the hypothesis."""
+    """Return the route that `strategy` gives this hypothesis. Raise `ArgumentError` if the strategy does not fit it."""
     if isinstance(strategy, Auto):
-        return _chosen(hypothesis, strategy.exact)
+        return _choose_route(hypothesis, strategy.exact)
     assert isinstance(strategy, Estimator)
     if reason := strategy.misfit(hypothesis):
         raise ArgumentError(
@@ -63,16 +64,16 @@ def remark_on(hypothesis: Hypothesis) -> str:
     return "" if (null := offered(hypothesis, Drawable)) is None else null.remark
 
 
-def _chosen(hypothesis: Hypothesis, exact: bool) -> Route:
+def _choose_route(hypothesis: Hypothesis, exact: bool) -> Route:
     null = offered(hypothesis, Drawable)
-    choices = _RARE[::-1] if null is not None and null.is_best_split else _RARE
+    choices = _RARE[::-1] if null is not None and null.prefers_splitting else _RARE
     rare = next((route_of(hypothesis, each).first for each in choices if not each.misfit(hypothesis)), None)
     if (exact or (null is None and rare is None)) and not _EXACT.misfit(hypothesis):
-        batches_worth = _EXACT.cost(hypothesis).opening / EXACT_IS_WORTH
+        exact_seconds = _EXACT.cost(hypothesis).opening / EXACT_COST_RATIO
         plain = None if null is None else _PLAIN.cost(hypothesis)
-        if plain and batches_worth <= plain.setup + FIRST_DRAWS * plain.per_sample:
+        if plain and exact_seconds <= plain.setup + FIRST_DRAWS * plain.per_sample:
             return Route(_EXACT)
-        if rare is None or batches_worth <= rare.cost(hypothesis).opening:
+        if rare is None or exact_seconds <= rare.cost(hypothesis).opening:
             rare = _EXACT
     if null is not None:
         return Route(_PLAIN, rare, null.patience)

@@ -1,11 +1,11 @@
-"""``splitting``: a rare event as a chain of likely ones."""
+"""``splitting``: the probability of a rare event as a product of conditional probabilities that are not small."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from deeptail_estimators.core.capabilities import Climbable, Cost
+from deeptail_estimators.core.capabilities import Cost, SupportsSplitting
 from deeptail_estimators.core.errors import ArgumentError
 from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.methods.base import Estimator
@@ -19,10 +19,12 @@ class Splitting(Estimator):
     A population of null draws loses its lower half. Copies of the others take their places, and move at random while
     staying above the level at which the cut was made. After L halvings the population stands for an event of
     probability 2^-L, and this goes on until it reaches the observed value. The number of moves at a level is fixed
-    before it begins, which keeps each replicate unbiased; independent replicates give the error. For most
-    gene sets, a replicate reaches the last level in one weighted step instead.
+    before it begins, which keeps each replicate unbiased; independent replicates give the error. For most gene sets, a
+    replicate reaches the last level in one weighted step instead.
 
-    `particles` is the size of the population, and `effort` scales the number of moves.
+    Args:
+        particles: The size of the population, from 16 to 100,000.
+        effort: A factor on the number of moves at each level.
 
     >>> import deeptail as dt
     >>> hypothesis = dt.TwoSample(range(20), range(17, 37))
@@ -30,7 +32,7 @@ class Splitting(Estimator):
     -7
     """
 
-    name, needs = "splitting", Climbable
+    name, needs = "splitting", SupportsSplitting
     particles: int = 128
     effort: float = 1.0
 
@@ -41,7 +43,7 @@ class Splitting(Estimator):
             raise ArgumentError(f"splitting cannot take effort={self.effort}; give a number above 0 and up to 1000")
 
     def cost(self, hypothesis: Hypothesis) -> Cost:
-        return Climbable.of(hypothesis).split_cost(self.particles, self.effort)
+        return SupportsSplitting.of(hypothesis).split_cost(self.particles, self.effort)
 
     def run(self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf) -> Tally:
-        return Climbable.of(hypothesis).split_tally(samples, self.particles, self.effort, rng, limit)
+        return SupportsSplitting.of(hypothesis).split_tally(samples, self.particles, self.effort, rng, limit)

@@ -14,7 +14,7 @@ from deeptail_estimators.tallies import Tally
 
 @dataclass(frozen=True)
 class Tilting(Estimator):
-    """The mean weight of draws from the proposal of a `Tiltable` hypothesis.
+    """Importance sampling: p is estimated by the mean weight of draws from the proposal of a `Tiltable` hypothesis.
 
     >>> import deeptail as dt
     >>> round(dt.estimate(dt.QuadraticForm([1, 1], 460.5), estimator=dt.estimators.Tilting()).log10_p)
@@ -32,12 +32,12 @@ class Tilting(Estimator):
 
 @dataclass(frozen=True)
 class CrossEntropy(Tilting):
-    """For a quadratic form the best normal proposal is known without a Markov chain.
+    """Importance sampling for a quadratic form, from the normal proposal that minimises the cross-entropy.
 
-    It has mean zero and variances close to 1 / (1 - 2θλ_i), with θ the saddlepoint. Only the direction of a draw is
-    used: given that, the radius is chi-squared and its tail is integrated exactly. Every draw then counts, and the
-    relative variance of one stays under about 10 however small p is. `ratio_proposal` does the like for a
-    ratio of normals.
+    That proposal is known without a Markov chain. It has mean zero and variances close to 1 / (1 - 2θλ_i), with θ the
+    saddlepoint. Only the direction of a draw is used: given that, the radius is chi-squared and its tail is integrated
+    exactly. Every draw then counts, and the relative variance of one stays under about 10 however small p is. A ratio
+    of normals has a similar proposal.
 
     >>> import deeptail as dt
     >>> round(dt.estimate(dt.QuadraticForm([1, 1], 92.1), estimator=dt.estimators.CrossEntropy()).log10_p)

@@ -1,7 +1,7 @@
-"""Importance sampling of a tail that some half-planes cover, in the space of the sums of a group's scores.
+"""Importance sampling of a tail that lies within a union of half-planes, in the space of a group's sums of scores.
 
-Each half-plane has one exponential tilt, under which no weight in it exceeds Chernoff's bound. So unlike other
-proposals these cannot miss much without knowing it, and the tally's error allows for one unseen weight of that size.
+Each half-plane has one exponential tilt, under which no weight in it exceeds Chernoff's bound. So, unlike other
+proposals, these cannot miss much unnoticed, and the tally's error allows for one unseen weight of that size.
 """
 
 import math
@@ -20,12 +20,12 @@ from deeptail_estimators.tallies.simple import CappedWeights
 
 # The share of the draws that is spread evenly over the half-planes, whose bounds are rough.
 _DEFENSIVE = 0.1
-# The smallest batch is forecast to have so many effective draws.
+# The number of effective draws that the smallest batch is forecast to have.
 _EFFECTIVE = 80
 
 
 class HalfPlane(NamedTuple):
-    """The sums with ``direction @ sums <= bound``."""
+    """The sums with ``direction @ sums <= bound``, and the exponential tilt towards them."""
 
     direction: np.ndarray
     bound: float
@@ -38,7 +38,10 @@ class HalfPlane(NamedTuple):
 def half_plane(
     pools: Pools, scores: np.ndarray, direction: np.ndarray, bound: float, margin: float
 ) -> HalfPlane | None:
-    """None if it is empty. `scores` has a row for each sum. Sums are told apart down to `margin`."""
+    """Find the tilt for a half-plane, or return None if no subset's sums lie in it.
+
+    `scores` has a row for each sum. Sums that differ by less than `margin` count as equal.
+    """
     from deeptail_estimators.permutation.kernels import tilted_subsets
 
     combined = direction @ scores
@@ -49,44 +52,50 @@ def half_plane(
     if not variance > 0:
         return HalfPlane(direction, bound, 0.0, 0.0, np.zeros(len(gaps)), scores @ taken)
     guess = max(mean - bound, math.sqrt(variance)) / variance
-    theta, log_chernoff, logits, taken = tilted_subsets.aim(
+    theta, log_chernoff, logits, taken = tilted_subsets.find_tilt(
         gaps.astype(float), pools.counts, pools.edges, pools.sizes, slack, guess
     )
     return HalfPlane(direction, bound, theta, log_chernoff, logits, scores @ taken)
 
 
-def dealt(
+def draw_subsets(
     pools: Pools, scores: np.ndarray, logits: np.ndarray, draws: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sums, and ln(null / proposal). The surest classes go first, and a stratum's large class last."""
+    """Draw subsets with these logits for the classes of ties. Return their sums and ln(null / proposal).
+
+    The classes with the most extreme logits are sampled first, and a stratum's large class last.
+    """
     from deeptail_estimators.jit import random
     from deeptail_estimators.permutation.kernels import tilted_subsets
 
     is_large = (pools.counts == pools.largest[pools.strata]) & (8 * pools.counts > pools.people[pools.strata])
     order = np.lexsort((-np.abs(logits), is_large & (pools.counts > 1), pools.strata))
     classes = np.ascontiguousarray(scores[:, order]), pools.counts[order], pools.edges, pools.sizes
-    return tilted_subsets.deal(*classes, logits[order], draws, random.seed_from(rng))
+    return tilted_subsets.draw_subsets(*classes, logits[order], draws, random.seed_from(rng))
 
 
-def deal_cost(pools: Pools) -> float:
+def subset_draw_cost(pools: Pools) -> float:
+    """Return the modelled seconds for one draw of `draw_subsets`."""
     return 3e-8 + 2.5e-9 * float(pools.people.sum() - pools.largest.sum()) + 1e-9 * len(pools.counts)
 
 
-def tilt_cost(pools: Pools, depth: float, aims: int) -> Cost:
-    """For a tail of about ln p = −`depth`, and so many half-planes tried."""
+def tilt_cost(pools: Pools, depth: float, planes: int) -> Cost:
+    """Model the cost of tilting for a tail of about ln p = −`depth`, if tilts are sought for `planes` half-planes."""
     variance = 3 + 1.4 * math.sqrt(2 * min(depth, pools.log_subsets))
-    setup = 3e-4 + aims * (2e-4 + 4e-7 * len(pools.counts))
-    return Cost(setup, deal_cost(pools), max(round(_EFFECTIVE * variance), 512), 1.0, variance)
+    setup = 3e-4 + planes * (2e-4 + 4e-7 * len(pools.counts))
+    return Cost(setup, subset_draw_cost(pools), max(round(_EFFECTIVE * variance), 512), 1.0, variance)
 
 
-class Covered(Tiltable):
+class HalfPlaneTilting(Tiltable):
+    """A permutation null whose proposal is a mixture of tilts, one for each half-plane that covers part of its tail."""
+
     pools: Pools
     scores: np.ndarray  # a row for each sum, and a column for each class
     certain_log_p: float | None
 
     @abstractmethod
     def cover(self) -> list[HalfPlane]:
-        """Half-planes that hold the tail, but for a negligible part."""
+        """Return half-planes whose union contains the tail, except for a negligible part."""
 
     @abstractmethod
     def in_tail(self, sums: np.ndarray) -> np.ndarray: ...
@@ -100,16 +109,16 @@ class Covered(Tiltable):
         even = np.sqrt(shares) / np.sqrt(shares).sum()
         return planes, (1 - _DEFENSIVE) * shares + _DEFENSIVE * even
 
-    def _weighed(self, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        """The log weights, and ln of the sum of the Chernoff bounds, which the same draws estimate.
+    def _draw_with_weights(self, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """Draw from the mixture. Return the log weights, and an estimate of ln of the sum of the Chernoff bounds.
 
-        A draw's exact ratio under its own tilt is shared out among the tilts, by how well each explains it.
+        A draw's exact likelihood ratio under its own tilt is divided among the tilts, by how well each explains it.
         """
         planes, shares = self._mixture
         weights, caps = [], []
         for own, count in enumerate(rng.multinomial(draws, shares)):
             if count:
-                sums, ratios = dealt(self.pools, self.scores, planes[own].logits, int(count), rng)
+                sums, ratios = draw_subsets(self.pools, self.scores, planes[own].logits, int(count), rng)
                 heights = np.array([plane.theta * (plane.bound - plane.direction @ sums) for plane in planes])
                 caps.append(ratios + heights[own] - math.log(shares[own]))
                 weights.append(np.where(self.in_tail(sums), caps[-1] - np.logaddexp.reduce(heights), -np.inf))
@@ -118,12 +127,12 @@ class Covered(Tiltable):
     def log_weights(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         if self.certain_log_p is not None:
             return np.full(draws, self.certain_log_p)
-        return rng.permutation(self._weighed(draws, rng)[0])
+        return rng.permutation(self._draw_with_weights(draws, rng)[0])
 
     def tilted_tally(self, draws: int, rng: np.random.Generator, limit: float) -> Tally:
         tally = CappedWeights.empty()
         for count in (min(CHUNK, draws - done) for done in range(0, draws, CHUNK)):
-            weights, log_cap = self._weighed(count, rng)
+            weights, log_cap = self._draw_with_weights(count, rng)
             tally.merge(CappedWeights.of_log_weights(weights, count))
             tally.merge(CappedWeights.of(log_caps=log_cap + math.log(count)))
         return tally

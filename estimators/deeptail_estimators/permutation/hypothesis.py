@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +13,15 @@ from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.permutation import sum_statistics
 from deeptail_estimators.permutation.kolmogorov import Kolmogorov
 from deeptail_estimators.permutation.pools import Division
+from deeptail_estimators.permutation.subset_sum import SubsetSum
 from deeptail_estimators.permutation.user_statistic import Statistic, UserStatistic
-from deeptail_estimators.permutation.welch import welch
+from deeptail_estimators.permutation.welch import Welch, welch
 
-# Each gives a null with its `statistic`, from a `Division` and the alternative.
-NULLS: dict[str, Callable[[Division, str], Any]] = {
+StatisticName = Literal["ks", "mannwhitney", "meandiff", "ratio", "welch"]
+BuiltInNull = Kolmogorov | SubsetSum | Welch
+
+# For each built-in statistic, the function that makes its null from a `Division` and the alternative.
+NULLS: dict[str, Callable[[Division, str], BuiltInNull]] = {
     "ks": lambda division, alternative: Kolmogorov(*division.groups(), alternative),
     "mannwhitney": sum_statistics.mann_whitney,
     "meandiff": sum_statistics.mean_difference,
@@ -28,24 +32,29 @@ _WITHOUT_STRATA = ("ks", "ratio")
 
 
 class TwoSample(Hypothesis):
-    """The chance that a random division of all values gives a statistic at least as extreme as that of x and y.
+    """A permutation test of two groups.
 
-    `statistic` is ``ks``, ``mannwhitney``, ``meandiff``, ``welch`` or ``ratio`` (of the means, for positive values).
-    The null is conditional on the ties, and an equal statistic counts as extreme. ``two-sided`` takes the absolute
-    statistic, not a doubled tail; ``greater`` means that x is the larger, for every statistic. `strata` has a label for
-    each sample of x and then of y, and samples change places only within a stratum.
+    The p-value is the probability that a random division of all values gives a statistic at least as extreme as that of
+    x and y. The null is conditional on the ties, and an equal statistic counts as extreme.
 
-    `statistic` may also be a function of the two arrays, which must not change them, and which may then have a row of
-    several columns for each sample. It should be centred on zero for a two-sided test, and large where x is the larger.
-    It is far faster if it is compiled with ``numba.njit``, or `vectorized`: as in SciPy, it then gets many divisions at
-    once and the `axis` of the samples. By default a function with a parameter `axis` is taken as that.
+    Args:
+        x, y: The values of the two groups. For a statistic of your own, each sample may be a row of several columns.
+        statistic: ``ks``, ``mannwhitney``, ``meandiff``, ``welch`` or ``ratio`` (of the means, for positive values). It
+            may also be a function of the two arrays, which must not change them. That should be centred on zero for a
+            two-sided test, and large where x is the larger. It is far faster if it is compiled with ``numba.njit``, or
+            vectorized.
+        alternative: ``two-sided`` takes the absolute statistic, not a doubled tail. ``greater`` means that x is the
+            larger and ``less`` that it is the smaller, for every statistic.
+        strata: A label for each sample of x and then of y. Samples change places only within a stratum.
+        vectorized: Whether your function, as in SciPy, takes many divisions at once and the `axis` of the samples. By
+            default a function with a parameter `axis` is taken to do so.
 
     >>> import deeptail as dt
     >>> round(10 ** dt.estimate(dt.TwoSample([4, 5, 6], [1, 2, 3], "meandiff", "greater")).log10_p, 2)
     0.05
     """
 
-    # Without an underscore they might be the attributes of a user's subclass.
+    # These are private because a user's subclass might have attributes of the same names.
     _strata: np.ndarray | None = None
     _vectorized: bool | None = None
 
@@ -53,14 +62,14 @@ class TwoSample(Hypothesis):
         self,
         x: ArrayLike,
         y: ArrayLike,
-        statistic: str | Statistic = "ks",
-        alternative: str = "two-sided",
+        statistic: StatisticName | Statistic = "ks",
+        alternative: checks.Alternative = "two-sided",
         *,
         strata: ArrayLike | None = None,
         vectorized: bool | None = None,
     ) -> None:
         dimensions = 2 if callable(statistic) and checks.dimensions(x) == 2 else 1
-        self.x, self.y = (checks.as_written(*given, dimensions) for given in (("x", x), ("y", y)))
+        self.x, self.y = (checks.as_decimal_array(*given, dimensions) for given in (("x", x), ("y", y)))
         if self.x.shape[1:] != self.y.shape[1:]:
             raise ArgumentError(f"x has {self.x.shape[1]} columns and y has {self.y.shape[1]}; give both the same")
         self.test = statistic if callable(statistic) else checks.one_of("statistic", statistic, list(NULLS))
@@ -84,11 +93,11 @@ class TwoSample(Hypothesis):
 
     @property
     def _DEFINITION(self) -> tuple[str, ...]:  # type: ignore[override]
-        """Options that are not given are left out, so that stored runs know their hypotheses."""
+        """The attributes that identify it. Options that were not given are left out, so stored runs still match."""
         return "x", "y", "test", "alternative", *(name for name in ("_strata", "_vectorized") if name in vars(self))
 
     @cached_property
-    def _null(self) -> Any:
+    def _null(self) -> BuiltInNull | UserStatistic:
         if callable(self.test):
             return UserStatistic(self.test, self.x, self.y, self.alternative, self._strata, self._vectorized)
         return NULLS[self.test](Division.of(self.x, self.y, self._strata), self.alternative)
@@ -102,8 +111,8 @@ class TwoSample(Hypothesis):
         return len(self.x) + len(self.y)
 
 
-def two_sample_with(null: Any, size: int) -> TwoSample:
-    """For a scan, which makes the null of a sparse row without listing its zeros."""
+def two_sample_with(null: BuiltInNull, size: int) -> TwoSample:
+    """Wrap a ready-made null in a `TwoSample`. A scan makes the null of a sparse row without listing its zeros."""
     hypothesis = TwoSample.__new__(TwoSample)
     vars(hypothesis).update(_null=null, size=size)
     return hypothesis

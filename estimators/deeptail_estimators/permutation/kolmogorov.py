@@ -12,7 +12,7 @@ NEVER = 2**62
 
 
 class Kolmogorov(CompiledNull):
-    """Positions are ordered so that the observed extreme is a lead of the smaller group."""
+    """The null of the KS statistic. Positions are ordered so that the observed extreme is the smaller group's lead."""
 
     starts: np.ndarray
     ends: np.ndarray
@@ -27,7 +27,7 @@ class Kolmogorov(CompiledNull):
         x_leads = alternative == "less" or (alternative == "two-sided" and less >= greater)
         self.lead = less if x_leads else greater
         self.trail = self.lead if alternative == "two-sided" else NEVER
-        self.starts, self.ends = (starts, ends) if x_leads == (len(x) <= len(y)) else _reversed(starts, ends)
+        self.starts, self.ends = (starts, ends) if x_leads == (len(x) <= len(y)) else _reverse_blocks(starts, ends)
         self.statistic = self.lead / (len(x) * len(y))
         self.certain_log_p = 0.0 if self.lead == 0 else None
         self.draw_cost = 1e-8 + 4e-9 * self.size + 5e-11 * total
@@ -39,13 +39,13 @@ class Kolmogorov(CompiledNull):
         return ks.count_hits(self.starts, self.ends, self.size, self.lead, self.trail, draws, random.seed_from(rng))
 
     def sides(self) -> list[Side]:
-        sides: list[Side] = [_Lead(self, self.starts, self.ends)]
+        sides: list[Side] = [_LeadTail(self, self.starts, self.ends)]
         if self.trail != NEVER:
-            starts, ends = _reversed(self.starts, self.ends)
+            starts, ends = _reverse_blocks(self.starts, self.ends)
             if 2 * self.size == len(ends) or np.array_equal(ends, self.ends):
-                sides[0].copies = 2
+                sides[0].multiplicity = 2
             elif (np.minimum(ends, self.size) * len(ends) - ends * self.size).max() >= self.lead:
-                sides.append(_Lead(self, starts, ends))
+                sides.append(_LeadTail(self, starts, ends))
         return sides
 
     @cached_property
@@ -59,7 +59,9 @@ class Kolmogorov(CompiledNull):
         return ks.log_tail(self.ends, self.size, self.lead, self.trail) if self.lead else 0.0
 
 
-class _Lead(Side):
+class _LeadTail(Side):
+    """The tail in which the smaller group's lead reaches the observed value, with positions in the given order."""
+
     moves = 3
 
     def __init__(self, null: Kolmogorov, starts: np.ndarray, ends: np.ndarray) -> None:
@@ -80,5 +82,5 @@ class _Lead(Side):
         )
 
 
-def _reversed(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _reverse_blocks(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return len(ends) - ends[::-1], len(ends) - starts[::-1]

@@ -2,24 +2,27 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from deeptail_estimators.core.streams import stream
-from deeptail_estimators.permutation.base import shuffled
+from deeptail_estimators.permutation.base import draw_permutations
 from deeptail_estimators.permutation.welch import welch_parts
 
 # Standardised statistics that differ by less are equal but for rounding.
 _TIE = 1e-9
-# The permutations from which a statistic's mean and variance are taken, where no formula gives them.
+# The number of permutations from which a statistic's mean and variance are estimated, where no formula gives them.
 _PILOT = 2000
 _BLOCK_ROWS, _BLOCK_VALUES, _DENSE_FROM = 512, 1 << 23, 0.1
 
 
+Matrix: TypeAlias = np.ndarray | sparse.csr_array
+
+
 class Listed(NamedTuple):
-    """The values of a row that are not 0."""
+    """A row of the matrix, given by its values that are not 0."""
 
     samples: np.ndarray
     values: np.ndarray
@@ -27,22 +30,23 @@ class Listed(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """Rows, each scaled so that its sum against the trait has variance 1, or its squares a sum of 1."""
+    """Some rows, each scaled so that its sum against the trait has variance 1, or so that its squares sum to 1."""
 
     rows: slice
-    x: Any
-    squares: Any  # for Welch's t: the squares about the strata's means, less what every shuffle gives the cases
+    x: Matrix
+    # For Welch's t: the squares about the strata's means, less the `shared_squares` that every shuffle gives the cases.
+    squares: Matrix | None
     shared_squares: np.ndarray
     missing: np.ndarray | None  # rows by samples, if any value is
     sizes: np.ndarray  # by row, the samples that it has of each group
 
 
 class JointNull:
-    """The `statistic` of a row x is ``sum`` (x'r), ``welch``, or ``groups`` (Kruskal and Wallis's Q).
+    """The joint null of all rows of a matrix, when one permutation of the trait is applied to every row.
 
-    A row with missing values shuffles the trait among the samples that it has, as near to the shared permutation as
-    that allows. Each is standardised by its mean and variance under the null.
-    `observed` is −inf for a row that no shuffle changes.
+    The `statistic` of a row x is ``sum`` (x'r), ``welch``, or ``groups`` (Kruskal and Wallis's Q). Each is standardised
+    by its mean and variance under the null. A row with missing values shuffles the trait among the samples that it has,
+    as near to the shared permutation as that allows. `observed` is −inf for a row that no shuffle changes.
     """
 
     def __init__(
@@ -56,11 +60,11 @@ class JointNull:
         self._y, self._strata, self._statistic, self._people = y, strata, statistic, np.bincount(strata)
         self._members = sparse.csr_array((np.ones(len(y)), (np.arange(len(y)), strata)))
         self._groups = 1.0 * (np.unique(y)[:, None] == y) if statistic != "sum" else np.zeros((0, len(y)))
-        self._residuals = self._centred(self._centred(self._groups if statistic == "groups" else y[None]))
+        self._residuals = self._centre(self._centre(self._groups if statistic == "groups" else y[None]))
         self._blocks: list[_Block] = []
         varies, rows, step = [], iter(rows), max(min(_BLOCK_ROWS, _BLOCK_VALUES // len(y)), 1)
         while listed := list(itertools.islice(rows, step)):
-            varies.append(self._add(listed))
+            varies.append(self._add_block(listed))
         live = np.concatenate(varies)
         self._count, self._two_sided = len(live), alternative == "two-sided" and statistic != "groups"
         self._sign = -1.0 if alternative == "less" else 1.0
@@ -72,14 +76,14 @@ class JointNull:
         self.observed = np.where(live, np.abs(observed) if self._two_sided else observed, -np.inf)
         self._order = np.argsort(self.observed, kind="stable")[np.count_nonzero(~live) :]
 
-    def _centred(self, rows: np.ndarray) -> np.ndarray:
+    def _centre(self, rows: np.ndarray) -> np.ndarray:
         return rows - (rows @ self._members / self._people)[:, self._strata]
 
-    def _add(self, listed: list[Listed]) -> np.ndarray:
-        """Make a block of these rows. Returns which of them a shuffle can change."""
+    def _add_block(self, listed: list[Listed]) -> np.ndarray:
+        """Store these rows as a block. Return a mask of those whose statistic a shuffle can change."""
         samples, values = (np.concatenate([row[part] for row in listed]) for part in (0, 1))
         edges, people = np.cumsum([0, *(len(row[0]) for row in listed)]), self._people
-        x: Any = sparse.csr_array(
+        x: sparse.csr_array = sparse.csr_array(
             (values, samples.astype(np.int32), edges.astype(np.int32)), (len(listed), len(self._y))
         )
         x.data /= np.maximum(abs(x).max(axis=1).toarray().ravel(), 1e-300).repeat(np.diff(edges))
@@ -93,14 +97,16 @@ class JointNull:
             missing = has_gaps[:, None].repeat(len(self._y), axis=1)
             missing[owner, samples] = False
             sizes = sizes - missing @ self._groups.T
-        variances = (squares * self._spreads(np.ones((1, len(self._y))) if missing is None else 1.0 - missing)).sum(1)
+        variances = (
+            squares * self._trait_variances(np.ones((1, len(self._y))) if missing is None else 1.0 - missing)
+        ).sum(1)
         varies = variances > 0
         scale = varies / np.sqrt(np.where(varies, variances if self._statistic == "sum" else squares.sum(axis=1), 1))
         x.data *= scale[owner]
-        second: Any = None
+        second: Matrix | None = None
         shared = np.zeros(len(listed))
         if missing is not None or x.nnz > _DENSE_FROM * len(listed) * len(self._y):
-            x = np.ascontiguousarray(self._centred(x.toarray()))
+            x = np.ascontiguousarray(self._centre(x.toarray()))
             second = x**2 if self._statistic == "welch" else None
         elif self._statistic == "welch":
             second = sparse.csr_array((x.data * (x.data - 2 * own_means * scale[owner]), x.indices, x.indptr), x.shape)
@@ -109,7 +115,7 @@ class JointNull:
         self._blocks.append(_Block(slice(start, start + len(listed)), x, second, shared[:, None], missing, sizes))
         return varies
 
-    def _spreads(self, present: np.ndarray) -> np.ndarray:
+    def _trait_variances(self, present: np.ndarray) -> np.ndarray:
         """By row and stratum, the variance of the trait among the samples that are present."""
         counts, spreads = present @ self._members, np.zeros((len(present), len(self._people)))
         for residuals in self._residuals:
@@ -119,7 +125,7 @@ class JointNull:
         return spreads / np.maximum(counts - 1, 1)
 
     def _standardise(self) -> np.ndarray:
-        """By a pilot that is the same in every run. Returns the rows whose statistic varied in it."""
+        """Estimate each row's mean and variance from a pilot with a fixed seed. Return which rows varied."""
         total, squares = np.zeros(self._count), np.zeros(self._count)
         for values in self._draws(_PILOT, stream(0, "maxt", "pilot")):
             total, squares = total + values.sum(axis=1), squares + (values**2).sum(axis=1)
@@ -130,16 +136,17 @@ class JointNull:
 
     def _draws(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         for done in range(0, count, self._width):
-            yield self._values(shuffled(self._strata, min(self._width, count - done), rng))
+            yield self._values(draw_permutations(self._strata, min(self._width, count - done), rng))
 
     def _values(self, orders: np.ndarray) -> np.ndarray:
-        """Rows by permutations."""
+        """Return each row's statistic, with a column for each permutation in `orders`."""
         orders, values = (
             np.ascontiguousarray(orders.T),
             (np.zeros if self._statistic == "groups" else np.empty)((self._count, len(orders))),
         )
         for group, residuals in enumerate(self._sign * self._residuals):
-            moved, is_case = residuals[orders], self._y[orders] if self._statistic == "welch" else None
+            moved = residuals[orders]
+            is_case = self._y[orders] if self._statistic == "welch" else np.empty(0)
             for block in self._blocks:
                 if self._statistic == "sum" and block.missing is None and not sparse.issparse(block.x):
                     np.matmul(block.x, moved, out=values[block.rows])  # the usual case is spared a copy
@@ -155,7 +162,7 @@ class JointNull:
         return values if self._statistic == "sum" else (values - self._mean) * self._scale
 
     def hits(self, permutations: int, rng: np.random.Generator) -> np.ndarray:
-        """For each row, the permutations in which it or a row that was observed below it reaches its observed value."""
+        """Count for each row the permutations in which it, or any less extreme row, reaches its observed value."""
         from deeptail_estimators.permutation.kernels import step_down
 
         hits, targets = np.where(np.isinf(self.observed), permutations, 0), self.observed - _TIE
@@ -164,16 +171,16 @@ class JointNull:
         return hits
 
 
-def _sums(x: Any, missing: np.ndarray | None, moved: Any, orders: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Of each row times `moved`, which is y[orders]."""
+def _sums(x: Matrix, missing: np.ndarray | None, moved: np.ndarray, orders: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the product of each row of x with `moved`, which is y[orders], corrected for missing values."""
     if missing is None:
         return x @ moved
     from deeptail_estimators.permutation.kernels import step_down
 
-    return x @ moved + step_down.pass_over_gaps(x, missing, orders, y)
+    return x @ moved + step_down.correct_for_missing(x, missing, orders, y)
 
 
 def _welch_t(sums: np.ndarray, squares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """No larger than 1,000, which it is where neither group varies."""
+    """Return Welch's t, capped at 1,000, which is its value where neither group varies."""
     difference, variance = welch_parts(sums, squares, 1.0, sizes[:, [1]], sizes[:, [0]])
     return difference / np.sqrt(np.maximum(variance, 1e-6 * difference**2 + 1e-300))

@@ -1,4 +1,4 @@
-"""Two groups as a permutation sees them: in each stratum, so many of a pool of values are chosen."""
+"""The data of a permutation test: in each stratum, a pool of values of which a fixed number is chosen."""
 
 import math
 from functools import cached_property
@@ -7,12 +7,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-# The outcomes that a listing may hold at once.
+# The most outcomes that an enumeration may hold in memory.
 _MOST_OUTCOMES = 4e6
 
 
 class Division(NamedTuple):
-    """Samples that are not listed have the value 0, so sparse data cost only their other values."""
+    """Samples divided into two groups. Those that are not listed have the value 0, so sparse data are cheap."""
 
     values: np.ndarray
     chosen: np.ndarray  # marks those of the first group
@@ -32,7 +32,7 @@ class Division(NamedTuple):
         return int(self.sizes.sum()), int(self.people.sum() - self.sizes.sum())
 
     def groups(self) -> tuple[np.ndarray, np.ndarray]:
-        """All values of both."""
+        """Return all values of the two groups, including the zeros that are not listed."""
         parts = zip((self.values[self.chosen], self.values[~self.chosen]), self.counts, strict=True)
         x, y = (np.append(part, np.zeros(count - len(part))) for part, count in parts)
         return x, y
@@ -47,24 +47,24 @@ class Division(NamedTuple):
         `zero` stands for the value of those who are not listed.
         """
         count = len(self.people)
-        idle = self.people - np.bincount(self.strata, minlength=count)
-        idle_chosen = self.sizes - np.bincount(self.strata[self.chosen], minlength=count)
-        some = np.flatnonzero(idle)
+        unlisted = self.people - np.bincount(self.strata, minlength=count)
+        unlisted_chosen = self.sizes - np.bincount(self.strata[self.chosen], minlength=count)
+        some = np.flatnonzero(unlisted)
         values = np.append(self.values, np.full(len(some), zero, self.values.dtype))
         strata = np.append(self.strata, some)
         order = np.argsort(values) if count == 1 else np.lexsort((values, strata))
         values, strata = values[order], strata[order]
         first = np.flatnonzero(np.append(True, (values[1:] != values[:-1]) | (strata[1:] != strata[:-1])))
-        samples = np.append(np.ones(len(self.values), np.int64), idle[some])[order]
-        taken = np.append(self.chosen, idle_chosen[some])[order]
+        samples = np.append(np.ones(len(self.values), np.int64), unlisted[some])[order]
+        taken = np.append(self.chosen, unlisted_chosen[some])[order]
         return values[first], np.add.reduceat(samples, first), np.add.reduceat(taken, first), strata[first]
 
 
 class Pools:
-    """The classes of those strata in which the choice matters. `kept` marks them among the classes given."""
+    """The classes of tied values in the strata that a permutation can change. `kept` marks them among those given."""
 
     def __init__(self, values: np.ndarray, counts: np.ndarray, taken: np.ndarray, strata: np.ndarray) -> None:
-        """As `Division.classes` gives them."""
+        """The arguments are the four arrays that `Division.classes` returns."""
         first = np.flatnonzero(np.append(True, strata[1:] != strata[:-1]))
         widths = np.append(first[1:], len(strata)) - first
         people, sizes = np.add.reduceat(counts, first), np.add.reduceat(taken, first)
@@ -88,7 +88,10 @@ class Pools:
         return np.maximum.reduceat(self.counts, self.edges[:-1])
 
     def lowest(self, scores: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """What the subset of least sum takes of each class, and each class's score less the last one that it takes."""
+        """Find the subset with the least sum of scores.
+
+        Return how many it takes of each class, and each class's score less the highest that it takes in that stratum.
+        """
         order = np.arange(len(self.counts)) if scores is None else np.lexsort((scores, self.strata))
         scores = self.values if scores is None else scores
         counts, taken = self.counts[order], np.empty_like(self.counts)
@@ -105,13 +108,13 @@ class Pools:
 
     @cached_property
     def log_outcomes(self) -> np.ndarray:
-        """For each stratum, ln of a limit on the ways to take so many of each class."""
+        """For each stratum, ln of an upper limit on the ways to divide the chosen samples among the classes."""
         each = np.log1p(np.minimum(self.counts, np.minimum(self.sizes, self.people - self.sizes)[self.strata]))
         free = self.by_stratum(each) - np.maximum.reduceat(each, self.edges[:-1])
         return np.minimum(free, log_ways(np.minimum(self.people, self.sizes + self.widths - 1), self.sizes))
 
     def listing_cost(self, strata: range) -> float:
-        """Modelled seconds for `outcomes`."""
+        """Return the modelled seconds that `outcomes` takes for these strata."""
         part = slice(strata.start, strata.stop)
         if (log_count := self.log_outcomes[part].sum()) > math.log(_MOST_OUTCOMES):
             return math.inf
@@ -119,16 +122,19 @@ class Pools:
         return float(5e-5 * steps + 2e-8 * math.exp(log_count) * (2 + steps / max(len(strata), 1) / 2))
 
     def outcomes(self, scores: np.ndarray, strata: range) -> tuple[np.ndarray, np.ndarray]:
-        """The sums of the chosen `scores`, which have a row for each class, with ln of the subsets that give each."""
+        """List the possible sums of the chosen `scores`, and ln of the number of subsets that give each.
+
+        `scores` has a row for each class.
+        """
         sums, logs = np.zeros((1, *scores.shape[1:]), scores.dtype), np.zeros(1)
         for s in strata:
             own = slice(self.edges[s], self.edges[s + 1])
-            added, ways = _of_stratum(scores[own], self.counts[own], int(self.sizes[s]))
-            sums, logs = each_with_each(sums, added), each_with_each(logs, ways)
+            added, ways = _list_stratum(scores[own], self.counts[own], int(self.sizes[s]))
+            sums, logs = pairwise_sums(sums, added), pairwise_sums(logs, ways)
         return sums, logs
 
 
-def _of_stratum(scores: np.ndarray, counts: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _list_stratum(scores: np.ndarray, counts: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     if size == 1:
         return scores, np.log(counts)
     sums, logs, wanted, left = 0 * scores[:1], np.zeros(1), np.array([size]), int(counts.sum())
@@ -151,5 +157,6 @@ def log_ways(total: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     return special.gammaln(total + 1) - special.gammaln(chosen + 1) - special.gammaln(total - chosen + 1)
 
 
-def each_with_each(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def pairwise_sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the sum of every row of `first` with every row of `second`."""
     return (first[:, None] + second[None]).reshape(-1, *first.shape[1:])

@@ -1,4 +1,4 @@
-"""The sum of one group under permutation within strata, with all four capabilities."""
+"""The null of one group's sum under permutation within strata. It can be drawn from, counted, tilted and split."""
 
 import copy
 import math
@@ -10,22 +10,24 @@ from scipy import special
 from deeptail_estimators.core.capabilities import Cost
 from deeptail_estimators.core.sides import Replicate, Side
 from deeptail_estimators.core.streams import stream
-from deeptail_estimators.permutation.base import CompiledNull, swaps_per_level
-from deeptail_estimators.permutation.half_planes import Covered, HalfPlane, half_plane, tilt_cost
+from deeptail_estimators.core.swaps import swaps_per_level
+from deeptail_estimators.permutation.base import CompiledNull
+from deeptail_estimators.permutation.half_planes import HalfPlane, HalfPlaneTilting, half_plane, tilt_cost
 from deeptail_estimators.permutation.pools import Pools, log_ways
 
 LARGEST_TABLE = 3e7  # entries; 240 MB
-# A plain draw spares itself a stratum's largest class if that has a quarter of the samples, and at least so many.
-_LEAST_IDLE = 16
+# A plain draw skips a stratum's largest class of ties, and samples only how many of it are chosen, if that class has a
+# quarter of the samples and at least this many.
+_LEAST_SKIPPED = 16
 
 
-class SubsetSum(CompiledNull, Covered):
+class SubsetSum(CompiledNull, HalfPlaneTilting):
     """The subsets of integer values whose sum is at most `low` or at least `high`."""
 
     patience = 1000
 
     def __init__(self, pools: Pools, low: float, high: float, statistic: float, tolerance: int = 0) -> None:
-        """An absent side is infinite. Sums within `tolerance` are equal but for rounding."""
+        """`low` or `high` is infinite in a one-sided test. Sums within `tolerance` are equal but for rounding."""
         self.statistic, self.tolerance = statistic, tolerance
         if not len(pools.sizes):
             self.certain_log_p = 0.0
@@ -36,41 +38,43 @@ class SubsetSum(CompiledNull, Covered):
             pools.sizes, pools.taken = pools.people - pools.sizes, pools.counts - pools.taken
             low, high, self.observed_is_high = total - high, total - low, not self.observed_is_high
         self.pools, self.scores, self.size = pools, pools.values[None], int(pools.sizes.sum())
-        self._upper = _mirrored(pools)
+        self._upper = _negate(pools)
         self.least, self.most = (sign * int(p.lowest()[0] @ p.values) for sign, p in ((1, pools), (-1, self._upper)))
         self.low, self.high = int(max(low, self.least - 1)), int(min(high, self.most + 1))
         if self.low + 1 >= self.high:
             self.certain_log_p = 0.0
-        self._idle = np.where((4 * pools.largest >= pools.people) & (pools.largest >= _LEAST_IDLE), pools.largest, 0)
-        picks = np.minimum(pools.sizes, pools.people - pools.sizes) @ (1 - self._idle / pools.people)
-        self.draw_cost = 3e-9 * len(pools.sizes) + 3e-8 * np.count_nonzero(self._idle) + 1.3e-9 * float(picks)
+        self._skipped = np.where(
+            (4 * pools.largest >= pools.people) & (pools.largest >= _LEAST_SKIPPED), pools.largest, 0
+        )
+        picks = np.minimum(pools.sizes, pools.people - pools.sizes) @ (1 - self._skipped / pools.people)
+        self.draw_cost = 3e-9 * len(pools.sizes) + 3e-8 * np.count_nonzero(self._skipped) + 1.3e-9 * float(picks)
 
     @property
     def ascending(self) -> np.ndarray:
         return self.pools.values.repeat(self.pools.counts)
 
     @cached_property
-    def _listed(self) -> tuple[np.ndarray, ...]:
-        """For the kernel: the values outside the idle classes, their edges, and each stratum's size and idle class."""
+    def _kernel_arguments(self) -> tuple[np.ndarray, ...]:
+        """The values outside the skipped classes, their edges, and each stratum's size and skipped class."""
         pools = self.pools
         places = np.where(pools.counts == pools.largest[pools.strata], np.arange(len(pools.counts)), -1)
         largest, counts = np.maximum.reduceat(places, pools.edges[:-1]), pools.counts.copy()
-        counts[largest] -= self._idle
-        edges = np.append(0, np.cumsum(pools.people - self._idle))
-        return pools.values.repeat(counts), edges, pools.sizes, self._idle, pools.values[largest]
+        counts[largest] -= self._skipped
+        edges = np.append(0, np.cumsum(pools.people - self._skipped))
+        return pools.values.repeat(counts), edges, pools.sizes, self._skipped, pools.values[largest]
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
         from deeptail_estimators.jit import random
         from deeptail_estimators.permutation.kernels import subset_sums
 
-        return subset_sums.count_hits(*self._listed, self.low, self.high, draws, random.seed_from(rng))
+        return subset_sums.count_hits(*self._kernel_arguments, self.low, self.high, draws, random.seed_from(rng))
 
     @cached_property
-    def _tails(self) -> list["_Tail"]:
-        tails = [_Tail(self.pools, self.least, self.low), _Tail(self._upper, -self.most, -self.high)]
+    def _tails(self) -> list["_LowerTail"]:
+        tails = [_LowerTail(self.pools, self.least, self.low), _LowerTail(self._upper, -self.most, -self.high)]
         tails = [tail for tail in (tails[::-1] if self.observed_is_high else tails) if tail.slack >= 0]
         if len(tails) == 2 and tails[0].slack == tails[1].slack and self._is_symmetric():
-            tails[0].copies = 2
+            tails[0].multiplicity = 2
             del tails[1]
         return tails
 
@@ -102,11 +106,11 @@ class SubsetSum(CompiledNull, Covered):
     def exact_log_p(self) -> float:
         if self.certain_log_p is not None:
             return self.certain_log_p
-        logs = [math.log(tail.copies) + tail.log_count() for tail in self._tails]
+        logs = [math.log(tail.multiplicity) + tail.log_count() for tail in self._tails]
         return float(np.logaddexp.reduce([-math.inf, *logs])) - self.pools.log_subsets
 
     def tied_share(self) -> float:
-        """Roughly P(T = t | T ≥ t), and 0 where that would be slow to find."""
+        """Return roughly P(T = t | T ≥ t), the share of p that is ties, or 0 where that would be slow to find."""
         if self.draw_cost > 2e-6:
             return 0.0
         step = 2 * self.tolerance + 1
@@ -119,15 +123,15 @@ class SubsetSum(CompiledNull, Covered):
         return 1 - further / hits if hits else 0.0
 
 
-def _mirrored(pools: Pools) -> Pools:
-    """With the signs turned."""
+def _negate(pools: Pools) -> Pools:
+    """Return the pools with every value negated, again in ascending order."""
     order = (pools.edges[:-1] + pools.edges[1:] - 1)[pools.strata] - np.arange(len(pools.strata))
     mirror = copy.copy(pools)
     mirror.values, mirror.counts, mirror.taken = -pools.values[order], pools.counts[order], pools.taken[order]
     return mirror
 
 
-class _Tail(Side):
+class _LowerTail(Side):
     """The subsets whose sum is at most `bound`."""
 
     def __init__(self, pools: Pools, least: int, bound: int) -> None:
@@ -153,13 +157,13 @@ class _Tail(Side):
 
         pools, seed = self.pools, random.seed_from(rng)
         # Small indices keep the population in cache.
-        room = np.empty((particles, self.total), np.uint16 if self.total <= 2**16 else np.uint32)
+        population = np.empty((particles, self.total), np.uint16 if self.total <= 2**16 else np.uint32)
         strata = -pools.values.repeat(pools.counts), pools.people, pools.sizes
-        return Replicate(*subset_sums.split(*strata, room, -self.bound, effort, floor, limit, seed))
+        return Replicate(*subset_sums.split(*strata, population, -self.bound, effort, floor, limit, seed))
 
     @cached_property
     def _halves(self) -> tuple[range, range]:
-        """The strata in two parts with about as many outcomes, which are listed apart."""
+        """The strata in two parts with about equally many outcomes, which are enumerated separately."""
         logs = np.cumsum(self.pools.log_outcomes)
         middle = int(np.maximum(logs, logs[-1] - logs).argmin()) + 1
         return range(middle), range(middle, len(logs))
@@ -190,13 +194,13 @@ class _Tail(Side):
     def log_count(self) -> float:
         from deeptail_estimators.permutation.kernels import subset_sums
 
-        pools, way = self.pools, int(np.argmin(self.exact_costs))
-        if way == 0:  # only the least sum is in the tail, and only ties at its edge leave a choice
+        pools, method = self.pools, int(np.argmin(self.exact_costs))
+        if method == 0:  # only the least sum is in the tail, and only ties at its edge leave a choice
             return float(log_ways(pools.counts, pools.lowest()[0]).sum())
-        if way == 1:
+        if method == 1:
             strata = pools.values.repeat(pools.counts), pools.people, pools.sizes, self._spans.astype(np.int64)
             return math.log(subset_sums.count_by_sums(*strata, self.slack))
-        if way == 2:
+        if method == 2:
             return math.log(subset_sums.count_by_listing(pools.values.repeat(pools.counts), self.size, self.bound))
         (first, first_logs), (second, logs) = (pools.outcomes(pools.values, half) for half in self._halves)
         order = np.argsort(second)

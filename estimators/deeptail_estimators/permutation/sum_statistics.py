@@ -21,8 +21,11 @@ def twice_ranks(values: np.ndarray, total: int) -> tuple[np.ndarray, int]:
 
 
 def mann_whitney(division: Division, alternative: str) -> SubsetSum:
-    """On midranks among all samples. The statistic is U, the number of pairs in which the first group has the larger
-    value, with ties as halves. Under strata it is that group's sum of ranks less its null mean."""
+    """Return the null of the Mann-Whitney test, on midranks among all samples.
+
+    The statistic is U, the number of pairs in which the first group has the larger value, with ties as halves. Under
+    strata it is that group's sum of ranks less its null mean.
+    """
     n, m = division.counts
     ranks, zero = twice_ranks(division.values, n + m)
     null = centred_sum(division._replace(values=(ranks - zero) / 2), alternative)
@@ -32,7 +35,7 @@ def mann_whitney(division: Division, alternative: str) -> SubsetSum:
 
 
 def mean_difference(division: Division, alternative: str) -> SubsetSum:
-    """Under strata the statistic is the first group's sum less its null mean."""
+    """Return the null of the difference of means. Under strata the statistic is that of `centred_sum`."""
     null = centred_sum(division, alternative)
     if len(division.people) == 1:
         null.statistic = float(np.subtract(*division.means()))
@@ -40,8 +43,8 @@ def mean_difference(division: Division, alternative: str) -> SubsetSum:
 
 
 def centred_sum(division: Division, alternative: str) -> SubsetSum:
-    """The statistic is the first group's sum less its null mean."""
-    pools, _, tolerance = _in_integers(division)
+    """Return the null of the first group's sum less its null mean."""
+    pools, _, tolerance = _integer_pools(division)
     observed, mean = int(pools.taken @ pools.values), Fraction(0)
     if len(pools.sizes):
         # Fractions are slow, so strata of one shape are summed first.
@@ -51,21 +54,23 @@ def centred_sum(division: Division, alternative: str) -> SubsetSum:
         for each, total in zip(shapes.tolist(), totals.tolist(), strict=True):
             mean += Fraction(total * int(each.imag), int(each.real))
     statistic = float(division.values @ (division.chosen - (division.sizes / division.people)[division.strata]))
-    return _between(pools, 2 * mean - observed, tolerance, alternative, statistic)
+    return _null_for_alternative(pools, 2 * mean - observed, tolerance, alternative, statistic)
 
 
 def mean_ratio(division: Division, alternative: str) -> SubsetSum:
-    """The statistic is mean x / mean y. The two-sided test takes the larger of it and its inverse. No strata."""
-    (n, m), (pools, offset, tolerance) = division.counts, _in_integers(division)
+    """Return the null of mean x / mean y, without strata. The two-sided test takes the larger of it and its inverse."""
+    (n, m), (pools, offset, tolerance) = division.counts, _integer_pools(division)
     observed, total = int(pools.taken @ pools.values), int(pools.counts @ pools.values)
     # The sum of x at which the ratio is the inverse of the observed one.
     ratio = (Fraction(observed, n) + offset) / (Fraction(total - observed, m) + offset)
     mirror = n * (total + (n + m) * offset) / (n + m * ratio) - n * offset
-    return _between(pools, mirror, tolerance, alternative, float(np.divide(*division.means())))
+    return _null_for_alternative(pools, mirror, tolerance, alternative, float(np.divide(*division.means())))
 
 
-def _between(pools: Pools, mirror: Fraction, tolerance: int, alternative: str, statistic: float) -> SubsetSum:
-    """`mirror` is the sum that is as extreme as the observed one, on the other side."""
+def _null_for_alternative(
+    pools: Pools, mirror: Fraction, tolerance: int, alternative: str, statistic: float
+) -> SubsetSum:
+    """Return the null for this alternative. `mirror` is the equally extreme sum in the opposite tail."""
     observed = int(pools.taken @ pools.values)
     low: float = observed + tolerance if alternative == "less" else -math.inf
     high: float = observed - tolerance if alternative == "greater" else math.inf
@@ -74,8 +79,8 @@ def _between(pools: Pools, mirror: Fraction, tolerance: int, alternative: str, s
     return SubsetSum(pools, low, high, statistic, tolerance)
 
 
-def _in_integers(division: Division) -> tuple[Pools, Fraction, int]:
-    """Pools of integers v with values ∝ v + offset; the offset; and by how much rounding may part two equal sums."""
+def _integer_pools(division: Division) -> tuple[Pools, Fraction, int]:
+    """Return pools of integers v with values ∝ v + offset, the offset, and how far rounding may part two equal sums."""
     values, counts, taken, strata = division.classes()
     size = max(int(np.minimum(division.sizes, division.people - division.sizes).sum()), 1)
     integers, offset, tolerance = as_integers(values, size, sum(division.counts), division.values)
@@ -83,9 +88,10 @@ def _in_integers(division: Division) -> tuple[Pools, Fraction, int]:
 
 
 def as_integers(values: np.ndarray, size: int, total: int, listed: np.ndarray) -> tuple[np.ndarray, Fraction, int]:
-    """For sums of `size` among `total` samples, of which those that are not 0 are `listed`.
+    """Convert values to integers, with an offset and a tolerance, for sums of `size` among `total` samples.
 
-    Sums of integers do not drift over millions of swaps. Values with up to six decimals become exact.
+    `listed` holds the values that are not 0. Sums of integers do not drift over millions of swaps. Values with up to
+    six decimals become exact.
     """
     largest = float(np.abs(values).max())
     if largest < 1e12:

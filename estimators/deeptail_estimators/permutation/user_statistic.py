@@ -13,20 +13,24 @@ from deeptail_estimators.core.errors import ArgumentError, EstimatorError
 from deeptail_estimators.core.population import Level, Population
 from deeptail_estimators.core.sides import Side
 from deeptail_estimators.core.streams import stream
-from deeptail_estimators.permutation.base import PermutationNull, log_choose, shuffled, swaps_per_level
+from deeptail_estimators.core.swaps import swaps_per_level
+from deeptail_estimators.permutation.base import PermutationNull, draw_permutations, log_choose
 
 Statistic = Callable[..., Any]
 
 # Statistics that differ by less than this share of their usual size are equal but for rounding.
 TOLERANCE = 1e-9
 BLOCK_VALUES = 1 << 16
-# The moves of a particle at each level that slide all its values.
+# How many of a particle's moves at each level are those of `slide_ranks`.
 _SLIDES = 4
 _NAN = "the statistic gave NaN for a permutation; make it return a number for every division of the values"
 
 
 class UserStatistic(PermutationNull):
-    """A state is all samples in some order, of which the first `size` are x. Each place keeps its stratum."""
+    """The permutation null of a user's function.
+
+    A state is all samples in some order, of which the first `size` are x. Each place keeps its stratum.
+    """
 
     def __init__(
         self,
@@ -57,7 +61,7 @@ class UserStatistic(PermutationNull):
             raise ArgumentError(f"statistic(x, y) gave {shown}; return one finite number")
         self.statistic = float(answer)
 
-        states = self.shuffled(32, stream(0))
+        states = self.draw_states(32, stream(0))
         self.probes = self.evaluate(states)
         if vectorized or (vectorized is None and axis is not None):
             self._vectorize(along_samples, states, insist=bool(vectorized))
@@ -71,7 +75,7 @@ class UserStatistic(PermutationNull):
             self.certain_log_p = 0.0
 
     def _vectorize(self, function: Statistic, states: np.ndarray, *, insist: bool) -> None:
-        """Only a function that gives the same for many divisions at once as for each alone."""
+        """Call the function on many divisions at once from here on, if that gives the same as calling it on each."""
         try:
             together = np.asarray(function(states[:, : self.size].copy(), states[:, self.size :].copy()), float)
         except Exception:
@@ -88,10 +92,11 @@ class UserStatistic(PermutationNull):
             )
 
     def loop(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return _compiled(function) if self.compiled else function
+        """Return one of this module's loops, compiled if the user's statistic is."""
+        return _compile(function) if self.compiled else function
 
-    def shuffled(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self.pooled.take(shuffled(self.strata, count, rng), axis=0)
+    def draw_states(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.pooled.take(draw_permutations(self.strata, count, rng), axis=0)
 
     def evaluate(self, states: np.ndarray) -> np.ndarray:
         values, before = np.empty(len(states)), states[0].copy()
@@ -115,23 +120,25 @@ class UserStatistic(PermutationNull):
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
         return sum(
-            self._hits(self.shuffled(min(self._block, draws - done), rng)) for done in range(0, draws, self._block)
+            self._hits(self.draw_states(min(self._block, draws - done), rng)) for done in range(0, draws, self._block)
         )
 
     def sides(self) -> list[Side]:
-        return [_Signed(self, sign) for sign in self.signs]
+        return [_SignedTail(self, sign) for sign in self.signs]
 
     @cached_property
     def exact_cost(self) -> float:  # type: ignore[override]
-        """Listing the subsets is enough only if the order within a group does not matter."""
+        """The modelled seconds to list all subsets, or infinity if the order within a group matters."""
         if self.log_subsets > 25:
             return math.inf
-        orders = shuffled(self.strata, 32, stream(0))
-        if not np.allclose(self.evaluate(self._divided(orders[:, : self.size])), self.probes, rtol=0, atol=self.unit):
+        orders = draw_permutations(self.strata, 32, stream(0))
+        if not np.allclose(
+            self.evaluate(self._states_of_subsets(orders[:, : self.size])), self.probes, rtol=0, atol=self.unit
+        ):
             return math.inf
         return math.exp(self.log_subsets) * (self.draw_cost + 1e-6)
 
-    def _divided(self, subsets: np.ndarray) -> np.ndarray:
+    def _states_of_subsets(self, subsets: np.ndarray) -> np.ndarray:
         """The states in which x is each of these subsets of the samples."""
         outside = np.ones((len(subsets), len(self.pooled)), dtype=bool)
         np.put_along_axis(outside, subsets, False, axis=1)
@@ -147,13 +154,14 @@ class UserStatistic(PermutationNull):
         others, hits = [list(each) for each in others], 0  # type: ignore[misc]
         subsets = (sum(rest, first) for first in largest for rest in itertools.product(*others))
         while block := list(itertools.islice(subsets, self._block)):
-            hits += self._hits(self._divided(np.array(block)))
+            hits += self._hits(self._states_of_subsets(np.array(block)))
         return math.log(hits) - self.log_subsets
 
-    def slid(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Each sample is replaced by the one so many ranks further up or down in its stratum, round the ends.
+    def slide_ranks(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Replace each sample by the one a random number of ranks further up or down in its stratum, cyclically.
 
-        That keeps the null, and carries a group of like values to other values, where swaps would have to scatter it.
+        That preserves the null, and carries a group of similar values to other values, where swaps would have to
+        scatter it.
         """
         keys = states.reshape(*states.shape[:2], -1)
         strata = np.broadcast_to(self.strata, keys.shape[:2])
@@ -169,8 +177,8 @@ class UserStatistic(PermutationNull):
         moved[each, order] = states[each, np.take_along_axis(order, first + ranks, axis=1)]
         return moved
 
-    def swaps(self, shape: tuple[int, int], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Places of x, each with a place of y in the same stratum."""
+    def draw_swaps(self, shape: tuple[int, int], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Draw swaps at random: places in x, each with a place in y that is in the same stratum."""
         others = self.people - self.sizes
         movable = np.flatnonzero(others[self.strata[: self.size]])
         firsts = movable[rng.integers(len(movable), size=shape)]
@@ -178,8 +186,8 @@ class UserStatistic(PermutationNull):
         return firsts, places[(np.cumsum(others) - others)[stratum] + rng.integers(others[stratum])]
 
 
-class _Signed(Population):
-    """The pace is the share of swaps that the last level accepted."""
+class _SignedTail(Population):
+    """One tail of a user's statistic. The tuning value is the share of swaps that the last level accepted."""
 
     first_pace = 0.5
 
@@ -192,7 +200,7 @@ class _Signed(Population):
         self.depth = min(5 + (null.statistic / spread) ** 2 / 2, null.log_subsets + 1)
 
     def start(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        states = self.null.shuffled(count, rng)
+        states = self.null.draw_states(count, rng)
         return states, np.rint(self.null.evaluate(states) * self.scale)
 
     def steps(self, pace: float) -> float:
@@ -205,20 +213,20 @@ class _Signed(Population):
         slides = min(_SLIDES, steps // 4)
         null, shape = self.null, (len(states), steps - slides)
         for _ in range(slides):
-            proposal = null.slid(states, rng)
+            proposal = null.slide_ranks(states, rng)
             new = np.rint(null.evaluate(proposal) * self.scale)
             allowed = level.admits(new, scores, rng)
             states[allowed], scores[allowed] = proposal[allowed], new[allowed]
-        swaps, may_tie = null.swaps(shape, rng), rng.random(shape) < math.exp(-level.height)
+        pairs, may_tie = null.draw_swaps(shape, rng), rng.random(shape) < math.exp(-level.height)
         rows = states.reshape(*states.shape[:2], -1)
         if null.vectorized:
             taken = sum(
                 self._swap_all(states, rows, scores, level, *step)
-                for step in zip(*(a.T for a in (*swaps, may_tie)), strict=True)
+                for step in zip(*(a.T for a in (*pairs, may_tie)), strict=True)
             )
         else:
             taken = null.loop(_swap)(
-                null.function, states, rows, null.size, self.scale, scores, level.score, *swaps, may_tie
+                null.function, states, rows, null.size, self.scale, scores, level.score, *pairs, may_tie
             )
         if taken < 0:
             raise EstimatorError(_NAN)
@@ -266,8 +274,8 @@ def _usual_size(values: np.ndarray) -> float:
 
 
 @cache
-def _compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
-    """The loops below run as they are around a Python statistic, and compiled around a compiled one."""
+def _compile(loop: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile one of the loops below, for a compiled statistic. Around a Python statistic they run as they are."""
     import numba
 
     return numba.njit(nogil=True)(loop)
@@ -290,9 +298,10 @@ def _swap(
     seconds: np.ndarray,
     may_tie: np.ndarray,
 ) -> int:
-    """Returns the number of swaps of unequal values that were taken, or -1 on meeting a NaN.
+    """Propose the swaps for each particle in turn, and accept those that stay above the level.
 
-    `rows` is the states again, with an axis of columns even if they have only one.
+    Return the number of accepted swaps of unequal values, or -1 on meeting a NaN. `rows` is a view of the states with
+    an axis of columns, even if they have only one.
     """
     taken = 0
     for p in range(len(states)):

@@ -10,20 +10,29 @@ from scipy import special
 
 from deeptail_estimators.core.capabilities import CHUNK, Cost, Countable, Null
 from deeptail_estimators.core.sides import NEGLIGIBLE
-from deeptail_estimators.permutation.half_planes import Covered, HalfPlane, deal_cost, dealt, half_plane, tilt_cost
+from deeptail_estimators.permutation.half_planes import (
+    HalfPlane,
+    HalfPlaneTilting,
+    draw_subsets,
+    half_plane,
+    subset_draw_cost,
+    tilt_cost,
+)
 from deeptail_estimators.permutation.pools import Division, Pools
+from deeptail_estimators.permutation.subset_sum import SubsetSum
 from deeptail_estimators.permutation.sum_statistics import centred_sum
 
 _TOLERANCE = 1e-10
-# A slab is halved while its chord lets in what is this much likelier, in ln p, or until so many have been tried.
+# A slab is halved while its half-plane admits sums that are this much likelier than the tail, in ln p, or until this
+# many slabs have been tried.
 _LOOSEST, _MOST_SLABS = 0.7, 400
 
 
-def welch(division: Division, alternative: str) -> Null:
-    """Under strata, of the values less their stratum's mean. Each group needs two."""
-    null: Null = Welch(division, alternative)
+def welch(division: Division, alternative: str) -> "Welch | SubsetSum":
+    """Return the null of Welch's t, which needs two values in each group. Under strata, values are centred in each."""
+    null: Welch | SubsetSum = Welch(division, alternative)
     if len(set(division.counts)) == 1:  # then t rises with the sum
-        statistic, null = null.statistic, centred_sum(division, alternative)  # type: ignore[attr-defined]
+        statistic, null = null.statistic, centred_sum(division, alternative)
         null.statistic = statistic
     return null
 
@@ -36,12 +45,12 @@ def welch_parts(
     return total * (1 / n + 1 / m), np.maximum(variance, 0)
 
 
-class Welch(Null, Countable, Covered):
-    """Draws are compared by t / √(1 + t²), which stays finite where neither group varies.
+class Welch(Null, Countable, HalfPlaneTilting):
+    """The permutation null of Welch's t. Draws are compared by t / √(1 + t²), which is finite if neither group varies.
 
-    The tail lies under a parabola in the plane of S and R. With skewed values it has unlike parts, such as a small
-    group that is far out or one that hardly varies. So the range of S is cut into slabs, and each is covered by its
-    chord.
+    The tail lies under a parabola in the plane of S and R. With skewed values it has very different parts, such as a
+    small group that is far out or one that hardly varies. So the range of S is cut into slabs, and in each the
+    half-plane under the parabola's chord covers the tail.
     """
 
     def __init__(self, division: Division, alternative: str) -> None:
@@ -53,27 +62,29 @@ class Welch(Null, Countable, Covered):
         self.scores = np.array([self.pools.values, self.pools.values**2])
         self.all_squares, self.fixed_squares = counts @ values**2, taken @ (values**2 * ~self.pools.kept)
         self.signs = {"greater": (1,), "less": (-1,), "two-sided": (1, -1)}[alternative]
-        observed = float(self._bounded(self.scores @ self.pools.taken)) if len(self.pools.sizes) else 0.0
+        observed = float(self._bounded_t(self.scores @ self.pools.taken)) if len(self.pools.sizes) else 0.0
         self.statistic = observed / math.sqrt(1 - observed**2) if abs(observed) < 1 else observed * math.inf
         self.target = max(sign * observed for sign in self.signs) - _TOLERANCE
         if not len(self.pools.sizes) or (len(self.signs) == 2 and self.target <= 0):
             self.certain_log_p = 0.0
         else:
-            self.draw_cost = deal_cost(self.pools)
+            self.draw_cost = subset_draw_cost(self.pools)
 
-    def _bounded(self, sums: np.ndarray) -> np.ndarray:
+    def _bounded_t(self, sums: np.ndarray) -> np.ndarray:
         difference, variance = welch_parts(sums[0], sums[1] + self.fixed_squares, self.all_squares, self.n, self.m)
         return difference / np.sqrt(difference**2 + variance)
 
     def in_tail(self, sums: np.ndarray) -> np.ndarray:
-        values = self._bounded(sums)
+        values = self._bounded_t(sums)
         return np.max([sign * values for sign in self.signs], axis=0) >= self.target
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
         if self.certain_log_p is not None:
             return draws
         counts, even = (min(CHUNK, draws - done) for done in range(0, draws, CHUNK)), np.zeros(len(self.pools.counts))
-        return sum(int(self.in_tail(dealt(self.pools, self.scores, even, count, rng)[0]).sum()) for count in counts)
+        return sum(
+            int(self.in_tail(draw_subsets(self.pools, self.scores, even, count, rng)[0]).sum()) for count in counts
+        )
 
     @cached_property
     def exact_cost(self) -> float:  # type: ignore[override]
@@ -88,7 +99,7 @@ class Welch(Null, Countable, Covered):
     @cached_property
     def tilt_cost(self) -> Cost:  # type: ignore[override]
         if self.certain_log_p is not None:
-            return Covered.tilt_cost
+            return HalfPlaneTilting.tilt_cost
         depth = (self.pools.values @ self.pools.taken) ** 2 / (2 * self.pools.moments(self.pools.values)[1])
         return tilt_cost(self.pools, 4 * (depth + 5), 100)
 
@@ -117,7 +128,7 @@ class Welch(Null, Countable, Covered):
         return planes
 
     def _slab(self, low: float, high: float) -> tuple[HalfPlane | None, float]:
-        """The best half-plane that holds the tail where S is in this range, and how loosely it does."""
+        """Return the best half-plane that contains the tail for S from `low` to `high`, and its looseness in ln p."""
         n, m, u = self.n, self.m, self.target**2
         own, other = u / (n * (n - 1)), u / (m * (m - 1))
         # The tail is where (own − other)·R + rest ≤ curve·S².

@@ -18,7 +18,7 @@ ALTERNATIVES = ("two-sided", "greater", "less")
 @pytest.fixture(params=["as chosen", "level by level"])
 def each_way(request, monkeypatch):
     if request.param == "level by level":
-        monkeypatch.setattr(tails, "Leap", tails.Climb)
+        monkeypatch.setattr(tails, "TiltedTail", tails.SplitTail)
 
 
 def extremes(scores, sets):
@@ -76,7 +76,7 @@ def test_equal_weights_give_the_one_sided_ks_tail():
     assert abs(case.errors_off(dt.estimate(case.hypothesis, precision=0.25))) < 4
 
 
-def test_a_leap_is_right_near_1e_100():
+def test_importance_sampling_is_right_near_1e_100():
     members, ranks = np.sort(np.random.default_rng(6).choice(700, 100, replace=False)), np.arange(6000.0)
     answer = answers.ks_tail(ranks[members], np.delete(ranks, members), "less")
     found = dt.estimate(dt.Enrichment(np.ones(6000), members, "greater"))
@@ -131,7 +131,7 @@ def test_replicates_that_find_an_outlier_only_now_and_then_are_averaged(monkeypa
     scores = np.append(300, np.random.default_rng(1).normal(size=3999))
     hypothesis = dt.Enrichment(scores, range(40), "greater")
     plain = dt.estimate(hypothesis, estimator="mc", draws=300_000)
-    monkeypatch.setattr(tails, "Leap", tails.Climb)
+    monkeypatch.setattr(tails, "TiltedTail", tails.SplitTail)
     found = dt.estimate(hypothesis, estimator="splitting", precision=0.2)
     assert "replicates disagree" in found.note
     assert abs(found.log10_p - plain.log10_p) < math.log10(1.6)

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deeptail_estimators.association.kernels.poisson_binomial import fill_log_chances
-from deeptail_estimators.jit.compile import borrowing, inlined, kernel
+from deeptail_estimators.jit.compile import allocation_free, inlined, kernel
 from deeptail_estimators.jit.levels import fresh_height, select_lowest
 from deeptail_estimators.jit.random import STEP, U, below, exponential, mix, uniform
 
 
 class Carriers(NamedTuple):
-    """In order of stratum. Strata without a carrier are left out."""
+    """The carriers and the trait, in order of stratum. Strata without a carrier are left out."""
 
     starts: np.ndarray  # with `columns` and `entries`, the rows of x in compressed form
     columns: np.ndarray
@@ -39,7 +39,7 @@ class Carriers(NamedTuple):
 def permutation_tables(
     carriers: np.ndarray, events: np.ndarray, people: np.ndarray, table_first: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`log_states` and `thresholds`, for strata with so many carriers, values in the pool and people."""
+    """Return `log_states` and `thresholds` under permutation, from each stratum's carriers, pool and people."""
     log_states, thresholds = np.full(table_first[-1], -math.inf), np.zeros(table_first[-1])
     for s in range(len(carriers)):
         m, n, total = carriers[s], events[s], 0.0
@@ -60,7 +60,10 @@ def bernoulli_tables(
     log_units: np.ndarray,
     table_first: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same where the other people of stratum s, in the bins ``bins[s]``, must supply the rest of its cases."""
+    """Return `log_states` and `thresholds` for a binary trait with odds.
+
+    The other people of stratum s, who are in the bins ``bins[s]``, must supply the rest of its cases.
+    """
     log_states, thresholds = np.empty(table_first[-1]), np.empty(table_first[-1])
     for s in range(len(events)):
         count = table_first[s + 1] - table_first[s]
@@ -92,7 +95,7 @@ def add_row(c: Carriers, scores: np.ndarray, carrier: int, value: float) -> None
 
 @inlined
 def add_up(c: Carriers, scores: np.ndarray, out: np.ndarray) -> None:
-    """Each block's Q and B, in turn."""
+    """Write each block's Q and B to `out`, in turn."""
     for block in range(len(c.blocks) - 1):
         squares = total = 0.0
         for column in range(U(c.blocks[block]), U(c.blocks[block + 1])):
@@ -107,7 +110,7 @@ def copy(source: np.ndarray, target: np.ndarray) -> None:
         target[i] = source[i]
 
 
-@borrowing
+@allocation_free
 def _draw_events(
     c: Carriers, order: np.ndarray, places: np.ndarray, events: np.ndarray, values: np.ndarray, state: np.uint64
 ) -> tuple[int, np.uint64]:
@@ -161,8 +164,8 @@ def _first_above(ascending: np.ndarray, value: float, start: int, stop: int) -> 
 
 
 @kernel
-def draw_plainly(c: Carriers, places: np.ndarray, out: np.ndarray, state: np.uint64) -> None:
-    """A row of `out` for each draw. `places` is the pool's positions, in any order within each stratum."""
+def draw_null(c: Carriers, places: np.ndarray, out: np.ndarray, state: np.uint64) -> None:
+    """Fill each row of `out` with the sums of a null draw. `places` is the pool's positions, permuted within strata."""
     size = len(c.logits)
     order, events, values = np.arange(size), np.empty(size + 1, np.int64), np.empty(size + 1, np.int64)
     scores = np.empty(len(c.resting))
@@ -175,7 +178,7 @@ def draw_plainly(c: Carriers, places: np.ndarray, out: np.ndarray, state: np.uin
 
 
 class Goal(NamedTuple):
-    """A state's score is the largest over some forms of (a·Q + b·B² + c·B − level) / scale."""
+    """The levels to reach. A state's score is the largest over the statistics of (a·Q + b·B² + c·B − level) / scale."""
 
     blocks: np.ndarray
     terms: np.ndarray  # a row for each form: a, b, c, level, scale
@@ -192,8 +195,8 @@ def _score(goal: Goal, sums: np.ndarray) -> float:
     return math.floor(best * 2.0**34)
 
 
-class Walker(NamedTuple):
-    """Room for the state that is being moved."""
+class Workspace(NamedTuple):
+    """Scratch arrays for the state that is being moved."""
 
     holder: np.ndarray  # the carrier at each place of the pool, or -1
     listed: np.ndarray  # each stratum's events, from its first carrier's position on
@@ -205,7 +208,7 @@ class Walker(NamedTuple):
 
 
 @kernel
-def walker_for(c: Carriers) -> Walker:
+def make_workspace(c: Carriers) -> Workspace:
     size = len(c.logits)
     stratum, block = np.empty(size, np.int64), np.empty(len(c.resting), np.int64)
     for s in range(len(c.pool_size)):
@@ -214,11 +217,11 @@ def walker_for(c: Carriers) -> Walker:
         block[c.blocks[b] : c.blocks[b + 1]] = b
     lists = np.empty((2, size), np.int64)
     holder, counts = np.full(len(c.pool), -1, np.int32), np.empty(len(c.pool_size), np.int64)
-    return Walker(holder, lists[0], lists[1], counts, stratum, block, np.empty(len(c.resting)))
+    return Workspace(holder, lists[0], lists[1], counts, stratum, block, np.empty(len(c.resting)))
 
 
 @inlined
-def _shift(c: Carriers, w: Walker, sums: np.ndarray, carrier: int, change: float) -> None:
+def _shift(c: Carriers, w: Workspace, sums: np.ndarray, carrier: int, change: float) -> None:
     for entry in range(U(c.starts[U(carrier)]), U(c.starts[U(carrier + 1)])):
         column, step = U(c.columns[entry]), c.entries[entry] * change
         block = U(2 * w.block[column])
@@ -228,8 +231,8 @@ def _shift(c: Carriers, w: Walker, sums: np.ndarray, carrier: int, change: float
 
 
 @inlined
-def _nearby(index: int, first: int, size: int, bits: np.uint64) -> int:
-    """Any of `size` from `first` on, or one at a distance of any order of magnitude; -1 if that is outside."""
+def _propose_index(index: int, first: int, size: int, bits: np.uint64) -> int:
+    """Propose an index among `size` from `first` on: either any, or one near `index`. Return -1 if it is outside."""
     if bits & U(1):
         return first + index_below(bits, size)
     reach = max(size >> np.int64((bits >> U(2)) & U(15)), 2)
@@ -237,10 +240,10 @@ def _nearby(index: int, first: int, size: int, bits: np.uint64) -> int:
     return index if first <= index < first + size else -1
 
 
-@borrowing
+@allocation_free
 def walk(
     c: Carriers,
-    w: Walker,
+    w: Workspace,
     goal: Goal,
     places: np.ndarray,
     sums: np.ndarray,
@@ -293,12 +296,12 @@ def walk(
                 log_ratio = c.log_states[table + k - 1] - c.log_states[table + k] - c.logits[i]
                 log_ratio += math.log(k / (size * pool))
             elif kind == 4:
-                new = _nearby(places[i], start, pool, third)
+                new = _propose_index(places[i], start, pool, third)
                 if new < 0 or c.pool[new] == c.pool[places[i]]:
                     continue
                 j = w.holder[new]
             else:
-                j = _nearby(i, first, size, third)
+                j = _propose_index(i, first, size, third)
                 if j < 0 or j == i:
                     continue
                 new = places[j]
@@ -306,8 +309,8 @@ def walk(
                     continue
                 log_ratio = c.logits[j] - c.logits[i] if new < 0 else 0.0
         chance = mix(state - U(3) * STEP)
-        spare = exponential(chance) + min(log_ratio, 0.0) if log_ratio < 0 else -1.0
-        if log_ratio < 0 and spare < 0:
+        excess = exponential(chance) + min(log_ratio, 0.0) if log_ratio < 0 else -1.0
+        if log_ratio < 0 and excess < 0:
             continue
         old = places[i]
         change = (c.pool[new] if new >= 0 else 0.0) - (c.pool[old] if old >= 0 else 0.0)
@@ -315,8 +318,8 @@ def walk(
         if j >= 0:
             _shift(c, w, sums, j, -change)
         found = _score(goal, sums)
-        # What an exponential variable has to spare is exponential again.
-        if found < level or (found == level != score and (spare if spare >= 0 else exponential(chance)) < height):
+        # The excess of an exponential variable over a threshold is exponential again.
+        if found < level or (found == level != score and (excess if excess >= 0 else exponential(chance)) < height):
             _shift(c, w, sums, i, -change)
             if j >= 0:
                 _shift(c, w, sums, j, change)
@@ -351,7 +354,7 @@ def split(
     NaN if `limit` draws were too few.
     """
     size, width, half = len(c.logits), 2 * (len(c.blocks) - 1), particles // 2
-    w, states = walker_for(c), np.full((particles, size), -1, np.int32)
+    w, states = make_workspace(c), np.full((particles, size), -1, np.int32)
     sums, scores, heights = np.empty((particles, width)), np.empty(particles), np.empty(particles)
     shuffled, pool = np.arange(size), np.arange(len(c.pool)).astype(np.int32)
     events, values = np.empty(size + 1, np.int64), np.empty(size + 1, np.int64)

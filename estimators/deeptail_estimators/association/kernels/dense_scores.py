@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deeptail_estimators.jit.compile import borrowing, inlined, kernel
+from deeptail_estimators.core.swaps import swaps_per_level
+from deeptail_estimators.jit.compile import allocation_free, inlined, kernel
 from deeptail_estimators.jit.levels import fresh_height, select_lowest
 from deeptail_estimators.jit.random import STEP, U, below, exponential, mix, uniform
-from deeptail_estimators.permutation.base import swaps_per_level
 
 _swaps_per_level = inlined(swaps_per_level)
 
 
 class Slots(NamedTuple):
-    """People and slots are both in order of stratum."""
+    """The people and the slots, both in order of stratum."""
 
     x: np.ndarray
     resting: np.ndarray  # S if every slot had the base
@@ -34,7 +34,7 @@ class Slots(NamedTuple):
     heavy_row: np.ndarray
 
 
-@borrowing
+@allocation_free
 def _start(d: Slots, order: np.ndarray, scores: np.ndarray, state: np.uint64) -> np.uint64:
     for s in range(len(d.movers)):
         first, stop, found = d.edges[s], d.edges[s + 1], -1
@@ -60,7 +60,7 @@ def _start(d: Slots, order: np.ndarray, scores: np.ndarray, state: np.uint64) ->
     return state
 
 
-@borrowing
+@allocation_free
 def _walk(
     d: Slots,
     order: np.ndarray,
@@ -72,7 +72,10 @@ def _walk(
     heavy_slots: np.ndarray,
     state: np.uint64,
 ) -> tuple[float, int]:
-    """`heavy_slots` is room for the slot of each heavy person, and one more."""
+    """Move one particle by swaps that stay above the level. Return its score and the number of swaps that changed it.
+
+    `heavy_slots` is scratch space for the slot of each heavy person, and one more.
+    """
     taken = 0
     for slot in range(len(order) if len(d.heavy) else 0):
         heavy_slots[d.heavy_row[order[slot]]] = slot

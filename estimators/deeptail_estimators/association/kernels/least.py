@@ -17,7 +17,7 @@ def least_chances(
     groups: np.ndarray,
     repeats: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The least weight of a statistic's observed tail, and that of the draws that are in so light a tail of any.
+    """Return the least of the statistics' own tail weights, and the weight of the draws as extreme in any statistic.
 
     Statistic k has the draws ``order[k]``, descending, of which `reach[k]` are in its tail (-1 if it cannot be the
     least). Values within `margins[k]` of each other are equal, and -inf is never in a tail. Each row of `repeats` gives

@@ -1,7 +1,7 @@
 """Mixtures of the tilts of `tilted_tables`, which `association.proposal` explains.
 
-A *feature* u is a linear function of the scores, with a ladder of tilts λ. A *blend* draws a rung of each feature of
-its block independently. A *peak* is a single tilt of all the scores of a block.
+A *feature* u is a linear function of the scores, with a grid of tilts λ, whose points are its *nodes*. A *blend* draws
+a node for each feature of its block independently. A *peak* is a single tilt of all the scores of a block.
 """
 
 import math
@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from deeptail_estimators.association.kernels.carriers import Carriers, add_row, add_up, copy
-from deeptail_estimators.association.kernels.tilted_tables import Classes, Groups, balance, deal, table_for
-from deeptail_estimators.jit.compile import borrowing, inlined, kernel
+from deeptail_estimators.association.kernels.tilted_tables import Classes, Groups, balance, draw_state, make_table
+from deeptail_estimators.jit.compile import allocation_free, inlined, kernel
 from deeptail_estimators.jit.random import STEP, U, mix, uniform
 
 # A feature's density is remembered for so many of its values, as far as memory allows.
@@ -19,12 +19,14 @@ _SLOTS, _MOST_REMEMBERED = 128, 1 << 23
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
-class Ladders(NamedTuple):
-    edges: np.ndarray  # each feature's first rung, and the end
+class TiltGrids(NamedTuple):
+    """The grid of tilts of each feature, with the feature's moments under each tilt."""
+
+    edges: np.ndarray  # each feature's first node, and the end
     tilts: np.ndarray
     means: np.ndarray
     cumulants: np.ndarray
-    widths: np.ndarray  # of the range of λ that a rung stands for
+    widths: np.ndarray  # of the range of λ that a node stands for
     variances: np.ndarray
     totals: np.ndarray  # what a unit of each feature adds to B
 
@@ -35,7 +37,7 @@ class Mixture(NamedTuple):
     columns: np.ndarray
     loadings: np.ndarray
     centres: np.ndarray  # the null means of the scores
-    chances: np.ndarray  # by rung and by blend of its block
+    chances: np.ndarray  # by node and by blend of its block
     peak_starts: np.ndarray  # with the next two, the λ of the peaks as compressed rows
     peak_columns: np.ndarray
     peak_tilts: np.ndarray
@@ -47,15 +49,15 @@ class Mixture(NamedTuple):
     pattern_entries: np.ndarray
 
 
-@borrowing
+@allocation_free
 def _blend(
-    r: Ladders, first: int, stop: int, theta: float, beta: float, cap: float, out: np.ndarray
+    r: TiltGrids, first: int, stop: int, theta: float, beta: float, cap: float, out: np.ndarray
 ) -> tuple[float, float, float]:
-    """The chances of the rungs under which each feature's law gains about the factor exp(θu² + βu), as far as the
+    """The chances of the nodes under which each feature's law gains about the factor exp(θu² + βu), as far as the
     relative entropy `cap`. Returns the relative entropy of the whole, and its means of Q and B.
 
-    exp(θu² + βu) is the mean of exp(λu) over λ ~ N(β, 2θ), so a rung gets that law's mass near it. Where the factor
-    outgrows the null's decay, a rung stands for its mean u instead. The ends stand for all that is beyond them.
+    exp(θu² + βu) is the mean of exp(λu) over λ ~ N(β, 2θ), so a node gets that law's mass near it. Where the factor
+    outgrows the null's decay, a node stands for its mean u instead. The ends stand for all that is beyond them.
     """
     log_norm = squares = total = 0.0
     for feature in range(first, stop):
@@ -66,20 +68,20 @@ def _blend(
         while low < high and r.tilts[high - 1] > 0 and _entropy(r, high - 1) >= cap:
             high -= 1
         top = -math.inf
-        for rung in range(low, high + 1):
-            top = max(top, (theta * r.means[rung] + slope) * r.means[rung] - _entropy(r, rung))
+        for node in range(low, high + 1):
+            top = max(top, (theta * r.means[node] + slope) * r.means[node] - _entropy(r, node))
         norm = flat = square = mean = 0.0
-        for rung in range(low, high + 1):
-            u, width, tilt = r.means[rung], r.widths[rung], r.tilts[rung]
+        for node in range(low, high + 1):
+            u, width, tilt = r.means[node], r.widths[node], r.tilts[node]
             spread = math.sqrt(2 * theta + 0.3 * width * width)
-            mass = _cell((tilt - slope - 2 * theta * u) / spread, width / spread, rung == low, rung == high)
-            flat += _cell((tilt - slope) / spread, width / spread, rung == low, rung == high)
-            if 2 * theta * r.variances[rung] > 1:
-                mass = max(mass, min(1.0, width * math.sqrt(r.variances[rung]) / _ROOT_TWO_PI))
-            out[rung] = mass = max(mass, 1e-200) * math.exp((theta * u + slope) * u - _entropy(r, rung) - top)
-            norm, square, mean = norm + mass, square + mass * (u * u + r.variances[rung]), mean + mass * u
-        for rung in range(low, high + 1):
-            out[rung] /= norm
+            mass = _cell((tilt - slope - 2 * theta * u) / spread, width / spread, node == low, node == high)
+            flat += _cell((tilt - slope) / spread, width / spread, node == low, node == high)
+            if 2 * theta * r.variances[node] > 1:
+                mass = max(mass, min(1.0, width * math.sqrt(r.variances[node]) / _ROOT_TWO_PI))
+            out[node] = mass = max(mass, 1e-200) * math.exp((theta * u + slope) * u - _entropy(r, node) - top)
+            norm, square, mean = norm + mass, square + mass * (u * u + r.variances[node]), mean + mass * u
+        for node in range(low, high + 1):
+            out[node] /= norm
         # The flat sum should be 1. Dividing by it keeps its error from adding up over thousands of features.
         log_norm += top + math.log(norm / flat)
         squares, total = squares + square / norm, total + r.totals[feature] * mean / norm
@@ -87,13 +89,13 @@ def _blend(
 
 
 @inlined
-def _entropy(r: Ladders, rung: int) -> float:
-    return r.tilts[rung] * r.means[rung] - r.cumulants[rung]
+def _entropy(r: TiltGrids, node: int) -> float:
+    return r.tilts[node] * r.means[node] - r.cumulants[node]
 
 
 @inlined
 def _cell(z: float, width: float, is_lowest: bool, is_highest: bool) -> float:
-    """A standard normal's mass around z."""
+    """Return a standard normal's probability of an interval around z. The outermost intervals are unbounded."""
     if is_lowest or is_highest:
         return 1.0 if is_lowest == is_highest else 0.5 * math.erfc(((z if is_highest else -z) - width / 2) / 2**0.5)
     return width / _ROOT_TWO_PI * math.exp(-z * z / 2) if abs(z) < 30 else 0.0
@@ -101,7 +103,7 @@ def _cell(z: float, width: float, is_lowest: bool, is_highest: bool) -> float:
 
 @kernel
 def blend_at(
-    r: Ladders, first: int, stop: int, beta: float, cap: float, depth: float, out: np.ndarray
+    r: TiltGrids, first: int, stop: int, beta: float, cap: float, depth: float, out: np.ndarray
 ) -> tuple[float, float]:
     """The blend whose θ brings its relative entropy to `depth`, as far as one can. Returns its means of Q and B."""
     largest = np.abs(r.means[r.edges[first] : r.edges[stop]]).max() ** 2 + r.variances[r.edges[first]]
@@ -117,9 +119,9 @@ def blend_at(
     return squares, total
 
 
-@borrowing
+@allocation_free
 def _log_terms(
-    r: Ladders,
+    r: TiltGrids,
     m: Mixture,
     scores: np.ndarray,
     values: np.ndarray,
@@ -144,14 +146,14 @@ def _log_terms(
             slot = cell & (remembered.shape[1] - 1)
             if remembered[feature, slot, blends] != cell:
                 top = -math.inf
-                for rung in range(r.edges[feature], r.edges[feature + 1]):
-                    top = max(top, r.tilts[rung] * u - r.cumulants[rung])
+                for node in range(r.edges[feature], r.edges[feature + 1]):
+                    top = max(top, r.tilts[node] * u - r.cumulants[node])
                 for blend in range(blends):
                     remembered[feature, slot, blend] = 1e-300
-                for rung in range(r.edges[feature], r.edges[feature + 1]):
-                    ratio = math.exp(r.tilts[rung] * u - r.cumulants[rung] - top)
+                for node in range(r.edges[feature], r.edges[feature + 1]):
+                    ratio = math.exp(r.tilts[node] * u - r.cumulants[node] - top)
                     for blend in range(blends):
-                        remembered[feature, slot, blend] += m.chances[rung, blend] * ratio
+                        remembered[feature, slot, blend] += m.chances[node, blend] * ratio
                 for blend in range(blends):
                     remembered[feature, slot, blend] = top + math.log(remembered[feature, slot, blend])
                 remembered[feature, slot, blends] = cell
@@ -175,7 +177,7 @@ def _peak_exponent(m: Mixture, peak: int, scores: np.ndarray) -> float:
 
 @inlined
 def _pick(weights: np.ndarray, point: float) -> int:
-    """The first at which the running sum passes `point`, and else the last that has any weight."""
+    """Return the first index at which the running sum passes `point`, or else the last that has any weight."""
     last = 0
     for i in range(len(weights)):
         if weights[i] > 0:
@@ -187,7 +189,7 @@ def _pick(weights: np.ndarray, point: float) -> int:
 
 @inlined
 def _log_sum(logs: np.ndarray) -> float:
-    """ln Σ exp, which also turns the logarithms into shares."""
+    """Return ln Σ exp(logs), and replace the logarithms by their shares of that sum."""
     top, total = -math.inf, 0.0
     for value in logs:
         top = max(top, value)
@@ -204,14 +206,14 @@ def weigh(
     c: Carriers,
     classes: Classes,
     groups: Groups,
-    r: Ladders,
+    r: TiltGrids,
     m: Mixture,
     states: np.ndarray,
     is_given: bool,
     draws: int,
     state: np.uint64,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Draw a part of the mixture, its tilt, and a state under that. Returns the sums, log weights and parts.
+    """Draw a part of the mixture, its tilt, and a state under that. Return the sums, log weights and parts.
 
     The weight is that of the tilt and the state together, against the null and any law of the tilt given the state.
     Whatever that law, the weights are right on average, and they vary least if it is the proposal's own. So it may take
@@ -220,13 +222,13 @@ def weigh(
     """
     size, blends, features = len(c.logits), m.chances.shape[1], len(r.totals)
     sums, log_weights, parts = np.zeros((draws, 2 * len(c.blocks) - 2)), np.empty(draws), np.empty(draws, np.int64)
-    t, room, taken = (
-        table_for(classes, len(groups.sizes)),
+    t, scratch_rows, taken = (
+        make_table(classes, len(groups.sizes)),
         np.empty((2, len(classes.values))),
         np.zeros(len(c.pool), np.bool_),
     )
     scores, tilts, etas = np.empty(len(c.resting)), np.empty(len(c.resting)), np.empty(len(groups.sizes))
-    values, units, rungs = np.empty(features), np.empty(features), np.empty(features, np.int64)
+    values, units, nodes = np.empty(features), np.empty(features), np.empty(features, np.int64)
     for feature in range(features):
         low, high = r.edges[feature], r.edges[feature + 1]
         resting = r.variances[low + np.abs(r.tilts[low:high]).argmin()]
@@ -263,15 +265,15 @@ def weigh(
         for feature in own:
             low, high = r.edges[feature], r.edges[feature + 1]
             if is_given:
-                for rung in range(low, high):
-                    scratch[rung] = math.log(m.chances[rung, part % blends]) + r.tilts[rung] * values[feature]
-                    scratch[rung] -= r.cumulants[rung]
+                for node in range(low, high):
+                    scratch[node] = math.log(m.chances[node, part % blends]) + r.tilts[node] * values[feature]
+                    scratch[node] -= r.cumulants[node]
                 _log_sum(scratch[low:high])
             state += STEP
             row = scratch[low:high] if is_given else chances[part % blends, low:high]
-            rungs[feature] = low + _pick(row, uniform(mix(state)))
+            nodes[feature] = low + _pick(row, uniform(mix(state)))
             for entry in range(m.starts[feature], m.starts[feature + 1]):
-                tilts[m.columns[entry]] += r.tilts[rungs[feature]] * m.loadings[entry]
+                tilts[m.columns[entry]] += r.tilts[nodes[feature]] * m.loadings[entry]
         is_kept = 0 <= peak < len(is_balanced)
         for g in range(0 if is_kept and is_balanced[peak] else len(etas)):
             etas[g] = 0
@@ -289,7 +291,9 @@ def weigh(
             copy(kept_demand[peak].reshape(-1), t.demand.reshape(-1))
         state += STEP
         table = kept_chances[peak] if is_kept else t.chances
-        log_weights[draw] = deal(c, classes, groups, table, t.demand, room, taken, places, is_given, mix(state))
+        log_weights[draw] = draw_state(
+            c, classes, groups, table, t.demand, scratch_rows, taken, places, is_given, mix(state)
+        )
         for place in places:
             if place >= 0:
                 taken[place] = False
@@ -304,11 +308,11 @@ def weigh(
         if not terms[part]:
             log_weights[draw] = -math.inf
         for feature in own:
-            log_weights[draw] += r.tilts[rungs[feature]] * values[feature] - r.cumulants[rungs[feature]]
+            log_weights[draw] += r.tilts[nodes[feature]] * values[feature] - r.cumulants[nodes[feature]]
     return sums, log_weights, parts
 
 
-@borrowing
+@allocation_free
 def score_state(c: Carriers, places: np.ndarray, scores: np.ndarray) -> None:
     copy(c.resting, scores)
     for i in range(len(places)):

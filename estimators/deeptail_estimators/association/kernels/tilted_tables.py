@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from deeptail_estimators.association.kernels.carriers import Carriers, index_below
-from deeptail_estimators.jit.compile import borrowing, inlined, kernel
+from deeptail_estimators.jit.compile import allocation_free, inlined, kernel
 from deeptail_estimators.jit.random import STEP, U, exponential, mix, uniform
 
 
 class Classes(NamedTuple):
-    """Class 0 is the base value. The others are runs of the pool."""
+    """The trait's values in classes of similar ones. Class 0 is the base value, and the others are runs of the pool."""
 
     values: np.ndarray
     supply: np.ndarray  # people, by stratum and class
@@ -25,7 +25,7 @@ class Classes(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """In order of stratum."""
+    """Groups of carriers that are tilted alike, in order of stratum."""
 
     stratum: np.ndarray
     sizes: np.ndarray
@@ -33,7 +33,7 @@ class Groups(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Room for the scaling, with a row for each group or stratum."""
+    """Scratch arrays for the scaling, with a row for each group or stratum."""
 
     factors: np.ndarray
     chances: np.ndarray  # under the tilt
@@ -43,7 +43,7 @@ class Table(NamedTuple):
 
 
 @kernel
-def table_for(classes: Classes, groups: int) -> Table:
+def make_table(classes: Classes, groups: int) -> Table:
     strata, width = classes.supply.shape
     by_group, by_stratum = np.empty((2, groups, width)), np.ones((2, strata, width))
     return Table(by_group[0], by_group[1], by_stratum[0], by_stratum[1], np.empty(width))
@@ -59,13 +59,14 @@ def _rough_exp(x: float) -> float:
     return series * np.int64((np.int64(whole) + 1023) << 52).view(np.float64)
 
 
-@borrowing
+@allocation_free
 def balance(classes: Classes, groups: Groups, tilts: np.ndarray, t: Table, tolerance: float) -> float:
-    """Fill in the table, from its present scales. Returns the cumulant ln E exp(Σ η·r), by a saddlepoint.
+    """Fill in the table, from its present scales. Return the cumulant ln E exp(Σ η·r), by a saddlepoint.
 
     The margins are met to within `tolerance` standard deviations. Under 0.1 the table is that of the tilted law, and
-    otherwise it is for `deal`. They differ because scaling finds a stratum of n too little variance, by the factor
-    c = n / (n − 1), which `deal` makes up for by itself. The law's cumulant is K(c·η) / c, for pairs exactly.
+    otherwise it is for `draw_state`. They differ because scaling gives a stratum of n too little variance, by the
+    factor c = n / (n − 1), which `draw_state` makes up for by itself. The law's cumulant is K(c·η) / c, which is exact
+    for pairs.
     """
     width, start, cumulant = len(classes.values), 0, 0.0
     while start < len(tilts):
@@ -89,7 +90,7 @@ def balance(classes: Classes, groups: Groups, tilts: np.ndarray, t: Table, toler
                 t.others[k] -= groups.sizes[g] * groups.chances[g, k]
         for k in range(width):
             t.others[k] = max(t.others[k], 1e-12 * classes.supply[s, k])
-        rest, before, haste = 1.0, math.inf, 1.0
+        rest, before, step_power = 1.0, math.inf, 1.0
         for left in range(59, -1, -1):
             rest = 0.0
             for k in range(width):
@@ -109,12 +110,13 @@ def balance(classes: Classes, groups: Groups, tilts: np.ndarray, t: Table, toler
                 worst = max(worst, (t.demand[s, k] - classes.supply[s, k]) ** 2 / max(classes.supply[s, k], 1))
             if worst < tolerance**2 or not left:
                 break
-            # A value that every carrier wants loses only a fixed factor in a round, so rounds that gain nothing hurry.
-            haste, before = min(2 * haste, 64.0) if before >= worst > 0.9 * before else 1.0, worst
+            # A value that every carrier favours loses only a fixed factor in a round, so the step grows while rounds
+            # gain nothing.
+            step_power, before = min(2 * step_power, 64.0) if before >= worst > 0.9 * before else 1.0, worst
             for k in range(width):
                 if classes.supply[s, k]:
                     ratio = classes.supply[s, k] / (t.demand[s, k] + 1e-300)
-                    ratio = ratio**haste if haste > 1 and ratio < 0.7 else ratio
+                    ratio = ratio**step_power if step_power > 1 and ratio < 0.7 else ratio
                     t.scales[s, k] = min(max(t.scales[s, k] * ratio, 1e-275), 1e20)
         if tolerance < 0.1:  # a draw has no use for the cumulant
             cumulant += people * math.log(rest / people) / stretch if people > 0 else 0.0
@@ -129,27 +131,27 @@ def balance(classes: Classes, groups: Groups, tilts: np.ndarray, t: Table, toler
     return cumulant
 
 
-@borrowing
-def deal(
+@allocation_free
+def draw_state(
     c: Carriers,
     classes: Classes,
     groups: Groups,
     chances: np.ndarray,
     demand: np.ndarray,
-    room: np.ndarray,
+    scratch: np.ndarray,
     taken: np.ndarray,
     places: np.ndarray,
     is_given: bool,
     state: np.uint64,
 ) -> float:
-    """Deal values to the carriers by a balanced table, or follow the given `places`. Returns ln(null / proposal).
+    """Draw the carriers' values from a balanced table, or follow the given `places`. Return ln(null / proposal).
 
     A class is as likely as its entry in `chances`, times what is left of it over what later people are expected to
     take, which uses up `demand`. The chances are renewed whenever that may have changed much. The ratio is exact
     whatever the table.
     """
     width, log_ratio, ratio, i = len(classes.values), 0.0, 1.0, 0
-    left, weights = room[0], room[1]
+    left, weights = scratch[0], scratch[1]
     state += STEP
     wait = exponential(mix(state))
     events = 0
@@ -162,16 +164,16 @@ def deal(
         # Events come at a rate that is in proportion to each carrier's hazard under the null.
         unit = (stop - i) / (c.hazards[stop] - c.hazards[i])
         while i < stop:
-            total = pace = 0.0
+            total = fastest = 0.0
             for k in range(1, width):
                 chance = chances[g, k]
                 later = max(demand[s, k] - chance, 1e-3 * chance) + 1e-300
                 weights[k] = left[k] * max(chance / later, 1e-100)
                 total += weights[k]
-                pace = max(pace, chance / later if left[k] else 0.0)
+                fastest = max(fastest, chance / later if left[k] else 0.0)
             chance = chances[g, 0]
             weights[0] = left[0] * max(chance / (max(demand[s, 0] - chance, 1e-3 * chance) + 1e-300), 1e-100)
-            renewed, begun, end = total, i, i + int(min(max(min(0.25, 2 / width) / (pace + 1e-300), 1.0), stop - i))
+            renewed, begun, end = total, i, i + int(min(max(min(0.25, 2 / width) / (fastest + 1e-300), 1.0), stop - i))
             rate = math.log1p(total / weights[0]) * unit if weights[0] else math.inf
             while i < end:
                 if rate < math.inf:
@@ -216,7 +218,7 @@ def deal(
                 if left[k] < 16 and (left[k] < 4 or left[k] != classes.supply[s, k] - 1):
                     if 16 * weights[k] > total or 2 * total < renewed:
                         break
-                    # A class that counts for little is put right alone.
+                    # A class with little weight is updated alone, without renewing the others.
                     lost = weights[k] / (left[k] + 1)
                     weights[k], total = weights[k] - lost, total - lost
             for k in range(width):
@@ -245,8 +247,8 @@ def _largest_sum(classes: Classes, groups: Groups, slopes: np.ndarray) -> float:
 
 
 @inlined
-def expected(classes: Classes, groups: Groups, t: Table, g: int, k: int) -> float:
-    """An entry of the table, after a last scaling of its column."""
+def expected_count(classes: Classes, groups: Groups, t: Table, g: int, k: int) -> float:
+    """Return an entry of the table, after a last scaling of its column."""
     s = groups.stratum[g]
     return groups.sizes[g] * t.chances[g, k] * classes.supply[s, k] / (t.demand[s, k] + 1e-300)
 
@@ -256,19 +258,19 @@ def _mean_sum(classes: Classes, groups: Groups, slopes: np.ndarray, t: Table) ->
     total = 0.0
     for g in range(len(slopes)):
         for k in range(len(classes.values)):
-            total += slopes[g] * expected(classes, groups, t, g, k) * classes.values[k]
+            total += slopes[g] * expected_count(classes, groups, t, g, k) * classes.values[k]
     return total
 
 
 @kernel
-def climb(
+def fill_grid(
     classes: Classes, groups: Groups, slopes: np.ndarray, t: Table, depth: float, rise: float, out: np.ndarray
 ) -> int:
-    """A ladder of tilts λ·slopes, on whose neighbouring rungs the laws overlap, from λ = 0 until the relative entropy
-    is `depth`, the mean of Σ slope·r has risen by `rise`, or it can rise no more. A row of `out` gets λ, that mean and
-    the cumulant.
+    """Build a grid of tilts λ·slopes, close enough for the laws at neighbouring nodes to overlap.
 
-    Returns the number of rungs. The table is left as on the last.
+    It runs from λ = 0 until the relative entropy is `depth`, the mean of Σ slope·r has risen by `rise`, or it can rise
+    no more. A row of `out` gets λ, that mean and the cumulant. Return the number of nodes. The table is left as at the
+    last.
     """
     width, tilts = len(classes.values), np.zeros(len(slopes))
     for g in range(len(slopes)):
@@ -284,9 +286,9 @@ def climb(
             widest = max(widest, abs(deviation) if groups.chances[g, k] else 0.0)
     if not variance > 0:
         return 1
-    rungs, step = 1, 0.35 / math.sqrt(variance)
-    while rungs < len(out):
-        tilt, mean, cumulant = out[rungs - 1, 0], out[rungs - 1, 1], out[rungs - 1, 2]
+    nodes, step = 1, 0.35 / math.sqrt(variance)
+    while nodes < len(out):
+        tilt, mean, cumulant = out[nodes - 1, 0], out[nodes - 1, 1], out[nodes - 1, 2]
         rate = max(tilt * mean - cumulant, 0.0)
         if rate >= depth or mean - out[0, 1] >= rise or (largest - mean) * max(tilt, 1 / widest) < 0.2:
             break
@@ -295,7 +297,7 @@ def climb(
         for _ in range(8):
             for g in range(len(slopes)):
                 tilts[g] = (tilt + step) * slopes[g]
-            out[rungs, 2] = balance(classes, groups, tilts, t, 0.02)
+            out[nodes, 2] = balance(classes, groups, tilts, t, 0.02)
             new = _mean_sum(classes, groups, slopes, t)
             spread = math.sqrt(max(step * (new - mean), 1e-12))
             if spread < 1.5 * wanted:
@@ -303,43 +305,43 @@ def climb(
             step *= wanted / spread
         if tilt * widest > 600:
             break
-        out[rungs, 0], out[rungs, 1] = tilt + step, max(new, mean)
-        rungs, step = rungs + 1, step * min(wanted / spread, 2.0)
-    return rungs
+        out[nodes, 0], out[nodes, 1] = tilt + step, max(new, mean)
+        nodes, step = nodes + 1, step * min(wanted / spread, 2.0)
+    return nodes
 
 
 @kernel
-def ladders(
+def build_grids(
     classes: Classes, groups: Groups, slopes: np.ndarray, edges: np.ndarray, depth: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Both ways from λ = 0, for sums that each have a run of the groups. Returns the rungs and their edges.
+    """Build a grid both ways from λ = 0 for each sum, which has a run of the groups. Return the nodes and their edges.
 
     Means and cumulants are those of the centred sums.
     """
     most = 160
-    rungs, rung_edges = np.empty((2 * most * (len(edges) - 1), 3)), np.zeros(len(edges), np.int64)
-    t, found, count = table_for(classes, len(slopes)), np.empty((most, 3)), 0
+    nodes, node_edges = np.empty((2 * most * (len(edges) - 1), 3)), np.zeros(len(edges), np.int64)
+    t, found, count = make_table(classes, len(slopes)), np.empty((most, 3)), 0
     for feature in range(len(edges) - 1):
         a, b = edges[feature], edges[feature + 1]
         own = Groups(groups.stratum[a:b], groups.sizes[a:b], groups.chances[a:b])
         for sign in (-1, 1):
-            length = climb(classes, own, sign * slopes[a:b], t, depth, math.inf, found)
+            length = fill_grid(classes, own, sign * slopes[a:b], t, depth, math.inf, found)
             for step in range(length - (sign < 0)):
-                rung = step if sign > 0 else length - 1 - step
-                rungs[count, 0], rungs[count, 1] = sign * found[rung, 0], sign * (found[rung, 1] - found[0, 1])
-                rungs[count, 2] = found[rung, 2] - found[rung, 0] * found[0, 1]
+                node = step if sign > 0 else length - 1 - step
+                nodes[count, 0], nodes[count, 1] = sign * found[node, 0], sign * (found[node, 1] - found[0, 1])
+                nodes[count, 2] = found[node, 2] - found[node, 0] * found[0, 1]
                 count += 1
-        rung_edges[feature + 1] = count
-    return rungs[:count].copy(), rung_edges
+        node_edges[feature + 1] = count
+    return nodes[:count].copy(), node_edges
 
 
 @kernel
-def aim(
+def find_tilt(
     classes: Classes, groups: Groups, slopes: np.ndarray, depth: float, rise: float
 ) -> tuple[float, float, np.ndarray]:
-    """The λ at which `climb` just ends, its relative entropy, and the shift in each group's Σ r."""
-    t, found = table_for(classes, len(slopes)), np.empty((400, 3))
-    last = climb(classes, groups, slopes, t, depth, rise, found) - 1
+    """Return the λ at which `fill_grid` just ends, its relative entropy, and the shift in each group's Σ r."""
+    t, found = make_table(classes, len(slopes)), np.empty((400, 3))
+    last = fill_grid(classes, groups, slopes, t, depth, rise, found) - 1
     tilt, rate = found[last, 0], found[last, 0] * found[last, 1] - found[last, 2]
     if last:
         before = found[last - 1, 0] * found[last - 1, 1] - found[last - 1, 2]
@@ -351,7 +353,7 @@ def aim(
     shifts = np.zeros(len(slopes))
     for g in range(len(slopes)):
         for k in range(len(classes.values)):
-            shifts[g] += (expected(classes, groups, t, g, k) - groups.sizes[g] * groups.chances[g, k]) * classes.values[
-                k
-            ]
+            shifts[g] += (
+                expected_count(classes, groups, t, g, k) - groups.sizes[g] * groups.chances[g, k]
+            ) * classes.values[k]
     return tilt, rate, shifts

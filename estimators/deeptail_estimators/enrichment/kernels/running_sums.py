@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from deeptail_estimators.jit.bitsets import add_random, take_members
-from deeptail_estimators.jit.compile import borrowing, inlined, kernel
+from deeptail_estimators.jit.compile import allocation_free, inlined, kernel
 from deeptail_estimators.jit.levels import fresh_height, select_lowest
 from deeptail_estimators.jit.random import STEP, U, below, exponential, mix, uniform
 
@@ -19,8 +19,8 @@ BURSTS = 3
 
 
 @inlined
-def _ordered(value: float) -> np.int64:
-    """A positive float's bits rise with it, and a maximum of integers can use vector instructions."""
+def _float_bits(value: float) -> np.int64:
+    """Return a float's bits, which rise with it if it is positive. A maximum of integers can be vectorised."""
     return np.float64(value).view(np.int64)
 
 
@@ -38,7 +38,10 @@ def _extremes(members: np.ndarray, sums: np.ndarray, others: int) -> tuple[float
     rise, lead, trail = others / sums[len(members)], 0, 0
     for j in range(len(members)):
         missed = float(np.int64(members[j]) - j)
-        lead, trail = max(lead, _ordered(sums[j + 1] * rise - missed)), max(trail, _ordered(missed - sums[j] * rise))
+        lead, trail = (
+            max(lead, _float_bits(sums[j + 1] * rise - missed)),
+            max(trail, _float_bits(missed - sums[j] * rise)),
+        )
     return np.int64(lead).view(np.float64) / others, np.int64(trail).view(np.float64) / others
 
 
@@ -54,21 +57,21 @@ def null_extremes(weights: np.ndarray, size: int, out: np.ndarray, state: np.uin
         out[draw, 0], out[draw, 1] = _extremes(members, sums, len(weights) - size)
 
 
-@borrowing
+@allocation_free
 def score(members: np.ndarray, weights: np.ndarray, signed: bool, sums: np.ndarray) -> float:
-    """Of ascending members. Their accumulated weights are left in `sums`."""
+    """Return the score of a set whose members are ascending. Their accumulated weights are left in `sums`."""
     _accumulate(members, weights, sums)
     lead, trail = _extremes(members, sums, len(weights) - len(members))
     return lead - trail - ROUNDING if signed and lead <= trail + ROUNDING else lead
 
 
-@borrowing
-def _survey(
+@allocation_free
+def _score_and_count_cuts(
     members: np.ndarray, weights: np.ndarray, level: float, signed: bool, sums: np.ndarray, cuts: np.ndarray
 ) -> float:
-    """The score. ``cuts[j]`` counts the cuts from member j to the next whose running sum reaches the level.
+    """Return the score of a set, and count the cuts of the list at which its running sum reaches the level.
 
-    A last entry holds their sum.
+    ``cuts[j]`` counts those from member j to the next, and a last entry holds their total.
     """
     size, others = len(members), len(weights) - len(members)
     found = score(members, weights, signed, sums)
@@ -87,7 +90,7 @@ def _survey(
 
 @inlined
 def _cut(members: np.ndarray, cuts: np.ndarray, rank: int) -> np.int64:
-    """The cut with this rank among those that `_survey` counted."""
+    """Return the cut with this rank among those that `_score_and_count_cuts` counted."""
     j = 0
     while j < len(members) - 1 and rank >= cuts[j]:
         rank -= cuts[j]
@@ -95,11 +98,11 @@ def _cut(members: np.ndarray, cuts: np.ndarray, rank: int) -> np.int64:
     return np.int64(members[j]) + 1 + rank
 
 
-@borrowing
+@allocation_free
 def _burst(
     members: np.ndarray, weights: np.ndarray, cut: int, level: float, swaps: int, words: np.ndarray, state: np.uint64
 ) -> tuple[np.int64, np.uint64]:
-    """Swaps that keep the running sum at one cut above the level, which takes constant time to check.
+    """Make a run of swaps that keep the running sum at one cut above the level, which takes constant time to check.
 
     Every other swap stays on its side of the cut, where it is far more likely to be allowed.
     """
@@ -138,22 +141,22 @@ def _burst(
 
 
 @inlined
-def _scale_free(bits: np.uint64, octaves: int) -> np.int64:
-    """A distance from 0 upwards, with the same chance for each doubling."""
+def _draw_distance(bits: np.uint64, octaves: int) -> np.int64:
+    """Draw a distance from 0 upwards, with the same probability for each doubling."""
     low = 1 << np.int64(below(bits << U(32), octaves))
     return low - 1 + np.int64(below(bits, low))
 
 
 @inlined
-def _scale_free_chance(distance: int, octaves: int) -> float:
+def _distance_chance(distance: int, octaves: int) -> float:
     return 2.0 ** (1 - math.frexp(distance + 1.0)[1]) / octaves
 
 
-@borrowing
-def _aimed_swap(
+@allocation_free
+def _propose_targeted_swap(
     members: np.ndarray, out: np.ndarray, peak: int, lightest: np.ndarray, lightness: np.ndarray, state: np.uint64
 ) -> tuple[bool, np.uint64]:
-    """Propose one swap, with Hastings' correction. Returns whether `out` holds a set that is worth scoring.
+    """Propose one swap, with Hastings' correction. Return whether it passed, in which case `out` holds the new set.
 
     At the highest levels a set consists of top positions and of nearly weightless ones, and the useful swaps are
     among those. So the new member is near the peak, or among the lightest, or anywhere, with equal chances.
@@ -163,7 +166,7 @@ def _aimed_swap(
     kind, j = below(mix(state + STEP), 6), np.int64(below(mix(state + STEP) << U(32), len(members)))
     bits, chance = mix(state + STEP + STEP), uniform(mix(state + U(3) * STEP))
     state += U(3) * STEP
-    distance = _scale_free(bits, octaves)
+    distance = _draw_distance(bits, octaves)
     if kind < 2:
         new = peak + distance if kind else peak - 1 - distance
     elif kind < 4:
@@ -174,8 +177,8 @@ def _aimed_swap(
         return False, state
     odds = 1.0
     for position, power in ((np.int64(members[j]), 1), (new, -1)):
-        near = _scale_free_chance(position - peak if position >= peak else peak - 1 - position, octaves)
-        proposed = near / 2 + _scale_free_chance(lightness[position], octaves) + 1 / count
+        near = _distance_chance(position - peak if position >= peak else peak - 1 - position, octaves)
+        proposed = near / 2 + _distance_chance(lightness[position], octaves) + 1 / count
         odds = odds * proposed if power > 0 else odds / proposed
     slot = np.searchsorted(members, new)
     if chance > odds or (slot < len(members) and members[slot] == new):
@@ -188,28 +191,29 @@ def _aimed_swap(
 
 
 @inlined
-def _stays(new: float, old: float, level: float, height: float, bits: np.uint64) -> bool:
+def _stays_above(new: float, old: float, level: float, height: float, bits: np.uint64) -> bool:
     return new > level or (new == level and (old == level or exponential(bits) > height))
 
 
-@borrowing
+@allocation_free
 def _move(
     members: np.ndarray,
     ranking: tuple[np.ndarray, np.ndarray, np.ndarray],
     signed: bool,
     level: tuple[float, float, int],
     swaps: int,
-    aimed: int,
+    targeted: int,
     work: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     state: np.uint64,
 ) -> tuple[float, int, np.uint64]:
-    """Bursts of cheap swaps, each at a cut picked among those above the level, and then single swaps in full.
+    """Move one particle by bursts of cheap swaps, each at a cut above the level, and then by fully scored swaps.
 
-    A set with more such cuts can be reached in more ways, for which each burst is accepted or refused as a whole.
+    A set with more such cuts can be reached in more ways, so Metropolis-Hastings accepts or refuses each burst as a
+    whole.
     """
     (weights, lightest, lightness), (floor, height, peak), (words, trial, sums, cuts, new_cuts) = ranking, level, work
-    current, taken = _survey(members, weights, floor, signed, sums, cuts), 0
-    for step in range(aimed + (BURSTS if swaps else 0)):
+    current, taken = _score_and_count_cuts(members, weights, floor, signed, sums, cuts), 0
+    for step in range(targeted + (BURSTS if swaps else 0)):
         bursting = swaps > 0 and step < BURSTS
         if bursting:
             state += STEP
@@ -219,14 +223,14 @@ def _move(
             count, state = _burst(trial, weights, cut, floor, swaps, words, state)
             taken += count
         else:
-            worth_scoring, state = _aimed_swap(members, trial, peak, lightest, lightness, state)
-            if not worth_scoring:
+            is_proposed, state = _propose_targeted_swap(members, trial, peak, lightest, lightness, state)
+            if not is_proposed:
                 continue
-        new = _survey(trial, weights, floor, signed, sums, new_cuts)
+        new = _score_and_count_cuts(trial, weights, floor, signed, sums, new_cuts)
         state += STEP + STEP
         if bursting and uniform(mix(state - STEP)) * new_cuts[-1] >= cuts[-1]:
             continue
-        if _stays(new, current, floor, height, mix(state)):
+        if _stays_above(new, current, floor, height, mix(state)):
             current, cuts, new_cuts = new, new_cuts, cuts
             for j in range(len(members)):
                 members[j] = trial[j]
@@ -248,7 +252,7 @@ def split(
     """One replicate for P(score ≥ target), given a positive score where the test is signed.
 
     `ranking` is the weights, the positions from the lightest up, and each position's rank in that order. Where
-    positive scores are themselves rare, the levels first climb to them, and the count starts there.
+    positive scores are themselves rare, the levels first rise to them, and the count starts there.
     """
     weights = ranking[0]
     words = np.zeros(len(weights) // 64 + 1, np.uint64)
@@ -260,7 +264,10 @@ def split(
         for _ in range(16):
             state = add_random(words, 0, len(weights), size, state) + STEP
             take_members(words, population[p])
-            scores[p], heights[p] = _survey(population[p], weights, 1.0, signed, sums, cuts), exponential(mix(state))
+            scores[p], heights[p] = (
+                _score_and_count_cuts(population[p], weights, 1.0, signed, sums, cuts),
+                exponential(mix(state)),
+            )
             draws += 1
             if scores[p] >= 0 or draws + particles - p > limit:
                 break
@@ -282,11 +289,11 @@ def split(
             return log_p, draws, accepted
 
         swaps = int(effort * (4 + size / 3) / max(rate, 0.1)) + 1 if level > 2 * ROUNDING else 0
-        aimed = int(effort * (min(1 + 30 / size + (0.3 / rate) ** 4, 256) if swaps else 16 + size)) + 1
-        if draws + killed * (BURSTS * swaps + aimed) > limit:
+        targeted = int(effort * (min(1 + 30 / size + (0.3 / rate) ** 4, 256) if swaps else 16 + size)) + 1
+        if draws + killed * (BURSTS * swaps + targeted) > limit:
             return math.nan, draws, accepted
         # The highest particle that is killed says where the peaks are.
-        _survey(population[highest], weights, max(level, 0.0), signed, sums, cuts)
+        _score_and_count_cuts(population[highest], weights, max(level, 0.0), signed, sums, cuts)
         peak = _cut(population[highest], cuts, 0)
         taken = 0
         for rank in range(killed):
@@ -295,12 +302,12 @@ def split(
             for j in range(size):
                 population[clone, j] = population[parent, j]
             scores[clone], count, state = _move(
-                population[clone], ranking, signed, (level, height, peak), swaps, aimed, work, state
+                population[clone], ranking, signed, (level, height, peak), swaps, targeted, work, state
             )
             state += STEP
             heights[clone] = fresh_height(scores[clone], level, height, mix(state))
             taken += count
-        draws += killed * (BURSTS * swaps + aimed)
+        draws += killed * (BURSTS * swaps + targeted)
         accepted += taken
         if swaps:
             rate = (taken + 1) / (killed * BURSTS * swaps)

@@ -12,7 +12,7 @@ import numpy as np
 
 from deeptail_estimators.enrichment.kernels.running_sums import score
 from deeptail_estimators.jit.bitsets import take_members
-from deeptail_estimators.jit.compile import borrowing, inlined, kernel
+from deeptail_estimators.jit.compile import allocation_free, inlined, kernel
 from deeptail_estimators.jit.random import STEP, U, below, mix, uniform
 
 # Cuts whose bound is this far under the largest, in its logarithm, are not worked out further.
@@ -22,7 +22,7 @@ GUIDES = 512
 _DEEPEST = 25.0
 
 
-@borrowing
+@allocation_free
 def _chances(lengths: np.ndarray, v: np.ndarray, a: float, theta: float, out: np.ndarray) -> float:
     """Fill in logistic(a + θv), and return Σ ln(1 + exp(a + θv)) over the positions."""
     total = 0.0
@@ -34,7 +34,7 @@ def _chances(lengths: np.ndarray, v: np.ndarray, a: float, theta: float, out: np
     return total
 
 
-@borrowing
+@allocation_free
 def _tilt(
     lengths: np.ndarray,
     weights: np.ndarray,
@@ -46,7 +46,7 @@ def _tilt(
     v: np.ndarray,
     chances: np.ndarray,
 ) -> tuple[float, float, float]:
-    """Newton's method for the cuts in the bin `last`: a, θ and the logarithm of the bound on the chance of a set.
+    """Find by Newton's method the tilt for the cuts in the bin `last`. Return a, θ and ln of Chernoff's bound.
 
     The whole bin counts as before the cut and none of it as a fall, so the event holds those of all its cuts.
     `chances` holds those of the `start`, and is updated.
@@ -87,7 +87,7 @@ def _tilt(
 
 
 @kernel
-def aim(
+def find_tilts(
     lengths: np.ndarray, weights: np.ndarray, cuts: int, first: int, size: int, target: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For a cut after each of the first `cuts` bins: the chances by bin, θ, and the logarithm of the bound.
@@ -135,7 +135,7 @@ def _add(words: np.ndarray, position: np.uint64, wanted: bool) -> bool:
     return words[position >> U(6)] != old
 
 
-@borrowing
+@allocation_free
 def _propose(
     edges: np.ndarray,
     dense: np.ndarray,
@@ -147,9 +147,9 @@ def _propose(
     counts: np.ndarray,
     state: np.uint64,
 ) -> tuple[int, np.uint64]:
-    """Each position of a `dense` bin joins by its own chance. Each remaining member picks one of the other bins.
+    """Draw a set: each position of a `dense` bin joins by its own chance, and each other member picks another bin.
 
-    Returns the number of those, or -1 if the set or one of its bins overflows.
+    Return the number of those other members, or -1 if the set or one of its bins overflows.
     """
     left = size
     for b in dense:

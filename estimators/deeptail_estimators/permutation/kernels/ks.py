@@ -101,7 +101,7 @@ def _next_chance(k: int, cut: int, size: int, total: int) -> float:
 
 
 @kernel
-def _aim(
+def _tabulate_events(
     starts: np.ndarray,
     size: int,
     level: int,
@@ -203,7 +203,7 @@ def split(
             return log_p, draws, accepted
         if draws + moves * killed > limit:
             return math.nan, draws, accepted
-        _aim(starts, size, level, height, factorials, cuts, table)
+        _tabulate_events(starts, size, level, height, factorials, cuts, table)
         at_level = math.exp(-height)
         for rank in range(killed):
             state += STEP

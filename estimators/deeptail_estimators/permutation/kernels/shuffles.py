@@ -8,7 +8,7 @@ from deeptail_estimators.jit.random import STEP, U, below, mix
 
 @kernel
 def shuffles(members: np.ndarray, people: np.ndarray, count: int, state: np.uint64) -> np.ndarray:
-    """Rows that give each place a sample of its own stratum. `members` lists the samples, stratum by stratum."""
+    """Return `count` permutations within strata, one in each row. `members` lists the samples, stratum by stratum."""
     orders, moved = np.empty((count, len(members)), np.int64), members.copy()
     for row in range(count):
         stop = 0

@@ -7,7 +7,7 @@ from deeptail_estimators.jit.compile import kernel
 
 @kernel
 def count(values: np.ndarray, order: np.ndarray, targets: np.ndarray, two_sided: bool, hits: np.ndarray) -> None:
-    """Add the permutations in which a row, or one before it in `order`, reaches that row's target."""
+    """Add to each row's `hits` the permutations in which it, or a row before it in `order`, reaches its target."""
     largest = np.full(values.shape[1], -np.inf)
     for row in order:
         own, target, reached = values[row], targets[row], 0
@@ -20,8 +20,8 @@ def count(values: np.ndarray, order: np.ndarray, targets: np.ndarray, two_sided:
 
 
 @kernel
-def pass_over_gaps(x: np.ndarray, missing: np.ndarray, orders: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """What to add to the sums of x times y[orders], so that each row's y is shuffled among the samples that it has.
+def correct_for_missing(x: np.ndarray, missing: np.ndarray, orders: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return what to add to x times y[orders], so that each row's y is shuffled among the samples that it has.
 
     A sample that would get the y of a missing one follows the permutation on to the next that is present. That gives
     a uniform permutation of those present. `orders` has a column for each permutation.

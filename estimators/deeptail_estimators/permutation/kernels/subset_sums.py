@@ -1,13 +1,13 @@
-"""The sum of a random subset of integer values, with so many chosen in each stratum."""
+"""The sum of a random subset of integer values, with a fixed number chosen in each stratum."""
 
 import math
 
 import numpy as np
 
+from deeptail_estimators.core.swaps import swaps_per_level
 from deeptail_estimators.jit.compile import inlined, kernel
 from deeptail_estimators.jit.levels import fresh_height, select_lowest
 from deeptail_estimators.jit.random import STEP, U, below, exponential, mix, uniform
-from deeptail_estimators.permutation.base import swaps_per_level
 
 _swaps_per_level = inlined(swaps_per_level)
 
@@ -28,7 +28,7 @@ def _draw(values: np.ndarray, size: int, state: np.uint64) -> tuple[int, np.uint
 
 @kernel
 def _add_draws(values: np.ndarray, size: int, totals: np.ndarray, state: np.uint64) -> np.uint64:
-    """The usual case, in a loop of its own, which is almost twice as fast."""
+    """Add the sum of a random subset to each of `totals`. In a loop of its own, this is almost twice as fast."""
     base, sign = (0, 1) if 2 * size <= len(values) else (values.sum(), -1)
     size = min(size, len(values) - size)
     for draw in range(len(totals)):
@@ -38,15 +38,15 @@ def _add_draws(values: np.ndarray, size: int, totals: np.ndarray, state: np.uint
 
 
 @kernel
-def _fill_hypergeometric(listed: int, idle: int, size: int, out: np.ndarray) -> None:
+def _fill_hypergeometric(listed: int, skipped: int, size: int, out: np.ndarray) -> None:
     """``out[k]`` = the chance that at most k of the listed values are among those chosen."""
-    mode = (size + 1) * (listed + 1) // (listed + idle + 2)
+    mode = (size + 1) * (listed + 1) // (listed + skipped + 2)
     out[:] = 0
     out[mode] = 1
     for k in range(mode, min(listed, size)):
-        out[k + 1] = out[k] * (listed - k) * (size - k) / ((k + 1) * (idle - size + k + 1))
-    for k in range(mode, max(size - idle, 0), -1):
-        out[k - 1] = out[k] * k * (idle - size + k) / ((listed - k + 1) * (size - k + 1))
+        out[k + 1] = out[k] * (listed - k) * (size - k) / ((k + 1) * (skipped - size + k + 1))
+    for k in range(mode, max(size - skipped, 0), -1):
+        out[k - 1] = out[k] * k * (skipped - size + k) / ((listed - k + 1) * (size - k + 1))
     for k in range(1, len(out)):
         out[k] += out[k - 1]
     out /= out[-1]
@@ -57,19 +57,22 @@ def count_hits(
     values: np.ndarray,
     edges: np.ndarray,
     sizes: np.ndarray,
-    idle: np.ndarray,
-    idle_values: np.ndarray,
+    skipped: np.ndarray,
+    skipped_values: np.ndarray,
     low: int,
     high: int,
     draws: int,
     state: np.uint64,
 ) -> int:
-    """Stratum s has the `values` from ``edges[s]`` on, and so many `idle` ones that are all alike."""
+    """Count the random subsets whose sum is at most `low` or at least `high`.
+
+    Stratum s has the `values` from ``edges[s]`` on, and ``skipped[s]`` more that all equal ``skipped_values[s]``.
+    """
     values, tables, totals = values.copy(), np.empty(len(values) + len(sizes)), np.empty(1024, np.int64)
     for s in range(len(sizes)):
-        if idle[s]:
+        if skipped[s]:
             _fill_hypergeometric(
-                edges[s + 1] - edges[s], idle[s], sizes[s], tables[edges[s] + s : edges[s + 1] + s + 1]
+                edges[s + 1] - edges[s], skipped[s], sizes[s], tables[edges[s] + s : edges[s + 1] + s + 1]
             )
     hits = 0
     for done in range(0, draws, len(totals)):
@@ -78,14 +81,14 @@ def count_hits(
         for s in range(len(sizes)):
             own, table, size = values[edges[s] : edges[s + 1]], tables[edges[s] + s : edges[s + 1] + s + 1], sizes[s]
             whole = own.sum()
-            if not idle[s]:
+            if not skipped[s]:
                 state = _add_draws(own, size, block, state)
                 continue
             for draw in range(len(block)):
                 state += STEP
                 k = np.searchsorted(table, uniform(mix(state)))
                 total, state = _draw(own, min(k, len(own) - k), state)
-                block[draw] += (total if 2 * k <= len(own) else whole - total) + (size - k) * idle_values[s]
+                block[draw] += (total if 2 * k <= len(own) else whole - total) + (size - k) * skipped_values[s]
         for total in block:
             hits += (total <= low) | (total >= high)
     return hits
@@ -93,7 +96,7 @@ def count_hits(
 
 @kernel
 def count_by_sums(ascending: np.ndarray, people: np.ndarray, sizes: np.ndarray, spans: np.ndarray, slack: int) -> float:
-    """How many subsets have a sum within `slack` of the least. That of stratum s is within ``spans[s]``."""
+    """Count the subsets whose sum is within `slack` of the least. Stratum s exceeds its own by at most ``spans[s]``."""
     ways, start, reach = np.zeros(slack + 1), people[0], spans[0]
     ways[: reach + 1] = _ways_by_sum(ascending[:start], sizes[0], reach)
     before = np.empty(slack + 1 if len(sizes) > 1 else 0)
@@ -112,7 +115,10 @@ def count_by_sums(ascending: np.ndarray, people: np.ndarray, sizes: np.ndarray, 
 
 @kernel
 def _ways_by_sum(ascending: np.ndarray, size: int, slack: int) -> np.ndarray:
-    """``ways[j, e]`` counts the choices of j values so far whose sum is e more than that of the j smallest."""
+    """Count the subsets of `size` values by how far their sum exceeds the least, up to `slack`.
+
+    ``ways[j, e]`` counts the choices of j values so far whose sum is e more than that of the j smallest.
+    """
     ways = np.zeros((size + 1, slack + 1))
     ways[0, 0] = 1
     reach = np.zeros(size + 1, np.int64)  # the last entry of each row that is not zero
@@ -131,7 +137,7 @@ def _ways_by_sum(ascending: np.ndarray, size: int, slack: int) -> np.ndarray:
 
 @kernel
 def count_by_listing(ascending: np.ndarray, size: int, most: int) -> int:
-    """How many subsets have a sum of at most `most`, by a search that enters no branch without one."""
+    """Count the subsets whose sum is at most `most`, by a depth-first search that skips branches without any."""
     running = np.zeros(len(ascending) + 1, np.int64)
     for i, value in enumerate(ascending):
         running[i + 1] = running[i] + value

@@ -23,8 +23,8 @@ def _chances(logit: float) -> tuple[float, float]:
 
 
 @kernel
-def _intercept(gaps: np.ndarray, counts: np.ndarray, size: int, slope: float, guess: float) -> float:
-    """With which independent choices of logit intercept − slope·gap take `size` on average."""
+def _solve_intercept(gaps: np.ndarray, counts: np.ndarray, size: int, slope: float, guess: float) -> float:
+    """Solve for the intercept at which independent choices, of logit intercept − slope·gap, take `size` on average."""
     low = -_LARGEST_LOGIT + slope * gaps.min()
     high = _LARGEST_LOGIT + slope * gaps.max()
     for _ in range(200):
@@ -42,22 +42,22 @@ def _intercept(gaps: np.ndarray, counts: np.ndarray, size: int, slope: float, gu
         step = guess - excess / variance
         if not whole and more and fewer and variance < 0.1:
             step = guess - math.log(more / fewer) / 2
-        guess = step if low < step < high and abs(step - guess) < 8 + abs(guess) else _towards(guess, low, high)
+        guess = step if low < step < high and abs(step - guess) < 8 + abs(guess) else _bisect(guess, low, high)
     return guess
 
 
 @inlined
-def _towards(edge: float, low: float, high: float) -> float:
-    """From one end of a bracket towards its middle, which may be very far."""
+def _bisect(edge: float, low: float, high: float) -> float:
+    """Step from one end of a bracket towards its middle, by a limited distance since that may be very far."""
     reach = min((high - low) / 2, 8 + abs(edge))
     return edge + reach if edge == low else edge - reach
 
 
 @kernel
-def aim(
+def find_tilt(
     gaps: np.ndarray, counts: np.ndarray, edges: np.ndarray, sizes: np.ndarray, slack: float, theta: float
 ) -> tuple[float, float, np.ndarray, np.ndarray]:
-    """The tilt towards sums that exceed the least by at most `slack`, searched from `theta`.
+    """Find the tilt towards sums that exceed the least by at most `slack`, starting the search from `theta`.
 
     `gaps` are the values less the last that the least sum takes. The mean is put 1/θ inside the tail, at the
     saddlepoint of the tail's own integral, or half-way to the least sum. Choices are taken as independent, which in a
@@ -74,7 +74,7 @@ def aim(
             own, many = gaps[edges[s] : edges[s + 1]], counts[edges[s] : edges[s + 1]]
             people = many.sum()
             stretch, share = people / (people - 1), sizes[s] / people
-            intercepts[s] = _intercept(own, many, sizes[s], stretch * theta, intercepts[s])
+            intercepts[s] = _solve_intercept(own, many, sizes[s], stretch * theta, intercepts[s])
             weight = first = second = under = 0.0
             cumulant = people * (share * math.log(share) + (1 - share) * math.log1p(-share))
             for k in range(len(own)):
@@ -101,14 +101,14 @@ def aim(
     logits = np.empty(len(gaps))
     for s in range(len(sizes)):
         own = gaps[edges[s] : edges[s + 1]]
-        intercept = _intercept(own, counts[edges[s] : edges[s + 1]], sizes[s], tried, intercepts[s])
+        intercept = _solve_intercept(own, counts[edges[s] : edges[s + 1]], sizes[s], tried, intercepts[s])
         for k in range(len(own)):
             logits[edges[s] + k] = min(max(intercept - tried * own[k], -_LARGEST_LOGIT), _LARGEST_LOGIT)
     return tried, min(log_bound, 0.0), logits, taken
 
 
 @kernel
-def deal(
+def draw_subsets(
     scores: np.ndarray,
     counts: np.ndarray,
     edges: np.ndarray,
@@ -117,12 +117,12 @@ def deal(
     draws: int,
     state: np.uint64,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Subsets whose chances are nearly in proportion to the products of their odds.
+    """Draw subsets whose probabilities are nearly proportional to the products of their members' odds.
 
     Returns the sums of each row of `scores`, and ln(null / proposal), which is exact. Samples are chosen or not one by
     one, in the order of the classes. The last class of a stratum supplies the rest, at no cost. A sample's odds are
     multiplied by what is still wanted over what the later ones would supply. That is exact if those are all alike, and
-    `steer` makes up for the lesser variance of their total if they are not.
+    `correction` makes up for the lesser variance of their total if they are not.
     """
     sums, log_ratios = np.zeros((len(scores), draws), scores.dtype), np.empty(draws)
     chances, later = np.empty((len(counts), 2)), np.zeros((len(counts), 3))
@@ -145,12 +145,12 @@ def deal(
                     before[lane] = wanted[lane]
                 for rest in range(0 if is_last else counts[k], 0, -1):
                     ins, outs = later[k, 0] + (rest - 1) * p, later[k, 1] + (rest - 1) * q
-                    steer = max(1 / (later[k, 2] + (rest - 1) * p * q) - 1 / ins - 1 / outs, 0.0)
-                    steer = steer if steer * min(ins, outs) > 1e-9 else 0.0
+                    correction = max(1 / (later[k, 2] + (rest - 1) * p * q) - 1 / ins - 1 / outs, 0.0)
+                    correction = correction if correction * min(ins, outs) > 1e-9 else 0.0
                     for_in, for_out, centre = p / ins, q / outs, ins * left / (left - 1)
                     state += U(_LANES) * STEP
                     for lane in range(U(lanes)):
-                        x = (wanted[lane] - centre) * steer
+                        x = (wanted[lane] - centre) * correction
                         push = abs(x) + math.sqrt(1 + x * x)
                         a, b = for_in * (push if x > 0 else 1.0), for_out * (1.0 if x > 0 else push)
                         total = wanted[lane] * a + (left - wanted[lane]) * b

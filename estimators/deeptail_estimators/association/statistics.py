@@ -1,4 +1,7 @@
-"""The statistics of a test, and the chance of their least p-value in a weighted sample."""
+"""The statistics of an association test, and the estimate of its p-value from a weighted sample.
+
+With several statistics, as in SKAT-O, the test's statistic is the least of their own p-values.
+"""
 
 import math
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,7 +19,7 @@ _RESAMPLES = 48
 
 
 class Sample(NamedTuple):
-    """Draws whose weights add up to the null's chances, in each of some independent groups."""
+    """Weighted draws in independent groups. In each group, the weights of an event's draws estimate its probability."""
 
     sums: np.ndarray  # a row for each draw: each block's Q and B
     log_weights: np.ndarray
@@ -24,22 +27,24 @@ class Sample(NamedTuple):
     group_count: int
 
     @classmethod
-    def joined(cls, parts: list[tuple[np.ndarray, np.ndarray]]) -> "Sample":
+    def concatenate(cls, parts: list[tuple[np.ndarray, np.ndarray]]) -> "Sample":
         groups = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
         return cls(np.vstack([part[0] for part in parts]), np.hstack([part[1] for part in parts]), groups, len(parts))
 
 
-class Finding(NamedTuple):
+class SampleEstimate(NamedTuple):
+    """The p-value that a weighted sample gives, with its diagnostics."""
+
     log_p: float
     variance: float  # of ln p
     jumps: float  # the part of it that comes from statistics that nearly tie
     log_own: np.ndarray  # each statistic's own p-value
     inside: np.ndarray  # marks the draws that make up p
-    effective: float
+    effective: float  # the effective number of those draws
 
 
-class Forms:
-    """Statistics a·Q + b·B² + c·B, each of one block."""
+class Statistics:
+    """The statistics of one test. Each is a·Q + b·B² + c·B, where Q = Σ S² and B = Σ S over one block of columns."""
 
     def __init__(self, test: str, alternative: str, scores: np.ndarray, blocks: np.ndarray, usual: np.ndarray) -> None:
         """`usual` is roughly each block's null mean of Q."""
@@ -69,13 +74,14 @@ class Forms:
         return a * squares + (b * totals + c) * totals
 
     def goal(self, levels: np.ndarray, which: np.ndarray | slice = slice(None)) -> "Goal":
+        """Return the chosen statistics with these levels, in the form that the splitting kernel takes."""
         from deeptail_estimators.association.kernels.carriers import Goal
 
         scales = np.maximum(np.abs(levels), self.sizes)
         return Goal(self.blocks[which].copy(), np.column_stack([self.terms, levels, scales])[which].copy())
 
     def columns(self, log_own: np.ndarray, samples: float) -> dict[str, float]:
-        """For a tally: of each ρ, the block in which its own p-value is least."""
+        """Return the tally's columns for each ρ, taken from the block in which that ρ has its least own p-value."""
         if len(self) == 1:
             return {}
         own, observed = log_own.reshape(-1, len(RHOS)), self.observed.reshape(-1, len(RHOS))
@@ -87,6 +93,7 @@ class Forms:
         return ((self.values(sums).T - levels) / np.maximum(np.abs(levels), self.sizes)).argmax(axis=1)
 
     def log_own(self, sample: Sample) -> np.ndarray:
+        """Estimate ln of each statistic's own p-value."""
         return _log_sums(sample, self.values(sample.sums) >= self.targets[:, None]) - math.log(sample.group_count)
 
     def levels(self, sample: Sample, log_p: float) -> np.ndarray:
@@ -104,8 +111,8 @@ class Forms:
         rng: np.random.Generator | None = None,
         values: np.ndarray | None = None,
         whole: np.ndarray | bool = True,
-    ) -> Finding:
-        """The p-value of the test. With `rng`, its variance too, by resampling the groups.
+    ) -> SampleEstimate:
+        """Estimate the p-value of the test. With `rng`, estimate its variance too, by resampling the groups.
 
         `values` may stand for the statistics of the draws, with -inf for those under a cut. `whole` then marks the
         statistics whose hits are all above it.
@@ -116,7 +123,7 @@ class Forms:
         hits = values >= self.targets[:, None]
         log_own = np.where(whole, _log_sums(sample, hits), np.inf)
         if (unit := log_own.min()) == -np.inf:
-            return Finding(
+            return SampleEstimate(
                 -math.inf, math.inf, 0.0, log_own - math.log(sample.group_count), hits[log_own.argmin()], 0.0
             )
         weights = np.exp(np.minimum(sample.log_weights - unit, 200))
@@ -144,7 +151,9 @@ class Forms:
         # Twice what the draws' own scatter can do to the ratio of p to the least p-value.
         jumps = min(max(jumps - 2 * (union[0] - 1) / effective, 0.0), variance)
         log_unit = unit - math.log(sample.group_count)
-        return Finding(log_unit + math.log(union[0]), variance, jumps, log_own - unit + log_unit, inside, effective)
+        return SampleEstimate(
+            log_unit + math.log(union[0]), variance, jumps, log_own - unit + log_unit, inside, effective
+        )
 
 
 def _log_sums(sample: Sample, hits: np.ndarray) -> np.ndarray:

@@ -1,27 +1,28 @@
-"""Weighted samples of the tail by tilting, where pilots show that the proposal covers it."""
+"""Weighted samples of an association test's tail by importance sampling, if pilots show that the proposal covers it."""
 
 import math
 
 import numpy as np
 
-from deeptail_estimators.association.climbs import Climbs
-from deeptail_estimators.association.forms import Finding, Forms, Sample
 from deeptail_estimators.association.kernels import carriers, tilt_mixtures
 from deeptail_estimators.association.layout import Layout
 from deeptail_estimators.association.proposal import Peak, Proposal, with_peaks
+from deeptail_estimators.association.splitting import CarrierSplitting
+from deeptail_estimators.association.statistics import Sample, SampleEstimate, Statistics
 from deeptail_estimators.core.streams import stream
 from deeptail_estimators.jit.random import seed_from
 
 # The draws of each pilot.
 _PILOTS = (512, 1024, 2048, 4096, 16_384)
 _LEAST_EFFECTIVE = 25
-# A replicate has about so many effective draws. After each pilot, the proposal stands if that takes at most so many.
-_EFFECTIVE_EACH, _MOST_EACH = 10, (0, 512, 1024, 2048, 8192)
-# The check moves so many states of the tail, some of them from the observed one. The weights of all but a few must be
-# under so many times the draws that make one effective draw.
-_CHAINS, _OBSERVED, _MOST_STRAYS, _STRAY_DRAWS = 128, 4, 2, 5
-# Peaks answer alone for the states to which they give at most e^this times p as a weight. Their densities are exact,
-# whereas a blend overrates itself where people carry several variants.
+# A replicate should have about this many effective draws. After each pilot, the proposal is accepted if that takes at
+# most the corresponding number of draws.
+_EFFECTIVE_PER_REPLICATE, _MOST_DRAWS = 10, (0, 512, 1024, 2048, 8192)
+# The check moves this many states of the tail, of which this many start from the observed data. All but a few outliers
+# must then have weights under this many times the draws that make one effective draw.
+_CHAINS, _OBSERVED, _MOST_OUTLIERS, _OUTLIER_DRAWS = 128, 4, 2, 5
+# A state is credited to the peaks alone if they give it a weight of at most e^this times p. Their densities are exact,
+# whereas a blend's is overstated where people carry several variants.
 _ENOUGH = 5.5
 # The share of the draws that is spread evenly over the parts of the mixture, whatever the pilot found.
 _DEFENSIVE = 0.3
@@ -31,24 +32,26 @@ _PREFACTOR = 2.5
 _GROUPS = 128
 
 
-class Tilts:
-    """Pilots set the depth and the shares of the mixture. Their stream is fixed, so that all batches agree, and their
+class MixtureSampler:
+    """Tunes the mixture of tilts in pilots, checks that it covers the tail, and draws from it.
+
+    Pilots set the depth and the shares of the mixture. Their stream is fixed, so that all batches agree, and their
     draws enter no estimate.
 
     Importance sampling is blind to a part of the tail that it never visits. So states from the pilot's tail, and the
     observed one, are moved by Metropolis steps within the tail, which know nothing of the proposal. Where they end, a
-    draw must not have a weight that a batch would hardly ever see. Peaks are added over those that
-    do. As these favour the parts that happened to be found, splitting must then find no more than the proposal does.
-    `each` is None if all that fails.
+    draw must not have a weight that a batch would hardly ever see. Peaks are added over the states that do. As these
+    favour the parts that happened to be found, splitting must then find no more than the proposal does.
+    `replicate_draws` is None if all that fails.
     """
 
     mixture: tilt_mixtures.Mixture
     _even: np.ndarray  # the shares before any pilot
 
-    def __init__(self, layout: Layout, forms: Forms) -> None:
+    def __init__(self, layout: Layout, forms: Statistics) -> None:
         self.proposal, self.forms = Proposal(layout, forms), forms
         self.rng, self.spent = stream(0, "tilts"), 0
-        self.each: int | None = None  # the draws of a replicate
+        self.replicate_draws: int | None = None
         self.log_floor = -math.inf  # ln p is hardly under this, even if the proposal is poor
         self._set_depth(self._first_depth())
         redesigns, attempt, is_patched = 0, 0, False
@@ -64,11 +67,11 @@ class Tilts:
             # The first pilot only sets the shares, since the check must be of the final proposal.
             peaks: list[Peak] = []
             if attempt and found.effective:
-                stray, peaks = self._check(sample, found, states)
-                each = _EFFECTIVE_EACH * max(draws / found.effective, stray / _STRAY_DRAWS)
-                if found.effective >= _LEAST_EFFECTIVE and each <= _MOST_EACH[attempt]:
-                    if not is_patched or not Climbs(layout, forms).exceeds(found.log_p, 1 / found.effective):
-                        self.each = 8 * math.ceil(each / 8)
+                high_weight, peaks = self._check(sample, found, states)
+                needed = _EFFECTIVE_PER_REPLICATE * max(draws / found.effective, high_weight / _OUTLIER_DRAWS)
+                if found.effective >= _LEAST_EFFECTIVE and needed <= _MOST_DRAWS[attempt]:
+                    if not is_patched or not CarrierSplitting(layout, forms).exceeds(found.log_p, 1 / found.effective):
+                        self.replicate_draws = 8 * math.ceil(needed / 8)
                     return
             if found.effective:
                 shares = np.bincount(parts, _shares(sample, found), len(self.mixture.log_shares))
@@ -94,9 +97,9 @@ class Tilts:
 
     def _set_depth(self, depth: float) -> None:
         self.depth = depth
-        self.ladders, mixture = self.proposal.mixture(depth)
+        self.grids, mixture = self.proposal.mixture(depth)
         self.mixture = mixture._replace(
-            log_enough=depth + _PREFACTOR - _ENOUGH if self.proposal.is_entangled else math.inf
+            log_enough=depth + _PREFACTOR - _ENOUGH if self.proposal.shares_carriers else math.inf
         )
         self._even = np.exp(mixture.log_shares)
 
@@ -104,7 +107,7 @@ class Tilts:
         self, states: np.ndarray, is_given: bool, draws: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         p = self.proposal
-        tables = p.carriers, p.classes, p.dealt, self.ladders, self.mixture
+        tables = p.carriers, p.classes, p.sampling_groups, self.grids, self.mixture
         return tilt_mixtures.weigh(*tables, states, is_given, draws, seed_from(rng))
 
     def _pilot(self, draws: int) -> tuple[Sample, np.ndarray, np.ndarray]:
@@ -112,10 +115,13 @@ class Tilts:
         states = np.empty((min(draws, max(256, 2**23 // size)), size), np.int32)
         sums, log_weights, parts = self._weigh(states, False, draws, self.rng)
         self.spent += draws
-        return Sample.joined([(sums, log_weights - math.log(draws))]), parts, states
+        return Sample.concatenate([(sums, log_weights - math.log(draws))]), parts, states
 
-    def _check(self, sample: Sample, found: Finding, states: np.ndarray) -> tuple[float, list[Peak]]:
-        """The weight, in units of p, that only a few states of the tail exceed, and peaks over the heavy ones."""
+    def _check(self, sample: Sample, found: SampleEstimate, states: np.ndarray) -> tuple[float, list[Peak]]:
+        """Move states within the tail, and weigh them as if they had been drawn.
+
+        Return the weight, in units of p, that only a few of them exceed, and new peaks that cover the heavy ones.
+        """
         forms, c, rng = self.forms, self.proposal.carriers, self.rng
         chains = np.tile(self.proposal.observed, (_CHAINS, 1))
         if (shares := _shares(sample, found)[: len(states)]).any():
@@ -123,27 +129,30 @@ class Tilts:
         best = found.log_own.argmin()
         levels = np.maximum(forms.levels(sample, found.log_own[best]), forms.targets)
         levels[best] = forms.targets[best]
-        goal, walker, sums = forms.goal(levels), carriers.walker_for(c), np.empty(sample.sums.shape[1])
+        goal, workspace, sums = forms.goal(levels), carriers.make_workspace(c), np.empty(sample.sums.shape[1])
         for places in chains:
             steps = 400 + 3 * int((places >= 0).sum())
-            carriers.walk(c, walker, goal, places, sums, -0.5, 0.0, steps, seed_from(rng))
+            carriers.walk(c, workspace, goal, places, sums, -0.5, 0.0, steps, seed_from(rng))
         self.spent += _CHAINS
         weights = np.exp(np.minimum(self._weigh(chains, True, _CHAINS, rng)[1] - found.log_p, 100))
         order = np.argsort(-weights)
-        stray = float(weights[order[_MOST_STRAYS]])
-        if stray < _STRAY_DRAWS * _MOST_EACH[1] / _EFFECTIVE_EACH and found.effective >= _LEAST_EFFECTIVE / 3:
-            return stray, []
+        high_weight = float(weights[order[_MOST_OUTLIERS]])
+        if (
+            high_weight < _OUTLIER_DRAWS * _MOST_DRAWS[1] / _EFFECTIVE_PER_REPLICATE
+            and found.effective >= _LEAST_EFFECTIVE / 3
+        ):
+            return high_weight, []
         peaks = (self.proposal.peak_over(chains[i], levels, self.depth) for i in order[: _CHAINS // 2 : 3])
-        return stray, [peak for peak in peaks if peak is not None]
+        return high_weight, [peak for peak in peaks if peak is not None]
 
     def sample(self, replicates: int, rng: np.random.Generator) -> Sample:
-        assert self.each is not None
+        assert self.replicate_draws is not None
         nothing = np.empty((0, len(self.proposal.observed)), np.int32)
-        draws = replicates * self.each
+        draws = replicates * self.replicate_draws
         sums, log_weights, _ = self._weigh(nothing, False, draws, rng)
         return Sample(sums, log_weights + math.log(_GROUPS / draws), np.arange(draws) % _GROUPS, _GROUPS)
 
 
-def _shares(sample: Sample, found: Finding) -> np.ndarray:
-    """Of each draw in the estimate."""
+def _shares(sample: Sample, found: SampleEstimate) -> np.ndarray:
+    """Return each draw's share of the estimate."""
     return np.exp(np.where(found.inside, sample.log_weights - found.log_p, -np.inf))

@@ -1,10 +1,11 @@
-"""The tail of Q = |S|² where x marks a few groups, as in the test of Kruskal and Wallis.
+"""Importance sampling of Q = |S|² where x indicates a few groups, as in the test of Kruskal and Wallis.
 
-The tail is a union of half-spaces, one for each direction u, and each has its own tilt τu. Deep in it the directions
-differ by far: there may be a peak for each order of the groups, or for each group that can take all high values. But a
-direction's worth f(u) follows from a small table, whatever the number of people. So directions are drawn from f by
-sequential Monte Carlo, and only then is anything dealt. A draw's weight is shared among the directions by the law
-∝ exp(τ·u·S), whose constant is known, so it is right however rough f is.
+The tail is a union of half-spaces, one for each direction u, and each has its own tilt τu. Deep in the tail the
+directions differ greatly: there may be a peak for each order of the groups, or for each group that can take all high
+values. But a direction's tail probability f(u) follows roughly from a small table, whatever the number of people. So
+directions are sampled in proportion to f by sequential Monte Carlo, and only then are permutations drawn. A draw's
+weight is shared among the directions by the law ∝ exp(τ·u·S), whose constant is known, so it is right however rough f
+is.
 """
 
 import math
@@ -13,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from deeptail_estimators.association.forms import Forms, Sample
 from deeptail_estimators.association.kernels import tilted_rows
 from deeptail_estimators.association.layout import Layout
 from deeptail_estimators.association.proposal import Proposal, fineness_for
+from deeptail_estimators.association.statistics import Sample, Statistics
 from deeptail_estimators.core.streams import stream
 from deeptail_estimators.jit.random import seed_from
 
@@ -25,15 +26,16 @@ _PARTICLES, _PILOT, _MOVES = 32, 128, 2
 # The share of the directions that stays effective from one temperature to the next.
 _EFFECTIVE = 0.7
 # A peak counts if it is within this of the highest in ln f.
-_RIVAL = 20
-# The most that a tilt may part the logits of two values. The scaling of a table does not converge far beyond.
+_PEAK_RANGE = 20
+# The largest difference that a tilt may make between the logits of two values. The scaling of a table does not converge
+# far beyond it.
 _STEEPEST = 60
-# A tail that asks for steeper tilts must give so many effective draws in as many replicates.
+# If the tail needs steeper tilts, a trial of this many replicates must give as many effective draws.
 _TRIAL = 16
 
 
-class Aimed(NamedTuple):
-    """A row for each direction."""
+class Directions(NamedTuple):
+    """Directions with their tilts, one in each row."""
 
     u: np.ndarray
     tau: np.ndarray
@@ -41,14 +43,17 @@ class Aimed(NamedTuple):
     means: np.ndarray  # of S under the tilt
     scales: np.ndarray  # of its table
 
-    def at(self, rows: np.ndarray) -> "Aimed":
-        return Aimed(*(column[rows] for column in self))
+    def at(self, rows: np.ndarray) -> "Directions":
+        return Directions(*(column[rows] for column in self))
 
 
-class Sphere:
-    """The pilot finds the peaks, the temperatures and the steps. Its stream is fixed, so that all batches agree."""
+class DirectionSampler:
+    """Samples directions, and permutations under their tilts.
 
-    def __init__(self, layout: Layout, forms: Forms) -> None:
+    A pilot finds the peaks, the temperatures and the step sizes. Its stream is fixed, so that all batches agree.
+    """
+
+    def __init__(self, layout: Layout, forms: Statistics) -> None:
         trait, self.forms, rng = layout.trait, forms, stream(0, "sphere")
         variances = np.bincount(layout.columns, layout.values**2 * trait.variances[layout.strata[layout.stratum]])
         square = forms.observed[0] / variances.mean()
@@ -60,8 +65,8 @@ class Sphere:
         steepest = _STEEPEST / np.abs(self.slopes).max() / np.ptp(proposal.classes.values)
         self._least, self._most = min(0.3 / sd, steepest / 2), steepest
         self._first = max(min(self.radius / sd**2, self._most / 15), self._least)
-        self.each = min(math.ceil(1 + math.sqrt(square) / 4), 8)  # draws under each direction
-        self.draws = _PARTICLES * self.each
+        self.draws_per_direction = min(math.ceil(1 + math.sqrt(square) / 4), 8)
+        self.draws = _PARTICLES * self.draws_per_direction
         self._find_peaks(np.vstack([self.basis, -self.basis, proposal.observed_scores() @ self.basis]), rng)
         self._schedule: list[tuple[float, float]] = []
         self._anneal(1, _PILOT, rng)
@@ -71,28 +76,31 @@ class Sphere:
         return self.forms.find(self.sample(_TRIAL, rng)).effective >= _TRIAL
 
     def _find_peaks(self, starts: np.ndarray, rng: np.random.Generator) -> None:
-        """Half of the first directions are drawn near them, since a narrow peak would be lost on the way."""
+        """Find the maxima of f. Half of the first directions are drawn near them, lest annealing lose a narrow one."""
         starts = np.vstack([starts, rng.standard_normal((16, starts.shape[1]))])
-        found = self._fresh(_unit(starts[np.linalg.norm(starts, axis=1) > 1e-9]))
+        found = self._find_first_tilts(_normalise(starts[np.linalg.norm(starts, axis=1) > 1e-9]))
         for _ in range(12):
-            found = self._aimed(_unit(found.means), found)
+            found = self._find_tilts(_normalise(found.means), found)
         peaks: list[int] = []
         for row in np.argsort(-found.log_f):
             is_new = (found.tau[row] * self.radius * (1 - found.u[peaks] @ found.u[row]) > 2).all()
-            peaks += [row] * bool(is_new and found.log_f[row] > found.log_f.max() - _RIVAL)
+            peaks += [row] * bool(is_new and found.log_f[row] > found.log_f.max() - _PEAK_RANGE)
         self._peaks = found.at(np.array([0, *peaks, *peaks]))
         self._most = min(2 * self._peaks.tau[1:].max(), self._most)
         self._sharpness = self._peaks.tau * self.radius * np.array([0, *[0.5] * len(peaks), *[0.1] * len(peaks)])
         self._shares = np.append(0.5, np.full(2 * len(peaks), 0.25 / len(peaks)))
 
-    def _fresh(self, u: np.ndarray) -> Aimed:
+    def _find_first_tilts(self, u: np.ndarray) -> Directions:
         scales = np.ones((len(u), self.proposal.classes.supply.size))
-        return self._aimed(u, Aimed(u, np.full(len(u), self._first), u[:, 0], u, scales))
+        return self._find_tilts(u, Directions(u, np.full(len(u), self._first), u[:, 0], u, scales))
 
-    def _aimed(self, u: np.ndarray, near: Aimed) -> Aimed:
-        """Each τ makes Markov's bound least, exp(K(τu)) over the mean of exp(τ·u·S) on the edge of the tail."""
+    def _find_tilts(self, u: np.ndarray, near: Directions) -> Directions:
+        """Find each direction's tilt τ, starting from those of `near`.
+
+        It minimises Markov's bound, which is exp(K(τu)) over the mean of exp(τ·u·S) on the edge of the tail.
+        """
         p, t, half = self.proposal, self.radius, (u.shape[1] - 1) / 2
-        found = Aimed(u, np.minimum(near.tau, self._most), np.empty(len(u)), np.empty(u.shape), near.scales.copy())
+        found = Directions(u, np.minimum(near.tau, self._most), np.empty(len(u)), np.empty(u.shape), near.scales.copy())
         rows, tau, before, gaps = np.arange(len(u)), found.tau.copy(), np.zeros(len(u)), np.full(len(u), -t)
         for _ in range(30):
             tilts, scales = tau[:, None] * (u[rows] @ self.slopes.T), found.scales[rows]
@@ -114,13 +122,13 @@ class Sphere:
         return found
 
     def _log_start(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The density of the first directions over the even one, and its gradient."""
+        """Return ln of the density of the first directions over the uniform one, and its gradient."""
         pulls = self._peaks.u * self._sharpness[:, None]
         terms = u @ pulls.T + np.log(self._shares) - _log_mean_exp(self._sharpness, u.shape[1])
         logs = np.logaddexp.reduce(terms, axis=1)
         return logs, np.exp(terms - logs[:, None]) @ pulls
 
-    def _start(self, count: int, rng: np.random.Generator) -> Aimed:
+    def _start(self, count: int, rng: np.random.Generator) -> Directions:
         parts, u = (
             rng.choice(len(self._shares), count, p=self._shares),
             rng.standard_normal((count, self.basis.shape[1])),
@@ -131,9 +139,9 @@ class Sphere:
                 u[own] = stats.vonmises_fisher.rvs(centre, sharpness, own.sum(), rng)
             else:
                 u[own] = np.where(rng.random((own.sum(), 1)) < special.expit(2 * sharpness), centre, -centre)
-        return self._fresh(_unit(u))
+        return self._find_first_tilts(_normalise(u))
 
-    def _anneal(self, replicates: int, size: int, rng: np.random.Generator) -> tuple[Aimed, np.ndarray]:
+    def _anneal(self, replicates: int, size: int, rng: np.random.Generator) -> tuple[Directions, np.ndarray]:
         """Directions with log weights whose sum in each replicate estimates the mean of f without bias."""
         is_pilot, now = not self._schedule, self._start(replicates * size, rng)
         log_means, power, step = np.zeros((replicates, 1)), 0.0, 0.5 / math.sqrt(self.basis.shape[1])
@@ -155,19 +163,19 @@ class Sphere:
                 break
         return now, logs.ravel()
 
-    def _move(self, now: Aimed, power: float, step: float, rng: np.random.Generator) -> float:
-        """One Langevin step in the plane that touches the sphere, corrected by Metropolis. Returns the share taken."""
+    def _move(self, now: Directions, power: float, step: float, rng: np.random.Generator) -> float:
+        """Make one Langevin step in the sphere's tangent plane, corrected by Metropolis. Return the share accepted."""
 
-        def height_and_drift(at: Aimed) -> tuple[np.ndarray, np.ndarray]:
+        def height_and_drift(at: Directions) -> tuple[np.ndarray, np.ndarray]:
             logs, pulls = self._log_start(at.u)
-            drift = _across(power * at.tau[:, None] * at.means + (1 - power) * pulls, at.u) * steps**2 / 2
+            drift = _tangent_part(power * at.tau[:, None] * at.means + (1 - power) * pulls, at.u) * steps**2 / 2
             length = np.linalg.norm(drift, axis=1, keepdims=True) / (steps * math.sqrt(at.u.shape[1]))
             return power * at.log_f + (1 - power) * logs, drift / np.maximum(length, 1)
 
         # Peaks differ in width.
         steps = step * np.exp(rng.uniform(-1, 0.7, (len(now.u), 1)))
-        (height, drift), noise = height_and_drift(now), _across(rng.standard_normal(now.u.shape), now.u)
-        new = self._aimed(_unit(now.u + drift + steps * noise), now)
+        (height, drift), noise = height_and_drift(now), _tangent_part(rng.standard_normal(now.u.shape), now.u)
+        new = self._find_tilts(_normalise(now.u + drift + steps * noise), now)
         new_height, new_drift = height_and_drift(new)
         back = (now.u / np.einsum("ij,ij->i", now.u, new.u)[:, None] - new.u - new_drift) / steps
         taken = new_height - height + (noise**2 - back**2).sum(axis=1) / 2 > -rng.standard_exponential(len(height))
@@ -176,19 +184,25 @@ class Sphere:
         return float(taken.mean())
 
     def sample(self, replicates: int, rng: np.random.Generator) -> Sample:
-        p, (aimed, logs) = self.proposal, self._anneal(replicates, _PARTICLES, rng)
-        tilts = aimed.tau[:, None] * (aimed.u @ self.slopes.T)
+        p, (directions, logs) = self.proposal, self._anneal(replicates, _PARTICLES, rng)
+        tilts = directions.tau[:, None] * (directions.u @ self.slopes.T)
         scores, ratios = tilted_rows.draw(
-            p.carriers, p.classes, p.dealt, tilts, aimed.scales, self.each, seed_from(rng)
+            p.carriers, p.classes, p.sampling_groups, tilts, directions.scales, self.draws_per_direction, seed_from(rng)
         )
         sums = self.forms.sums_of(scores)
         hits = np.flatnonzero((sums[:, 0] >= self.forms.targets[0]) & (ratios > -np.inf))
-        own, scores = aimed.at(hits // self.each), scores[hits] @ self.basis
-        tau, log_weights = self._aimed(_unit(scores), own).tau, np.full(len(sums), -np.inf)
+        own, scores = directions.at(hits // self.draws_per_direction), scores[hits] @ self.basis
+        tau, log_weights = self._find_tilts(_normalise(scores), own).tau, np.full(len(sums), -np.inf)
         shares = tau * np.einsum("ij,ij->i", own.u, scores) - _log_mean_exp(
             tau * np.sqrt(sums[hits, 0]), own.u.shape[1]
         )
-        log_weights[hits] = logs[hits // self.each] - own.log_f + ratios[hits] + shares - math.log(self.each)
+        log_weights[hits] = (
+            logs[hits // self.draws_per_direction]
+            - own.log_f
+            + ratios[hits]
+            + shares
+            - math.log(self.draws_per_direction)
+        )
         return Sample(sums, log_weights, np.arange(len(sums)) // self.draws, replicates)
 
 
@@ -206,9 +220,9 @@ def _log_mean_exp(lengths: np.ndarray, dimensions: int) -> np.ndarray:
     return math.lgamma(order + 1) + order * np.log(2 / lengths) + np.log(special.ive(order, lengths)) + lengths
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
+def _normalise(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
-def _across(vectors: np.ndarray, u: np.ndarray) -> np.ndarray:
+def _tangent_part(vectors: np.ndarray, u: np.ndarray) -> np.ndarray:
     return vectors - u * np.einsum("ij,ij->i", vectors, u)[:, None]
