@@ -8,8 +8,8 @@ import numpy as np
 
 from deeptail_estimators.association.layout import Layout
 from deeptail_estimators.association.statistics import Statistics
-from deeptail_estimators.core.sides import Replicate, Side
 from deeptail_estimators.core.swaps import swaps_per_level
+from deeptail_estimators.core.tails import Replicate, Tail
 
 if TYPE_CHECKING:
     from deeptail_estimators.association.kernels.dense_scores import Slots
@@ -18,23 +18,23 @@ if TYPE_CHECKING:
 _HEAVY = 8
 
 
-class DenseTail(Side):
+class DenseTail(Tail):
     def __init__(self, layout: Layout, forms: Statistics) -> None:
         self.layout, self.forms, trait = layout, forms, layout.trait
         self.total, self.size = int(trait.people[trait.varies].sum()), int(trait.pool_size[trait.varies].sum())
         self.move_cost = (1e-8 if self.total < 4000 else 3e-8) + 4e-10 * len(layout.resting) + 1e-8 * trait.has_odds
         # No state is rarer than this.
-        self.deepest = self.size * math.log(self.total) + float(np.abs(trait.logits).sum())
+        self.max_depth = self.size * math.log(self.total) + float(np.abs(trait.logits).sum())
 
     @cached_property
     def depth(self) -> float:  # type: ignore[override]
         layout, trait = self.layout, self.layout.trait
         squares = layout.values**2 * trait.variances[layout.strata[layout.stratum[layout.rows]]]
         variances = np.bincount(layout.columns, squares)
-        return min(3 + max(self.forms.observed[0] - variances.sum(), 0) / (2 * variances.max()), self.deepest)
+        return min(3 + max(self.forms.observed[0] - variances.sum(), 0) / (2 * variances.max()), self.max_depth)
 
     @property
-    def crowd(self) -> int:  # type: ignore[override]
+    def population_factor(self) -> int:  # type: ignore[override]
         """The factor on the particles that keeps the variance of a replicate's ln p near 1.
 
         With a larger variance, the error of the replicates' mean could not be judged.
@@ -78,7 +78,7 @@ class DenseTail(Side):
         from deeptail_estimators.association.kernels import dense_scores
         from deeptail_estimators.jit import random
 
-        target, floor = float(self.forms.targets[0] // self._slots.unit), max(floor, -self.deepest - 30)
+        target, floor = float(self.forms.targets[0] // self._slots.unit), max(floor, -self.max_depth - 30)
         return Replicate(
             *dense_scores.split(self._slots, target, particles, effort, floor, limit, random.seed_from(rng))
         )

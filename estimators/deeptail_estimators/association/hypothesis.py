@@ -104,9 +104,9 @@ def _choose_what_to_shuffle(entries: Entries, y: np.ndarray) -> tuple[Entries, n
 
     A linear statistic has the same null whichever of the two is shuffled.
     """
-    summed = entries.summed()
-    x = np.bincount(summed.people, summed.values, len(y))
-    if len(np.unique(x)) != 2 or len(np.unique(y)) <= 2 or (len(y) > 2000 and 64 * len(summed.people) < len(y)):
+    column = entries.sum_columns()
+    x = np.bincount(column.people, column.values, len(y))
+    if len(np.unique(x)) != 2 or len(np.unique(y)) <= 2 or (len(y) > 2000 and 64 * len(column.people) < len(y)):
         return entries, y
     return Entries.of_column(np.flatnonzero(y), y[y != 0]), x
 

@@ -61,7 +61,7 @@ class Entries(NamedTuple):
         rows, columns = np.nonzero(axes)
         return Entries(people[rows], columns, axes[rows, columns], np.array([0, axes.shape[1]]))
 
-    def summed(self) -> "Entries":
+    def sum_columns(self) -> "Entries":
         """Add all columns into one, whose score is the burden statistic B."""
         people, rows = np.unique(self.people, return_inverse=True)
         values = np.bincount(rows, self.values, len(people))

@@ -14,7 +14,7 @@ from deeptail_estimators.association.statistics import Sample, Statistics
 from deeptail_estimators.association.trait import Trait
 from deeptail_estimators.core.capabilities import Cost, Countable, Null, SupportsSplitting, Tiltable
 from deeptail_estimators.core.errors import ArgumentError, EstimatorError
-from deeptail_estimators.core.sides import cost_of_splitting, split_tails
+from deeptail_estimators.core.tails import cost_of_splitting, split_tails
 from deeptail_estimators.permutation.pools import Division
 from deeptail_estimators.permutation.subset_sum import SubsetSum
 from deeptail_estimators.permutation.sum_statistics import centred_sum
@@ -42,7 +42,7 @@ def null_of(entries: Entries, trait: Trait, test: str, alternative: str) -> "Shu
         entries = entries.reduce_columns()
     if test != "linear" or trait.has_odds or trait.totals.any() or not trait.two_valued:
         return ShuffledScores(entries.centre_columns(trait), trait, test, alternative)
-    people, _, values = entries.summed()[:3]
+    people, _, values = entries.sum_columns()[:3]
     strata, steps = trait.strata[people], trait.steps
     # A binary trait has steps of one size, whatever rounding its centring has left.
     unit = np.abs(steps).max()
@@ -58,7 +58,7 @@ class ShuffledScores(Null, Countable, Tiltable, SupportsSplitting):
 
     def __init__(self, entries: Entries, trait: Trait, test: str, alternative: str = "two-sided") -> None:
         if test == "linear":
-            entries = entries.summed()
+            entries = entries.sum_columns()
         self.scores, self.layout = entries.scores(trait.residuals), Layout(entries, trait)
         squares = entries.values**2 * trait.variances[trait.strata[entries.people]]
         usual = np.add.reduceat(np.bincount(entries.columns, squares, len(self.scores)), entries.blocks[:-1])

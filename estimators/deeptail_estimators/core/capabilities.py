@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deeptail_estimators.core.errors import ArgumentError
-from deeptail_estimators.core.population import SplittableTail
-from deeptail_estimators.core.sides import Side, cost_of_splitting, split_tails
+from deeptail_estimators.core.numpy_splitting import SplittableTail
+from deeptail_estimators.core.tails import Tail, cost_of_splitting, split_tails
 from deeptail_estimators.tallies import Tally
 from deeptail_estimators.tallies.simple import Counts, Known, Weights
 
@@ -51,7 +51,7 @@ class Cost(NamedTuple):
         return self.setup + self.smallest * self.per_sample
 
 
-def offered(hypothesis: object, needs: type) -> Any:
+def find_capability(hypothesis: object, needs: type) -> Any:
     """Return the hypothesis, or else its null model, if it has the capability `needs`. Return None if neither has."""
     if isinstance(hypothesis, needs):
         return hypothesis
@@ -66,7 +66,7 @@ class Capability:
     @classmethod
     def of(cls, hypothesis: object) -> Self:
         """Return the object that gives `hypothesis` this capability, whether it is your own or one of deeptail's."""
-        if (found := offered(hypothesis, cls)) is None:
+        if (found := find_capability(hypothesis, cls)) is None:
             raise ArgumentError(f"this {type(hypothesis).__name__} is not {cls.__name__}; give {cls.described}")
         return found
 
@@ -200,20 +200,20 @@ class SupportsSplitting(Drawable):
     ) -> Tally: ...
 
 
-class Sided(SupportsSplitting):
+class SplitByTail(SupportsSplitting):
     """A null whose p-value is the sum of one or two tails, each of which is estimated by splitting on its own."""
 
     @abstractmethod
-    def sides(self) -> list[Side]: ...
+    def tails(self) -> list[Tail]: ...
 
     def split_cost(self, particles: int, effort: float) -> Cost:
-        return Cost(*cost_of_splitting(self.sides(), particles, effort, self.draw_cost))
+        return Cost(*cost_of_splitting(self.tails(), particles, effort, self.draw_cost))
 
     def split_tally(self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float) -> Tally:
-        return split_tails(self.sides(), samples, particles, effort, rng, limit)
+        return split_tails(self.tails(), samples, particles, effort, rng, limit)
 
 
-class Splittable(Sided):
+class Splittable(SplitByTail):
     """A hypothesis whose null can be explored by small moves, which ``splitting`` needs.
 
     Its p-value is the null probability of a score of at least `statistic`. States are the rows of an array, and plain
@@ -252,5 +252,5 @@ class Splittable(Sided):
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:
         return SplittableTail(self).count_hits(draws, rng)
 
-    def sides(self) -> list[Side]:
+    def tails(self) -> list[Tail]:
         return [SplittableTail(self)]

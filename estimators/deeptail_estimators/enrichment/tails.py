@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deeptail_estimators.core.capabilities import Null, Sided
+from deeptail_estimators.core.capabilities import Null, SplitByTail
 from deeptail_estimators.core.errors import EstimatorError
-from deeptail_estimators.core.sides import Forecast, Replicate, Side
 from deeptail_estimators.core.streams import stream
+from deeptail_estimators.core.tails import Forecast, Replicate, Tail
 from deeptail_estimators.enrichment.proposal import TiltedSets
 from deeptail_estimators.enrichment.ranking import Ranking
 from deeptail_estimators.permutation.base import log_choose
@@ -45,7 +45,7 @@ class TailEvent(NamedTuple):
         return min(2 + 0.7 * self.size * self.target**2, 1 + self.log_sets)
 
 
-class RandomSets(Null, Sided):
+class RandomSets(Null, SplitByTail):
     def __init__(self, tail: TailEvent) -> None:
         self.tail, self.certain_log_p = tail, 0.0 if tail.target <= 0 else None
         self.draw_cost = 2e-8 + 7e-9 * tail.size + 2e-11 * len(tail.ranking.scores)
@@ -70,7 +70,7 @@ class RandomSets(Null, Sided):
                 raise EstimatorError("random sets almost never have a score of this sign; test one side")
         return hits
 
-    def sides(self) -> list[Side]:
+    def tails(self) -> list[Tail]:
         """Near a score of 1, or for much of the list, tilts ignore what shapes a set: which positions are taken."""
         tail = self.tail
         return [
@@ -78,7 +78,7 @@ class RandomSets(Null, Sided):
         ]
 
 
-class SplitTail(Side):
+class SplitTail(Tail):
     move_cost = 1.2e-8
 
     def __init__(self, tail: TailEvent) -> None:

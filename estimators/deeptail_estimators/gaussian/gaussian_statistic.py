@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deeptail_estimators.core import checks
-from deeptail_estimators.core.capabilities import Null, Sided
+from deeptail_estimators.core.capabilities import Null, SplitByTail
 from deeptail_estimators.core.errors import ArgumentError, EstimatorError
 from deeptail_estimators.core.factors import correlation_factor
 from deeptail_estimators.core.hypothesis import Hypothesis
-from deeptail_estimators.core.population import Level, Population
-from deeptail_estimators.core.sides import Side
+from deeptail_estimators.core.numpy_splitting import Level, NumpyTail
+from deeptail_estimators.core.tails import Tail
 from deeptail_estimators.gaussian.tail_parts import directions_of_parts
 
 
@@ -85,7 +85,7 @@ def _factor(cov: np.ndarray) -> np.ndarray:
     return factor
 
 
-class _Normal(Null, Sided):
+class _Normal(Null, SplitByTail):
     """The null of a `GaussianStatistic`, written as y = mean + Lx for a standard normal x."""
 
     patience = 16_000
@@ -111,11 +111,11 @@ class _Normal(Null, Sided):
         blocks = (rng.standard_normal((min(block, draws - done), rank)) for done in range(0, draws, block))
         return sum(int(np.count_nonzero(self.scores(x) >= self.target)) for x in blocks)
 
-    def sides(self) -> list[Side]:
+    def tails(self) -> list[Tail]:
         return [_Tail(self)]
 
 
-class _Tail(Population):
+class _Tail(NumpyTail):
     """The moves of multilevel splitting for a statistic of a standard normal vector x.
 
     Most are Crank-Nicolson steps x ← √(1 - s²)·x + s·ε, which keep the null. The step size s is tuned from level to
@@ -124,8 +124,8 @@ class _Tail(Population):
     found, since a part that is negligible at the early levels may be dominant at the last.
     """
 
-    crowd, moves, depth = 4, 24, 20.0
-    first_pace, deepest = 0.7, -1000 * math.log(10)
+    population_factor, moves, depth = 4, 24, 20.0
+    initial_tuning, min_log_p = 0.7, -1000 * math.log(10)
     ACCEPTANCE = 0.35
 
     def __init__(self, null: _Normal) -> None:
@@ -138,11 +138,11 @@ class _Tail(Population):
         states = rng.standard_normal((count, self.variables.shape[1]))
         return states, self.null.scores(states)
 
-    def steps(self, pace: float) -> float:
+    def steps(self, tuning: float) -> float:
         return self.moves
 
     def move(
-        self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, pace: float, rng: np.random.Generator
+        self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, tuning: float, rng: np.random.Generator
     ) -> tuple[int, float]:
         taken, drifts = 0, []
         for step in range(steps):
@@ -153,14 +153,14 @@ class _Tail(Population):
                 first, second = self.variables[rng.integers(len(self.variables), size=(2, len(states)))]
                 proposal = _reflect(states, first + rng.choice([-1.0, 1.0], (len(states), 1)) * second)
             else:
-                proposal = math.sqrt(1 - pace**2) * states + pace * rng.standard_normal(states.shape)
+                proposal = math.sqrt(1 - tuning**2) * states + tuning * rng.standard_normal(states.shape)
             new = self.null.scores(proposal)
             allowed = level.admits(new, scores, rng)
             states[allowed], scores[allowed] = proposal[allowed], new[allowed]
             count = int(np.count_nonzero(allowed))
             taken += count
             drifts += [] if crosses or step % 4 == 1 else [count / len(new)]
-        return taken, min(pace * math.exp(2 * (sum(drifts) / len(drifts) - self.ACCEPTANCE)), 1.0)
+        return taken, min(tuning * math.exp(2 * (sum(drifts) / len(drifts) - self.ACCEPTANCE)), 1.0)
 
     @cached_property
     def _parts(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from deeptail_estimators.core.capabilities import Cost, offered
+from deeptail_estimators.core.capabilities import Cost, find_capability
 from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.core.options import Choice
 from deeptail_estimators.tallies import Tally
@@ -54,7 +54,7 @@ class Estimator(Strategy, ABC):
 
     def misfit(self, hypothesis: Hypothesis) -> str | None:
         """Return the reason why this estimator cannot take `hypothesis`, or None if it can."""
-        if offered(hypothesis, self.needs) is None:
+        if find_capability(hypothesis, self.needs) is None:
             return f"it takes {getattr(self.needs, 'described', self.needs.__name__)}"
         return None
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deeptail_estimators.core.capabilities import Cost, Countable, Drawable, offered
+from deeptail_estimators.core.capabilities import Cost, Countable, Drawable, find_capability
 from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.methods.base import Estimator
 from deeptail_estimators.tallies import Tally
@@ -32,7 +32,7 @@ class Exact(Estimator):
         return f"counting would take about {seconds:.2g} seconds" if seconds > LONGEST_SECONDS else None
 
     def cost(self, hypothesis: Hypothesis) -> Cost:
-        countable = offered(hypothesis, Countable)
+        countable = find_capability(hypothesis, Countable)
         seconds = (
             0.0 if _certain_log_p(hypothesis) is not None else math.inf if countable is None else countable.exact_cost
         )
@@ -44,4 +44,4 @@ class Exact(Estimator):
 
 
 def _certain_log_p(hypothesis: Hypothesis) -> float | None:
-    return None if (null := offered(hypothesis, Drawable)) is None else null.certain_log_p
+    return None if (null := find_capability(hypothesis, Drawable)) is None else null.certain_log_p

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from deeptail_estimators.core.capabilities import Drawable, offered
+from deeptail_estimators.core.capabilities import Drawable, find_capability
 from deeptail_estimators.core.errors import ArgumentError
 from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.methods.base import FIRST_DRAWS, Estimator, Strategy
@@ -54,18 +54,18 @@ def route_of(hypothesis: Hypothesis, strategy: Strategy) -> Route:
         raise ArgumentError(
             f"estimator {strategy.name} does not fit this {type(hypothesis).__name__}: {reason}; use auto"
         )
-    null = offered(hypothesis, Drawable)
+    null = find_capability(hypothesis, Drawable)
     # No proposal can be aimed at a p of 0 or 1.
     return Route(strategy if strategy.plain or null is None or null.certain_log_p is None else _EXACT)
 
 
 def remark_on(hypothesis: Hypothesis) -> str:
     """What a reader of this hypothesis's result should know."""
-    return "" if (null := offered(hypothesis, Drawable)) is None else null.remark
+    return "" if (null := find_capability(hypothesis, Drawable)) is None else null.remark
 
 
 def _choose_route(hypothesis: Hypothesis, exact: bool) -> Route:
-    null = offered(hypothesis, Drawable)
+    null = find_capability(hypothesis, Drawable)
     choices = _RARE[::-1] if null is not None and null.prefers_splitting else _RARE
     rare = next((route_of(hypothesis, each).first for each in choices if not each.misfit(hypothesis)), None)
     if (exact or (null is None and rare is None)) and not _EXACT.misfit(hypothesis):

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from deeptail_estimators.core.capabilities import Countable, Null, Sided
+from deeptail_estimators.core.capabilities import Countable, Null, SplitByTail
 
 
-class PermutationNull(Null, Countable, Sided):
+class PermutationNull(Null, Countable, SplitByTail):
     """A null under which the first group is a uniformly random subset of the samples."""
 
     statistic: float  # the observed value

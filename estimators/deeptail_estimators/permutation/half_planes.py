@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from deeptail_estimators.core.capabilities import CHUNK, Cost, Tiltable
-from deeptail_estimators.core.sides import NEGLIGIBLE
+from deeptail_estimators.core.tails import NEGLIGIBLE
 from deeptail_estimators.permutation.pools import Pools
 from deeptail_estimators.tallies import Tally
 from deeptail_estimators.tallies.simple import CappedWeights

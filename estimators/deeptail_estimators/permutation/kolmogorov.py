@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from deeptail_estimators.core.sides import Replicate, Side
+from deeptail_estimators.core.tails import Replicate, Tail
 from deeptail_estimators.permutation.base import CompiledNull, log_choose
 
 NEVER = 2**62
@@ -38,15 +38,15 @@ class Kolmogorov(CompiledNull):
 
         return ks.count_hits(self.starts, self.ends, self.size, self.lead, self.trail, draws, random.seed_from(rng))
 
-    def sides(self) -> list[Side]:
-        sides: list[Side] = [_LeadTail(self, self.starts, self.ends)]
+    def tails(self) -> list[Tail]:
+        tails: list[Tail] = [_LeadTail(self, self.starts, self.ends)]
         if self.trail != NEVER:
             starts, ends = _reverse_blocks(self.starts, self.ends)
             if 2 * self.size == len(ends) or np.array_equal(ends, self.ends):
-                sides[0].multiplicity = 2
+                tails[0].multiplicity = 2
             elif (np.minimum(ends, self.size) * len(ends) - ends * self.size).max() >= self.lead:
-                sides.append(_LeadTail(self, starts, ends))
-        return sides
+                tails.append(_LeadTail(self, starts, ends))
+        return tails
 
     @cached_property
     def exact_cost(self) -> float:  # type: ignore[override]
@@ -59,7 +59,7 @@ class Kolmogorov(CompiledNull):
         return ks.log_tail(self.ends, self.size, self.lead, self.trail) if self.lead else 0.0
 
 
-class _LeadTail(Side):
+class _LeadTail(Tail):
     """The tail in which the smaller group's lead reaches the observed value, with positions in the given order."""
 
     moves = 3

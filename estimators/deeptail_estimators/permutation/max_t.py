@@ -21,7 +21,7 @@ _BLOCK_ROWS, _BLOCK_VALUES, _DENSE_FROM = 512, 1 << 23, 0.1
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
 
-class Listed(NamedTuple):
+class SparseRow(NamedTuple):
     """A row of the matrix, given by its values that are not 0."""
 
     samples: np.ndarray
@@ -51,7 +51,7 @@ class JointNull:
 
     def __init__(
         self,
-        rows: Iterable[Listed],
+        rows: Iterable[SparseRow],
         y: np.ndarray,
         strata: np.ndarray,
         statistic: str,
@@ -79,7 +79,7 @@ class JointNull:
     def _centre(self, rows: np.ndarray) -> np.ndarray:
         return rows - (rows @ self._members / self._people)[:, self._strata]
 
-    def _add_block(self, listed: list[Listed]) -> np.ndarray:
+    def _add_block(self, listed: list[SparseRow]) -> np.ndarray:
         """Store these rows as a block. Return a mask of those whose statistic a shuffle can change."""
         samples, values = (np.concatenate([row[part] for row in listed]) for part in (0, 1))
         edges, people = np.cumsum([0, *(len(row[0]) for row in listed)]), self._people

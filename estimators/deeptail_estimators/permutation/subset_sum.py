@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from deeptail_estimators.core.capabilities import Cost
-from deeptail_estimators.core.sides import Replicate, Side
 from deeptail_estimators.core.streams import stream
 from deeptail_estimators.core.swaps import swaps_per_level
+from deeptail_estimators.core.tails import Replicate, Tail
 from deeptail_estimators.permutation.base import CompiledNull
 from deeptail_estimators.permutation.half_planes import HalfPlane, HalfPlaneTilting, half_plane, tilt_cost
 from deeptail_estimators.permutation.pools import Pools, log_ways
@@ -84,7 +84,7 @@ class SubsetSum(CompiledNull, HalfPlaneTilting):
         unlike = pools.by_stratum(1 * ((steps[0] != steps[1]) | (pools.counts != upper.counts)))
         return bool(((2 * pools.sizes == pools.people) | (unlike == 0)).all())
 
-    def sides(self) -> list[Side]:
+    def tails(self) -> list[Tail]:
         return list(self._tails)
 
     def cover(self) -> list[HalfPlane]:
@@ -131,7 +131,7 @@ def _negate(pools: Pools) -> Pools:
     return mirror
 
 
-class _LowerTail(Side):
+class _LowerTail(Tail):
     """The subsets whose sum is at most `bound`."""
 
     def __init__(self, pools: Pools, least: int, bound: int) -> None:

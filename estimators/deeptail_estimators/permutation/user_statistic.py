@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from deeptail_estimators.core.errors import ArgumentError, EstimatorError
-from deeptail_estimators.core.population import Level, Population
-from deeptail_estimators.core.sides import Side
+from deeptail_estimators.core.numpy_splitting import Level, NumpyTail
 from deeptail_estimators.core.streams import stream
 from deeptail_estimators.core.swaps import swaps_per_level
+from deeptail_estimators.core.tails import Tail
 from deeptail_estimators.permutation.base import PermutationNull, draw_permutations, log_choose
 
 Statistic = Callable[..., Any]
@@ -123,7 +123,7 @@ class UserStatistic(PermutationNull):
             self._hits(self.draw_states(min(self._block, draws - done), rng)) for done in range(0, draws, self._block)
         )
 
-    def sides(self) -> list[Side]:
+    def tails(self) -> list[Tail]:
         return [_SignedTail(self, sign) for sign in self.signs]
 
     @cached_property
@@ -186,14 +186,14 @@ class UserStatistic(PermutationNull):
         return firsts, places[(np.cumsum(others) - others)[stratum] + rng.integers(others[stratum])]
 
 
-class _SignedTail(Population):
+class _SignedTail(NumpyTail):
     """One tail of a user's statistic. The tuning value is the share of swaps that the last level accepted."""
 
-    first_pace = 0.5
+    initial_tuning = 0.5
 
     def __init__(self, null: UserStatistic, sign: int) -> None:
         self.null, self.scale, self.target = null, sign / null.unit, null.target
-        self.deepest = -null.log_subsets - 10
+        self.min_log_p = -null.log_subsets - 10
         self.move_cost = null.draw_cost / (4 if null.compiled else 1) + 5e-7 * null.vectorized
         self.moves = self.steps(0.3)
         spread = _usual_size(null.probes - np.median(np.nan_to_num(null.probes))) / 0.8 or math.inf
@@ -203,12 +203,12 @@ class _SignedTail(Population):
         states = self.null.draw_states(count, rng)
         return states, np.rint(self.null.evaluate(states) * self.scale)
 
-    def steps(self, pace: float) -> float:
+    def steps(self, tuning: float) -> float:
         size, total = self.null.size, len(self.null.pooled)
-        return swaps_per_level(min(size, total - size), total, pace)
+        return swaps_per_level(min(size, total - size), total, tuning)
 
     def move(
-        self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, pace: float, rng: np.random.Generator
+        self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, tuning: float, rng: np.random.Generator
     ) -> tuple[int, float]:
         slides = min(_SLIDES, steps // 4)
         null, shape = self.null, (len(states), steps - slides)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from deeptail_estimators.core.capabilities import CHUNK, Cost, Countable, Null
-from deeptail_estimators.core.sides import NEGLIGIBLE
+from deeptail_estimators.core.tails import NEGLIGIBLE
 from deeptail_estimators.permutation.half_planes import (
     HalfPlane,
     HalfPlaneTilting,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from deeptail_estimators.core.capabilities import Cost, offered
+from deeptail_estimators.core.capabilities import Cost, find_capability
 from deeptail_estimators.core.errors import ArgumentError, EstimatorError
 from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.methods.base import Estimator
@@ -69,12 +69,12 @@ class SplittingMedian(Estimator):
             )
 
     def misfit(self, hypothesis: Hypothesis) -> str | None:
-        null = offered(hypothesis, SubsetSum)
+        null = find_capability(hypothesis, SubsetSum)
         return "it takes no strata" if null is not None and len(null.pools.sizes) > 1 else super().misfit(hypothesis)
 
     def cost(self, hypothesis: Hypothesis) -> Cost:
         null = CompiledNull.of(hypothesis)
-        tasks, depth = _tasks(null)[0], null.sides()[0].depth
+        tasks, depth = _tasks(null)[0], null.tails()[0].depth
         levels = len(tasks) * (1 + depth / math.log(2))
         draws = levels * self.particles * (1 + self.alpha * tasks[0].size / 0.4)
         move = 4e-8 + 1e-11 * hypothesis.size if len(tasks[0].ends) else 4e-9

@@ -22,7 +22,7 @@ from deeptail.scans.compare.tests import GROUPS, NUMBERS, TIMES, TWO_GROUPS, Com
 from deeptail.scans.keywords import flag
 from deeptail.scans.options import document_options
 from deeptail.scans.traits.labellings import Least, any_labels, two_groups, warn_of_few_labellings
-from deeptail_estimators.permutation.max_t import JointNull, Listed
+from deeptail_estimators.permutation.max_t import JointNull, SparseRow
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.groups import read_groups
 from deeptail_storage.expression.ranks import ranks_text
@@ -236,14 +236,14 @@ class CompareStudy(Study):
             rows, test.trait_scores(design), design.strata, test.joint, self.attributes["settings"]["alternative"]
         )
 
-    def _joint_scores(self, row: Row) -> Listed:
+    def _joint_scores(self, row: Row) -> SparseRow:
         if _obstacle(row, self._test):
-            return Listed(row.samples[:0], row.values[:0])
+            return SparseRow(row.samples[:0], row.values[:0])
         row = self._test.row_scores(row)
         if row.kept is None:
-            return Listed(row.samples, row.values)
+            return SparseRow(row.samples, row.values)
         means, squares = row.centred()
-        return Listed(row.kept, (row.dense() - means[row.design.strata]) * (squares > 0)[row.design.strata], True)
+        return SparseRow(row.kept, (row.dense() - means[row.design.strata]) * (squares > 0)[row.design.strata], True)
 
     def side_files(self) -> dict[str, str]:
         names = self.arrays["name"]

@@ -217,7 +217,7 @@ class Gene:
 
     def burden(self, cell: int, carriers: np.ndarray) -> Burden:
         if self.is_listed:
-            people, _, values = self.entries(cell).summed()[:3]
+            people, _, values = self.entries(cell).sum_columns()[:3]
         else:
             # Whatever has been asked before, since sums in another order would round otherwise.
             if not self._burdens.size:
@@ -267,7 +267,7 @@ class Region(NamedTuple):
         variances = (gene.weights[self.cells] ** 2).max(axis=0) * gene.moments.scatter
         shares = [variances @ (1 - gene.left) / variances.sum()]
         for cell in self.cells if summed else ():
-            people, _, values = gene.entries(cell).summed()[:3]
+            people, _, values = gene.entries(cell).sum_columns()[:3]
             if (scatter := values @ values - values.sum() ** 2 / len(basis)) > 0:
                 shares.append(np.sum((values @ basis[people]) ** 2) / scatter)
         return float(max(shares))

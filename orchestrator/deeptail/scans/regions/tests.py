@@ -10,7 +10,7 @@ from deeptail.scans.common import without_rounding
 from deeptail.scans.regions.data import Cohort, Region, Scored
 from deeptail_estimators.aspu.hypothesis import unchecked_spu
 from deeptail_estimators.association.hypothesis import association_in
-from deeptail_estimators.core.capabilities import Null, offered
+from deeptail_estimators.core.capabilities import Null, find_capability
 from deeptail_estimators.core.factors import eigenvalues_of
 from deeptail_estimators.gaussian.normal_scores import normal_scores
 from deeptail_estimators.gaussian.quadratic_form import QuadraticForm
@@ -62,7 +62,7 @@ def aspu(region: Region) -> Loaded:
 
 def _told(region: Region, row: Loaded, permuted: bool, *, effect: bool = False, **more: float) -> Loaded:
     def facts() -> dict[str, float]:
-        ties = {"tied": offered(row.hypothesis, Null).tied_share()} if permuted else {}
+        ties = {"tied": find_capability(row.hypothesis, Null).tied_share()} if permuted else {}
         return region.facts(permuted=permuted, effect=effect, **more, **ties)
 
     return row._replace(facts=facts)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deeptail_estimators.core.errors import ArgumentError
-from deeptail_estimators.core.sides import Replicate, Side
+from deeptail_estimators.core.tails import Replicate, Tail
 
 # Splitting has stalled when this many levels raise the score by less than a thousandth of what all earlier ones did.
 STALL_LEVELS = 64
@@ -28,24 +28,24 @@ class Level(NamedTuple):
         return allowed
 
 
-class Population(Side):
+class NumpyTail(Tail):
     """A tail for which Python code draws the states, one in each row of an array, and moves them."""
 
     target: float
-    deepest: float  # the ln p at which to give up
-    first_pace: float
+    min_log_p: float  # the ln p at which to give up
+    initial_tuning: float
 
     @abstractmethod
     def start(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return `count` states from the null, and their scores."""
 
     @abstractmethod
-    def steps(self, pace: float) -> float:
+    def steps(self, tuning: float) -> float:
         """Return the number of moves for each particle, given the tuning value that is carried between levels."""
 
     @abstractmethod
     def move(
-        self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, pace: float, rng: np.random.Generator
+        self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, tuning: float, rng: np.random.Generator
     ) -> tuple[int, float]:
         """Move the states in place, staying above the level. Return the moves accepted and the next tuning value."""
 
@@ -54,7 +54,7 @@ class Population(Side):
     ) -> Replicate:
         states, scores = self.start(particles, rng)
         heights, killed = rng.standard_exponential(particles), particles // 2
-        log_p, draws, accepted, pace = 0.0, particles, 0, self.first_pace
+        log_p, draws, accepted, tuning = 0.0, particles, 0, self.initial_tuning
         passed: list[float] = []
         while True:
             order = np.lexsort((heights, scores))
@@ -63,14 +63,14 @@ class Population(Side):
                 return Replicate(log_p + math.log(np.mean(scores >= self.target)), draws, accepted)
             log_p += math.log(1 - killed / particles)
             passed += [level.score] if level.score > -math.inf else []
-            if log_p < max(floor, self.deepest) or self._has_stalled(passed):
+            if log_p < max(floor, self.min_log_p) or self._has_stalled(passed):
                 return Replicate(log_p, draws, accepted, stalled=True)
-            steps = math.ceil(effort * self.steps(pace))
+            steps = math.ceil(effort * self.steps(tuning))
             if draws + steps * killed > limit:
                 return Replicate(math.nan, draws, accepted)
             clones, parents = order[:killed], order[rng.integers(killed, particles, killed)]
             moved, moved_scores = states[parents], scores[parents]
-            taken, pace = self.move(moved, moved_scores, level, steps, pace, rng)
+            taken, tuning = self.move(moved, moved_scores, level, steps, tuning, rng)
             states[clones], scores[clones] = moved, moved_scores
             heights[clones] = rng.standard_exponential(killed) + level.height * (moved_scores == level.score)
             draws, accepted = draws + steps * killed, accepted + taken
@@ -93,11 +93,11 @@ class SplittableLike(Protocol):
     def moved(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray: ...
 
 
-class SplittableTail(Population):
+class SplittableTail(NumpyTail):
     """The tail of a user's `Splittable`. The tuning value is the share of moves that the last level accepted."""
 
-    crowd, moves, depth = 2, 24, 20.0
-    first_pace, deepest = 0.5, -1000 * math.log(10)
+    population_factor, moves, depth = 2, 24, 20.0
+    initial_tuning, min_log_p = 0.5, -1000 * math.log(10)
 
     def __init__(self, hypothesis: SplittableLike) -> None:
         self.hypothesis, self.move_cost = hypothesis, 2e-7 + hypothesis.draw_cost
@@ -119,11 +119,11 @@ class SplittableTail(Population):
         counts = (min(4096, draws - done) for done in range(0, draws, 4096))
         return sum(int(np.count_nonzero(self.start(count, rng)[1] >= self.target)) for count in counts)
 
-    def steps(self, pace: float) -> float:
-        return min(12 / pace, 400)
+    def steps(self, tuning: float) -> float:
+        return min(12 / tuning, 400)
 
     def move(
-        self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, pace: float, rng: np.random.Generator
+        self, states: np.ndarray, scores: np.ndarray, level: Level, steps: int, tuning: float, rng: np.random.Generator
     ) -> tuple[int, float]:
         taken = 0
         for _ in range(steps):

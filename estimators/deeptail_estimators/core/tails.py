@@ -31,14 +31,14 @@ class Forecast(NamedTuple):
     setup: float = 0.0  # seconds, once a batch
 
 
-class Side(ABC):
+class Tail(ABC):
     """One tail of a null distribution. No move takes a particle from one tail to another.
 
     A hypothesis has one or two, the observed one first, and p is the sum of ``multiplicity * P(tail)``.
     """
 
     multiplicity: int = 1  # 2 where the opposite tail is the mirror image of this one
-    crowd: int = 1  # multiplies the number of particles
+    population_factor: int = 1  # multiplies the number of particles
     move_cost: float  # modelled seconds for a move
     moves: float  # forecast of the moves of a particle at one level
     depth: float  # forecast of -ln p
@@ -59,36 +59,36 @@ class Side(ABC):
 
 
 def cost_of_splitting(
-    sides: list[Side], particles: int, effort: float, draw_cost: float
+    tails: list[Tail], particles: int, effort: float, draw_cost: float
 ) -> tuple[float, float, int, float, float]:
     """Return the fields of the `Cost` of splitting these tails."""
-    forecasts = [tail.forecast(particles * sides[0].crowd, effort, draw_cost) for tail in sides]
+    forecasts = [tail.forecast(particles * tails[0].population_factor, effort, draw_cost) for tail in tails]
     total = Forecast(*map(sum, zip(*forecasts, strict=True)))
     return 2e-4 + total.setup, total.seconds, FEWEST_REPLICATES, total.draws, forecasts[0].variance
 
 
 def split_tails(
-    sides: list[Side], samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float
+    tails: list[Tail], samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float
 ) -> Replicates:
     """Run `samples` replicates for each tail, or as many as `limit` draws allow, and tally them."""
-    particles *= sides[0].crowd
+    particles *= tails[0].population_factor
     finished: list[Replicate] = []
     draws = accepted = 0
-    for number in range(samples * len(sides)):
+    for number in range(samples * len(tails)):
         if draws + particles > limit:
             break
-        tail = sides[number % len(sides)]
-        floor = -math.inf if tail is sides[0] else finished[-1].log_p - NEGLIGIBLE
+        tail = tails[number % len(tails)]
+        floor = -math.inf if tail is tails[0] else finished[-1].log_p - NEGLIGIBLE
         replicate = tail.replicate(particles, effort, floor, float(limit - draws), rng)
         draws, accepted = draws + replicate.draws, accepted + replicate.accepted
         if math.isnan(replicate.log_p):
             break
         finished.append(replicate)
-    whole = len(finished) - len(finished) % len(sides)
+    whole = len(finished) - len(finished) % len(tails)
     logs = [
-        np.array([replicate.log_p for replicate in finished[i : whole : len(sides)]]) + math.log(tail.multiplicity)
-        for i, tail in enumerate(sides)
+        np.array([replicate.log_p for replicate in finished[i : whole : len(tails)]]) + math.log(tail.multiplicity)
+        for i, tail in enumerate(tails)
     ]
-    near = finished[: whole : len(sides)]
+    near = finished[: whole : len(tails)]
     sizes = np.array([replicate.effective_particles or particles for replicate in near], dtype=float)
     return Replicates.of_logs(logs, draws, accepted, sizes, sum(replicate.stalled for replicate in near))
