@@ -81,7 +81,7 @@ def figure_8(repeats: int = 5) -> None:
 
 
 def figure_9(repeats: int = 15) -> None:
-    """`quickmmctest` deals out 10·m draws a round, as in the paper."""
+    """`quickmmctest` allocates 10·m draws a round, as in the paper."""
     p, budget = p_values(500, 0.5, 0), 10**7
     names = ("quickmmctest:rounds=2000", "thompson")
     allocations = [kkt(p, budget, 2e-4).draws, *(one_run(p, 0, **paper_settings(name, budget))[0] for name in names)]

@@ -39,7 +39,7 @@ def out_of_fold(kernel, y, folds):
     return predicted
 
 
-def rescaled(predicted, y):
+def rescale(predicted, y):
     """By one coefficient: in standard deviations of the trait, or in log odds."""
     if len(set(y)) > 2:
         return predicted * (predicted @ stats.zscore(y)) / (predicted @ predicted)
@@ -66,7 +66,7 @@ def write_study(folder, family, shared, rng):
     for number in range(CAUSAL, CHROMOSOMES):
         kernel = (gram - common[number] @ common[number].T) / whole.shape[1]
         for name, own in zip(names, out_of_fold(kernel, stats.zscore(table.to_numpy()), folds).T, strict=True):
-            predicted[name][number + 1] = rescaled(own, table[name].to_numpy())
+            predicted[name][number + 1] = rescale(own, table[name].to_numpy())
     on = np.repeat(np.arange(CAUSAL, CHROMOSOMES) + 1, len(is_common))
     ids = write_panel(folder / "g", np.hstack(dosages[CAUSAL:]), chromosome=on.astype(str))["id"].to_numpy()
     kinds = {

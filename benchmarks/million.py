@@ -35,7 +35,7 @@ class Spent:
 
 
 @contextlib.contextmanager
-def clocked(owner: type, name: str) -> Iterator[Spent]:
+def time_method(owner: type, name: str) -> Iterator[Spent]:
     """Add up the time spent in a method."""
     method, spent = getattr(owner, name), Spent()
 
@@ -66,11 +66,11 @@ def measure(count: int) -> dict[str, float]:
     before = peak_mb()
     with (
         tempfile.TemporaryDirectory() as folder,
-        clocked(State, "save") as saving,
-        clocked(Rounds, "run") as rounds,
-        clocked(Rounds, "_plan") as planning,
-        clocked(State, "close_round") as merging,
-        clocked(Dispatcher, "_send") as sending,
+        time_method(State, "save") as saving,
+        time_method(Rounds, "run") as rounds,
+        time_method(Rounds, "_plan") as planning,
+        time_method(State, "close_round") as merging,
+        time_method(Dispatcher, "_send") as sending,
     ):
         start, cpu = time.perf_counter(), time.process_time()
         results = dt.run(hypotheses, out=f"{folder}/run", estimator="auto:exact=false", workers=2)

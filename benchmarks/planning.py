@@ -54,7 +54,7 @@ def compare(label: str, settings: Settings) -> None:
         if run.ledger.round == 1:
             assessment = Assessment(run.ledger, settings)
             bracket = assessment.brackets[-1]
-            rows = assessment.rows[bracket.doubtful]
+            rows = assessment.rows[bracket.unsettled]
             truth = plain_loop(run.ledger, 20_000, seed=1)[rows]
             errors = [
                 np.sqrt(np.mean((chances - truth) ** 2))
@@ -77,8 +77,8 @@ def scaling() -> None:
         run.carry_out(Thompson().plan(run.ledger, settings))
         run.ledger.summary()
         seconds = cpu_seconds(partial(Thompson().plan, run.ledger, settings), 3)
-        doubtful = Assessment(run.ledger, settings).doubtful().sum()
-        print(f"{count:>9,} hypotheses, {doubtful} in doubt: {1e3 * seconds:.1f} ms")
+        unsettled = Assessment(run.ledger, settings).unsettled().sum()
+        print(f"{count:>9,} hypotheses, {unsettled} in doubt: {1e3 * seconds:.1f} ms")
 
 
 if __name__ == "__main__":

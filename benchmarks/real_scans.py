@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import stats
 
 import deeptail as dt
@@ -63,7 +64,7 @@ class Agreement(NamedTuple):
     unsettled: int
 
 
-def agreement(case: Case, data: Path, results: Any) -> Agreement:
+def agreement(case: Case, data: Path, results: xr.Dataset) -> Agreement:
     table = pd.read_csv(data / case.folder / case.table, sep="\t", index_col=0)
     found, expected = results.sel(hypothesis=table.index.to_numpy(object)), table[case.column].to_numpy()
     errors = np.hypot(found["log10_p_se"].values, np.asarray(table.get(f"{case.column}_se", 0)))

@@ -25,7 +25,7 @@ def _record(folder: Path) -> None:
 
     run_task = task.run_task
 
-    def recording(opened, announce):
+    def run_and_record(opened, announce):
         clock, calls = [time.perf_counter()], []
         opened.supply.open()
         once, compiled = time.perf_counter() - clock[0], task.kernel_clock.seconds
@@ -50,10 +50,10 @@ def _record(folder: Path) -> None:
             with open(folder / f"{os.getpid()}.pickle", "ab") as file:
                 pickle.dump((calls, once + task.kernel_clock.seconds - compiled), file)
 
-    task.run_task = recording
+    task.run_task = run_and_record
 
 
-def recorded(folder: Path) -> tuple[dict, float]:
+def read_record(folder: Path) -> tuple[dict, float]:
     """By hypothesis and number, each batch's answer and seconds; and the seconds that a worker spends only once."""
     batches, once = {}, []
     for path in folder.glob("*.pickle"):
@@ -72,7 +72,7 @@ class _Answers:
     def __init__(self, folder: Path) -> None:
         from deeptail.engine.ledger import Collector
 
-        (batches, self.once), collector = recorded(folder), Collector()
+        (batches, self.once), collector = read_record(folder), Collector()
         calls = [batches[key] for key in sorted(batches)]
         for method, arguments, _ in calls:
             getattr(collector, method)(*arguments)
@@ -105,7 +105,7 @@ def _replay(folder: Path) -> None:
     answers = _Answers(folder)
     starting = [answers.once]
 
-    def standing_in(opened, announce):
+    def run_stand_in(opened, announce):
         time.sleep(starting.pop() if starting else 0)
         began, rows = time.time(), answers.rows(opened.orders)
         reach = np.cumsum(answers.seconds[rows])
@@ -116,7 +116,7 @@ def _replay(folder: Path) -> None:
             file.write(f"{began} {reply.seconds}\n")
         return reply
 
-    task.run_task = standing_in
+    task.run_task = run_stand_in
 
 
 def _multiply(folder: Path, copies: int, workers: int) -> None:
@@ -125,15 +125,15 @@ def _multiply(folder: Path, copies: int, workers: int) -> None:
 
     run, answers = Dispatcher.run, _Answers(folder)
 
-    def multiplied(self, round_, seconds, locality, families):
+    def run_copies(self, round_, seconds, locality, families):
         while self.workers < workers:
-            self._look_around(workers)
+            self._refresh_workers(workers)
             time.sleep(0.1)
         places = (locality + (locality.max() + 1) * np.arange(copies)[:, None]).ravel()
         yield from run(self, Round.of(round_.phase, np.tile(round_.orders, copies)), np.tile(seconds, copies), places)
         round_.add(np.arange(len(seconds)), answers.outcome(answers.rows(round_.orders)))
 
-    Dispatcher.run = multiplied
+    Dispatcher.run = run_copies
 
 
 if __name__ == "__main__":

@@ -20,8 +20,8 @@ def seconds(*arguments):
     return time.perf_counter() - start
 
 
-def compiling(arguments):
-    """A process whose only cache is empty, less the next one."""
+def compile_seconds(arguments):
+    """The time to compile: that of a process with an empty cache, less that of the next one."""
     with tempfile.TemporaryDirectory() as folder:
         code = (
             "import pathlib, deeptail as dt; from deeptail_estimators.jit import cache; "
@@ -32,5 +32,5 @@ def compiling(arguments):
 
 def lines():
     helping = sorted(seconds("-m", "deeptail", "--help") for _ in range(9))[4]
-    compiled = ", ".join(f"{name} {compiling(arguments):.0f} s" for name, arguments in FIRST_USES.items())
+    compiled = ", ".join(f"{name} {compile_seconds(arguments):.0f} s" for name, arguments in FIRST_USES.items())
     return ["", f"`deeptail --help` takes {helping:.2f} s. Compiling, once for each installation: {compiled}."]

@@ -1,4 +1,4 @@
-"""The allocators as objects, whose keywords are their options."""
+"""The built-in allocators as classes. Give an instance as ``allocator=``, with its options as keywords."""
 
 from deeptail.engine.allocation.published.budgeted import Naive, QuickMMCTest
 from deeptail.engine.allocation.published.confidence import GuoPeddada, MMCTest

@@ -1,4 +1,4 @@
-"""What to derive your own hypothesis, estimator, tally or allocator from."""
+"""The base classes of your own hypothesis, estimator, tally or allocator."""
 
 from deeptail.engine.allocation.custom import Allocator, Evidence
 from deeptail_estimators.core.capabilities import Cost, Countable, Drawable, Splittable, Tiltable

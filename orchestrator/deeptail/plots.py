@@ -20,9 +20,12 @@ __all__ = ["draws", "enrichment", "manhattan", "qq", "volcano"]
 
 
 def manhattan(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 12) -> "Axes":
-    """−log10 p along the genome, for ``genes`` and ``regions``. Up to `labels` discoveries are named.
+    """Plot −log10 p along the genome, for ``genes`` and ``regions``. A gene with several rows is shown by its best.
 
-    A gene with several rows is shown once, by its best.
+    Args:
+        results: The results of a run, or a selection from them.
+        ax: The matplotlib axis to draw on. By default that of a new figure.
+        labels: The most discoveries to name.
 
     >>> import deeptail as dt
     >>> hypotheses = {f"set {q}": dt.QuadraticForm([1, 1], q) for q in (1, 3, 30)}
@@ -36,7 +39,12 @@ def manhattan(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 
 
 
 def volcano(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 12) -> "Axes":
-    """−log10 p against ``effect`` (``compare``) or ``nes`` (``gsea``). Up to `labels` discoveries are named.
+    """Plot −log10 p against ``effect`` (``compare``) or ``nes`` (``gsea``).
+
+    Args:
+        results: The results of a run, or a selection from them.
+        ax: The matplotlib axis to draw on. By default that of a new figure.
+        labels: The most discoveries to name.
 
     >>> import numpy as np, deeptail as dt
     >>> expression = np.random.default_rng(0).standard_normal((5, 8))
@@ -48,7 +56,12 @@ def volcano(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 12
 
 
 def enrichment(results: "xr.Dataset", ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
-    """The `top` hypotheses with the smallest p-values, each with its ``nes`` (``gsea``) or else its −log10 p.
+    """List the hypotheses with the smallest p-values, each with its ``nes`` (``gsea``) or else its −log10 p.
+
+    Args:
+        results: The results of a run, or a selection from them.
+        ax: The matplotlib axis to draw on. By default that of a new figure.
+        top: How many hypotheses to list.
 
     >>> import deeptail as dt
     >>> hypotheses = {f"set {q}": dt.QuadraticForm([1, 1], q) for q in (1, 3, 30)}
@@ -60,9 +73,13 @@ def enrichment(results: "xr.Dataset", ax: "Axes | None" = None, *, top: int = 20
 
 
 def qq(results: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
-    """Observed against expected −log10 p, with the inflation factor λ. Unreliable p-values are left out.
+    """Plot observed against expected −log10 p, with the inflation factor λ. Unreliable p-values are left out.
 
     Discrete p-values, as rare variants give, are spread over their ties (``tied``) for λ and the expected values.
+
+    Args:
+        results: The results of a run, or a selection from them.
+        ax: The matplotlib axis to draw on. By default that of a new figure.
 
     >>> import deeptail as dt
     >>> hypotheses = {f"set {q}": dt.QuadraticForm([1, 1], q) for q in (1, 3, 30)}
@@ -76,7 +93,11 @@ def qq(results: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
 
 
 def draws(results: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
-    """The draws that each hypothesis got against its −log10 p, by estimator, with the thresholds marked.
+    """Plot the draws that each hypothesis got against its −log10 p, by estimator, with the thresholds marked.
+
+    Args:
+        results: The results of a run, or a selection from them.
+        ax: The matplotlib axis to draw on. By default that of a new figure.
 
     >>> import deeptail as dt
     >>> hypotheses = {f"set {q}": dt.QuadraticForm([1, 1], q) for q in (1, 3, 30)}

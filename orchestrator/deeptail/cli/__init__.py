@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-from typing import Any
 
 import click
 
@@ -26,12 +25,12 @@ class _OneLine(click.ClickException):
 
 
 class _Main(click.Group):
-    """Turns the errors that a user can mend into one line and an exit status."""
+    """The command group. It turns the errors that a user can fix into one line and an exit status."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> None:
         # Searching the libraries' objects for garbage, as they load and again at exit, is a sixth of a small scan.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from deeptail.cli.runs import FOLDER, dashboard_option, tls_option
-from deeptail.engine.clusters.pool import ONE_THREAD, PATIENCE
+from deeptail.engine.clusters.pool import CONNECT_SECONDS, ONE_THREAD
 from deeptail.engine.settings import duration, whole_number
 
 
@@ -63,7 +63,7 @@ def scheduler(host: str, port: int, scheduler_file: Path | None, tls: Path | Non
 @click.option(
     "--patience",
     metavar="TIME",
-    default=f"{PATIENCE:g}s",
+    default=f"{CONNECT_SECONDS:g}s",
     show_default=True,
     help="End after this long without a scheduler.",
 )

@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -14,6 +14,7 @@ from deeptail_storage.runs.paths import Place
 
 if TYPE_CHECKING:
     import xarray as xr
+    from rich.live import Live
 
 _TOP_ROWS = 10
 _LONGEST_NAME = 50
@@ -27,7 +28,7 @@ class Terminal(Listener):
         self._quiet = quiet
         self._began = self._logged = time.monotonic()
         self._phase = ""
-        self._live: Any = None
+        self._live: Live | None = None
 
     def _show(self, line: str) -> None:
         self.close()
@@ -50,7 +51,7 @@ class Terminal(Listener):
             self._logged, self._phase = now, progress.phase
 
     def close(self) -> None:
-        """Take the bar away."""
+        """Remove the progress bar."""
         if self._live is not None:
             self._live.stop()
             self._live = None
@@ -67,7 +68,7 @@ class Terminal(Listener):
         self._live.update(Group(Text(str(progress)), ProgressBar(1, progress.done, width=60)), refresh=True)
 
     def summarise(self, dataset: "xr.Dataset", out: Place, *, timed: bool = True) -> None:
-        """End with the best rows, the discoveries, the unsettled decisions and the warnings not yet given."""
+        """Print the best rows, the counts of discoveries and unsettled decisions, and any warnings not yet shown."""
         import numpy as np
 
         status = dataset["status"].values
@@ -119,13 +120,13 @@ def _top_rows(dataset: "xr.Dataset") -> list[str]:
         p_text(top[name].values, 3).fill_null("0").to_pylist() for name in ("log10_p", "log10_p_low", "log10_p_high")
     )
     columns = {
-        "best row of each gene" if several else "hypothesis": [_shortened(name) for name in top["hypothesis"].values],
-        "symbol": [_shortened(name) for name in top["symbol"].values] if "symbol" in top else [],
+        "best row of each gene" if several else "hypothesis": [_shorten(name) for name in top["hypothesis"].values],
+        "symbol": [_shorten(name) for name in top["symbol"].values] if "symbol" in top else [],
         "carriers": counts("carriers"),
         "cases": counts("case_carriers"),
         "p": p,
         "95% interval": [a if a == b else f"{a} to {b}" for a, b in zip(low, high, strict=True)],
-        "lead variant": [_shortened(name) for name in top["lead_variant"].values] if "lead_variant" in top else [],
+        "lead variant": [_shorten(name) for name in top["lead_variant"].values] if "lead_variant" in top else [],
         "estimator": list(top["estimator"].values),
         "rejected by": [", ".join(top["procedure"].values[row]) for row in top["rejected"].values],
         "rows": list(map(str, repeats[:_TOP_ROWS])) if several else [],
@@ -140,13 +141,13 @@ def _has_several_rows(dataset: "xr.Dataset") -> bool:
     return "max_maf" in dataset and len(set(dataset["unit"].values)) < dataset.sizes["hypothesis"]
 
 
-def _shortened(name: str) -> str:
+def _shorten(name: str) -> str:
     name = printable(name)
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
 
 
 def _echo(line: str, err: bool) -> None:
-    """A closed pipe, a full log disk or a narrow locale must not end a run of days."""
+    """Print a line. A closed pipe, a full disk or a narrow locale must not end a run of days, so none raises."""
     stream = sys.stderr if err else sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"
     try:

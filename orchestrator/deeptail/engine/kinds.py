@@ -1,4 +1,4 @@
-"""Kinds of tally as ledgers, rounds and checkpoints refer to them: the package's, and those that users bring."""
+"""How ledgers, rounds and checkpoints refer to the classes of tally, both built-in and a user's."""
 
 import hashlib
 import json
@@ -13,17 +13,20 @@ _RULES = ("SUMS", "LOG_SUMS", "MAXIMA")
 
 
 class Absent(Tally):
-    """Stands for a user's kind whose code is not at hand. It merges, but only a checkpoint knows its summaries."""
+    """A placeholder for a user's tally class whose code is not loaded.
+
+    It can be merged, but its summaries must come from a checkpoint.
+    """
 
 
 class Kinds(dict[str, type[Tally]]):
-    """Kinds by label, the package's first. Tables refer to a kind by its position, and to none by -1."""
+    """Tally classes by label, the built-in ones first. Tables refer to one by its position, and to none by -1."""
 
     def __init__(self) -> None:
         super().__init__(TALLIES)
 
     def code(self, kind: type[Tally]) -> int:
-        """The position of a kind, which is added if it is new, and replaces what stood for it."""
+        """The position of a tally class. A new one is added, and one that was `Absent` replaces its placeholder."""
         label = label_of(kind)
         if label not in self or not issubclass(kind, Absent):
             self[label] = kind
@@ -34,20 +37,23 @@ class Kinds(dict[str, type[Tally]]):
         return np.array([-1 if kind is None else self.code(kind) for kind in (*kinds, None)], dtype=np.int8)
 
     def own(self) -> dict[str, dict[str, Any]]:
-        """What a checkpoint keeps of the users' kinds."""
-        return {label: _described(kind) for label, kind in self.items() if label not in TALLIES}
+        """The descriptions of the user's tally classes, which a checkpoint stores."""
+        return {label: _description(kind) for label, kind in self.items() if label not in TALLIES}
 
 
 def label_of(kind: type[Tally]) -> str:
-    """A user's kind is never taken for the one that it derives from, nor for itself with other columns."""
+    """The label of a tally class. A user's has a hash of its name and columns, so that it is taken for no other."""
     if TALLIES.get(getattr(kind, "kind", "")) is kind:
         return kind.kind
-    return "own_" + hashlib.sha256(json.dumps(_described(kind)).encode()).hexdigest()[:12]
+    return "own_" + hashlib.sha256(json.dumps(_description(kind)).encode()).hexdigest()[:12]
 
 
-def absent(described: Mapping[str, Any]) -> type[Tally]:
-    return type("Absent", (Absent,), {"kind": described["kind"], **{rule: tuple(described[rule]) for rule in _RULES}})
+def absent(description: Mapping[str, Any]) -> type[Tally]:
+    """Make the placeholder for a user's tally class from its stored description."""
+    return type(
+        "Absent", (Absent,), {"kind": description["kind"], **{rule: tuple(description[rule]) for rule in _RULES}}
+    )
 
 
-def _described(kind: type[Tally]) -> dict[str, Any]:
+def _description(kind: type[Tally]) -> dict[str, Any]:
     return {"kind": vars(kind).get("kind", kind.__name__), **{rule: getattr(kind, rule) for rule in _RULES}}

@@ -1,4 +1,4 @@
-"""All that the driver knows of a run between rounds: a few numbers per hypothesis."""
+"""The ledger: the tally and state of every hypothesis, which is all that the driver keeps between rounds."""
 
 import math
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from deeptail_estimators.tallies.simple import Counts
 # The state of a row. WAITING has had no batch; UNRELIABLE has a tally, but counts as p = 1, as FAILED does.
 WAITING, ACTIVE, UNRELIABLE, SKIPPED, FAILED = range(5)
 
-# `estimators.methods.base.Cost`, and whether the estimator draws from the null itself.
+# The fields of an estimator's `Cost`, and whether the estimator draws from the null itself.
 COST = np.dtype(
     [
         ("setup", "f4"),
@@ -75,7 +75,7 @@ class Outcome:
     joint: np.ndarray | None = None  # JOINT, summed over the batches of `ALL_ROWS`
 
     def only(self, chosen: np.ndarray) -> "Outcome":
-        """The batches that a mask picks. Counts of shared permutations cannot be taken apart."""
+        """The outcome of the batches that a mask selects. Counts of shared permutations cannot be split in this way."""
         if chosen.all():
             return self
         assert self.joint is None
@@ -85,8 +85,8 @@ class Outcome:
         return Outcome(*columns, tallies, self.kinds)
 
 
-def joined(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    """The counts of two sets of shared permutations. They are whole numbers, so the order does not matter."""
+def add_joint_counts(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    """Add the counts of two sets of shared permutations. They are whole numbers, so the order does not matter."""
     if first is None or second is None:
         return second if first is None else first
     both = first.copy()
@@ -96,7 +96,7 @@ def joined(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | 
 
 
 def stored_joint(arrays: Mapping[str, np.ndarray]) -> np.ndarray | None:
-    """Room for the counts of shared permutations, if a checkpoint has any."""
+    """An empty array for the counts of shared permutations, or None if the checkpoint has none."""
     return np.zeros(len(arrays["joint_hits"]), JOINT) if "joint_hits" in arrays else None
 
 
@@ -132,7 +132,7 @@ class Collector:
 
 
 class Ledger:
-    """One row per hypothesis, in the order of their sorted names.
+    """The tallies and states of a run, with one row per hypothesis in the order of their sorted names.
 
     Every public array is a column that checkpoints keep. Where a stored run lacks one, it has the value given here.
     """
@@ -145,7 +145,7 @@ class Ledger:
         self.draws = np.zeros(count, dtype=np.int64)  # all of them, also those before escalation
         self.idle = np.zeros(count, dtype=np.int32)  # the latest rounds in a row whose batches drew nothing
         self.profile = blank_profiles(count)
-        # A twin is the same hypothesis as the row named here, and shows all that that row has, its draws too.
+        # For a twin, the index of the row that is the same hypothesis. It copies all of that row, even the draws.
         self.twin = np.full(count, -1, dtype=np.int32)
         self.named = np.zeros(count, dtype=bool)  # the user asked for it, so it gets the precision whatever its p
         self.estimator = np.full(count, "", dtype=object)
@@ -170,16 +170,16 @@ class Ledger:
 
     @property
     def spent(self) -> int:
-        """The draws that were made."""
+        """The draws that the run has made in all."""
         return int(self.draws.sum(where=self.twin < 0)) + self.tests * self.permutations
 
     @property
     def permutations(self) -> int:
-        """Those that all rows shared."""
+        """The number of max-T permutations, which all rows share."""
         return 0 if self.joint is None else int(self.joint["permutations"][0])
 
     def step_down(self) -> np.ndarray:
-        """The hits among those that make each row's max-T p-value: no fewer than of any row with a larger statistic."""
+        """Each row's hits for its step-down max-T p-value: no fewer than those of any row with a larger statistic."""
         hits = np.zeros(len(self), np.int64)
         if self.joint is not None:
             order = np.argsort(self.joint["statistic"], kind="stable")[::-1]
@@ -193,10 +193,10 @@ class Ledger:
         estimators whose draws were left behind for that reason, each with the one that took over.
         """
         if outcome.joint is not None:
-            self.joint, self.round = joined(self.joint, outcome.joint), self.round + 1
+            self.joint, self.round = add_joint_counts(self.joint, outcome.joint), self.round + 1
             return []
         batches, estimators = outcome.batches, outcome.estimators
-        index, kinds = batches["index"], self._adopt(outcome.kinds)[batches["kind"]]
+        index, kinds = batches["index"], self._add_kinds(outcome.kinds)[batches["kind"]]
         tallied, drew = kinds >= 0, np.zeros(len(batches), dtype=bool)
         tallies = {label: self.kinds[label](values) for label, values in outcome.tallies.items()}
         of_kind = {label: kinds == list(self.kinds).index(label) for label in tallies}
@@ -206,7 +206,7 @@ class Ledger:
         self.idle[index[tallied]] += 1
         self.idle[index[drew]] = 0
 
-        # A row's last batch that drew anything says what its tally is to be. One that drew nothing displaces none.
+        # The last batch that drew anything sets a row's kind of tally. A batch without draws replaces no tally.
         last = np.full(len(self), -1)
         for chosen in (tallied, drew):
             last[index[chosen]] = np.flatnonzero(chosen)
@@ -216,7 +216,7 @@ class Ledger:
         lost = np.flatnonzero(changed)[self.column("samples", rows[changed]) > 0]
         left_behind = set(zip(self.estimator[rows[lost]], estimators[last[lost]], strict=True))
         fresh = last[moved | changed]
-        self._begin(index[fresh], kinds[fresh], estimators[fresh], batches["escalated"][fresh])
+        self._start_tallies(index[fresh], kinds[fresh], estimators[fresh], batches["escalated"][fresh])
 
         fits = (kinds == self.kind[index]) & (estimators == self.estimator[index])
         left_behind |= set(zip(estimators[drew & ~fits], self.estimator[index[drew & ~fits]], strict=True))
@@ -227,35 +227,37 @@ class Ledger:
         # In pieces, since a copy of a whole first round would set the driver's peak memory.
         positions = np.flatnonzero(tallied)
         for piece in (positions[start : start + _CHUNK] for start in range(0, len(positions), _CHUNK)):
-            told = piece[batches["number"][piece] == 0]
+            first_batches = piece[batches["number"][piece] == 0]
             facts = self.profile["facts"][index[piece]]
             self.profile[index[piece]] = outcome.profiles[piece]
             self.profile["facts"][index[piece]] = facts
-            self.profile["facts"][index[told]] = outcome.profiles["facts"][told]
+            self.profile["facts"][index[first_batches]] = outcome.profiles["facts"][first_batches]
         # A row with a batch that failed has failed, whatever its other batches gave.
         for chosen in (batches["state"] != FAILED, batches["state"] == FAILED):
             self.state[index[chosen]] = batches["state"][chosen]
             self.note[index[chosen]] = outcome.notes[chosen]
         np.maximum.at(self.batches, index[tallied], batches["number"][tallied] + 1)
         self._stale[index] = True
-        self._mirror()
+        self._copy_to_twins()
         self.round += 1
         return sorted(left_behind)
 
-    def _mirror(self) -> None:
+    def _copy_to_twins(self) -> None:
         twins = np.flatnonzero(self.twin >= 0)
         originals = self.twin[twins]
         for column in (*(values for name, values in columns_of(self).items() if name != "twin"), self._stale):
             column[twins] = column[originals]
 
-    def _adopt(self, kinds: Kinds) -> np.ndarray:
-        """Have a table for each of these kinds. Returns the positions that they have here."""
+    def _add_kinds(self, kinds: Kinds) -> np.ndarray:
+        """Add a table for each of these tally classes that has none, and return their positions in this ledger."""
         codes = self.kinds.codes(kinds.values())
         for label, kind in self.kinds.items():
             self.tallies[label] = kind(self.tallies[label].values) if label in self.tallies else kind.empty(0)
         return codes
 
-    def _begin(self, rows: np.ndarray, kinds: np.ndarray, estimators: np.ndarray, escalated: np.ndarray) -> None:
+    def _start_tallies(
+        self, rows: np.ndarray, kinds: np.ndarray, estimators: np.ndarray, escalated: np.ndarray
+    ) -> None:
         self.kind[rows], self.estimator[rows], self.escalated[rows] = kinds, estimators, escalated
         for code, table in enumerate(self.tallies.values()):
             if len(mine := rows[kinds == code]):
@@ -263,7 +265,7 @@ class Ledger:
                 table.values = np.concatenate([table.values, table.empty(len(mine)).values])
 
     def restart(self, rows: np.ndarray) -> None:
-        """Make these rows as they were before their first batch."""
+        """Reset these rows to their state before the first batch."""
         for name, blank in columns_of(Ledger(1)).items():
             if name != "twin":
                 columns_of(self)[name][rows] = blank
@@ -271,10 +273,10 @@ class Ledger:
             getattr(self._summary, name)[rows] = getattr(self._blank, name)
 
     def take(self, rows: np.ndarray, other: "Ledger", theirs: np.ndarray) -> None:
-        """Make these rows, which have had no batch, what some rows of another ledger are."""
+        """Copy the rows `theirs` of another ledger into `rows`, which must have had no batch."""
         for name, column in columns_of(other).items():
             columns_of(self)[name][rows] = column[theirs]
-        self.kind[rows] = self._adopt(other.kinds)[other.kind[theirs]]
+        self.kind[rows] = self._add_kinds(other.kinds)[other.kind[theirs]]
         for code, (label, table) in enumerate(other.tallies.items()):
             own, whole = other.kind[theirs] == code, self.tallies[label]
             self.slot[rows[own]] = len(whole) + np.arange(np.count_nonzero(own))
@@ -291,7 +293,7 @@ class Ledger:
         return values
 
     def summary(self) -> Summary:
-        """What the current tallies say, without details. Only rows that changed are worked out again."""
+        """The estimate and error of every row, without details. Only the rows that changed are computed again."""
         if not self._stale.any():
             return self._summary
         for code, table in enumerate(self.tallies.values()):
@@ -321,7 +323,7 @@ class Ledger:
 
     def restore(self, arrays: Mapping[str, np.ndarray], kinds: Kinds, summary: Mapping[str, np.ndarray]) -> None:
         """Fill a new ledger from a checkpoint. `summary` is what is known of the kinds that are `Absent`."""
-        self._adopt(kinds)
+        self._add_kinds(kinds)
         self.joint = stored_joint(arrays)
         fill(columns_of(self), arrays)
         fill(columns_of(self._summary), summary)

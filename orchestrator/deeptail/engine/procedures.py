@@ -14,7 +14,7 @@ TIE = 1e-12
 
 @dataclass(frozen=True)
 class Procedure:
-    """The i-th smallest of m p-values is compared with ``alpha / multiplier(i, m)``.
+    """A correction that compares the i-th smallest of m p-values with ``alpha / multiplier(i, m)``.
 
     A single-step procedure has one threshold. A step-down one rejects until the first p-value that fails, and a
     step-up one as far as the last that passes. In all of them, lowering a p-value never undoes a rejection.
@@ -38,7 +38,7 @@ class Procedure:
         return adjusted
 
     def critical(self, ranks: np.ndarray, count: int, alpha: float) -> np.ndarray:
-        """What the p-values at `ranks` (from 1) among `count` are compared with. It never falls as ranks rise."""
+        """The critical values for the p-values at `ranks` (from 1) among `count`. They never fall as ranks rise."""
         return math.log(alpha) - np.log(self.multiplier(ranks, count)) + TIE
 
     def threshold(self, ordered: np.ndarray, count: int, alpha: float, below: int = 0) -> np.ndarray:
@@ -64,7 +64,7 @@ class Procedure:
 
 
 class _Sidak(Procedure):
-    """The adjusted value is 1 - (1 - p)^m, of which Bonferroni's m·p is the first term."""
+    """Šidák's correction. The adjusted value is 1 - (1 - p)^m, of which Bonferroni's m·p is the first term."""
 
     def critical(self, ranks: np.ndarray, count: int, alpha: float) -> np.ndarray:
         return np.full(np.shape(ranks), math.log(-math.expm1(math.log1p(-alpha) / count)) + TIE)

@@ -15,7 +15,7 @@ class Progress(NamedTuple):
     phase: str
     hypotheses: int  # that get draws in this round
     done: float  # the share of this round's modelled work
-    seconds_left: float | None  # in this round; None until there is a pace to go by
+    seconds_left: float | None  # in this round; None until enough is done to forecast it
     draws: int  # of the whole run
     draws_per_second: float  # in this round
     workers: int
@@ -34,7 +34,10 @@ class Progress(NamedTuple):
 
 
 class Listener:
-    """Hears a run. This one passes lines on to the ``deeptail`` logger, which by default shows only warnings."""
+    """Receives a run's messages and progress.
+
+    This base class passes them to the ``deeptail`` logger, which by default shows only warnings.
+    """
 
     def __init__(self) -> None:
         self._warned: set[str] = set()
@@ -45,7 +48,7 @@ class Listener:
         self._show(line)
 
     def catch_up(self, warnings: Iterable[str]) -> None:
-        """Give those of a run's warnings that this listener has not heard yet."""
+        """Show those of a run's warnings that this listener has not shown yet."""
         for warning in warnings:
             if warning not in self._warned:
                 self.warn(warning)
@@ -69,7 +72,7 @@ def overdue_text(overdue: Mapping[str, float], most: int = 5) -> str:
 
 
 def clock(seconds: float) -> str:
-    """A duration in its two largest units, as ``--max-time`` takes it."""
+    """Format a duration in its two largest units, as ``--max-time`` takes it."""
     minutes, seconds = divmod(max(1, round(seconds)), 60)
     hours, minutes = divmod(minutes, 60)
     days, hours = divmod(hours, 24)

@@ -32,11 +32,20 @@ def anneal(
     local: bool = False,
     seed: int = 0,
 ) -> np.ndarray:
-    """The whole draws, adding up to `budget`, with the least `expected_wrong` that about `steps` moves found.
+    """Search for the whole numbers of draws, adding up to `budget`, that have the least `expected_wrong`.
 
     The true optimum exploits what it knows: with no draws a hypothesis is surely rejected, or with a pseudo-count
     surely not, so one side of the threshold needs none. With `local` the search is cold and its moves are short, as in
     the paper, and it ends in a local optimum that is nearer to `kkt`.
+
+    Args:
+        p: The true p-values.
+        budget: The draws to share out among them.
+        threshold: The p-value at or below which a hypothesis is rejected.
+        pseudo_count: Estimate p by (hits + 1) / (draws + 1) instead of hits / draws.
+        steps: About how many moves to try.
+        local: Search only near the equal allocation.
+        seed: The seed of the random moves.
 
     >>> import deeptail as dt
     >>> int(dt.optimal.anneal([0.01, 0.04, 0.5], budget=1000, threshold=0.05, steps=1000).sum())
@@ -71,7 +80,7 @@ def anneal(
 def _amounts(
     draws: np.ndarray, p: np.ndarray, threshold: float, pseudo: int, local: bool, rng: np.random.Generator
 ) -> np.ndarray:
-    """How many draws each giver (row 0) hands to its taker (row 1)."""
+    """Propose how many draws move from the first hypothesis of each pair (row 0) to the second (row 1)."""
     giver, taker = draws
     most = np.ceil(giver / 2) if local else giver
     amount = np.floor((most + 1) ** rng.random(len(giver)))

@@ -17,6 +17,11 @@ def threshold_of(p: ArrayLike, procedure: str = "bonferroni", alpha: float = 0.0
     That is a single-step procedure's own, and for the others the last rejected p-value. Where none above zero is
     rejected, it is the value that the next one would have to reach.
 
+    Args:
+        p: The true p-values.
+        procedure: The correction for multiple testing, such as ``"holm"`` or ``"bh"``.
+        alpha: The error rate that it controls.
+
     >>> import deeptail as dt
     >>> dt.optimal.threshold_of([0.001, 0.02, 0.5], "bh")
     0.02
@@ -31,7 +36,13 @@ def threshold_of(p: ArrayLike, procedure: str = "bonferroni", alpha: float = 0.0
 
 
 def expected_wrong(p: ArrayLike, draws: ArrayLike, threshold: float, *, pseudo_count: bool = False) -> float:
-    """The exact expected number of wrong decisions when hypothesis i gets ``draws[i]``, rounded up.
+    """The exact expected number of wrong decisions when hypothesis i gets ``draws[i]``.
+
+    Args:
+        p: The true p-values.
+        draws: One number for all hypotheses, or one for each. Fractions are rounded up.
+        threshold: The p-value at or below which a hypothesis is rejected.
+        pseudo_count: Estimate p by (hits + 1) / (draws + 1) instead of hits / draws.
 
     >>> import deeptail as dt
     >>> round(dt.optimal.expected_wrong([0.5], draws=3, threshold=0.05), 3)

@@ -25,16 +25,21 @@ _HALVINGS = 56
 
 @dataclass(frozen=True)
 class Optimum:
-    """What `kkt` finds.
+    """The allocation that `kkt` finds.
+
+    Attributes:
+        draws: The draws of each hypothesis. They add up to the budget, unless all hypotheses are left out.
+        log_multiplier: ln λ, where λ is what one more draw saves in expected wrong decisions. NaN if all are left out.
+        left_out: The positions of the hypotheses that get no draws, because no number of draws has the gain λ.
 
     >>> import deeptail as dt
     >>> dt.optimal.kkt([0.01, 0.05, 0.5], budget=1000, threshold=0.05).left_out.tolist()
     [1]
     """
 
-    draws: np.ndarray  # for each hypothesis; they add up to the budget, unless all are left out
-    log_multiplier: float  # ln λ: what one more draw saves in expected wrong decisions; NaN if all are left out
-    left_out: np.ndarray  # positions of the hypotheses that get no draws, because no number has the gain λ
+    draws: np.ndarray
+    log_multiplier: float
+    left_out: np.ndarray
 
 
 def kkt(p: ArrayLike, budget: int, threshold: float, *, pseudo_count: bool = False) -> Optimum:
@@ -42,7 +47,13 @@ def kkt(p: ArrayLike, budget: int, threshold: float, *, pseudo_count: bool = Fal
 
     Without a pseudo-count only a p of 0, 1 or the threshold itself is left out, since draws change nothing there.
     With one, the gain of a draw rises to a peak before it falls, and the solution is sought beyond the peaks. It
-    exists only once the hypotheses with the lowest peaks are left out, and no more are than must be.
+    exists only once the hypotheses with the lowest peaks are left out, and as few as possible are.
+
+    Args:
+        p: The true p-values.
+        budget: The draws to share out among them.
+        threshold: The p-value at or below which a hypothesis is rejected.
+        pseudo_count: Estimate p by (hits + 1) / (draws + 1) instead of hits / draws.
 
     >>> import deeptail as dt
     >>> draws = dt.optimal.kkt([0.04, 0.5], budget=1000, threshold=0.05).draws
@@ -59,7 +70,10 @@ def kkt(p: ArrayLike, budget: int, threshold: float, *, pseudo_count: bool = Fal
 
 
 def _without_pseudo_count(p: np.ndarray, budget: int, threshold: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """With a² = d²/s², the condition reads z²·exp(z²) = a⁴ / (8πλ²), which Wright's omega function solves."""
+    """Solve for the estimate hits / draws. Returns the rows that get draws, the logarithms of those, and ln λ.
+
+    With a² = d²/s², the condition reads z²·exp(z²) = a⁴ / (8πλ²), which Wright's omega function solves.
+    """
     kept = np.flatnonzero((p > 0) & (p < 1) & (np.abs(p - threshold) > TIE * threshold))
     if not len(kept):
         return kept, np.empty(0), math.nan
@@ -86,19 +100,19 @@ def _with_pseudo_count(p: np.ndarray, budget: int, threshold: float) -> tuple[np
         z2 = (k * d[rows] - e) ** 2 / (s2[rows] * k)
         return np.log(np.abs(k * d[rows] + e)) - 1.5 * log_k - np.log(s2[rows]) / 2 - z2 / 2 - _LOG_SCALE
 
-    def rising(log_k: np.ndarray) -> np.ndarray:
+    def is_rising(log_k: np.ndarray) -> np.ndarray:
         kd = np.exp(log_k) * d
         # Above the threshold, draws do harm until kd + e turns negative.
         return ((d < 0) & (kd + e >= 0)) | (kd / (kd + e) - 1.5 > (kd**2 - e**2) / (2 * s2 * np.exp(log_k)))
 
     with np.errstate(divide="ignore"):
-        peaks = _last(rising, np.full(len(p), _LOG_DRAWS[0]))
+        peaks = _bisect(is_rising, np.full(len(p), _LOG_DRAWS[0]))
         heights = log_gain(peaks, np.arange(len(p)))
     order = np.argsort(-heights, kind="stable")
     order = order[(peaks[order] <= math.log(budget)) & np.isfinite(heights[order])]
 
     def log_draws(log_multiplier: float, rows: np.ndarray) -> np.ndarray:
-        return _last(lambda log_k: log_gain(log_k, rows) >= log_multiplier, peaks[rows])
+        return _bisect(lambda log_k: log_gain(log_k, rows) >= log_multiplier, peaks[rows])
 
     def least_total(count: int) -> float:
         return float(special.logsumexp(log_draws(heights[order[count - 1]], order[:count])))
@@ -110,7 +124,7 @@ def _with_pseudo_count(p: np.ndarray, budget: int, threshold: float) -> tuple[np
     return kept, log_draws(log_multiplier, kept), log_multiplier
 
 
-def _last(holds: Callable[[np.ndarray], np.ndarray], low: np.ndarray) -> np.ndarray:
+def _bisect(holds: Callable[[np.ndarray], np.ndarray], low: np.ndarray) -> np.ndarray:
     """By bisection, the largest ln k from `low` on at which each condition still holds."""
     high = np.full(len(low), _LOG_DRAWS[1])
     for _ in range(_HALVINGS):

@@ -1,12 +1,13 @@
-"""A chart on a matplotlib axis."""
+"""Drawing a chart on a matplotlib axis, for `deeptail.plots`."""
 
 import math
 from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from deeptail.report.drawing import GRID, INK, MUTED, SHADE, Chart, placed
+from deeptail.report.drawing import GRID, INK, MUTED, SHADE, Chart, place_labels
 from deeptail_storage.errors import InputError
 
 # Names come from users' files, so neither mathtext nor TeX may read them.
@@ -25,8 +26,8 @@ def draw(chart: Chart, ax: Axes | None) -> Axes:
         ax = pyplot.subplots(figsize=(chart.size[0] / 96, chart.size[1] / 96 + 0.4), layout="constrained")[1]
     if not isinstance(ax, Axes):
         raise InputError(f"ax is of type {type(ax).__name__}; give one matplotlib axis, or None for a new figure")
-    _frame(chart, ax)
-    handles: list[tuple[Any, str]] = []
+    _set_up_axes(chart, ax)
+    handles: list[tuple[Artist, str]] = []
     for points in chart.points:
         (marks,) = ax.plot(
             points.x,
@@ -55,12 +56,12 @@ def draw(chart: Chart, ax: Axes | None) -> Axes:
     if (band := chart.band) is not None:
         area = ax.fill_between(band.x, band.low, band.high, color=band.colour, linewidth=0, label=band.legend)
         handles.append((area, band.legend))
-    _lettering(chart, ax, [(handle, text) for handle, text in handles if text])
+    _add_text(chart, ax, [(handle, text) for handle, text in handles if text])
     return ax
 
 
-def _frame(chart: Chart, ax: Axes) -> None:
-    sides: Any = (
+def _set_up_axes(chart: Chart, ax: Axes) -> None:
+    sides = (
         (chart.x, ax.xaxis, ax.set_xscale, ax.set_xlim, ax.axvspan),
         (chart.y, ax.yaxis, ax.set_yscale, ax.set_ylim, ax.axhspan),
     )
@@ -71,7 +72,10 @@ def _frame(chart: Chart, ax: Axes) -> None:
         side.set_minor_locator(NullLocator())
         side.set_label_text(axis.label, **_VERBATIM)
         set_limits(axis.low, axis.high)
-        side.grid(axis.grid, **({"color": GRID} if axis.grid else {}))
+        if axis.grid:
+            side.grid(True, color=GRID)
+        else:
+            side.grid(False)
         if axis.shaded:
             shade(axis.knee, axis.high, color=SHADE, linewidth=0, zorder=0)
     ax.set_axisbelow(True)
@@ -79,10 +83,10 @@ def _frame(chart: Chart, ax: Axes) -> None:
     ax.spines[["top", "right", "left"]].set_visible(False)
 
 
-def _lettering(chart: Chart, ax: Axes, entries: list[tuple[Any, str]]) -> None:
+def _add_text(chart: Chart, ax: Axes, entries: list[tuple[Artist, str]]) -> None:
     style: dict[str, Any] = {"textcoords": "offset points", "va": "center", "fontsize": _FONT, **_VERBATIM}
     width, height = (side * 72 / ax.figure.dpi for side in ax.bbox.size)
-    for label, dx, dy in placed(chart, width, height, _FONT):
+    for label, dx, dy in place_labels(chart, width, height, _FONT):
         ax.annotate(label.text, (label.x, label.y), (dx, dy), ha="center", color=INK, **style)
     for value, text in chart.margin:
         ax.annotate(text, (1, value), (6, 0), xycoords=ax.get_yaxis_transform(), color=MUTED, **style)

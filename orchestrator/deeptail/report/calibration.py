@@ -1,7 +1,8 @@
-"""Where p-values lie among themselves, in a way that is fair to discrete ones.
+"""Ranking p-values for the QQ plot and the inflation factor, with allowance for discrete ones.
 
 A discrete p counts its ties in full, and so is conservative. Spread evenly over the ties, from P(T > t) to P(T ≥ t),
-it is uniform under the null. Here each row is spread so, with no random number, and the p-values are ranked in the sum.
+it is uniform under the null. Each row is spread in this way, with no random number, and ranks are read from the sum of
+the rows' distributions.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 _LEAST_LOG10_P, _LEAST_SHARE = -8.0, 1e-3
 
 
-class Spread:
+class TieAdjustedRanks:
     def __init__(self, log10_p: np.ndarray, tied: np.ndarray) -> None:
         """`log10_p` ascends, and `tied` is the share of each p that is ties."""
         self._log10_p, self._p = log10_p, 10 ** np.minimum(log10_p, 0)

@@ -1,4 +1,4 @@
-"""The five pictures of a run's results."""
+"""The five charts of a run's results, as data that `svg` or `axes` draws."""
 
 import math
 import re
@@ -22,7 +22,7 @@ from deeptail.report.drawing import (
     significance_axis,
 )
 from deeptail.report.findings import Findings
-from deeptail.report.text import p_value, series, shortened
+from deeptail.report.text import join_words, p_value, shorten
 from deeptail_storage.errors import InputError
 
 _GREYS = ("#8494a9", "#b9c4d2")
@@ -31,7 +31,7 @@ _ESTIMATORS = ("#1d6fc4", "#c2340f", "#0f9d76", "#eda100", "#b5539c")
 _DASHES = ((6, 4), (2, 3), (8, 3, 2, 3), (12, 4))
 _WIDE, _HALF = (1080, 400), (520, 400)
 _SIGNIFICANCE = "−log₁₀ p"
-_HINTS = 200
+_TOOLTIPS = 200
 _UNPLACED = "?"
 
 
@@ -40,7 +40,7 @@ def manhattan(found: Findings, labels: int = 12) -> Chart:
         raise InputError("the results have no positions in a genome; use volcano or enrichment")
     x, alternate, axis = _along_genome(found)
     chart = Chart(axis, _significance(found), _WIDE)
-    _scatter(chart, found, np.where(found.leaders, x, np.nan), -found.log10_p, labels, alternate)
+    _scatter(chart, found, np.where(found.best_of_gene, x, np.nan), -found.log10_p, labels, alternate)
     chart.lines += _threshold_lines(found, axis)
     return chart
 
@@ -52,9 +52,9 @@ def volcano(found: Findings, labels: int = 12) -> Chart:
         x, label = found["effect"], "effect of the burden"
     elif "effect" in found:
         settings = found.attributes.get("scan_settings", {})
-        case, control = (shortened(settings.get(group, group), 30) for group in ("case", "control"))
+        case, control = (shorten(settings.get(group, group), 30) for group in ("case", "control"))
         x, label = found["effect"], f"mean of {case} minus mean of {control}"
-        label = f"slope on {shortened(settings['trait'], 30)}" if "trait" in settings else label
+        label = f"slope on {shorten(settings['trait'], 30)}" if "trait" in settings else label
     else:
         x, label = found["nes"], "normalised enrichment score"
     reach = np.abs(x[np.isfinite(x) & found.estimated]).max(initial=0)
@@ -67,7 +67,7 @@ def volcano(found: Findings, labels: int = 12) -> Chart:
 def enrichment(found: Findings, top: int = 20) -> Chart:
     rows = found.best(found.trusted, top)
     heights = -np.arange(len(rows), dtype=float)
-    names = [shortened(name, 56) for name in found.names(rows)]
+    names = [shorten(name, 56) for name in found.names(rows)]
     listing = Axis("", min(-len(rows), -1) + 0.3, 0.7, list(zip(heights, names, strict=True)), grid=False)
     scored = "nes" in found and np.isfinite(found["nes"][rows]).all()
     if scored:
@@ -93,7 +93,7 @@ def qq(found: Findings) -> Chart:
     rows = found.best(found.trusted, found.count)
     count = max(len(rows), 1)
     x = np.full(found.count, np.nan)
-    x[rows] = -np.log10(found.spread.expected())
+    x[rows] = -np.log10(found.ranks_with_ties.expected())
     # The i-th smallest of m uniform values is Beta(i, m + 1 − i). The rows of a gene are far from independent, so m
     # counts genes.
     shares, genes = (
@@ -124,11 +124,11 @@ def draws(found: Findings) -> Chart:
     for name in sorted(names, key=lambda name: (name != "mc", name)):
         if (chosen := found.estimated & (codes == names.index(name))).any():
             colour = _GREYS[0] if name == "mc" else next(colours)
-            chart.points.append(Points(x[chosen], y[chosen], colour, shortened(name, 30)))
+            chart.points.append(Points(x[chosen], y[chosen], colour, shorten(name, 30)))
     if (unsettled := found.estimated & found.unsettled.any(axis=1)).any():
         chart.points.append(Points(x[unsettled], y[unsettled], _UNSETTLED, "unsettled", "ring", 9))
     chart.lines += _threshold_lines(found, chart.y, upright=True)
-    chart.hints = _hints(found, found.estimated, x, y)
+    chart.tooltips = _tooltips(found, found.estimated, x, y)
     chart.note = "" if found.estimated.any() else "no p-value to show"
     return chart
 
@@ -146,7 +146,7 @@ def _threshold_lines(found: Findings, across: Axis, *, upright: bool = False) ->
     for (text, names), dashes in zip(shared.items(), cycle(_DASHES)):
         span, level = np.array([across.low, across.high]), np.full(2, -found.thresholds[names[0]])
         x, y = (level, span) if upright else (span, level)
-        yield Line(x, y, INK, f"{series(names)}: p ≤ {text}", dashes)
+        yield Line(x, y, INK, f"{join_words(names)}: p ≤ {text}", dashes)
 
 
 def _scatter(
@@ -165,7 +165,7 @@ def _scatter(
     by_some = trusted & by_any & ~by_all
     who = found.rejected[by_some]
     agreed = len(who) and (who == who[0]).all()
-    some = f"{series(np.array(found.procedures)[who[0]].tolist())} only" if agreed else "some procedures"
+    some = f"{join_words(np.array(found.procedures)[who[0]].tolist())} only" if agreed else "some procedures"
     alternate = np.zeros(found.count, bool) if alternate is None else alternate
     small = size or (3.5 if shown.sum() > 5000 else 5)
     large = size or (max(small, 4.5) if (shown & by_any).sum() > 500 else 6.5)
@@ -173,7 +173,7 @@ def _scatter(
         (trusted & ~by_any & ~alternate, _GREYS[0], "", small),
         (trusted & ~by_any & alternate, _GREYS[1], "", small),
         (by_some, _BY_SOME, f"rejected by {some}", large),
-        (trusted & by_all, _BY_ALL, f"rejected by {series(found.procedures)}", large),
+        (trusted & by_all, _BY_ALL, f"rejected by {join_words(found.procedures)}", large),
     ]
     for chosen, colour, legend, diameter in classes:
         if chosen.any():
@@ -189,21 +189,21 @@ def _scatter(
     rows = found.best(trusted & by_any, found.count if found.has_several_rows else labels)
     rows = rows[np.sort(np.unique(found.units[rows], return_index=True)[1])[:labels]]
     named = zip(rows, found.unit_names(rows), strict=True)
-    chart.labels = [Label(x[row], y[row], shortened(name, 24)) for row, name in named]
-    chart.hints = _hints(found, shown, x, y)
+    chart.labels = [Label(x[row], y[row], shorten(name, 24)) for row, name in named]
+    chart.tooltips = _tooltips(found, shown, x, y)
     chart.note = chart.note if shown.any() else "no p-value to show"
 
 
-def _hints(found: Findings, shown: np.ndarray, x: np.ndarray, y: np.ndarray) -> list[Label]:
-    rows = found.best(shown, _HINTS)
+def _tooltips(found: Findings, shown: np.ndarray, x: np.ndarray, y: np.ndarray) -> list[Label]:
+    rows = found.best(shown, _TOOLTIPS)
     return [
-        Label(x[row], y[row], f"{shortened(name, 80)}: {found.statement(row)}")
+        Label(x[row], y[row], f"{shorten(name, 80)}: {found.statement(row)}")
         for row, name in zip(rows, found.names(rows), strict=True)
     ]
 
 
 def _along_genome(found: Findings) -> tuple[np.ndarray, np.ndarray, Axis]:
-    """Each hypothesis's place with the chromosomes end to end, whether its chromosome is an even one, and the axis."""
+    """Lay the chromosomes end to end. Returns each row's x, whether its chromosome is an even one, and the axis."""
     rows = np.flatnonzero(found.estimated)
     codes, labels = found.kinds("chromosome")
     labels = [_UNPLACED if label in ("", "0") else label for label in labels]
@@ -214,7 +214,7 @@ def _along_genome(found: Findings) -> tuple[np.ndarray, np.ndarray, Axis]:
     x, even = np.full(found.count, np.nan), np.zeros(found.count, bool)
     if len(names) == 1 and names != [_UNPLACED]:
         x[rows] = middle / 1e6
-        label = f"position on chromosome {shortened(names[0], 30)} (Mb)"
+        label = f"position on chromosome {shorten(names[0], 30)} (Mb)"
         return x, even, linear_axis(label, x[rows].min(), x[rows].max())
 
     first, last = np.full(len(names), np.inf), np.full(len(names), -np.inf)
@@ -233,7 +233,7 @@ def _along_genome(found: Findings) -> tuple[np.ndarray, np.ndarray, Axis]:
     x[rows], even[rows] = middle + (starts - first)[block], block % 2 == 1
     ticks, free = [], -math.inf
     for name, centre in zip(names, starts + lengths / 2, strict=True):
-        text = shortened(name, 12)
+        text = shorten(name, 12)
         half = end * (0.002 + 0.0045 * len(text))
         if centre - half >= free:
             ticks.append((centre, text))
@@ -242,6 +242,6 @@ def _along_genome(found: Findings) -> tuple[np.ndarray, np.ndarray, Axis]:
 
 
 def _genome_order(name: str) -> tuple[float, list[str]]:
-    """Numbers, then X, Y and MT, then other contigs, and last what has no place."""
+    """The sort key of a chromosome: numbers, then X, Y and MT, then other contigs, and last the unplaced rows."""
     rank = int(name) if name.isdecimal() else {"X": 1e6, "Y": 2e6, "MT": 3e6, _UNPLACED: math.inf}.get(name, 4e6)
     return rank, [part.zfill(12) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]

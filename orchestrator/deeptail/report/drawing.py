@@ -17,7 +17,7 @@ Marker = Literal["dot", "triangle", "cross", "ring"]
 
 @dataclass
 class Axis:
-    """Linear up to `knee`, and beyond it logarithmic, with `gain` units for each factor of e."""
+    """An axis of a chart. It is linear up to `knee`, and logarithmic beyond, with `gain` units for each factor of e."""
 
     label: str
     low: float
@@ -84,7 +84,7 @@ class Chart:
     lines: list[Line] = field(default_factory=list)
     band: Band | None = None
     labels: list[Label] = field(default_factory=list)  # beside their points, the most important first
-    hints: list[Label] = field(default_factory=list)  # shown under the pointer
+    tooltips: list[Label] = field(default_factory=list)  # shown under the pointer
     margin: Sequence[tuple[float, str]] = ()  # text at the right edge, by height
     note: str = ""  # in the upper left corner
 
@@ -98,9 +98,9 @@ def linear_axis(label: str, low: float, high: float) -> Axis:
 
 
 def significance_axis(label: str, top: float, threshold: float = 0, *, across: bool = False) -> Axis:
-    """For −log10 p up to `top`. A few tiny p-values must not flatten the region where decisions are made.
+    """An axis for −log10 p up to `top`. It turns logarithmic if tiny p-values would flatten the region of `threshold`.
 
-    Ticks need more room on an axis that runs `across`.
+    `across` says that it is horizontal, where ticks need more room.
     """
     top = max(top, threshold, 1)
     knee = max(10, 5 * math.ceil(1.2 * threshold / 5))
@@ -120,7 +120,7 @@ def significance_axis(label: str, top: float, threshold: float = 0, *, across: b
 
 
 def count_axis(label: str, least: float, most: float) -> Axis:
-    """Logarithmic, with room for 0."""
+    """A logarithmic axis for counts, with a place for 0."""
     first, last = math.floor(math.log10(max(least, 1))), math.ceil(math.log10(most or 500) + 0.05)
     powers = range(first, last + 1, 1 + (last - first) // 10)
     ticks = [(10.0**power, f"{10**power:,}" if power < 4 else "10" + str(power).translate(_RAISED)) for power in powers]
@@ -128,22 +128,25 @@ def count_axis(label: str, least: float, most: float) -> Axis:
     return Axis(label, low, 10.0**last, [(0.0, "0"), *ticks] if least < 1 else ticks, knee=1, gain=0.5)
 
 
-def placed(chart: Chart, width: float, height: float, font: float) -> Iterator[tuple[Label, float, float]]:
-    """The labels that find a free place in so large a plot, each with the offset of its centre, rightwards and up."""
+def place_labels(chart: Chart, width: float, height: float, font: float) -> Iterator[tuple[Label, float, float]]:
+    """Find free places for a chart's labels in a plot of this size, and leave out those that have none.
+
+    Yields each label with the offset of its centre from its point, rightwards and up.
+    """
 
     def positions(labels: list[Label]) -> list[tuple[float, float]]:
         xs, ys = chart.x.fraction([each.x for each in labels]), chart.y.fraction([each.y for each in labels])
         return list(zip((xs * width).tolist(), (ys * height).tolist(), strict=True))
 
     # Boxes as their centre and half their sides.
-    crowd = [(x, y, 0.2 * font, 0.2 * font) for x, y in positions(chart.hints)]
+    points = [(x, y, 0.2 * font, 0.2 * font) for x, y in positions(chart.tooltips)]
     taken = [(0.0, height, text_width(chart.note, font) * 1.5, 2.5 * font * bool(chart.note))]
     for rank, (label, (x, y)) in enumerate(zip(chart.labels, positions(chart.labels), strict=True)):
         w, h = text_width(label.text, font) / 2, 0.64 * font
         beside, above = w + 0.55 * font, h + 0.36 * font
         offsets = ((0, above), (beside, 0), (-beside, 0), (w, above), (-w, above), (0, -above))
-        # Only the first few are worth covering another point for.
-        for boxes, (dx, dy) in product([taken + crowd, taken][: 2 if rank < 3 else 1], offsets):
+        # Only the first three labels may cover another point.
+        for boxes, (dx, dy) in product([taken + points, taken][: 2 if rank < 3 else 1], offsets):
             inside = w <= x + dx <= width - w and h <= y + dy <= height - h
             if inside and all(abs(x + dx - a) >= w + c or abs(y + dy - b) >= h + d for a, b, c, d in boxes):
                 taken.append((x + dx, y + dy, w, h))
@@ -152,7 +155,7 @@ def placed(chart: Chart, width: float, height: float, font: float) -> Iterator[t
 
 
 def text_width(text: str, font: float) -> float:
-    """A generous guess, since the reader's fonts are unknown."""
+    """Estimate the width of a text, generously, since the reader's fonts are unknown."""
     return font * sum(1.0 if char > "\u2e7f" else 0.72 if char.isupper() else 0.61 for char in text)
 
 

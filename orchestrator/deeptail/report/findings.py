@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special
 
 from deeptail.engine.procedures import PROCEDURES
-from deeptail.report.calibration import Spread
+from deeptail.report.calibration import TieAdjustedRanks
 from deeptail.report.text import p_value
 from deeptail_storage.errors import InputError
 from deeptail_storage.runs.attributes import typed_attributes
@@ -54,12 +54,12 @@ class Findings:
         return values.reshape(self.count, len(self.procedures))
 
     def kinds(self, name: str) -> tuple[np.ndarray, list[str]]:
-        """For a variable of text, its distinct values and each row's position among them."""
+        """Factorise a text variable: the code of each row, and the distinct values that the codes index."""
         codes, values = pd.factorize(self[name].astype(object), use_na_sentinel=False)
         return codes, [str(value) for value in values]
 
     def names(self, rows: np.ndarray) -> list[str]:
-        """With the symbol, where there is one, in place of the gene's ID."""
+        """The names of these rows for display, with the gene's symbol in place of its ID where there is one."""
         names = self["hypothesis"][rows]
         units = self["unit"][rows] if "unit" in self else names
         parts = zip(self.unit_names(rows), names, units, strict=True)
@@ -83,7 +83,7 @@ class Findings:
         return int(np.count_nonzero(np.bincount(self.units[rows])))
 
     def independent_among(self, rows: np.ndarray) -> int:
-        """The rows of a gene and a trait count as one."""
+        """Count the independent tests among `rows`, taking all rows of one gene and trait as one."""
         return len(pd.unique((self.units * (self._traits[0].max(initial=0) + 1) + self._traits[0])[rows]))
 
     @cached_property
@@ -92,13 +92,13 @@ class Findings:
 
     @cached_property
     def by_trait(self) -> dict[str, "Findings"]:
-        """Empty unless there are several."""
+        """The findings of each trait, by its name. It is empty unless there are several traits."""
         codes, names = self._traits
         parts = (Findings(self._results.isel(hypothesis=codes == code)) for code in range(len(names)))
         return dict(zip(names, parts, strict=True)) if len(names) > 1 else {}
 
     @cached_property
-    def leaders(self) -> np.ndarray:
+    def best_of_gene(self) -> np.ndarray:
         """Marks each gene's best row: a discovery before any other, and a p that is trusted before one that is not."""
         if not self.has_several_rows:
             return np.ones(self.count, bool)
@@ -108,7 +108,7 @@ class Findings:
         return marked
 
     def best(self, among: np.ndarray, most: int) -> np.ndarray:
-        """The rows of a mask that have the smallest p-values."""
+        """The indices of up to `most` rows of the mask `among`, from the smallest p-value up."""
         return self.order[among[self.order]][:most]
 
     @cached_property
@@ -135,17 +135,19 @@ class Findings:
         }
 
     @cached_property
-    def spread(self) -> Spread:
-        """Of the trusted rows, from the smallest p up."""
+    def ranks_with_ties(self) -> TieAdjustedRanks:
+        """The ranks of the trusted p-values, from the smallest up, with allowance for discrete ones."""
         rows = self.best(self.trusted, self.count)
-        return Spread(self.log10_p[rows], np.nan_to_num(self["tied"][rows]) if "tied" in self else np.zeros(len(rows)))
+        return TieAdjustedRanks(
+            self.log10_p[rows], np.nan_to_num(self["tied"][rows]) if "tied" in self else np.zeros(len(rows))
+        )
 
     @cached_property
     def inflation(self) -> float:
         """λ: the chi-squared value (one degree of freedom) of the median p, over that of p = ½."""
         if not self.trusted.any():
             return math.nan
-        return _inflation(min(self.spread.log10_median(), 0) * _LN10)
+        return _inflation(min(self.ranks_with_ties.log10_median(), 0) * _LN10)
 
     @property
     def inflation_by_chance(self) -> tuple[float, float]:
@@ -155,7 +157,7 @@ class Findings:
         return low, high
 
     def statement(self, row: int) -> str:
-        """What is known of one p-value."""
+        """One row's p-value as text: "p = …", or "p < …" if only an upper limit is known."""
         if self.status["bound"][row]:
             return f"p < {p_value(self['log10_p_high'][row])}"
         return f"p = {p_value(self.log10_p[row])}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from deeptail.engine.user_code.labels import is_own
 from deeptail.report.findings import Findings
-from deeptail.report.text import series, shortened
+from deeptail.report.text import join_words, shorten
 from deeptail.scans.catalogue import TESTS, Test, chosen_tests
 from deeptail_storage.messages import counted
 
@@ -104,7 +104,7 @@ ESTIMATORS = {
 
 
 def describe(found: Findings) -> tuple[str, list[str]]:
-    """The paragraph, with numbers in brackets, and the works in the order of those numbers."""
+    """Write the methods paragraph, with citations as numbers in brackets, and list the cited works in that order."""
     cited: dict[str, int] = {}
 
     def number(match: re.Match[str]) -> str:
@@ -139,19 +139,19 @@ def _test(found: Findings) -> Iterator[str]:
     elif scan == "compare":
         null = row.null or "the permutation null, given the ties"
         if settings["case"] is None:
-            what = f"tested for association with {_own(settings['trait'])}"
+            what = f"tested for association with {_user_name(settings['trait'])}"
         else:
-            what = "compared between " + " and ".join(_own(settings[group]) for group in ("case", "control"))
+            what = "compared between " + " and ".join(_user_name(settings[group]) for group in ("case", "control"))
         yield f"Each row was {what} by {test} ({sides}), under {null}."
         for kind in filter(settings.get, ("strata", "pairs")):
-            yield f"Samples were permuted only within the {kind} of {_own(settings[kind])}."
+            yield f"Samples were permuted only within the {kind} of {_user_name(settings[kind])}."
     elif scan == "gsea":
         yield f"{sizes} were tested by {test} ({sides})."
         yield "The null was that of random sets of equal size [fgsea], which ignores correlation between genes."
     if scan in ("genes", "regions"):
         if row.null:
             yield f"P-values were those under {row.null}."
-        yield from _part(scan, settings, found.attributes["sources"])
+        yield from _variant_selection(scan, settings, found.attributes["sources"])
         if settings.get("maf"):
             yield f"Variants needed a minor allele frequency of at least {settings['maf']:g}."
         if (largest := np.max(settings.get("max_maf", 0.5))) < 0.5:
@@ -160,20 +160,21 @@ def _test(found: Findings) -> Iterator[str]:
             yield f"Variants needed a minor allele count of at least {settings['mac']:g}."
 
 
-def _part(scan: str, settings: Mapping[str, Any], sources: Mapping[str, Any]) -> Iterator[str]:
+def _variant_selection(scan: str, settings: Mapping[str, Any], sources: Mapping[str, Any]) -> Iterator[str]:
     if isinstance(window := settings.get("window"), list):
         yield f"Each gene was widened by {window[0]:g} kb upstream and {window[1]:g} kb downstream."
     elif window:
         yield f"Each gene was widened by {window:g} kb on both sides."
     if chromosomes := settings.get("chr"):
-        yield f"The scan covered chromosome{'s' * (len(chromosomes) > 1)} {series(list(map(_own, chromosomes)))}."
+        listed = join_words(list(map(_user_name, chromosomes)))
+        yield f"The scan covered chromosome{'s' * (len(chromosomes) > 1)} {listed}."
     if regions := settings.get("exclude_region"):
-        yield f"Variants in {series(list(map(_own, regions)))} were left out."
+        yield f"Variants in {join_words(list(map(_user_name, regions)))} were left out."
     if sources.keys() & {"extract", "exclude"}:
         yield "Variants were filtered by a list of IDs."
     if given := settings.get("condition"):
         how = "as covariates" if scan == "regions" else f"through the panel's LD {_COJO}"
-        yield f"The tests were conditioned on {series(list(map(_own, given)))}, {how}."
+        yield f"The tests were conditioned on {join_words(list(map(_user_name, given)))}, {how}."
     if settings.get("pred"):
         yield f"Leave-one-chromosome-out predictions of the trait {_REGENIE} were an offset in its model."
 
@@ -181,9 +182,9 @@ def _part(scan: str, settings: Mapping[str, Any], sources: Mapping[str, Any]) ->
 def _tests(rows: list[Test], settings: Mapping[str, Any], *, from_file: bool) -> str:
     weights = "weights from a file" if from_file else f"{settings.get('weights')} weights"
     weights = weights.replace("beta", "Beta(1, 25)")
-    powers = series([str(power).replace("inf", "∞") for power in settings.get("powers") or ()])
+    powers = join_words([str(power).replace("inf", "∞") for power in settings.get("powers") or ()])
     weighted = [row.phrase for row in rows if "weights" in row.options]
-    phrases = [f"{series(weighted)}{', each' * (len(weighted) > 1)} with {weights}"] * bool(weighted)
+    phrases = [f"{join_words(weighted)}{', each' * (len(weighted) > 1)} with {weights}"] * bool(weighted)
     phrases += [row.phrase + f" with powers {powers}" * bool(powers) for row in rows if "weights" not in row.options]
     return ", and by ".join(phrases)
 
@@ -191,12 +192,12 @@ def _tests(rows: list[Test], settings: Mapping[str, Any], *, from_file: bool) ->
 def _rows_of_genes(found: Findings, settings: Mapping[str, Any]) -> Iterator[str]:
     masks = sorted(set(found.kinds("mask")[1]) - {""}) if "mask" in found else []
     if masks:
-        named = f" ({series([_own(mask) for mask in masks])})" * (len(masks) <= 12)
+        named = f" ({join_words([_user_name(mask) for mask in masks])})" * (len(masks) <= 12)
         yield f"Variants were chosen by their annotations, in {counted(len(masks), 'mask')}{named}."
     elif "masks" in found.attributes["sources"]:
         yield "Variants were chosen by their annotations."
     if len(limits := np.atleast_1d(settings.get("max_maf", 0.5))) > 1:
-        yield f"The minor allele frequency was cut off at each of {series([f'{limit:g}' for limit in limits])}."
+        yield f"The minor allele frequency was cut off at each of {join_words([f'{limit:g}' for limit in limits])}."
     if found.has_several_rows:
         genes = counted(found.units_among(~found.status["skipped"]), "group")
         yield f"Each combination was a test of its own, and one correction covered those of all {genes}."
@@ -209,7 +210,7 @@ def _nulls(found: Findings, settings: Mapping[str, Any]) -> Iterator[str]:
     if "null" not in found:
         return
     normal, permuted = (int((found.estimated & (found["null"] == name)).sum()) for name in ("normal", "permutation"))
-    within = f" within the strata of {_own(settings['strata'])}" if settings.get("strata") else ""
+    within = f" within the strata of {_user_name(settings['strata'])}" if settings.get("strata") else ""
     shuffle = f"the trait was permuted{within}"
     if any(map(settings.get, ("covariates", "condition", "pred"))):
         drawn = f"cases were drawn with the chances of the logistic model, given their number{within}"
@@ -231,17 +232,17 @@ def _trait(settings: Mapping[str, Any], several: Sequence[str] = ()) -> str:
         settings["trait_type"].replace("mixed", "binary or quantitative"),
         *["rank-normalised"] * bool(settings.get("rint")),
     ]
-    if covariates := [_own(name) for name in settings["covariates"]]:
+    if covariates := [_user_name(name) for name in settings["covariates"]]:
         details.append(
-            f"adjusted for {series(covariates) if len(covariates) <= 12 else f'{len(covariates)} covariates'}"
+            f"adjusted for {join_words(covariates) if len(covariates) <= 12 else f'{len(covariates)} covariates'}"
         )
-    names = series([_own(name) for name in several or [settings["trait"]]])
+    names = join_words([_user_name(name) for name in several or [settings["trait"]]])
     return f"{names if len(several) <= 12 else f'{len(several)} traits'} ({', '.join(details)})"
 
 
-def _own(name: object) -> str:
-    """A user's name for something, which must not pass for a citation."""
-    return shortened(name, 60).replace("[", "(").replace("]", ")")
+def _user_name(name: object) -> str:
+    """Shorten a name that the user gave, and replace its square brackets so that it is not read as a citation."""
+    return shorten(name, 60).replace("[", "(").replace("]", ")")
 
 
 def _simulation(found: Findings) -> Iterator[str]:
@@ -249,12 +250,12 @@ def _simulation(found: Findings) -> Iterator[str]:
     codes, names = found.estimators
     counts = np.bincount(codes[found.estimated], minlength=len(names))
     used = [
-        f"{counts[code]:,} by {ESTIMATORS.get(names[code].partition(':')[0], _own(names[code]))}"
+        f"{counts[code]:,} by {ESTIMATORS.get(names[code].partition(':')[0], _user_name(names[code]))}"
         for code in np.argsort(-counts, kind="stable")
         if counts[code]
     ]
     tool = f"deeptail {attributes['versions']['deeptail']} (seed {attributes['seed']})"
-    yield f"P-values were computed with {tool}{': ' if used else ''}{series(used)}."
+    yield f"P-values were computed with {tool}{': ' if used else ''}{join_words(used)}."
     if attributes["scan"] == "gsea" and any(counts[code] for code, name in enumerate(names) if name == "splitting"):
         yield "Where a pilot found it sound, splitting reached its last level in one step of importance sampling."
     allocator = attributes["allocator"].partition(":")[0]
@@ -263,9 +264,9 @@ def _simulation(found: Findings) -> Iterator[str]:
     if allocator == "thompson":
         yield "Draws were allocated by Thompson sampling, extending QuickMMCTest [quickmmctest] [optimal]."
     elif allocator in _WORKS and not is_own(attributes["allocator"]):
-        yield f"Draws were allocated by the rule {_own(attributes['allocator'])} [{allocator}]."
+        yield f"Draws were allocated by the rule {_user_name(attributes['allocator'])} [{allocator}]."
     else:
-        yield f"Draws were allocated by the rule {_own(attributes['allocator'])}."
+        yield f"Draws were allocated by the rule {_user_name(attributes['allocator'])}."
 
 
 def _correction(found: Findings) -> Iterator[str]:
@@ -279,6 +280,6 @@ def _correction(found: Findings) -> Iterator[str]:
         yield "Only rows that were named beforehand were tested."
     if runs := settings.get("merged"):
         yield f"The scan was run in {runs:,} parts, whose draws were then joined."
-    yield f"Multiplicity ({tests}) was corrected at level {attributes['alpha']:g} by {series(used)}."
+    yield f"Multiplicity ({tests}) was corrected at level {attributes['alpha']:g} by {join_words(used)}."
     if count := attributes.get("maxt_permutations"):
         yield f"For max-T all rows shared {count:,} permutations, and each statistic was standardised under them."

@@ -1,4 +1,4 @@
-"""Putting ``report.html`` together."""
+"""Assembling ``report.html`` from its tables, figures and text."""
 
 import base64
 import hashlib
@@ -24,7 +24,7 @@ from deeptail.report.findings import Findings
 from deeptail.report.genes import build_gene_table
 from deeptail.report.loci import loci
 from deeptail.report.table import build_table
-from deeptail.report.text import chance, p_value, shortened
+from deeptail.report.text import chance, p_value, shorten
 from deeptail.report.traits import build_trait_table
 from deeptail_storage.messages import Caution, counted, rounded
 from deeptail_storage.runs.durable import staged
@@ -113,7 +113,7 @@ def _render(found: Findings, variants: pd.DataFrame | None) -> str:
 
 
 def _subject(attributes: dict[str, Any]) -> str:
-    """What tells this report from others of the same kind of scan."""
+    """The subject in the report's heading: the groups compared, the trait or the input file."""
     settings, sources = attributes["scan_settings"], attributes["sources"]
     if "case" in settings:
         return f"{settings['case']} against {settings['control']}"
@@ -121,7 +121,8 @@ def _subject(attributes: dict[str, Any]) -> str:
     return settings.get("trait") or next((os.path.basename(path) for path in paths if path), "")
 
 
-def _answers(found: Findings) -> Iterator[dict[str, Any]]:
+def _answers(found: Findings) -> Iterator[dict[str, object]]:
+    """Summarise each procedure: its discoveries, its threshold and its unsettled decisions."""
     chances = found.by_procedure("rejection_probability")
     for index, name in enumerate(found.procedures):
         rejected, unsettled = found.rejected[:, index], found.unsettled[:, index]
@@ -143,8 +144,8 @@ def _answers(found: Findings) -> Iterator[dict[str, Any]]:
         }
 
 
-def _statuses(found: Findings) -> Iterator[dict[str, Any]]:
-    """The rows that are not plainly fine, with the commonest notes and a row that has each."""
+def _statuses(found: Findings) -> Iterator[dict[str, object]]:
+    """Count by status the rows that are not ok or have a note, and give the commonest notes with an example each."""
     noted = found["note"] != ""
     for word, meaning in _STATUSES.items():
         chosen = found.status[word] & noted if word == "ok" else found.status[word]
@@ -159,7 +160,7 @@ def _statuses(found: Findings) -> Iterator[dict[str, Any]]:
 
 def _figures(found: Findings, variants: pd.DataFrame | None) -> Iterator[_Figure]:
     def figure(name: str, title: str, chart: Chart, caption: str = "") -> _Figure:
-        return _Figure(name, title, caption, chart.size[0] > 600, svg.picture(chart, title), svg.legend(chart))
+        return _Figure(name, title, caption, chart.size[0] > 600, svg.render(chart, title), svg.legend(chart))
 
     if "chromosome" in found:
         yield figure("manhattan", "Manhattan plot", charts.manhattan(found), _BEST_ROWS * found.has_several_rows)
@@ -174,7 +175,7 @@ def _figures(found: Findings, variants: pd.DataFrame | None) -> Iterator[_Figure
         f"{high:.2f}. Many true effects raise it, and so does a null model that does not fit."
     )
     caption += _ALL_ROWS * found.has_several_rows
-    if coarse := int(found.spread.coarse.sum()):
+    if coarse := int(found.ranks_with_ties.coarse.sum()):
         caption += (
             f" {coarse:,} of the {found.trusted.sum():,} p-values are discrete. For λ and the expected values each is "
             "spread over its ties, so that null rows follow the line. Rows with few carriers then draw λ towards 1 "
@@ -184,7 +185,7 @@ def _figures(found: Findings, variants: pd.DataFrame | None) -> Iterator[_Figure
     caption = "The draws that each hypothesis got, coloured by its last estimator. An exact p-value needs none."
     yield figure("draws", "Draws spent", charts.draws(found), caption)
     for number, (row, chart) in enumerate(loci(found, variants), 1):
-        name = shortened(found.names(np.array([row]))[0], 60)
+        name = shorten(found.names(np.array([row]))[0], 60)
         caption = f"The row has {found.statement(row)}. These are its variants' own p-values, from variants.tsv."
         yield figure(f"locus-{number}", f"Locus of {name}", chart, caption)
 
@@ -205,6 +206,6 @@ def _template() -> jinja2.Template:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     # Any text from a user's files passes through `text`, which makes invisible characters visible.
-    environment.filters["text"] = lambda value, most=_LONGEST_LINE: shortened(value, most)
+    environment.filters["text"] = lambda value, most=_LONGEST_LINE: shorten(value, most)
     environment.filters |= {"counted": counted, "rounded": rounded, "grouped": "{:,}".format}
     return environment.from_string(_asset("report.html.j2"))

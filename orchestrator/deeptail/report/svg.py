@@ -1,4 +1,11 @@
-"""A chart as SVG. It takes milliseconds and needs no fonts, so every run can afford it, wherever it runs."""
+"""Drawing a chart as SVG, for the report.
+
+`deeptail.plots` draws the same charts with matplotlib, but the report does not, for three reasons. Every run writes a
+report, and importing matplotlib and drawing with it takes several times as long as all the rest of the report, which a
+small scan notices. Its SVG has no tooltips, so the names under the pointer would have to be spliced into its output.
+And it must either rasterise a genome's points or write a file several times as large, whereas this module drops the
+points that others cover.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,22 +13,22 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from markupsafe import Markup
 
-from deeptail.report.drawing import GRID, INK, MUTED, SHADE, Band, Chart, Line, Points, placed, text_width
+from deeptail.report.drawing import GRID, INK, MUTED, SHADE, Band, Chart, Line, Points, place_labels, text_width
 
 _FONT = 12
 # The most marks of one colour and shape. More would only lie on top of each other.
 _MOST_DOTS, _MOST_SHAPES = 12_000, 2_000
 
 
-def picture(chart: Chart, title: str) -> Markup:
+def render(chart: Chart, title: str) -> Markup:
     canvas = _Canvas(chart)
-    parts = [*canvas.backdrop(), *canvas.marks(), *canvas.lettering()]
+    parts = [*canvas.background(), *canvas.marks(), *canvas.text()]
     box = f"0 0 {chart.size[0]} {chart.size[1]}"
     return _element("svg", Markup("").join(parts), viewBox=box, role="img", aria_label=title, font_size=_FONT)
 
 
 def legend(chart: Chart) -> list[tuple[Markup, str]]:
-    """A swatch and its meaning for each thing that has one."""
+    """The entries of a chart's legend: a small SVG sample and its text for each."""
     entries = [(_points(each, np.array([11]), np.array([7])), each.legend) for each in chart.points[::-1]]
     entries += [(_line(each, "M0 7H22"), each.legend) for each in chart.lines if each.legend]
     if chart.band is not None:
@@ -43,7 +50,7 @@ class _Canvas:
     def y(self, values: np.ndarray | Sequence[float]) -> np.ndarray:
         return self.bottom - self.chart.y.fraction(values) * (self.bottom - self.top)
 
-    def backdrop(self) -> Iterator[Markup]:
+    def background(self) -> Iterator[Markup]:
         x, y = self.chart.x, self.chart.y
         if x.shaded:
             edge = self.x([x.knee])[0]
@@ -60,14 +67,14 @@ class _Canvas:
     def marks(self) -> Iterator[Markup]:
         if self.chart.band is not None:
             yield self._band(self.chart.band)
-        # Dashed lines are thresholds, which no crowd of points may hide.
-        yield from (_line(line, self._through(line.x, line.y)) for line in self.chart.lines if not line.dashes)
+        # Dashed lines are thresholds, so they are drawn over the points.
+        yield from (_line(line, self._path(line.x, line.y)) for line in self.chart.lines if not line.dashes)
         for points in self.chart.points:
             most = _MOST_DOTS if points.marker == "dot" else _MOST_SHAPES
-            yield _points(points, *_thinned(self.x(points.x), self.y(points.y), most))
-        yield from (_line(line, self._through(line.x, line.y)) for line in self.chart.lines if line.dashes)
+            yield _points(points, *_thin(self.x(points.x), self.y(points.y), most))
+        yield from (_line(line, self._path(line.x, line.y)) for line in self.chart.lines if line.dashes)
 
-    def lettering(self) -> Iterator[Markup]:
+    def text(self) -> Iterator[Markup]:
         chart = self.chart
         for value, text in chart.x.ticks:
             yield _text(text, self.x([value])[0], self.bottom + 13, "middle")
@@ -78,23 +85,23 @@ class _Canvas:
         yield _text(chart.x.label, (self.left + self.right) / 2, self.bottom + 34, "middle", fill=INK)
         yield _text(chart.y.label, -(self.top + self.bottom) / 2, 10, "middle", fill=INK, transform="rotate(-90)")
         yield _text(chart.note, self.left + 12, self.top + 16, "start", fill=INK, font_size=15)
-        for label, dx, dy in placed(chart, self.right - self.left, self.bottom - self.top, _FONT - 1):
+        for label, dx, dy in place_labels(chart, self.right - self.left, self.bottom - self.top, _FONT - 1):
             x, y = self.x([label.x])[0] + dx, self.y([label.y])[0] - dy
             yield _text(label.text, x, y, "middle", fill=INK, font_size=_FONT - 1, class_="label")
-        hints = chart.hints[::-1]  # the smallest p ends up on top
-        for hint, x, y in zip(hints, self.x([h.x for h in hints]), self.y([h.y for h in hints]), strict=True):
+        tooltips = chart.tooltips[::-1]  # the smallest p ends up on top
+        for hint, x, y in zip(tooltips, self.x([h.x for h in tooltips]), self.y([h.y for h in tooltips]), strict=True):
             yield Markup('<circle cx="{:.1f}" cy="{:.1f}" r="6"><title>{}</title></circle>').format(x, y, hint.text)
 
-    def _through(self, x: np.ndarray, y: np.ndarray) -> str:
+    def _path(self, x: np.ndarray, y: np.ndarray) -> str:
         return "M" + "L".join(f"{a:.1f} {b:.1f}" for a, b in zip(self.x(x), self.y(y), strict=True))
 
     def _band(self, band: Band) -> Markup:
-        outline = self._through(np.append(band.x, band.x[::-1]), np.append(band.low, band.high[::-1]))
+        outline = self._path(np.append(band.x, band.x[::-1]), np.append(band.low, band.high[::-1]))
         return _element("path", d=outline + "z", fill=band.colour)
 
 
-def _thinned(x: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """One point from each cell of a grid that is just coarse enough, so that a lone point is never lost."""
+def _thin(x: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Keep at most `most` points, one from each cell of a grid that is just coarse enough. No lone point is lost."""
     cell = 0.5
     while True:
         owners = np.full((int(x.max(initial=0) / cell) + 1, int(y.max(initial=0) / cell) + 1), -1, np.int32)
@@ -133,6 +140,6 @@ def _widest(ticks: Sequence[tuple[float, str]]) -> float:
 
 
 def _element(tag: str, content: str = "", **attributes: object) -> Markup:
-    """Everything that is not `Markup` already is escaped."""
+    """An SVG element. Content and attributes are escaped, unless they are `Markup` already."""
     pairs = (Markup(' {}="{}"').format(name.strip("_").replace("_", "-"), value) for name, value in attributes.items())
     return Markup("<{0}{1}>{2}</{0}>").format(tag, Markup("").join(pairs), content)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from markupsafe import Markup, escape
 
 from deeptail.report.findings import Findings
-from deeptail.report.text import chance, p_value, shortened
+from deeptail.report.text import chance, p_value, shorten
 
 TOP_ROWS = 1000
 _ROWS_OF_EACH_STATUS = 100
@@ -41,11 +41,11 @@ def build_table(found: Findings) -> Table:
     # A p-value that cannot be trusted must not head the table.
     rows = np.append(rows, found.best(wanted & ~found.trusted, found.count))
     flags = {"rejected": found.rejected[rows].any(axis=1), "unsettled": found.unsettled[rows].any(axis=1)}
-    return tabulated(list(_columns(found, rows)), flags | {"untrusted": ~found.trusted[rows]})
+    return make_table(list(_columns(found, rows)), flags | {"untrusted": ~found.trusted[rows]})
 
 
-def tabulated(columns: list[Column], flags: dict[str, np.ndarray]) -> Table:
-    """Without the columns that are empty. `flags` are the classes of the rows."""
+def make_table(columns: list[Column], flags: dict[str, np.ndarray]) -> Table:
+    """Make a table of the columns that are not empty. `flags` marks the rows that get each CSS class."""
     columns = [column for column in columns if any(column.cells) or column.heading == "p"]
     cells = [list(_markup(column)) for column in columns]
     lines, size = [], 0
@@ -66,17 +66,17 @@ def _markup(column: Column) -> Iterator[str]:
 
 
 class Cells(NamedTuple):
-    """Makes columns of some rows. A variable that the results lack gives none."""
+    """Makes table columns for some rows of the results. A variable that the results lack gives no column."""
 
     found: Findings
     rows: np.ndarray
 
     def words(self, name: str, meaning: str, style: str = "word", most: int = _LONGEST_NAME) -> Iterator[Column]:
         if name in self.found:
-            cells = [shortened(value, most) for value in self.found[name][self.rows]]
+            cells = [shorten(value, most) for value in self.found[name][self.rows]]
             yield Column(name.replace("_", " "), meaning, style, cells)
 
-    def numbers(self, heading: str, meaning: str, values: np.ndarray, show: Callable[[Any], str]) -> Column:
+    def numbers(self, heading: str, meaning: str, values: np.ndarray, show: Callable[[float], str]) -> Column:
         cells = ["" if math.isnan(value) else show(value) for value in values.tolist()]
         return Column(heading, meaning, "number", cells, values.astype(float))
 
@@ -85,7 +85,7 @@ class Cells(NamedTuple):
             yield self.numbers(heading, meaning, self.found[name][self.rows], form.format)
 
     def design(self) -> Iterator[Column]:
-        """What tells the rows of a gene apart."""
+        """The columns that tell the rows of one gene apart: mask, frequency cut-off, test and trait."""
         if self.found.has_several_rows:
             yield from self.words("mask", "the mask that picks the variants")
             yield from self.optional("max_maf", "max MAF", "the greatest minor allele frequency", "{:g}")
@@ -123,7 +123,7 @@ def _columns(found: Findings, rows: np.ndarray) -> Iterator[Column]:
     yield from own.design()
     if "chromosome" in found:
         places = zip(*(found[name][rows] for name in ("chromosome", "start", "stop")), strict=True)
-        cells = [f"{shortened(name, 30)}:{start}-{stop}" if name else "" for name, start, stop in places]
+        cells = [f"{shorten(name, 30)}:{start}-{stop}" if name else "" for name, start, stop in places]
         yield Column("position", "chromosome and base pairs", "word", cells)
     yield from own.carriers()
     yield from own.effects()

@@ -7,7 +7,7 @@ from deeptail_storage.escapes import printable
 
 
 def p_value(log10_p: float) -> str:
-    """Three digits from the logarithm, such as 0.0312 or 3.2e-1204."""
+    """Format a p-value to three digits from its logarithm, as in 0.0312 or 3.2e-1204."""
     if not math.isfinite(log10_p):
         return ""
     if log10_p >= -3:
@@ -17,17 +17,17 @@ def p_value(log10_p: float) -> str:
 
 
 def chance(probability: float) -> str:
-    """The chance of an outcome that is not certain."""
+    """Format the probability of an uncertain outcome as a percentage, which is never 0% or 100%."""
     if math.isnan(probability):
         return "unknown"
     return "<1%" if probability < 0.01 else ">99%" if probability > 0.99 else f"{probability:.0%}"
 
 
-def shortened(text: object, most: int) -> str:
-    """At most `most` characters, all of them visible."""
+def shorten(text: object, most: int) -> str:
+    """Cut a text to at most `most` characters, and escape those that are invisible."""
     shown = printable(str(text)[: most + 1])
     return shown if len(shown) <= most else shown[: most - 1] + "…"
 
 
-def series(words: Sequence[str]) -> str:
+def join_words(words: Sequence[str]) -> str:
     return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)

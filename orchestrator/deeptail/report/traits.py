@@ -3,12 +3,12 @@
 import numpy as np
 
 from deeptail.report.findings import Findings
-from deeptail.report.table import Cells, Column, Table, tabulated
-from deeptail.report.text import p_value, shortened
+from deeptail.report.table import Cells, Column, Table, make_table
+from deeptail.report.text import p_value, shorten
 
 
 def build_trait_table(found: Findings) -> Table | None:
-    """From the trait with the smallest p-value on."""
+    """A line for each trait, in the order of their smallest p-values. It is None in a scan of one trait."""
     if not (traits := found.by_trait):
         return None
     least = {name: own.log10_p[own.trusted].min(initial=np.inf) for name, own in traits.items()}
@@ -19,7 +19,7 @@ def build_trait_table(found: Findings) -> Table | None:
         return numbers(heading, meaning, np.array([marked.sum() for marked in marks]), "{:,}".format)
 
     columns = [
-        Column("trait", "its column", "name clipped", [shortened(name, 60) for name in names]),
+        Column("trait", "its column", "name clipped", [shorten(name, 60) for name in names]),
         counts("tests", "rows in the correction", [~own.status["skipped"] for own in each]),
         counts("not ok", "unreliable, failed or pending", [~own.trusted & ~own.status["skipped"] for own in each]),
     ]
@@ -30,7 +30,7 @@ def build_trait_table(found: Findings) -> Table | None:
     best = ["".join(own.unit_names(own.best(own.trusted, 1))) for own in each]
     columns += [
         numbers("λ", "the inflation factor", np.array([own.inflation for own in each]), "{:.2f}".format),
-        Column("top gene", "that of its smallest p-value", "word", [shortened(name, 60) for name in best]),
+        Column("top gene", "that of its smallest p-value", "word", [shorten(name, 60) for name in best]),
         numbers("p", "its smallest", np.array([least[name] for name in names]), p_value),
     ]
-    return tabulated(columns, {"rejected": np.array([own.rejected.any() for own in each])})
+    return make_table(columns, {"rejected": np.array([own.rejected.any() for own in each])})

@@ -52,9 +52,9 @@ def test_the_spread_is_the_mean_of_randomised_p_values():
     tied = np.nan_to_num(results["tied"].values)[found.order]
     drawn = np.sort((p * (1 - tied * rng.random((2000, 500)))).ravel())
     low, high = (np.searchsorted(drawn, p, side) / len(drawn) for side in ("left", "right"))
-    assert (low - 0.003 < found.spread.expected()).all()
-    assert (found.spread.expected() < high + 0.003).all()
-    assert 10 ** found.spread.log10_median() == pytest.approx(np.median(drawn), abs=0.005)
+    assert (low - 0.003 < found.ranks_with_ties.expected()).all()
+    assert (found.ranks_with_ties.expected() < high + 0.003).all()
+    assert 10 ** found.ranks_with_ties.log10_median() == pytest.approx(np.median(drawn), abs=0.005)
 
 
 def test_repeating_each_genes_row_narrows_no_range_and_adds_no_point():

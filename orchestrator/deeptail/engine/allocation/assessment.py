@@ -19,7 +19,7 @@ from deeptail.engine.procedures import PROCEDURES, TIE, Procedure
 from deeptail.engine.settings import Settings
 from deeptail_estimators.core.streams import stream
 
-# Posterior draws that are held at once, and that one call may make in all before it turns to integration.
+# The most posterior draws that are held in memory, and that one call makes before it integrates instead.
 _BLOCK = 2**18
 _MOST_DRAWS = 3 * 10**7
 # Draws of the threshold for planning, and the quantiles of them at which each posterior is integrated.
@@ -27,13 +27,16 @@ _THRESHOLD_DRAWS = 32
 _NODES = 4
 # A decision is close when p is within a factor of two of the threshold.
 _CLOSE = math.log(2)
-# Looks at a growing tally are correlated: all those of a run fail about as often as this many independent ones.
+# Repeated checks of a growing tally are correlated: those of a run fail about as often as this many independent ones.
 _LOOKS = 8
 
 
 @dataclass
 class Bracket:
-    """One procedure's threshold, and the hypotheses whose limits reach it. Positions refer to `Assessment.rows`."""
+    """The range in which one procedure's threshold lies, and the hypotheses whose confidence limits overlap it.
+
+    Positions refer to `Assessment.rows`.
+    """
 
     procedure: Procedure
     count: int  # tests in the correction
@@ -41,7 +44,7 @@ class Bracket:
     low: float
     high: float
     rejected: np.ndarray  # positions of the settled rejections
-    doubtful: np.ndarray  # positions of the unsettled decisions
+    unsettled: np.ndarray  # positions of the unsettled decisions
     posterior: Posterior  # of the unsettled ones
 
     def threshold(self, log_p: np.ndarray) -> np.ndarray:
@@ -58,9 +61,10 @@ class Bracket:
         return rejections / repeats
 
     def chances(self, rng: np.random.Generator, repeats: int = _THRESHOLD_DRAWS, nodes: int = _NODES) -> np.ndarray:
-        """What `frequencies` tends to, from few draws: they place the threshold, and each posterior is integrated.
+        """Approximate rejection probabilities: what `frequencies` tends to, from few posterior draws.
 
-        This leaves out how a hypothesis moves the threshold itself, which is little once many are in doubt.
+        The draws give a few quantiles of the threshold, and each posterior is integrated up to those. This ignores how
+        a hypothesis moves the threshold itself, which is little once many are unsettled.
         """
         if self.low == self.high:
             return self.posterior.chance_below(self.low)
@@ -81,7 +85,10 @@ class Bracket:
 
 
 class Assessment:
-    """The brackets of a run. One cheap pass sets aside the hypotheses that no procedure can reject."""
+    """Which decisions of a run are settled, with a `Bracket` for each procedure.
+
+    Its `rows` are the hypotheses that some procedure may reject. A cheap first pass sets the others aside.
+    """
 
     def __init__(self, ledger: Ledger, settings: Settings, limits: ConfidenceLimits | None = None) -> None:
         self.ledger, self.settings = ledger, settings
@@ -89,46 +96,48 @@ class Assessment:
         self._procedures = [PROCEDURES[name] for name in settings.procedures] if self.count else []
         usual = limits or ConfidenceLimits.for_risk(settings.risk)
         widest = limits or ConfidenceLimits(min(usual.tail, settings.risk / (_LOOKS * max(self.count, 1))))
-        self.rows = self._within_reach(widest)
+        self.rows = self._find_rejectable(widest)
         self.posterior = Posterior.of(ledger.summary(), self.rows)
         self._set_limits(usual)
         if limits is None and (tail := min(map(self._tolerable_tail, self.brackets), default=1)) < usual.tail:
             self._set_limits(ConfidenceLimits(tail))
 
-    def _within_reach(self, limits: ConfidenceLimits) -> np.ndarray:
+    def _find_rejectable(self, limits: ConfidenceLimits) -> np.ndarray:
         rows = np.flatnonzero((self.ledger.state == ACTIVE) | (self.ledger.state == WAITING))
         lower = limits.rough_lower(Posterior.of(self.ledger.summary(), rows))
         ordered = np.sort(lower[lower <= math.log(self.settings.alpha) + TIE])
-        reach = max((each.threshold(ordered, self.count, self.settings.alpha) for each in self._procedures), default=0)
-        return rows[lower <= reach]
+        threshold = max(
+            (each.threshold(ordered, self.count, self.settings.alpha) for each in self._procedures), default=0
+        )
+        return rows[lower <= threshold]
 
     def _set_limits(self, limits: ConfidenceLimits) -> None:
         self.limits = limits
-        lower, upper = limits.both(self.posterior)
+        lower, upper = limits.interval(self.posterior)
         self.brackets = [self._bracket(procedure, lower, upper) for procedure in self._procedures]
 
     def _tolerable_tail(self, bracket: Bracket) -> float:
-        """The chance of failure of one limit that keeps flukes within `risk` of the close decisions that settle.
+        """The error probability of one limit at which at most `risk` of the close decisions that settle are wrong.
 
         Of 300 hypotheses on the threshold none can settle rightly, so with the usual limits any that did settle would
         be wrong, and in one run of five some would.
         """
-        log_p = np.delete(self.posterior.log_p, bracket.doubtful)
+        log_p = np.delete(self.posterior.log_p, bracket.unsettled)
         settled = int(np.count_nonzero((log_p > bracket.low - _CLOSE) & (log_p < bracket.high + _CLOSE)))
-        return self.settings.risk * max(settled, 1) / (_LOOKS * max(settled + len(bracket.doubtful), 1))
+        return self.settings.risk * max(settled, 1) / (_LOOKS * max(settled + len(bracket.unsettled), 1))
 
     def _bracket(self, procedure: Procedure, lower: np.ndarray, upper: np.ndarray) -> Bracket:
         alpha = self.settings.alpha
         low, high = (float(procedure.threshold(np.sort(limit), self.count, alpha)) for limit in (upper, lower))
-        rejected, doubtful = np.flatnonzero(upper <= low), np.flatnonzero((upper > low) & (lower <= high))
-        return Bracket(procedure, self.count, alpha, low, high, rejected, doubtful, self.posterior[doubtful])
+        rejected, unsettled = np.flatnonzero(upper <= low), np.flatnonzero((upper > low) & (lower <= high))
+        return Bracket(procedure, self.count, alpha, low, high, rejected, unsettled, self.posterior[unsettled])
 
-    def doubtful(self) -> np.ndarray:
+    def unsettled(self) -> np.ndarray:
         """For each of `rows`, whether any of its decisions is unsettled."""
-        doubtful = np.zeros(len(self.rows), dtype=bool)
+        unsettled = np.zeros(len(self.rows), dtype=bool)
         for bracket in self.brackets:
-            doubtful[bracket.doubtful] = True
-        return doubtful
+            unsettled[bracket.unsettled] = True
+        return unsettled
 
     def thresholds(self) -> list[float]:
         """Each procedure's threshold on the estimates."""
@@ -138,7 +147,7 @@ class Assessment:
         return stream(self.settings.seed, "allocation", purpose, self.ledger.round, bracket.procedure.name)
 
     def decisions(self, repeats: int | None = None) -> Decisions:
-        """Reject where the adjusted estimate is at most alpha."""
+        """Decide every hypothesis: it is rejected where its adjusted estimate is at most alpha."""
         state, alpha = self.ledger.state, self.settings.alpha
         repeats = repeats or int(np.clip(10 / self.settings.risk, 1000, 20_000))
         log_p = np.where(state == ACTIVE, self.ledger.summary().log_p, np.where(state == SKIPPED, np.nan, 0.0))
@@ -147,20 +156,20 @@ class Assessment:
         # A failed hypothesis counts as 1 only until it is tried again.
         settled = np.repeat((state != FAILED)[:, None], adjusted.shape[1], axis=1)
         for column, bracket in enumerate(self.brackets):
-            doubtful = self.rows[bracket.doubtful]
+            unsettled = self.rows[bracket.unsettled]
             probability[self.rows[bracket.rejected], column] = 1.0
-            probability[doubtful, column] = bracket.probabilities(repeats, self.stream("decide", bracket))
-            settled[doubtful, column] = False
+            probability[unsettled, column] = bracket.probabilities(repeats, self.stream("decide", bracket))
+            settled[unsettled, column] = False
         return Decisions(adjusted, rejected, probability, settled, np.full(len(state), "", dtype=object))
 
 
 def adjust(log_p: np.ndarray, procedures: tuple[str, ...], alpha: float) -> tuple[np.ndarray, np.ndarray]:
     """Adjusted p-values and rejections, with a column for each procedure."""
-    return against_alpha(np.stack([PROCEDURES[name].adjust(log_p) for name in procedures], axis=1), alpha)
+    return reject_at_alpha(np.stack([PROCEDURES[name].adjust(log_p) for name in procedures], axis=1), alpha)
 
 
-def against_alpha(adjusted: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray]:
-    """These adjusted p-values, changed in place, and the rejections. NaN is not rejected."""
+def reject_at_alpha(adjusted: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the adjusted p-values and which of them are rejected. NaN is not. Ties with alpha are rounded in place."""
     rejected = adjusted <= math.log(alpha) + TIE
     # A tie with alpha must still compare as at most alpha once it is no longer a logarithm.
     adjusted[rejected] = np.minimum(adjusted[rejected], math.log(alpha) * (1 + 1e-15) - 1e-15)

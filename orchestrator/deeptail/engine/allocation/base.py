@@ -1,4 +1,4 @@
-"""What the driver asks of every allocator."""
+"""The interface between the driver and an allocator: plans of rounds, and decisions."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -24,14 +24,14 @@ class Phase(StrEnum):
 
 @dataclass
 class Plan:
-    """One round's work: an entry for each hypothesis that gets any, in order of index.
+    """The work of one round: an entry for each hypothesis that gets draws, in order of index.
 
     The driver cuts an entry into batches. Before a row has had a batch nobody knows its estimator, so there
     `samples` means plain draws, and an estimator that is not plain runs its smallest batch instead.
     """
 
     index: np.ndarray  # int64
-    escalated: np.ndarray  # bool: run the route's escalated estimator; true for good once it has been
+    escalated: np.ndarray  # bool: use the escalated estimator; once true for a row, it stays true
     samples: np.ndarray  # int64
     limit: np.ndarray  # float64: the most draws that the entry may use; inf without a budget
     weight: np.ndarray  # float64: the allocation weight behind the entry, kept in checkpoints
@@ -40,7 +40,10 @@ class Plan:
 
 @dataclass
 class Decisions:
-    """Arrays of shape (hypotheses, procedures). Skipped rows have NaN and are neither rejected nor unsettled."""
+    """The decisions of a run, as arrays of shape (hypotheses, procedures).
+
+    Skipped rows hold NaN, and are neither rejected nor unsettled.
+    """
 
     log_p_adjusted: np.ndarray  # natural logarithm
     rejected: np.ndarray
@@ -51,7 +54,7 @@ class Decisions:
 
 @dataclass(frozen=True)
 class Planner(Choice, ABC):
-    """An allocator as the driver sees it. Those of deeptail are planners themselves, and a user's is given one.
+    """An allocator as the driver sees it. The built-in ones are planners, and a user's is wrapped in one.
 
     Its methods are pure functions of their arguments, so a resumed run plans as an undisturbed one does.
     """
@@ -65,8 +68,8 @@ class Planner(Choice, ABC):
 
     @abstractmethod
     def plan(self, ledger: Ledger, settings: Settings) -> Plan | None:
-        """The next round, or None when the run is finished. WAITING rows are always planned first."""
+        """Plan the next round, or return None if the run is finished. WAITING rows are always planned first."""
 
     @abstractmethod
     def decide(self, ledger: Ledger, settings: Settings) -> Decisions:
-        """The decisions as they stand."""
+        """Make the decisions from the draws so far."""

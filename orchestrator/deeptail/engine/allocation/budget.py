@@ -1,4 +1,4 @@
-"""Dealing out draws: what a run may still spend, and how a total is split by weight."""
+"""The budget of draws: how much a run may still spend, and how a total is split among hypotheses."""
 
 import math
 
@@ -11,10 +11,10 @@ from deeptail_estimators.methods.base import FIRST_DRAWS
 
 # Under a budget, the share that the first round spends uniformly.
 _UNIFORM_SHARE = 0.1
-# An estimator whose draws are only forecast gets a limit of at least so many times the forecast.
-LEAST_SLACK = 1.25
-# Rows that the user named may have as many draws as in a scan of so many.
-_GENOME = 20_000
+# Where the draws of a batch can only be forecast, its limit is at least this many times the forecast.
+MIN_RESERVE_FACTOR = 1.25
+# Rows that the user named may have as many draws as in a scan of this many tests.
+_GENOME_TESTS = 20_000
 
 
 def draws_left(ledger: Ledger, settings: Settings) -> float:
@@ -22,24 +22,25 @@ def draws_left(ledger: Ledger, settings: Settings) -> float:
 
 
 def max_draws(ledger: Ledger, settings: Settings) -> int:
-    """The most plain draws of one hypothesis."""
-    default = min(100 * max(ledger.tests, _GENOME if ledger.named.any() else 1) / settings.alpha, 2.0**53)
+    """The most plain Monte Carlo draws that one hypothesis may get."""
+    default = min(100 * max(ledger.tests, _GENOME_TESTS if ledger.named.any() else 1) / settings.alpha, 2.0**53)
     return round(default) if settings.max_draws is None else min(settings.max_draws, 2**53)
 
 
 def reserve(samples: np.ndarray, draws_per_sample: np.ndarray) -> np.ndarray:
-    """The draws to set aside for an entry of a plan."""
-    return np.ceil(samples * draws_per_sample * np.where(draws_per_sample == 1, 1, LEAST_SLACK))
+    """The draws to set aside for each entry of a plan, with a margin where they can only be forecast."""
+    return np.ceil(samples * draws_per_sample * np.where(draws_per_sample == 1, 1, MIN_RESERVE_FACTOR))
 
 
-def usual_first_draws(ledger: Ledger, settings: Settings) -> float:
+def default_first_draws(ledger: Ledger, settings: Settings) -> float:
     return min(FIRST_DRAWS, _UNIFORM_SHARE * (settings.budget or math.inf) / max(ledger.tests, 1))
 
 
 def first_round(ledger: Ledger, settings: Settings, each: float) -> Plan | None:
-    """`each` plain draws, and at least one, for the hypotheses that have had no batch, as far as the budget goes.
+    """Plan `each` plain draws, and at least one, for every hypothesis that has had no batch.
 
-    Those that it does not reach get an entry of no samples, so that they are loaded and described all the same.
+    Those that the budget does not reach get an entry of no samples, so that they are still loaded and described.
+    Returns None if every hypothesis has had a batch.
     """
     index = np.flatnonzero(ledger.state == WAITING)
     if not len(index):
@@ -56,8 +57,8 @@ def first_round(ledger: Ledger, settings: Settings, each: float) -> Plan | None:
     return Plan(index, np.zeros(len(index), dtype=bool), samples, limit, np.ones(len(index)), Phase.FIRST)
 
 
-def fill(weight: np.ndarray, room: np.ndarray, total: float) -> np.ndarray:
-    """Split `total` in proportion to positive weights. What exceeds one's `room` goes to the others."""
+def split_by_weight(weight: np.ndarray, room: np.ndarray, total: float) -> np.ndarray:
+    """Split `total` in proportion to positive weights. A share above its cap in `room` goes to the others."""
     room = room.astype(float)  # a sum of many large caps would overflow as integers
     if room.sum() <= total:
         return room
@@ -69,34 +70,34 @@ def fill(weight: np.ndarray, room: np.ndarray, total: float) -> np.ndarray:
     return np.minimum(room, weight * levels[fits.argmax() if fits.any() else -1])
 
 
-def lottery(chance: np.ndarray, worth: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:
-    """Choose each item with its `chance`, along one sweep, so that the worth chosen stays near its expectation.
+def systematic_sample(chance: np.ndarray, sizes: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:
+    """Choose each item with its `chance` by systematic sampling, so that the total size chosen varies little.
 
-    Items of equal worth whose chances add up to a whole number give exactly that many.
+    Among items of equal size whose chances add up to a whole number, exactly that many are chosen.
     """
-    won = np.zeros(len(chance), dtype=bool)
-    # Only items of like worth can stand in for each other.
-    classes = np.broadcast_to(np.ceil(np.log2(worth)), chance.shape)
+    chosen = np.zeros(len(chance), dtype=bool)
+    # Items are sampled in classes of similar size, as only those can replace each other.
+    classes = np.broadcast_to(np.ceil(np.log2(sizes)), chance.shape)
     for each in np.unique(classes):
         mine = classes == each
-        won[mine] = np.diff(np.floor(np.cumsum(chance[mine]) + rng.random()), prepend=0) > 0
-    return won
+        chosen[mine] = np.diff(np.floor(np.cumsum(chance[mine]) + rng.random()), prepend=0) > 0
+    return chosen
 
 
 def residual_sample(weight: np.ndarray, room: np.ndarray, total: int, rng: np.random.Generator) -> np.ndarray:
-    """Whole draws by weight: each gets the whole part of its share, and the fractions are drawn for."""
-    share = fill(weight, room, total)
+    """Split `total` into whole draws by weight. Each gets the whole part of its share, and the rest is sampled."""
+    share = split_by_weight(weight, room, total)
     draws = np.floor(share).astype(np.int64)
-    draws += lottery(share - draws, 1.0, rng)
+    draws += systematic_sample(share - draws, 1.0, rng)
     return np.diff(np.minimum(np.cumsum(draws), total), prepend=0)
 
 
-def affordable(price: np.ndarray, order: np.ndarray, total: float) -> np.ndarray:
-    """Which items `total` buys, going through `order` and passing over those that no longer fit."""
-    bought = np.zeros(len(price), dtype=bool)
+def select_affordable(price: np.ndarray, order: np.ndarray, total: float) -> np.ndarray:
+    """Mark the items that `total` pays for, taking them in `order` and skipping those that no longer fit."""
+    chosen = np.zeros(len(price), dtype=bool)
     while len(order := order[price[order] <= total]):
         fits = np.cumsum(price[order]) <= total
-        bought[order[fits]] = True
+        chosen[order[fits]] = True
         total -= price[order[fits]].sum()
         order = order[~fits]
-    return bought
+    return chosen

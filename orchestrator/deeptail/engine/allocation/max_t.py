@@ -1,4 +1,4 @@
-"""Max-T beside any allocator: rounds of permutations that all rows share, until its decisions are settled."""
+"""Max-T on top of any allocator: rounds of permutations that all rows share, until its decisions are settled."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from deeptail.engine.allocation.assessment import against_alpha
+from deeptail.engine.allocation.assessment import reject_at_alpha
 from deeptail.engine.allocation.base import Decisions, Phase, Plan, Planner
 from deeptail.engine.allocation.thompson import AT_THRESHOLD_NOTE
 from deeptail.engine.ledger import ALL_ROWS, SKIPPED, WAITING, Ledger
@@ -24,7 +24,10 @@ def with_max_t(allocator: Planner, settings: Settings) -> Planner:
 
 @dataclass(frozen=True, kw_only=True)
 class MaxT(Planner):
-    """The allocator sees Holm's procedure in its place, whose threshold is about the same."""
+    """Adds the rounds and decisions of max-T to an allocator.
+
+    The allocator itself plans for Holm's procedure instead, whose threshold is about the same.
+    """
 
     allocator: Planner
 
@@ -32,7 +35,7 @@ class MaxT(Planner):
         self.allocator.check(_for_allocator(settings), count)
 
     def plan(self, ledger: Ledger, settings: Settings) -> Plan | None:
-        if not (ledger.state == WAITING).any() and (count := _wanted(ledger, settings)) > 0:
+        if not (ledger.state == WAITING).any() and (count := _next_permutations(ledger, settings)) > 0:
             one = np.ones(1)
             return Plan(np.array([ALL_ROWS]), one == 0, np.array([count]), one * np.inf, one, Phase.JOINT)
         return self.allocator.plan(ledger, _for_allocator(settings))
@@ -47,11 +50,11 @@ class MaxT(Planner):
         hits, count = ledger.step_down(), ledger.permutations
         chance = special.betainc(hits + 1, count - hits + 1, settings.alpha)
         own = np.where(tested, np.log((hits + 1) / (count + 1)), np.nan)
-        log_p[:, column], rejected[:, column] = against_alpha(own, settings.alpha)
+        log_p[:, column], rejected[:, column] = reject_at_alpha(own, settings.alpha)
         probability[:, column] = np.where(tested, chance, np.nan)
-        settled[:, column] = ~_doubtful(ledger, settings)
+        settled[:, column] = ~_find_unsettled(ledger, settings)
         note = np.where((found.note == AT_THRESHOLD_NOTE) & settled.all(axis=1), "", found.note)
-        note[~settled[:, column] & (note == "") & (count >= _most(settings))] = AT_THRESHOLD_NOTE
+        note[~settled[:, column] & (note == "") & (count >= _max_permutations(settings))] = AT_THRESHOLD_NOTE
         return Decisions(log_p, rejected, probability, settled, note)
 
 
@@ -60,24 +63,24 @@ def _for_allocator(settings: Settings) -> Settings:
     return replace(settings, procedures=tuple(names))
 
 
-def _doubtful(ledger: Ledger, settings: Settings) -> np.ndarray:
-    """Where Clopper and Pearson's limits hold alpha. Each round has its share of the risk."""
+def _find_unsettled(ledger: Ledger, settings: Settings) -> np.ndarray:
+    """Mark the rows whose Clopper-Pearson interval for the adjusted p contains alpha. The rounds share the risk."""
     hits, count, tail = ledger.step_down(), ledger.permutations, settings.risk / _ROUNDS
     is_below = special.bdtr(hits, count, settings.alpha) < tail
     is_above = (hits > 0) & (special.bdtrc(np.maximum(hits - 1, 0), count, settings.alpha) < tail)
     return (ledger.state != SKIPPED) & ~is_below & ~is_above
 
 
-def _most(settings: Settings) -> int:
+def _max_permutations(settings: Settings) -> int:
     return math.ceil(_FIRST_HITS / settings.alpha) << (_ROUNDS - 1)
 
 
-def _wanted(ledger: Ledger, settings: Settings) -> int:
-    """The permutations of the next round. Each is a draw of every row, and they take at most half of a budget."""
+def _next_permutations(ledger: Ledger, settings: Settings) -> int:
+    """How many permutations the next round makes. Each counts as a draw of every row, up to half of a budget."""
     done = ledger.permutations
-    if not _doubtful(ledger, settings).any():
+    if not _find_unsettled(ledger, settings).any():
         return 0
-    count = min(max(done, math.ceil(_FIRST_HITS / settings.alpha)), _most(settings) - done)
+    count = min(max(done, math.ceil(_FIRST_HITS / settings.alpha)), _max_permutations(settings) - done)
     if settings.budget is not None:
         count = min(
             count, settings.budget // 2 // ledger.tests - done, (settings.budget - ledger.spent) // ledger.tests

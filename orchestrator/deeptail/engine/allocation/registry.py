@@ -35,5 +35,5 @@ def get_allocator(allocator: str | Planner | Allocator) -> Planner:
 
 
 def decider_of(settings: Settings) -> Planner:
-    """What makes the decisions of a stored run, which takes no code of the user's."""
+    """The planner that makes the decisions of a stored run. It needs none of the user's code."""
     return with_max_t(CustomPlanner() if is_own(settings.allocator) else get_allocator(settings.allocator), settings)

@@ -1,4 +1,4 @@
-"""Where a scheduler is."""
+"""Finding a scheduler from its address or its scheduler file."""
 
 import ipaddress
 import json
@@ -14,7 +14,7 @@ _ADDRESS = re.compile(r"(?:(tcp|tls)://)?([\w.-]+|\[[0-9a-fA-F:]+\]):(\d{1,5})")
 def scheduler_address(scheduler: str, has_key: bool) -> str | None:
     """The address that an address or a scheduler file gives, or None while the file is not yet written.
 
-    One without a protocol uses TLS if there is a key.
+    An address without a protocol uses TLS if there is a key.
     """
     text = scheduler
     if "://" not in scheduler and (Path(scheduler).exists() or not _ADDRESS.fullmatch(scheduler)):
@@ -42,14 +42,14 @@ def scheduler_address(scheduler: str, has_key: bool) -> str | None:
     return f"{protocol}://{match[2]}:{match[3]}"
 
 
-def knock(address: str) -> str:
-    """The host of an address at which something listens. Raises `OSError` at once, where Dask would keep trying."""
+def probe(address: str) -> str:
+    """Check that something listens at `address`, and return its host. Raises `OSError` where Dask would keep trying."""
     host, _, port = address.partition("://")[2].rpartition(":")
     socket.create_connection((host.strip("[]"), int(port)), timeout=2).close()
     return host.strip("[]")
 
 
 def is_loopback(host: str) -> bool:
-    """Raises `OSError` if the name does not resolve."""
+    """Whether all addresses of `host` are loopback ones. Raises `OSError` if the name does not resolve."""
     found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
     return all(ipaddress.ip_address(str(entry[4][0]).partition("%")[0]).is_loopback for entry in found)

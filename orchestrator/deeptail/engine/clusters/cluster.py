@@ -13,16 +13,16 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from deeptail.engine.clusters.addresses import is_loopback, knock, scheduler_address
+from deeptail.engine.clusters.addresses import is_loopback, probe, scheduler_address
 from deeptail.engine.clusters.options import dashboard_port, scheduler_config, scheduler_options
-from deeptail.engine.clusters.pool import PATIENCE, SCANS, python_process
+from deeptail.engine.clusters.pool import CONNECT_SECONDS, SCANS, python_process
 from deeptail.engine.clusters.resources import default_workers
 from deeptail.engine.clusters.tls import Keys, keys_in, new_keys, personal_folder, security
 from deeptail_storage.errors import InputError
 from deeptail_storage.runs.paths import Place
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, SpecCluster
 
 
 class ClusterError(RuntimeError):
@@ -35,7 +35,7 @@ class Cluster:
     # Whether it may scale itself by the tasks that its scheduler holds.
     may_adapt = False
 
-    def __init__(self, dashboard: Any = None) -> None:
+    def __init__(self, dashboard: int | None = None) -> None:
         self._exits, self._dashboard = contextlib.ExitStack(), dashboard_port(dashboard)
 
     def __enter__(self) -> Self:
@@ -45,21 +45,23 @@ class Cluster:
         self.release()
 
     def release(self) -> None:
-        """Give back whatever was started for the run."""
+        """Stop whatever was started for the run."""
         self._exits.close()
 
     def connect(self, folder: Place, warn: Callable[[str], None]) -> "Client | None":
-        """The client, or None if there is none yet. Returns within a few seconds."""
+        """Return a Dask client, or None if the scheduler cannot be reached yet. It takes a few seconds at most."""
         raise NotImplementedError
 
-    def tend(self, workers: int) -> None:
-        """Called about once a second with the number of workers, to replace what was lost."""
+    def maintain(self, workers: int) -> None:
+        """Replace the workers that were lost. The driver calls this about once a second with the number that it has."""
 
     def expect(self, tasks: int) -> None:
-        """Called often, with the tasks that no worker has been given yet."""
+        """Start more workers if the `tasks` that no worker has been given yet call for them. The driver calls this
+        often.
+        """
 
     def why_waiting(self) -> str:
-        """Why there are no workers."""
+        """A phrase that tells the user why there are no workers."""
         raise NotImplementedError
 
     def _start_scheduler(self, host: str, keys: Keys) -> "Client":
@@ -69,7 +71,7 @@ class Cluster:
 
         from deeptail.engine.clusters.servers import Scheduler
 
-        self._exits.enter_context(_dask_silenced())
+        self._exits.enter_context(_silence_dask())
         scratch = self._exits.enter_context(tempfile.TemporaryDirectory(prefix="deeptail-", ignore_cleanup_errors=True))
         options = scheduler_options(host, 0, keys, self._dashboard)
         with dask.config.set(scheduler_config(self._dashboard, scratch)):
@@ -81,20 +83,20 @@ class Cluster:
 
 
 class LocalCluster(Cluster):
-    """A scheduler in this process and a pool of workers, which grows as far as work feeds it.
+    """A scheduler in this process, and a pool of workers that grows while there are tasks for more.
 
-    All listen on loopback, behind new `keys`, unless some are given, which reach the pool through a pipe.
+    All listen on loopback with TLS. The `keys` are new unless some are given, and reach the pool through a pipe.
     """
 
     def __init__(
-        self, workers: int | None, *, for_scan: bool = True, dashboard: Any = None, keys: Keys | None = None
+        self, workers: int | None, *, for_scan: bool = True, dashboard: int | None = None, keys: Keys | None = None
     ) -> None:
         super().__init__(dashboard)
         self._workers, self._keys = workers, keys
         self._command = ["deeptail.engine.clusters.pool", *SCANS * for_scan]
-        self._order: dict[str, Any] = {}
+        self._pool_arguments: dict[str, Any] = {}
         self._started = 0
-        self._false_starts = 0
+        self._failed_starts = 0
 
     def __enter__(self) -> Self:
         self._pool = python_process(*self._command)
@@ -106,41 +108,45 @@ class LocalCluster(Cluster):
 
     def connect(self, folder: Place, warn: Callable[[str], None]) -> "Client":
         client = self._start_scheduler("127.0.0.1", keys := self._keys or new_keys())
-        self._order = {"scheduler": client.scheduler.address, "count": self._workers or default_workers(), "keys": keys}
-        self._tell(self._order)
+        self._pool_arguments = {
+            "scheduler": client.scheduler.address,
+            "count": self._workers or default_workers(),
+            "keys": keys,
+        }
+        self._send_to_pool(self._pool_arguments)
         self.expect(2)
         return client
 
     def expect(self, tasks: int) -> None:
         # A worker takes about as long to start as a task does.
-        if (wanted := min(tasks, self._order["count"])) > self._started:
+        if (wanted := min(tasks, self._pool_arguments["count"])) > self._started:
             self._started = wanted
-            self._tell(wanted)
+            self._send_to_pool(wanted)
 
-    def tend(self, workers: int) -> None:
+    def maintain(self, workers: int) -> None:
         if workers:
-            self._false_starts = 0
+            self._failed_starts = 0
         if self._pool.poll() is None:
             return
         if self._pool.returncode == errno.ENOMEM:
             raise MemoryError("the local workers cannot load their libraries")
-        self._false_starts += 1
-        if self._false_starts > 5:
+        self._failed_starts += 1
+        if self._failed_starts > 5:
             raise ClusterError(
                 f"the local workers keep ending as they start (status {self._pool.returncode}); "
                 "see their messages above, and check that there is memory for them"
             )
         self._end_pool()
         self._pool = python_process(*self._command)
-        self._tell(self._order)
-        self._tell(self._started)
+        self._send_to_pool(self._pool_arguments)
+        self._send_to_pool(self._started)
 
     def why_waiting(self) -> str:
         return "the local workers are starting"
 
-    def _tell(self, message: object) -> None:
+    def _send_to_pool(self, message: object) -> None:
         assert self._pool.stdin is not None
-        with contextlib.suppress(BrokenPipeError):  # `tend` starts another pool
+        with contextlib.suppress(BrokenPipeError):  # `maintain` starts another pool
             os.write(self._pool.stdin.fileno(), json.dumps(message).encode() + b"\n")
 
     def _end_pool(self) -> None:
@@ -158,7 +164,7 @@ class ClientCluster(Cluster):
 
     may_adapt = True
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: object) -> None:
         from distributed import Client
 
         super().__init__()
@@ -201,18 +207,18 @@ class RemoteCluster(Cluster):
     def connect(self, folder: Place, warn: Callable[[str], None]) -> "Client | None":
         from distributed import Client
 
-        self._deadline = self._deadline or time.monotonic() + PATIENCE
+        self._deadline = self._deadline or time.monotonic() + CONNECT_SECONDS
         address = scheduler_address(self._scheduler, self._tls is not None)
         try:
             if address is None:
                 raise FileNotFoundError(0, "the file does not exist")
-            host = knock(address)
+            host = probe(address)
         except OSError as error:
             self._waiting = f"no scheduler answers at {self._scheduler} ({error.strerror or 'timed out'})"
             if time.monotonic() > self._deadline:
                 raise ClusterError(f"{self._waiting}; check the address, and that the scheduler runs") from None
             return None
-        self._exits.enter_context(_dask_silenced())
+        self._exits.enter_context(_silence_dask())
         keys = self._keys_for(address)
         try:
             client = Client(address, security=security(keys), set_as_default=False, timeout=5)
@@ -233,8 +239,8 @@ class RemoteCluster(Cluster):
 
 
 @contextlib.contextmanager
-def _dask_silenced() -> Iterator[None]:
-    """The driver says what matters in its own words; Dask logs a traceback for each worker that is lost."""
+def _silence_dask() -> Iterator[None]:
+    """Turn Dask's logging off. It logs a traceback for each lost worker, and the driver reports what matters itself."""
     loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado", "asyncio")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
@@ -246,6 +252,6 @@ def _dask_silenced() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _close(dask_object: Any) -> None:
+def _close(dask_object: "Client | SpecCluster") -> None:
     with contextlib.suppress(OSError):  # a timeout is one too
         dask_object.close(timeout=2)

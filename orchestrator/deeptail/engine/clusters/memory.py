@@ -1,4 +1,4 @@
-"""Recognising that memory ran out, which few libraries call a `MemoryError`."""
+"""Recognising errors that mean a lack of memory. Few libraries raise `MemoryError` for it."""
 
 import errno
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _SIGNS = (
 
 
 def shortage(error: BaseException) -> str | None:
-    """One line with the remedy, if lack of memory is behind the error."""
+    """A one-line message with the remedy if lack of memory caused `error`, and otherwise None."""
     for cause in _causes(error):
         text = " ".join(str(cause).split())
         if isinstance(cause, MemoryError) and MORE_MEMORY in text:

@@ -11,7 +11,10 @@ from deeptail_storage.errors import InputError
 
 
 def scheduler_config(dashboard: int | None, scratch: str) -> dict[str, Any]:
-    """`scratch` is a private folder. Dask imports from its scratch folder, which by default all users share."""
+    """Dask's configuration for a scheduler.
+
+    `scratch` must be a private folder: Dask imports from its scratch folder, which by default all users share.
+    """
     return {
         "temporary-directory": scratch,
         "distributed.scheduler.http.routes": ["distributed.http.statics"] if dashboard else [],
@@ -33,8 +36,8 @@ def scheduler_options(host: str, port: int, keys: Keys, dashboard: int | None) -
     }
 
 
-def dashboard_port(given: Any) -> int | None:
-    """Dask would fall back on any other port, or on a page that asks for bokeh."""
+def dashboard_port(given: int | None) -> int | None:
+    """Check that the dashboard can be served on this port. Dask would silently take another, or show no dashboard."""
     if given is None:
         return None
     port = whole_number("dashboard", given, least=1)

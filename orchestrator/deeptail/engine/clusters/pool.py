@@ -33,7 +33,7 @@ ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
 # Seconds that a worker tries to reach its scheduler.
-PATIENCE = 60.0
+CONNECT_SECONDS = 60.0
 
 # What workers need for a scan, and not for a mapping.
 # Importing zarr starts no thread. Using it does, so only the forked workers may.
@@ -80,22 +80,24 @@ def exit_when_closed(descriptor: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def serve(scheduler: str, count: int, *, keys: Keys, patience: float = PATIENCE, owner: int | None = None) -> bool:
+def serve(
+    scheduler: str, count: int, *, keys: Keys, patience: float = CONNECT_SECONDS, owner: int | None = None
+) -> bool:
     """Keep `count` workers running. Returns when none can reach the scheduler, and says whether any ever did.
 
     `scheduler` is an address or a scheduler file. The workers end with this process. If there is a pipe from an
     `owner`, each of its lines says how many of the `count` are wanted by now, and all ends when it closes.
 
-    A worker that a slow batch holds up asks for a stand-in, and gets one as soon as there is memory for it.
+    A worker that is stuck in a slow batch asks for a replacement, and gets one as soon as there is memory for it.
     """
-    lifeline, held = os.pipe()
+    parent_pipe, held = os.pipe()
     requests, to_pool = os.pipe()
     # Dask imports from its scratch folder, which by default all users share.
     scratch = tempfile.mkdtemp(prefix="deeptail-")
     work = partial(_run_worker, scheduler, count, keys, patience, scratch, to_pool)
     running: set[int] = set()
-    asking: set[int] = set()
-    aside: set[int] = set()  # those that have a stand-in
+    stuck: set[int] = set()
+    replaced: set[int] = set()  # stuck workers for which another has been started
     wanted, reached, given_up = count if owner is None else 0, False, 0
 
     def end(*arguments: object) -> NoReturn:
@@ -110,23 +112,23 @@ def serve(scheduler: str, count: int, *, keys: Keys, patience: float = PATIENCE,
     signal.signal(signal.SIGTERM, end)
     signal.signal(signal.SIGINT, end)
     while not given_up or given_up < wanted:
-        while len(running - aside) < wanted - given_up:
+        while len(running - replaced) < wanted - given_up:
             if (pid := os.fork()) == 0:
                 running.clear()
                 os.close(held)
-                _work(work, lifeline)
+                _work(work, parent_pipe)
             running.add(pid)
         readable = select.select([requests] if owner is None else [requests, owner], [], [], 0.1)[0]
         if owner is not None and owner in readable:
-            wanted = int(_line(owner) or end())
+            wanted = int(_read_line(owner) or end())
         if requests in readable:
-            asking |= {int(_line(requests))} & (running - aside)
-        if asking and _has_room(running):
-            aside.add(asking.pop())
+            stuck |= {int(_read_line(requests))} & (running - replaced)
+        if stuck and _has_memory_for_another(running):
+            replaced.add(stuck.pop())
         with contextlib.suppress(ChildProcessError):
             while (ended := os.waitpid(-1, os.WNOHANG))[0]:
                 if ended[0] in running:  # the first process of a container inherits orphans too
-                    for pids in (running, asking, aside):
+                    for pids in (running, stuck, replaced):
                         pids.discard(ended[0])
                     given_up += (unreachable := os.waitstatus_to_exitcode(ended[1]) == _UNREACHABLE)
                     reached |= not unreachable
@@ -134,7 +136,7 @@ def serve(scheduler: str, count: int, *, keys: Keys, patience: float = PATIENCE,
     return reached
 
 
-def _has_room(running: set[int]) -> bool:
+def _has_memory_for_another(running: set[int]) -> bool:
     """Whether there is memory for one more worker like the largest."""
     import psutil
 
@@ -151,7 +153,7 @@ def _has_room(running: set[int]) -> bool:
 
 
 def preload(*modules: str) -> None:
-    """Before `serve`, do once what each worker would otherwise do at its first task."""
+    """Import the libraries and start numba before `serve` forks, so that no worker has to at its first task."""
     # A process that forks should have one thread, and Arrow's allocator would start another.
     os.environ.setdefault("JE_ARROW_MALLOC_CONF", "background_thread:false")
     gc.disable()
@@ -163,18 +165,18 @@ def preload(*modules: str) -> None:
     gc.enable()
 
 
-def _line(descriptor: int) -> bytes:
-    """Read no further than its end, so that `select` knows of the next."""
+def _read_line(descriptor: int) -> bytes:
+    """Read one line and nothing beyond it, so that `select` still reports the next."""
     line = b""
     while (byte := os.read(descriptor, 1)) not in b"\n":
         line += byte
     return line
 
 
-def _work(work: Callable[[], Coroutine], lifeline: int) -> NoReturn:
+def _work(work: Callable[[], Coroutine], parent_pipe: int) -> NoReturn:
     status = _UNREACHABLE
     try:
-        exit_when_closed(lifeline)
+        exit_when_closed(parent_pipe)
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
@@ -192,7 +194,7 @@ async def _run_worker(scheduler: str, count: int, keys: Keys, patience: float, s
     import dask
     from distributed.utils import get_ip
 
-    from deeptail.engine.clusters.addresses import is_loopback, knock, scheduler_address
+    from deeptail.engine.clusters.addresses import is_loopback, probe, scheduler_address
     from deeptail.engine.clusters.pool_member import PoolMember
     from deeptail.engine.clusters.servers import Worker
 
@@ -202,14 +204,14 @@ async def _run_worker(scheduler: str, count: int, keys: Keys, patience: float, s
     while True:
         with contextlib.suppress(OSError):  # the scheduler, its file or its name in the DNS may come later
             if address := scheduler_address(scheduler, has_key=True):
-                target = knock(address)
+                target = probe(address)
                 # Listen only on the interface that faces the scheduler.
                 host = "127.0.0.1" if is_loopback(target) else get_ip(target)
                 break
         if time.monotonic() > deadline:
             raise TimeoutError
         await asyncio.sleep(0.2)
-    PoolMember.current = seat = PoolMember(usable_memory() // count, to_pool)
+    PoolMember.current = member = PoolMember(usable_memory() // count, to_pool)
     worker = await Worker(
         address,
         host=host,
@@ -222,7 +224,7 @@ async def _run_worker(scheduler: str, count: int, keys: Keys, patience: float, s
         death_timeout=max(1.0, deadline - time.monotonic()),
     )
     try:
-        await seat.occupy(worker)
+        await member.wait_until_done(worker)
     finally:
         # It has reached the scheduler, so it is replaced whatever ends it. An orderly close would wait for the running
         # task, and for a scheduler that is gone.
@@ -238,6 +240,6 @@ if __name__ == "__main__":
         if shortage(error):
             os._exit(errno.ENOMEM)  # the driver says so
         raise
-    if line := _line(sys.stdin.fileno()):
+    if line := _read_line(sys.stdin.fileno()):
         serve(**json.loads(line), owner=sys.stdin.fileno())
     os._exit(0)

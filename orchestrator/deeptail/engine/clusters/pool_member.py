@@ -1,4 +1,4 @@
-"""A worker's place in one of deeptail's pools, which it gives up to a fresh process when it is worn or held up."""
+"""How a worker in one of deeptail's pools makes way for a fresh process when it leaks memory or is stuck."""
 
 import asyncio
 import contextlib
@@ -17,37 +17,39 @@ _LINGER = 5.0
 
 
 def private_memory(pid: int | None = None) -> int:
-    """Bytes, without the files that the process has mapped."""
+    """The resident bytes of a process, without the files that it has mapped."""
     found = psutil.Process(pid).memory_info()
     return int(found.rss - getattr(found, "shared", 0))
 
 
 class PoolMember:
+    """A worker process of a pool. It watches its own memory, and can leave the pool to be replaced."""
+
     current: "PoolMember | None" = None  # of this process; a worker of a user's own cluster has none
 
     def __init__(self, memory: int, to_pool: int) -> None:
-        """`memory` is the worker's share, and `to_pool` the pipe on which it asks for a stand-in."""
+        """`memory` is the worker's share in bytes, and `to_pool` the pipe on which it asks for a replacement."""
         self._memory, self._to_pool = memory, to_pool
-        self._settled_at: int | None = None
+        self._baseline: int | None = None
         self._is_leaving = False
 
     @property
-    def is_used(self) -> bool:
-        return self._settled_at is not None
+    def has_run_task(self) -> bool:
+        return self._baseline is not None
 
     def has_grown(self, share: float) -> bool:
-        """Whether the process has taken up this share of the room that it had after its first task."""
-        if self._settled_at is None:
+        """Whether the process has used up this `share` of the memory that was free for it after its first task."""
+        if self._baseline is None:
             return False
         # Where the study alone nearly fills a worker, replacing it for every little growth would gain nothing.
-        room = max(self._memory - self._settled_at, self._settled_at)
-        return private_memory() - self._settled_at > share * room
+        room = max(self._memory - self._baseline, self._baseline)
+        return private_memory() - self._baseline > share * room
 
     def after_task(self, worker: "Worker") -> None:
-        """Raises if the process cannot even open a file, as it then could not send its reply."""
+        """Leave the pool if memory has leaked. Raises if no file can be opened, as the reply could then not be sent."""
         if self.has_grown(0.5):
             self.leave(worker)
-        self._settled_at = self._settled_at or private_memory()
+        self._baseline = self._baseline or private_memory()
 
     def leave(self, worker: "Worker") -> None:
         """Take no further task, and end after the one that is running. The pool then starts another worker."""
@@ -56,17 +58,20 @@ class PoolMember:
         worker.loop.add_callback(setattr, worker, "status", Status.paused)
         self._is_leaving = True
 
-    def step_aside(self, worker: "Worker") -> None:
-        """Leave, and have the other worker started at once, as the running task may never end."""
+    def request_replacement(self, worker: "Worker") -> None:
+        """Leave the pool, and have another worker started at once, as the running task may never end."""
         self.leave(worker)
         os.write(self._to_pool, b"%d\n" % os.getpid())
 
-    def end_unless_heard_from(self, seconds: float) -> None:
-        """Compiled code can hold the interpreter, and then only the kernel can act. Zero calls it off."""
+    def set_kill_timer(self, seconds: float) -> None:
+        """Have the operating system end this process in `seconds`, unless this is called again. Zero cancels the timer.
+
+        No Python thread could do that while compiled code holds the interpreter's lock.
+        """
         signal.setitimer(signal.ITIMER_REAL, seconds)
 
-    async def occupy(self, worker: "Worker") -> None:
-        """Returns when the process should end."""
+    async def wait_until_done(self, worker: "Worker") -> None:
+        """Wait until the worker has closed, or has left the pool and handed over its last reply."""
         from distributed.core import Status
 
         while worker.status not in (Status.closing, Status.closed, Status.failed):

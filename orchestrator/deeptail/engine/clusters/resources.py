@@ -15,7 +15,7 @@ def usable_cores() -> int:
 
 
 def usable_memory() -> int:
-    """Bytes."""
+    """The bytes that this process may use, within its container's and its SLURM job's limits."""
     from distributed.system import memory_limit  # knows of cgroups and resource limits
 
     cores = _slurm("SLURM_CPUS_PER_TASK") or _slurm("SLURM_CPUS_ON_NODE")
@@ -24,7 +24,7 @@ def usable_memory() -> int:
 
 
 def default_workers() -> int:
-    """One a core, as far as the memory goes."""
+    """The default number of local workers: one for each core, or fewer if memory is short."""
     return max(1, min(usable_cores(), usable_memory() // _WORKER_BYTES))
 
 

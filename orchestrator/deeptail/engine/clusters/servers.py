@@ -4,20 +4,23 @@ import os
 import socket
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import distributed
+
+if TYPE_CHECKING:
+    from tornado.iostream import IOStream
 
 _ESTABLISHED = "01"
 
 
 class Worker(distributed.Worker):
     def start_http_server(self, *arguments: Any, **options: Any) -> None:
-        """It has no pages to serve."""
+        """Start no server, as a worker has no pages to serve."""
 
 
 class Scheduler(distributed.Scheduler):
-    """With a `dashboard` port, it shows the dashboard there to its owner and root alone."""
+    """A scheduler that serves HTTP only if it is given a `dashboard` port, and then only to its owner and root."""
 
     def __init__(self, *, dashboard: int | None, **options: Any) -> None:
         self._has_dashboard = dashboard is not None
@@ -29,7 +32,7 @@ class Scheduler(distributed.Scheduler):
         super().start_http_server(*arguments, **options)
         serve = self.http_server.handle_stream
 
-        def admit(stream: Any, address: tuple) -> None:
+        def admit(stream: "IOStream", address: tuple[str, int]) -> None:
             if _user_at(address, stream.socket.getsockname()) in (os.geteuid(), 0):
                 serve(stream, address)
             else:
@@ -38,12 +41,12 @@ class Scheduler(distributed.Scheduler):
         self.http_server.handle_stream = admit
 
 
-def _user_at(peer: tuple, own: tuple) -> int | None:
+def _user_at(peer: tuple[str, int], own: tuple[str, int]) -> int | None:
     """The user who holds the other end of a connection within this machine, according to the kernel."""
     # A socket of IPv6 that has connected to an address of IPv4 is listed with the former.
     for table, prefix in (("tcp", b""), ("tcp6", bytes(10) + b"\xff\xff")):
         # A socket that has been closed is listed as root's, so the state matters.
-        wanted = [_as_listed(prefix, *peer), _as_listed(prefix, *own), _ESTABLISHED]
+        wanted = [_proc_net_address(prefix, *peer), _proc_net_address(prefix, *own), _ESTABLISHED]
         if (path := Path("/proc/net", table)).exists():
             for fields in map(str.split, path.read_text().splitlines()):
                 if fields[1:4] == wanted:
@@ -51,7 +54,7 @@ def _user_at(peer: tuple, own: tuple) -> int | None:
     return None
 
 
-def _as_listed(prefix: bytes, host: str, port: int) -> str:
+def _proc_net_address(prefix: bytes, host: str, port: int) -> str:
     packed = prefix + socket.inet_aton(host)
     words = (int.from_bytes(packed[start : start + 4], sys.byteorder) for start in range(0, len(packed), 4))
     return "".join(f"{word:08X}" for word in words) + f":{port:04X}"

@@ -30,10 +30,10 @@ from deeptail_storage.runs.paths import Place
 if TYPE_CHECKING:
     from distributed import Client
 
-# Seconds between calls of squeue, which a busy controller resents: just after a change, and at most.
-_SOON, _SELDOM = 1.0, 30.0
-# The times that every job may end with no worker having joined, before the run gives up.
-_FALSE_STARTS = 3
+# Seconds between calls of squeue, which load a busy controller: just after a change, and at most.
+_MIN_POLL_SECONDS, _MAX_POLL_SECONDS = 1.0, 30.0
+# How often every job may end without a worker having joined, before the run gives up.
+_MAX_FAILED_STARTS = 3
 _MEMORY_UNITS = {"k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 
 # sbatch puts these variables above a script's own lines. They are a site's defaults, so each yields to its flag.
@@ -58,14 +58,14 @@ class SlurmCluster(Cluster):
     def __init__(
         self,
         *,
-        jobs: Any = 1,
-        cores: Any = None,
+        jobs: int | str = 1,
+        cores: int | str | None = None,
         memory: str | None = None,
         walltime: str | None = None,
         queue: str | None = None,
         account: str | None = None,
         host: str | None = None,
-        dashboard: Any = None,
+        dashboard: int | None = None,
     ) -> None:
         super().__init__(dashboard)
         given = {"queue": queue, "account": account, "walltime": walltime, "memory": memory, "cores": cores}
@@ -75,7 +75,7 @@ class SlurmCluster(Cluster):
         walltime = "1h" if walltime is None else walltime
         # As in SLURM, a bare number is minutes.
         minutes = math.ceil(duration("--walltime", f"{walltime}m" if walltime.isdecimal() else walltime) / 60)
-        size = self._cores * (2 << 30) if memory is None else _bytes(memory)
+        size = self._cores * (2 << 30) if memory is None else _parse_memory(memory)
         self._request = {"queue": queue or None, "account": account or None, "walltime": str(minutes), "memory": size}
         self._request["job_mem"] = f"{size >> 20}M"  # dask-jobqueue would round it up to gigabytes
         for flag in ("queue", "account"):
@@ -88,10 +88,10 @@ class SlurmCluster(Cluster):
         self._host = host or socket.gethostname()
         self._jobs: dict[str, str] = {}  # by id, the state and the reason for it
         self._refusal = ""
-        self._workers = self._false_starts = self._submitted = 0
+        self._workers = self._failed_starts = self._submitted = 0
         self._changed = self._polled = time.monotonic()
-        self._keeper = concurrent.futures.ThreadPoolExecutor(1)
-        self._keeping: concurrent.futures.Future | None = None
+        self._executor = concurrent.futures.ThreadPoolExecutor(1)
+        self._top_up: concurrent.futures.Future | None = None
         self._closing = threading.Event()
 
     def connect(self, folder: Place, warn: Callable[[str], None]) -> "Client":
@@ -111,20 +111,22 @@ class SlurmCluster(Cluster):
         self._address = client.scheduler.address
         self._job = _job_class()
         self._exits.callback(self._cancel)
-        self._keeping = self._keeper.submit(self._keep)
+        self._top_up = self._executor.submit(self._top_up_jobs)
         return client
 
-    def tend(self, workers: int) -> None:
+    def maintain(self, workers: int) -> None:
         now = time.monotonic()
         if workers != self._workers:
             self._workers, self._changed = workers, now
         if workers:
-            self._false_starts = 0
-        if self._keeping is not None and self._keeping.done():
-            keeping, self._keeping = self._keeping, None
-            keeping.result()
-        if self._keeping is None and now - self._polled > min(_SELDOM, _SOON + (now - self._changed) / 5):
-            self._keeping, self._polled = self._keeper.submit(self._keep), now
+            self._failed_starts = 0
+        if self._top_up is not None and self._top_up.done():
+            top_up, self._top_up = self._top_up, None
+            top_up.result()
+        if self._top_up is None and now - self._polled > min(
+            _MAX_POLL_SECONDS, _MIN_POLL_SECONDS + (now - self._changed) / 5
+        ):
+            self._top_up, self._polled = self._executor.submit(self._top_up_jobs), now
 
     def why_waiting(self) -> str:
         jobs = dict(self._jobs)
@@ -138,12 +140,12 @@ class SlurmCluster(Cluster):
         reach = "is on loopback, where other nodes cannot reach it" if self._on_loopback else "must be in their reach"
         return f"see the logs in {self._folder}. The scheduler at {self._address} {reach} (--host)"
 
-    def _keep(self) -> None:
-        """Bring the jobs up to their number. It has a thread of its own, as SLURM's commands can hang."""
-        if self._jobs and (queued := _queued(list(self._jobs), self._environment)) is not None:
-            self._false_starts += len(self._jobs.keys() - queued.keys()) * (not self._workers)
+    def _top_up_jobs(self) -> None:
+        """Submit jobs until the wanted number is queued. It runs on its own thread, as SLURM's commands can hang."""
+        if self._jobs and (queued := _query_jobs(list(self._jobs), self._environment)) is not None:
+            self._failed_starts += len(self._jobs.keys() - queued.keys()) * (not self._workers)
             self._jobs = queued
-        if self._false_starts > _FALSE_STARTS * self._wanted:
+        if self._failed_starts > _MAX_FAILED_STARTS * self._wanted:
             raise ClusterError(f"the SLURM jobs keep ending before a worker joins; {self._advice()}")
         while len(self._jobs) < self._wanted and not self._closing.is_set():
             answer = self._submit()
@@ -171,8 +173,8 @@ class SlurmCluster(Cluster):
 
     def _cancel(self) -> None:
         self._closing.set()
-        if self._keeping is not None:
-            concurrent.futures.wait([self._keeping], timeout=2)
+        if self._top_up is not None:
+            concurrent.futures.wait([self._top_up], timeout=2)
         # Jobs that this misses end by themselves, once they have failed to reach the scheduler for a minute.
         with contextlib.suppress(subprocess.TimeoutExpired):
             if self._jobs:
@@ -180,7 +182,7 @@ class SlurmCluster(Cluster):
 
 
 def _environment(given: list[str]) -> dict[str, str]:
-    """For SLURM's commands, and so for the jobs, when the user has `given` these flags."""
+    """The environment for SLURM's commands and jobs, without the variables that would override the `given` flags."""
     overruled = {name for flag in given for name in _DEFAULTS[flag]}
     kept = {
         name: value for name, value in os.environ.items() if name not in overruled and not _WITHHELD.fullmatch(name)
@@ -197,7 +199,7 @@ def _call(command: list[str], environment: dict[str, str], **options: Any) -> su
 
 
 def _log_pattern(folder: Path) -> str:
-    """SLURM fills in no job number where a path has a backslash, so there the jobs share one log."""
+    """The ``--output`` of the jobs. SLURM puts no job number in a path with a backslash, so those share one log."""
     if "\\" in str(folder):
         return str(folder).replace("\\", "\\\\") + "/workers.log"
     return str(folder).replace("%", "%%") + "/worker-%j.log"
@@ -222,8 +224,8 @@ def _job_class() -> type:
     return WorkerJob
 
 
-def _queued(numbers: list[str], environment: dict[str, str]) -> dict[str, str] | None:
-    """Those of the jobs that have not ended, or None if SLURM does not answer."""
+def _query_jobs(numbers: list[str], environment: dict[str, str]) -> dict[str, str] | None:
+    """The state of each of these jobs that has not ended, or None if SLURM does not answer."""
     command = ["squeue", "--noheader", "--format=%i %T %r", f"--jobs={','.join(numbers)}"]
     try:
         answer = _call(command, environment, timeout=60)
@@ -239,8 +241,8 @@ def _queued(numbers: list[str], environment: dict[str, str]) -> dict[str, str] |
     }
 
 
-def _bytes(memory: str) -> int:
-    """As in SLURM, units are powers of 1,024 and a bare number is megabytes."""
+def _parse_memory(memory: str) -> int:
+    """The bytes of a ``--memory``. As in SLURM, units are powers of 1,024 and a bare number is megabytes."""
     match = re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(?:i?b)?)?", memory.strip().lower())
     size = int(float(match[1]) * _MEMORY_UNITS[match[2] or "m"]) if match else 0
     if size < 256 << 20:

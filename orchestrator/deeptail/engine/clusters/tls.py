@@ -16,7 +16,7 @@ KEY, CERTIFICATE = "tls.key", "tls.crt"
 
 
 class Keys(NamedTuple):
-    """As PEM text."""
+    """A private key and its certificate, as PEM text."""
 
     key: str
     certificate: str
@@ -57,7 +57,7 @@ def make_keys(folder: Path, days: int = 365) -> None:
 
 
 def personal_folder() -> Path:
-    """Of the key that a user's commands share when they are given none."""
+    """The folder of the key that a user's commands share when they are given no ``--tls``."""
     return Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "deeptail", "keys")
 
 
@@ -79,6 +79,7 @@ def personal_keys() -> Path:
 
 
 def keys_in(folder: Path) -> Keys:
+    """Read the keys in a folder, refusing those that do not match or that any user could read."""
     import ssl
 
     for name in (KEY, CERTIFICATE):

@@ -1,4 +1,4 @@
-"""A round's batches: how a plan is cut into them, and what has come back."""
+"""The batches of a round: how a plan is cut into them, and their results so far."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,10 +15,10 @@ from deeptail.engine.ledger import (
     WAITING,
     Ledger,
     Outcome,
+    add_joint_counts,
     blank_profiles,
     columns_of,
     fill,
-    joined,
     stored_joint,
 )
 from deeptail_storage.errors import InputError
@@ -26,7 +26,8 @@ from deeptail_storage.errors import InputError
 # One batch to run. Its random stream is keyed by the seed, the hypothesis's name and `number`.
 ORDER = np.dtype([("index", "i8"), ("number", "i4"), ("escalated", "?"), ("samples", "i8"), ("limit", "f8")])
 
-# Batches take between these modelled seconds, and are as short as gives a round no more than about _MANY of them.
+# A batch takes between _SHORTEST and _LONGEST modelled seconds, and is as short as it can be without the round having
+# more than about _MANY.
 # The numbers shape every result, so they may not depend on the cluster.
 _SHORTEST, _LONGEST, _MANY = 0.05, 5.0, 20_000
 # The most of a batch's time that may go on setting it up.
@@ -66,7 +67,7 @@ def cut(plan: Plan, ledger: Ledger) -> np.ndarray:
 
 
 def _cut_joint(permutations: int, ledger: Ledger) -> np.ndarray:
-    """A batch's number is that of its first permutation."""
+    """Cut the permutations that all rows share into batches, each numbered by its first permutation."""
     size = _FEWEST_JOINT * max(int(4 * _SHORTEST / _joint_seconds(ledger) / _FEWEST_JOINT), 1)
     starts = np.arange(0, permutations, size)
     orders = np.zeros(len(starts), ORDER)
@@ -76,12 +77,15 @@ def _cut_joint(permutations: int, ledger: Ledger) -> np.ndarray:
 
 
 def _joint_seconds(ledger: Ledger) -> float:
-    """Of one permutation of all rows."""
+    """The modelled seconds of one permutation of all rows."""
     return 2e-9 * len(ledger) + 5e-11 * float(ledger.profile["size"].sum())
 
 
 def _without_twins(plan: Plan, ledger: Ledger) -> Plan:
-    """Of the entries for one hypothesis the largest stands, an escalation before any other, and goes to its own row."""
+    """Move the entries of twins to the rows that they duplicate.
+
+    Of several entries for one hypothesis, an escalation is kept before any other, and then the largest.
+    """
     twin = ledger.twin[plan.index]
     if (twin < 0).all():
         return plan
@@ -92,7 +96,7 @@ def _without_twins(plan: Plan, ledger: Ledger) -> Plan:
 
 
 def modelled_seconds(orders: np.ndarray, ledger: Ledger, first_cost: np.ndarray) -> np.ndarray:
-    """What each batch should take. `first_cost` is a study's cost, which stands in for loading a hypothesis."""
+    """The forecast seconds of each batch. `first_cost` is the study's estimate of loading each hypothesis."""
     index = orders["index"]
     if (index[:1] == ALL_ROWS).any():
         return orders["samples"] * _joint_seconds(ledger)
@@ -140,13 +144,13 @@ class Round:
         return self.state[positions] != _NOT_RUN
 
     def add(self, positions: np.ndarray, outcome: Outcome) -> None:
-        """Take in the outcome of the batches at `positions`."""
+        """Record the outcome of the batches at `positions`."""
         if self.phase == Phase.JOINT and (failed := outcome.batches["state"] == FAILED).any():
             raise InputError(
                 f"the permutations for max-T failed ({outcome.notes[failed][0]}); resume once that is mended"
             )
         if outcome.joint is not None:
-            self.joint = joined(self.joint, outcome.joint)
+            self.joint = add_joint_counts(self.joint, outcome.joint)
             self.draws += int(outcome.joint["permutations"].sum())
         self.state[positions] = outcome.batches["state"]
         self.kind[positions] = self.kinds.codes(outcome.kinds.values())[outcome.batches["kind"]]
@@ -157,30 +161,30 @@ class Round:
             self._keep(label, positions[self._of_kind(label, positions)], values)
 
     def withdraw(self, rows: np.ndarray) -> None:
-        """Let the batches of these hypotheses count for nothing, whether they have run or not."""
+        """Discard the batches of these hypotheses, whether they have run or not."""
         gone = np.isin(self.orders["index"], rows)
         self.state[gone], self.kind[gone], self.estimator[gone], self.note[gone] = WAITING, -1, "", ""
         for pieces in self.tallies.values():
             pieces[:] = [(positions[~gone[positions]], values[~gone[positions]]) for positions, values in pieces]
 
-    def moot(self) -> np.ndarray:
-        """The batches that follow a failed one of their hypothesis. Whether they ran is chance, so none counts."""
+    def after_failure(self) -> np.ndarray:
+        """Mark the batches that follow a failed one of their hypothesis. Whether they ran is chance, so none counts."""
         failed = np.flatnonzero(self.state == FAILED)
-        moot = np.zeros(len(self.orders), dtype=bool)
+        after_failure = np.zeros(len(self.orders), dtype=bool)
         if len(failed):
             index = self.orders["index"]
             first = np.full(index[-1] + 1, len(index))
             np.minimum.at(first, index[failed], failed)
-            moot = np.arange(len(index)) > first[index]
-        return moot
+            after_failure = np.arange(len(index)) > first[index]
+        return after_failure
 
     def failures(self) -> np.ndarray:
-        """The order of the first failed batch of each hypothesis."""
-        return self.orders[(self.state == FAILED) & ~self.moot()]
+        """The `ORDER` record of the first failed batch of each hypothesis."""
+        return self.orders[(self.state == FAILED) & ~self.after_failure()]
 
     def outcome(self, *, with_failures: bool = True) -> Outcome:
         """The finished batches in their fixed order, whatever the order in which they came back."""
-        counted = self.finished & ~self.moot() & (with_failures | (self.state != FAILED))
+        counted = self.finished & ~self.after_failure() & (with_failures | (self.state != FAILED))
         batches = np.zeros(counted.sum(), BATCH)
         for name in ("index", "number", "escalated"):
             batches[name] = self.orders[name][counted]

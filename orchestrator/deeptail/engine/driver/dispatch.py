@@ -1,4 +1,4 @@
-"""Running a round's batches on a cluster, whose workers may die, join late or be unfit."""
+"""Running a round's batches on a cluster, whose workers may die, join late or have the wrong software."""
 
 import asyncio
 import concurrent.futures
@@ -11,10 +11,10 @@ import queue
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Generator, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from distributed import Client, KilledWorker
@@ -25,13 +25,17 @@ from deeptail.engine.driver.batches import Round
 from deeptail.engine.driver.packing import Backlog, Packer
 from deeptail.engine.ledger import ALL_ROWS, FAILED
 from deeptail.engine.worker import entry
+from deeptail.engine.worker.task import Reply
 from deeptail.engine.worker.versions import other_versions, versions
 from deeptail_storage.errors import InputError
 from deeptail_storage.runs.paths import Place
 
+_T = TypeVar("_T")
+
 # Each worker has the next task waiting when it finishes one.
 _TASKS_PER_SLOT = 2
-# A cluster that scales itself wants a worker for each 5 s of tasks that it sees. So many times as many let it double.
+# A cluster that scales itself starts a worker for each 5 s of queued tasks. It is sent _BACKLOG times the usual number,
+# up to _MOST_BACKLOG, so that it can double.
 _BACKLOG, _MOST_BACKLOG = 12, 400
 # A batch is overdue after so many times the forecast for its whole task, and no sooner than these seconds.
 _OVERDUE_TIMES, _OVERDUE_SECONDS = 10, 10.0
@@ -46,14 +50,14 @@ class SchedulerLostError(Exception):
 
 
 class Returned(NamedTuple):
-    """The seconds of some batches that have come back."""
+    """The modelled and the measured seconds of the batches that have just finished."""
 
     modelled: float
     measured: float
 
 
 class Overdue(NamedTuple):
-    """A batch that has taken far longer than forecast, and runs on."""
+    """A batch that has taken far longer than forecast, and is still running."""
 
     round: Round
     position: int
@@ -68,21 +72,24 @@ class _Answer(NamedTuple):
 
 
 @dataclass(eq=False)
-class _Flight:
-    """A task on its way."""
+class _SentTask:
+    """A task that has been sent to the cluster."""
 
     positions: np.ndarray
     task: bytes
     isolated: bool
-    patience: float  # the seconds after which a batch is overdue
+    overdue_after: float  # the seconds after which a batch is overdue
     key: Hashable
-    copies: list["_Flight"]  # itself, and any that were sent since a paused worker holds it; the first to land counts
+    # This task, and the copies sent because a paused worker holds it. The first reply counts.
+    copies: list["_SentTask"]
     allowed: set[str] | None = None  # the workers that may run it, while some may not
     handle: concurrent.futures.Future | None = None
-    result: Any = None
+    result: _Answer | BaseException | None = None
 
 
 class _Survey(NamedTuple):
+    """What the scheduler reports about its workers."""
+
     threads: dict[str, int]  # by the address of each worker that takes tasks
     paused: int
     held: set[Hashable]  # the keys of the tasks that paused workers hold
@@ -90,7 +97,10 @@ class _Survey(NamedTuple):
 
 
 class Dispatcher:
-    """All talk with Dask happens on the client's own thread, so the driver never waits long and can always stop."""
+    """Sends batches to the workers as tasks, and collects their replies.
+
+    All calls of Dask happen on the client's own thread, so the driver never waits long and can always stop.
+    """
 
     def __init__(
         self, cluster: Cluster, folder: Place, pack: Callable[[np.ndarray, float], bytes], warn: Callable[[str], None]
@@ -101,24 +111,24 @@ class Dispatcher:
         self._entry = inspect.getsource(entry)
         self._name = f"deeptail-{uuid.uuid4().hex}"
         self._keys = zip(itertools.repeat(self._name), itertools.count())
-        self._flights: set[_Flight] = set()
-        self._overdue: dict[_Flight, Overdue] = {}  # these are not among the flights, and outlast their round
+        self._in_progress: set[_SentTask] = set()
+        self._overdue: dict[_SentTask, Overdue] = {}  # not in `_in_progress`; they outlast their round
         self._reports: list[dict[str, Any]] = []
         self._slowest = 0.0  # the seconds of the longest overdue batch that has returned
-        self._punctual = 0  # batches that have returned in time
-        self._landed: queue.SimpleQueue[_Flight] = queue.SimpleQueue()
-        self._pace = 1.0
+        self._on_time = 0  # batches that have returned in time
+        self._finished: queue.SimpleQueue[_SentTask] = queue.SimpleQueue()
+        self._time_ratio = 1.0
         self._threads: dict[str, int] = {}  # by the address of each worker that is not paused
         self._paused = 0
-        self._proven: set[str] = set()
-        self._unfit: dict[str, str] = {}
+        self._working: set[str] = set()
+        self._excluded: dict[str, str] = {}
         self._survey: concurrent.futures.Future | None = None
-        self._surveyed = self._tended = -math.inf
+        self._surveyed = self._maintained = -math.inf
         self._changed = time.monotonic()
 
     @property
     def workers(self) -> int:
-        return len(self._threads.keys() - self._unfit.keys())
+        return len(self._threads.keys() - self._excluded.keys())
 
     def why_waiting(self) -> str | None:
         if self.workers:
@@ -134,155 +144,159 @@ class Dispatcher:
     def run(
         self, round_: Round, seconds: np.ndarray, locality: np.ndarray, families: np.ndarray | None = None
     ) -> Generator[Returned, None, None]:
-        """Finish a round, but for the hypotheses or families with an `overdue` batch.
+        """Run all batches of a round, except those of hypotheses or families that have an `overdue` batch.
 
         Yields what has come back, at least ten times a second. Closing the iterator withdraws the tasks that are under
         way, but not the overdue ones.
         """
-        packer = Packer(np.flatnonzero(~round_.finished & ~round_.moot()), seconds, locality, self._pace, families)
+        packer = Packer(
+            np.flatnonzero(~round_.finished & ~round_.after_failure()), seconds, locality, self._time_ratio, families
+        )
         work = Backlog(round_, packer, round_.orders["index"] if families is None else families)
         try:
-            while work or self._flights:
-                for flight in self._look_around(packer.backlog):
-                    work.put_back(flight.positions, flight.isolated)
-                self._heed_reports(work)
-                slots = max(1, sum(count for worker, count in self._threads.items() if worker not in self._unfit))
-                while self._can_send and work and len(self._flights) < self._room(slots):
+            while work or self._in_progress:
+                for sent in self._refresh_workers(packer.backlog):
+                    work.put_back(sent.positions, sent.isolated)
+                self._handle_overdue_reports(work)
+                slots = max(1, sum(count for worker, count in self._threads.items() if worker not in self._excluded))
+                while self._can_send and work and len(self._in_progress) < self._max_in_progress(slots):
                     limit = 3 * packer.task_seconds(slots)
                     positions, isolated = work.take(slots, self._positions_overdue(round_))
                     if len(positions):
-                        forecast = packer.pace * seconds[positions].sum()
-                        patience = self._patience(forecast, slots)
-                        # No limit is above the patience, so a task ends with its overdue batch.
+                        forecast = packer.time_ratio * seconds[positions].sum()
+                        overdue_after = self._overdue_seconds(forecast, slots)
+                        # No time limit is above `overdue_after`, so a task ends with its overdue batch.
                         limit = (
-                            patience if isolated else min(patience, max(limit, 3 * forecast * (families is not None)))
+                            overdue_after
+                            if isolated
+                            else min(overdue_after, max(limit, 3 * forecast * (families is not None)))
                         )
                         if round_.orders["index"][0] == ALL_ROWS:  # these permutations are no one hypothesis's
-                            patience = math.inf
+                            overdue_after = math.inf
                         task = self._pack(round_.orders[positions], limit)
-                        self._send(positions, task, isolated, patience)
+                        self._send(positions, task, isolated, overdue_after)
                 modelled = measured = 0.0
-                for flight in self._arrivals():
-                    if flight in self._overdue:
-                        modelled += seconds[self._land_overdue(flight, round_)].sum()
+                for sent in self._take_finished():
+                    if sent in self._overdue:
+                        modelled += seconds[self._record_overdue(sent, round_)].sum()
                         work.release()
                         continue
-                    flight.copies.remove(flight)
-                    done, left, reply, is_suspect = self._land(flight, round_)
+                    sent.copies.remove(sent)
+                    done, left, reply, is_suspect = self._record_reply(sent, round_)
                     if reply is not None:
-                        for copy in list(flight.copies):
+                        for copy in list(sent.copies):
                             self._withdraw(copy)
-                    if len(done):
+                    if reply is not None and len(done):
                         modelled, measured = modelled + seconds[done].sum(), measured + reply.seconds
-                        self._punctual += len(done)
+                        self._on_time += len(done)
                         if (reply.outcome.batches["state"] == FAILED).any():
-                            work.moot = round_.moot()
-                        if not flight.isolated:
-                            packer.learn(done, reply.seconds)
-                    if not flight.copies:
+                            work.after_failure = round_.after_failure()
+                        if not sent.isolated:
+                            packer.record_time(done, reply.seconds)
+                    if not sent.copies:
                         work.put_back(left, is_suspect)
-                for flight, (of_round, position, _) in list(self._overdue.items()):
-                    if of_round is round_ and (work.moot[position] or round_.has_finished([position])[0]):
-                        self._cancel(flight)
-                        del self._overdue[flight]
+                for sent, (of_round, position, _) in list(self._overdue.items()):
+                    if of_round is round_ and (work.after_failure[position] or round_.has_finished([position])[0]):
+                        self._cancel(sent)
+                        del self._overdue[sent]
                         work.release()
                 yield Returned(modelled, measured)
         finally:
-            self._pace = packer.pace
-            for flight in list(self._flights):
-                self._withdraw(flight)
+            self._time_ratio = packer.time_ratio
+            for sent in list(self._in_progress):
+                self._withdraw(sent)
 
     def await_overdue(self) -> Generator[Returned, None, None]:
-        """With no other work left. Yields at least ten times a second, and an overdue batch that returns is added."""
+        """Wait for the overdue batches, once no other work is left. Yields at least ten times a second."""
         while True:
-            self._look_around(0)
-            for flight in self._arrivals():
-                self._land_overdue(flight, None)
+            self._refresh_workers(0)
+            for sent in self._take_finished():
+                self._record_overdue(sent, None)
             yield Returned(0.0, 0.0)
 
     def run_as_overdue(self, round_: Round, position: int, since: float) -> None:
         """Run one batch again that is known to be overdue. It goes to a child process, which any worker can outlast."""
         task = self._pack(round_.orders[[position]], math.inf)
-        # `_look_around` launches it. With no patience, it gives up its worker's thread at once.
-        self._overdue[_Flight(np.array([position]), task, True, 0.0, next(self._keys), [])] = Overdue(
+        # `_refresh_workers` launches it. It is overdue from the start, and so frees its worker's thread.
+        self._overdue[_SentTask(np.array([position]), task, True, 0.0, next(self._keys), [])] = Overdue(
             round_, position, since
         )
 
     def withdraw_overdue(self, kept: Sequence[Round] = ()) -> None:
         """Give up the overdue batches of all rounds but these."""
-        for flight, overdue in list(self._overdue.items()):
+        for sent, overdue in list(self._overdue.items()):
             if not any(overdue.round is round_ for round_ in kept):
-                del self._overdue[flight]
-                self._cancel(flight)
+                del self._overdue[sent]
+                self._cancel(sent)
 
     def _positions_overdue(self, round_: Round) -> list[int]:
         return [overdue.position for overdue in self._overdue.values() if overdue.round is round_]
 
-    def _patience(self, forecast: float, slots: int) -> float:
+    def _overdue_seconds(self, forecast: float, slots: int) -> float:
         # Where little has returned in time, it is the forecast that is wrong, and ever more workers would not help.
-        doublings = len(self._overdue) // (slots + min(self._punctual // 2, 8))
+        doublings = len(self._overdue) // (slots + min(self._on_time // 2, 8))
         return max(_OVERDUE_SECONDS * 2**doublings, _OVERDUE_TIMES * forecast, 2 * self._slowest)
 
-    def _heed_reports(self, work: Backlog) -> None:
+    def _handle_overdue_reports(self, work: Backlog) -> None:
         """Set aside the tasks that have an overdue batch, and hand their other batches out again."""
         reports, self._reports = self._reports, []
         for report in reports:
-            if (flight := next((f for f in self._flights if f.key == tuple(report["key"])), None)) is None:
+            if (sent := next((each for each in self._in_progress if each.key == tuple(report["key"])), None)) is None:
                 continue
-            for copy in list(flight.copies):
-                if copy is not flight:
+            for copy in list(sent.copies):
+                if copy is not sent:
                     self._withdraw(copy)
-            groups = work.groups[flight.positions]
+            groups = work.groups[sent.positions]
             if report["position"] is None and len(edges := np.flatnonzero(np.diff(groups)) + 1):
                 # It hangs in being unpickled, so only halving it can show which hypothesis does.
-                self._withdraw(flight)
-                for half in np.split(flight.positions, [edges[len(edges) // 2]]):
+                self._withdraw(sent)
+                for half in np.split(sent.positions, [edges[len(edges) // 2]]):
                     work.put_back(half, is_suspect=True)
                 continue
-            position = int(flight.positions[max(report["position"] or 0, 0)])
-            self._flights.remove(flight)
-            self._overdue[flight] = Overdue(work.round, position, time.monotonic() - report["seconds"])
-            work.put_back(flight.positions, is_suspect=False)
+            position = int(sent.positions[max(report["position"] or 0, 0)])
+            self._in_progress.remove(sent)
+            self._overdue[sent] = Overdue(work.round, position, time.monotonic() - report["seconds"])
+            work.put_back(sent.positions, is_suspect=False)
             # The hypothesis's other batches would each hold up a worker too.
-            for other in [f for f in self._flights if work.groups[position] in work.groups[f.positions]]:
+            for other in [each for each in self._in_progress if work.groups[position] in work.groups[each.positions]]:
                 self._withdraw(other)
                 if not other.copies:
                     work.put_back(other.positions, other.isolated)
 
-    def _land(self, flight: _Flight, round_: Round) -> tuple[np.ndarray, np.ndarray, Any, bool]:
+    def _record_reply(self, sent: _SentTask, round_: Round) -> tuple[np.ndarray, np.ndarray, Reply | None, bool]:
         """Add a task's batches to its round.
 
         Returns their positions, the positions that are left, the reply if there is one, and whether what is left should
         run in a child process.
         """
-        reply = self._reply(flight)
+        reply = self._reply(sent)
         if reply is None:
-            is_suspect = flight.isolated or isinstance(flight.result, KilledWorker | MemoryError)
-            return flight.positions[:0], flight.positions, None, is_suspect
+            is_suspect = sent.isolated or isinstance(sent.result, KilledWorker | MemoryError)
+            return sent.positions[:0], sent.positions, None, is_suspect
         count = len(reply.outcome.batches)
-        positions = flight.positions[:count]
+        positions = sent.positions[:count]
         if reply.exhausted_at is not None:
             # Only the first batch of a child process cannot have been the victim of a leak.
             count = max(reply.exhausted_at, 1)
-        # An overdue task and its stand-ins share some batches.
+        # An overdue task and those sent in its place share some batches.
         new = (np.arange(len(positions)) < count) & ~round_.has_finished(positions)
         if new.any():
             round_.add(positions[new], reply.outcome.only(new))
-        return positions[new], flight.positions[count:], reply, flight.isolated
+        return positions[new], sent.positions[count:], reply, sent.isolated
 
-    def _land_overdue(self, flight: _Flight, current: Round | None) -> np.ndarray:
-        """Returns the positions that this has finished in the `current` round."""
-        overdue = self._overdue.pop(flight)
-        done = self._land(flight, overdue.round)[0]
+    def _record_overdue(self, sent: _SentTask, current: Round | None) -> np.ndarray:
+        """Record the reply of an overdue task, and return the positions that it has finished in the `current` round."""
+        overdue = self._overdue.pop(sent)
+        done = self._record_reply(sent, overdue.round)[0]
         if overdue.round.has_finished([overdue.position])[0]:
             self._slowest = max(self._slowest, time.monotonic() - overdue.since)
         else:
             self.run_as_overdue(*overdue)
         return done if overdue.round is current else done[:0]
 
-    def _room(self, slots: int) -> int:
+    def _max_in_progress(self, slots: int) -> int:
         # Dask holds back only tasks that any worker may run, and the others would share the blame for a crash.
-        shows_backlog = self._cluster.may_adapt and not self._unfit
+        shows_backlog = self._cluster.may_adapt and not self._excluded
         return max(_TASKS_PER_SLOT * slots, min(_TASKS_PER_SLOT * _BACKLOG * slots, _MOST_BACKLOG) * shows_backlog)
 
     @property
@@ -291,58 +305,64 @@ class Dispatcher:
         return self._client is not None and bool(self.workers or not self._threads)
 
     def _send(
-        self, positions: np.ndarray, task: bytes, isolated: bool, patience: float, copies: list[_Flight] | None = None
+        self,
+        positions: np.ndarray,
+        task: bytes,
+        isolated: bool,
+        overdue_after: float,
+        copies: list[_SentTask] | None = None,
     ) -> None:
-        flight = _Flight(positions, task, isolated, patience, next(self._keys), copies or [])
-        flight.copies.append(flight)
-        self._flights.add(flight)
-        self._launch(flight)
+        sent = _SentTask(positions, task, isolated, overdue_after, next(self._keys), copies or [])
+        sent.copies.append(sent)
+        self._in_progress.add(sent)
+        self._launch(sent)
 
-    def _launch(self, flight: _Flight) -> None:
-        if self._threads.keys() & self._unfit.keys():
-            flight.allowed = self._threads.keys() - self._unfit.keys()
-        flight.handle = self._on_loop(self._fly(flight))
+    def _launch(self, sent: _SentTask) -> None:
+        if self._threads.keys() & self._excluded.keys():
+            sent.allowed = self._threads.keys() - self._excluded.keys()
+        sent.handle = self._on_loop(self._submit_and_wait(sent))
 
-    async def _fly(self, flight: _Flight) -> None:
+    async def _submit_and_wait(self, sent: _SentTask) -> None:
         assert self._client is not None
         future = None
         try:
             given = (
                 versions()["python"],
                 deeptail.__version__,
-                flight.task,
-                flight.isolated,
-                flight.patience,
+                sent.task,
+                sent.isolated,
+                sent.overdue_after,
                 self._name,
             )
             names = {"source": self._entry, "given": given}
             call = partial(eval, "exec(source, globals()) or enter(*given)", names)
-            future = self._client.submit(call, key=flight.key, workers=flight.allowed)
-            flight.result = _Answer(*await future)
+            future = self._client.submit(call, key=sent.key, workers=sent.allowed)
+            sent.result = _Answer(*await future)
         except (Exception, *_CANCELLED) as error:
-            flight.result = error
+            sent.result = error
         finally:
             if future is not None:
                 future.release()
-        self._landed.put(flight)
+        self._finished.put(sent)
 
-    def _arrivals(self) -> Iterator[_Flight]:
+    def _take_finished(self) -> Iterator[_SentTask]:
         wait = 0.05
         with contextlib.suppress(queue.Empty):
             while True:
-                flight, wait = self._landed.get(timeout=wait), 0
-                if flight in self._flights:
-                    self._flights.remove(flight)
-                    yield flight
-                elif flight in self._overdue:
-                    yield flight
+                sent, wait = self._finished.get(timeout=wait), 0
+                if sent in self._in_progress:
+                    self._in_progress.remove(sent)
+                    yield sent
+                elif sent in self._overdue:
+                    yield sent
 
-    def _reply(self, flight: _Flight) -> Any:
+    def _reply(self, sent: _SentTask) -> Reply | None:
         """The task's `Reply`, or None if it must run again."""
-        answer = flight.result
+        answer = sent.result
+        assert answer is not None
         if not isinstance(answer, _Answer):
             self._require_scheduler()
-            if isinstance(answer, MemoryError) and flight.isolated and (address := str(answer)) in self._threads:
+            if isinstance(answer, MemoryError) and sent.isolated and (address := str(answer)) in self._threads:
                 self._exclude(address, f"worker {address} has run out of memory, threads or open files; restart it")
             if isinstance(answer, (KilledWorker, MemoryError, OSError, *_CANCELLED)):
                 return None
@@ -354,23 +374,23 @@ class Dispatcher:
         if isinstance(reply, str):
             self._exclude(answer.address, f"{worker} {reply}")
             return None
-        if answer.address not in self._proven and (others := other_versions(answer.versions or {})):
+        if answer.address not in self._working and (others := other_versions(answer.versions or {})):
             self._warn(f"{worker} has {others}, so the last digits may not be reproducible")
-        self._proven.add(answer.address)
+        self._working.add(answer.address)
         return reply
 
     def _exclude(self, address: str, fault: str) -> None:
-        if address in self._unfit:
+        if address in self._excluded:
             return
-        self._unfit[address] = fault
+        self._excluded[address] = fault
         with contextlib.suppress(OSError, concurrent.futures.TimeoutError):
             self._threads = self._on_loop(self._ask_for_workers()).result(2).threads
         # A fit worker that was lost may be replaced, so only then is there a reason to wait.
-        if not self.workers and self._proven <= self._unfit.keys():
+        if not self.workers and self._working <= self._excluded.keys():
             raise InputError(fault)
         self._warn(f"{fault}. The run goes on without it")
 
-    def _look_around(self, backlog: int) -> list[_Flight]:
+    def _refresh_workers(self, backlog: int) -> list[_SentTask]:
         """Keep the list of workers fresh. Returns the tasks that were withdrawn as none of their workers is left."""
         now = time.monotonic()
         if self._client is None:
@@ -386,28 +406,32 @@ class Dispatcher:
                 if threads != self._threads:
                     self._threads, self._changed = threads, now
                 for copies in {
-                    id(f.copies): f.copies for f in self._flights if f.key in held and self.workers
+                    id(each.copies): each.copies for each in self._in_progress if each.key in held and self.workers
                 }.values():
                     # The first stays, since the task itself may be what pauses any worker for a while.
                     if all(copy.key in held for copy in copies):
-                        self._send(copies[0].positions, copies[0].task, copies[0].isolated, copies[0].patience, copies)
+                        self._send(
+                            copies[0].positions, copies[0].task, copies[0].isolated, copies[0].overdue_after, copies
+                        )
             self._survey = None
         # Workers come and go in bursts, so the driver looks often after a change.
         if self._survey is None and now - self._surveyed > min(1.0, 0.04 + (now - self._changed) / 20):
             self._survey, self._surveyed = self._on_loop(self._ask_for_workers()), now
-        for flight in self._overdue:
-            if flight.handle is None and self._can_send:
-                self._launch(flight)
+        for sent in self._overdue:
+            if sent.handle is None and self._can_send:
+                self._launch(sent)
         self._cluster.expect(backlog)
-        if now - self._tended > 0.5:
-            self._cluster.tend(len(self._threads))
-            self._tended = now
-        if not self._unfit:
+        if now - self._maintained > 0.5:
+            self._cluster.maintain(len(self._threads))
+            self._maintained = now
+        if not self._excluded:
             return []
-        stranded = [f for f in self._flights if f.allowed is not None and f.allowed.isdisjoint(self._threads)]
-        for flight in stranded:
-            self._withdraw(flight)
-        return list({id(flight.copies): flight for flight in stranded if not flight.copies}.values())
+        stranded = [
+            each for each in self._in_progress if each.allowed is not None and each.allowed.isdisjoint(self._threads)
+        ]
+        for sent in stranded:
+            self._withdraw(sent)
+        return list({id(sent.copies): sent for sent in stranded if not sent.copies}.values())
 
     async def _ask_for_workers(self) -> _Survey:
         if self._client is None or self._client.scheduler is None:
@@ -426,17 +450,17 @@ class Dispatcher:
         if self._client is not None and self._client.status != "running":
             raise SchedulerLostError
 
-    def _withdraw(self, flight: _Flight) -> None:
-        self._flights.remove(flight)
-        flight.copies.remove(flight)
-        self._cancel(flight)
+    def _withdraw(self, sent: _SentTask) -> None:
+        self._in_progress.remove(sent)
+        sent.copies.remove(sent)
+        self._cancel(sent)
 
-    def _cancel(self, flight: _Flight) -> None:
-        if flight.handle is not None:
+    def _cancel(self, sent: _SentTask) -> None:
+        if sent.handle is not None:
             with contextlib.suppress(RuntimeError):  # the client's loop has closed
-                flight.handle.cancel()
+                sent.handle.cancel()
 
-    def _on_loop(self, coroutine: Any) -> concurrent.futures.Future:
+    def _on_loop(self, coroutine: Coroutine[None, None, _T]) -> concurrent.futures.Future[_T]:
         assert self._client is not None
         try:
             return asyncio.run_coroutine_threadsafe(coroutine, self._client.loop.asyncio_loop)  # type: ignore[union-attr]

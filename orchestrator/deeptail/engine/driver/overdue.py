@@ -1,7 +1,8 @@
-"""Going ahead of a round that overdue batches hold up, without letting time decide a result.
+"""Continuing a run past a round that overdue batches delay, without letting time decide a result.
 
-The run goes on as if those batches had failed. If one of them returns after all, the run goes back to the round as it
-was held, and all that was done ahead is dropped. So the results of a run that finishes never depend on any of this.
+The round is *held*, and the run goes *ahead* as if those batches had failed. If one of them returns after all, the run
+goes back to the held round, and all later work is dropped. So the results of a run that finishes never depend on any of
+this.
 """
 
 import copy
@@ -24,7 +25,7 @@ _AHEAD = "ahead-"
 
 @dataclass
 class Hold:
-    """A run as it stood when only overdue batches, and others of their hypotheses, were left of its round."""
+    """A snapshot of a run whose round lacks only overdue batches, and later batches of the same hypotheses."""
 
     ledger: Ledger
     weight: np.ndarray
@@ -39,7 +40,7 @@ class Hold:
         return cls(state.ledger, state.weight, state.failures, state.round, overdue, to_retry)
 
     @property
-    def has_moved(self) -> bool:
+    def has_returned(self) -> bool:
         return bool(self.round.has_finished(self.overdue).any())
 
     def go_ahead(self, state: State) -> None:
@@ -53,7 +54,7 @@ class Hold:
 
 
 def show_as_unfinished(ledger: Ledger) -> None:
-    """For readers: an overdue hypothesis has not failed. The run cannot go on from this ledger."""
+    """Mark overdue hypotheses as unfinished instead of failed, for display. The run cannot go on from this ledger."""
     rows = (ledger.state == FAILED) & (ledger.note == NOTE)
     ledger.state[rows] = np.where(ledger.kind[rows] < 0, WAITING, ACTIVE)
 
@@ -83,7 +84,7 @@ class Saved:
 
     @classmethod
     def load(cls, folder: RunFolder, state: State) -> Self:
-        """`state` was loaded from the same folder."""
+        """Read what `save` added to the newest checkpoint of `folder`, from which `state` was loaded."""
         stored = None if state.finished else folder.read_checkpoint(lambda fault: None)
         found = cls(stored.attributes.get("overdue", {}) if stored else {})
         if stored and (ahead := stored.attributes.get("ahead")):
@@ -98,7 +99,7 @@ class Saved:
 
 
 class _Draft:
-    """Takes a checkpoint in the place of a folder."""
+    """Replaces a run folder, to capture a checkpoint in memory."""
 
     def write_checkpoint(self, arrays: dict[str, np.ndarray], attributes: dict[str, Any]) -> None:
         self.contents = Contents(arrays, attributes)

@@ -1,4 +1,4 @@
-"""Packing batches into tasks. It follows measured time and the cluster's size, since no result depends on it."""
+"""Packing batches into tasks. No result depends on it, so it may use measured times and the cluster's size."""
 
 import math
 from collections import deque
@@ -7,7 +7,7 @@ import numpy as np
 
 from deeptail.engine.driver.batches import Round
 
-# What a task costs the driver. It is long enough to hide that, and short enough to lose.
+# The driver's time for one task. A task is long enough to hide that, and short enough that losing it costs little.
 _DRIVER_SECONDS = 0.005
 _TASK_SECONDS = 0.5
 _SHORTEST_SECONDS = 0.02
@@ -26,7 +26,7 @@ class Packer:
         positions: np.ndarray,
         seconds: np.ndarray,
         locality: np.ndarray,
-        pace: float,
+        time_ratio: float,
         families: np.ndarray | None = None,
     ) -> None:
         """`positions` are the batches still to run, and the other arrays have an entry for every batch.
@@ -34,14 +34,15 @@ class Packer:
         Neighbours of one of the `families` stay in one task, unless that would be very long.
         """
         self._families, groups = families, locality if families is None else families
-        self.pace = pace  # measured seconds for a modelled one
+        self.time_ratio = time_ratio  # measured seconds per modelled second
         self._seconds = seconds
         self._measured = self._modelled = 0.0
-        # A long batch would keep one worker busy alone if it came last, so its hypothesis goes ahead, by doublings.
+        # A long batch that came last would leave the other workers idle, so hypotheses go in order of their longest
+        # batch, rounded to a power of two.
         longest = np.zeros(groups.max(initial=0) + 1)
         np.maximum.at(longest, groups[positions], seconds[positions])
-        ahead = np.log2(np.maximum(longest[groups[positions]] * pace / _LONG_SECONDS, 1)).astype(int)
-        self._stretches = deque([positions[np.lexsort((positions, locality[positions], -ahead))]])
+        ahead = np.log2(np.maximum(longest[groups[positions]] * time_ratio / _LONG_SECONDS, 1)).astype(int)
+        self._queue = deque([positions[np.lexsort((positions, locality[positions], -ahead))]])
         self._waiting = float(seconds[positions].sum())
         self._whole, self._count = self._waiting, len(positions)
 
@@ -51,39 +52,41 @@ class Packer:
     @property
     def backlog(self) -> int:
         """The tasks of full length that are still to be handed out."""
-        return min(self._count, int(self._waiting * self.pace / _TASK_SECONDS))
+        return min(self._count, int(self._waiting * self.time_ratio / _TASK_SECONDS))
 
     def task_seconds(self, slots: int) -> float:
         longest = max(_TASK_SECONDS, slots / _TASKS_PER_SECOND)
         # With shorter ones, the workers would wait for the driver longer than for each other.
-        shortest = min(slots * _DRIVER_SECONDS, math.sqrt(self._whole * self.pace * _DRIVER_SECONDS))
-        return min(longest, max(_SHORTEST_SECONDS, shortest, self._waiting * self.pace / (3 * slots)))
+        shortest = min(slots * _DRIVER_SECONDS, math.sqrt(self._whole * self.time_ratio * _DRIVER_SECONDS))
+        return min(longest, max(_SHORTEST_SECONDS, shortest, self._waiting * self.time_ratio / (3 * slots)))
 
     def take(self, slots: int) -> np.ndarray:
         """The positions of the batches of the next task, for a cluster that runs `slots` tasks at once."""
-        stretch = self._stretches.popleft()
-        reach = np.cumsum(self._seconds[stretch[:_MOST_BATCHES]])
-        count = max(1, int(np.searchsorted(reach, self.task_seconds(slots) / self.pace, side="right")))
+        pending = self._queue.popleft()
+        cumulative = np.cumsum(self._seconds[pending[:_MOST_BATCHES]])
+        count = max(1, int(np.searchsorted(cumulative, self.task_seconds(slots) / self.time_ratio, side="right")))
         if self._families is not None:
-            following = stretch[count : np.searchsorted(reach, _LONGEST_FAMILY / self.pace)]
-            count += int(np.cumprod(self._families[following] == self._families[stretch[count - 1]]).sum())
-        if count < len(stretch):
-            self._stretches.appendleft(stretch[count:])
-        self._waiting -= reach[count - 1]
+            following = pending[count : np.searchsorted(cumulative, _LONGEST_FAMILY / self.time_ratio)]
+            count += int(np.cumprod(self._families[following] == self._families[pending[count - 1]]).sum())
+        if count < len(pending):
+            self._queue.appendleft(pending[count:])
+        self._waiting -= cumulative[count - 1]
         self._count -= count
-        return stretch[:count]
+        return pending[:count]
 
     def put_back(self, positions: np.ndarray) -> None:
         if len(positions):
-            self._stretches.appendleft(positions)
+            self._queue.appendleft(positions)
             self._waiting += self._seconds[positions].sum()
             self._count += len(positions)
 
-    def learn(self, positions: np.ndarray, measured: float) -> None:
-        """Take in that these batches took `measured` seconds. Old tasks fade, as the kind of work changes."""
+    def record_time(self, positions: np.ndarray, measured: float) -> None:
+        """Update `time_ratio` with the `measured` seconds of these batches. Older tasks count less, as the work
+        changes.
+        """
         self._measured = 0.8 * self._measured + measured
         self._modelled = 0.8 * self._modelled + self._seconds[positions].sum()
-        self.pace = max(self._measured / self._modelled, 1e-3)
+        self.time_ratio = max(self._measured / self._modelled, 1e-3)
 
 
 class Backlog:
@@ -91,7 +94,7 @@ class Backlog:
 
     def __init__(self, round_: Round, packer: Packer, groups: np.ndarray) -> None:
         """`groups` has a number for each batch. Those with the number of an overdue one wait for it."""
-        self.round, self.groups, self.moot = round_, groups, round_.moot()
+        self.round, self.groups, self.after_failure = round_, groups, round_.after_failure()
         self._packer = packer
         self._suspects: deque[np.ndarray] = deque()
         self._waiting: list[np.ndarray] = []
@@ -100,10 +103,10 @@ class Backlog:
         return bool(self._packer or self._suspects)
 
     def take(self, slots: int, overdue: list[int]) -> tuple[np.ndarray, bool]:
-        """The positions for the next task, which may be none, and whether it should run in a child process."""
+        """The positions of the next task's batches, which may be none, and whether it should run in a child process."""
         is_suspect = bool(self._suspects)
         positions = self._suspects.popleft() if is_suspect else self._packer.take(slots)
-        positions = positions[~self.moot[positions] & ~self.round.has_finished(positions)]
+        positions = positions[~self.after_failure[positions] & ~self.round.has_finished(positions)]
         if overdue:
             waits = np.isin(self.groups[positions], self.groups[overdue])
             self._waiting.append(positions[waits])
@@ -117,6 +120,6 @@ class Backlog:
             self._packer.put_back(positions)
 
     def release(self) -> None:
-        """An overdue batch has returned, so look again at those that wait."""
+        """Queue again the batches that waited for an overdue one, after one has returned."""
         while self._waiting:
             self._packer.put_back(self._waiting.pop())

@@ -52,6 +52,8 @@ class Saver:
 
 
 class Rounds:
+    """Runs round after round until the allocator has no more to plan, or the run is asked to stop."""
+
     def __init__(
         self,
         state: State,
@@ -73,10 +75,10 @@ class Rounds:
         self._named: set[str] = set()
         self._clocked = time.monotonic()
         self._shown = self._noted = -math.inf
-        self._complain_at = self._clocked + 2 * _QUIET_WAIT
+        self._warn_at = self._clocked + 2 * _QUIET_WAIT
 
     def run(self) -> str | None:
-        """Work until the run is finished, or give the reason for stopping early. Either way, all is saved."""
+        """Run to the end and return None, or return the reason for stopping early. Either way, all work is saved."""
         try:
             reason = self._work_and_save()
             if late := self._overdue():
@@ -90,7 +92,7 @@ class Rounds:
 
     def _work_and_save(self) -> str | None:
         try:
-            self._take_up_work_ahead()
+            self._resume_work_ahead()
             reason = self._loop()
         except SchedulerLostError:
             # SLURM signals the scheduler along with the driver.
@@ -132,7 +134,7 @@ class Rounds:
     def _go_back(self) -> bool:
         """Return to the first round that was held for a batch which has now come back, if there is one."""
         for depth, hold in enumerate(self._holds):
-            if hold.has_moved:
+            if hold.has_returned:
                 hold.go_back(self._state)
                 self._to_retry, self._saver.new_batches = hold.to_retry, True
                 self._dispatcher.withdraw_overdue([each.round for each in self._holds[: depth + 1]])
@@ -140,15 +142,15 @@ class Rounds:
                 return True
         return False
 
-    def _take_up_work_ahead(self) -> None:
-        """Go on where an earlier start was, if it had gone ahead of the round that is under way."""
+    def _resume_work_ahead(self) -> None:
+        """Restore the work that an earlier start did ahead of a round with overdue batches, if there is any."""
         state = self._state
         saved = overdue.Saved.load(self._folder, state)
         if (ahead := saved.ahead) is None or (ahead.settings, ahead.revisions) != (state.settings, state.revisions):
             return
         state.round = state.round or saved.blank_round
         assert state.round is not None
-        if (hold := overdue.Hold.of(state, list(saved.overdue), self._to_retry)).has_moved:
+        if (hold := overdue.Hold.of(state, list(saved.overdue), self._to_retry)).has_returned:
             return
         self._holds = [hold]
         for position in saved.overdue:
@@ -196,7 +198,7 @@ class Rounds:
         return self._follow(self._dispatcher.run(round_, seconds, locality, families), meter)
 
     def _wait(self) -> str | None:
-        """Only overdue batches are left."""
+        """Wait for the overdue batches, which are all that is left. Returns any reason for stopping early."""
         self._saver.save_if_new()
         self._listener.warn(
             f"all else is done, and the run waits for {overdue_text(self._overdue())}. To have the others' results "
@@ -211,7 +213,7 @@ class Rounds:
             for returned in steps:
                 meter.add(returned, self._dispatcher.workers)
                 self._saver.new_batches |= returned.modelled > 0
-                if any(hold.has_moved for hold in self._holds):
+                if any(hold.has_returned for hold in self._holds):
                     break
                 if reason := self._stop.reason:
                     return reason
@@ -234,10 +236,10 @@ class Rounds:
         self._shown = now
         waiting = self._dispatcher.why_waiting()
         if not waiting:
-            self._complain_at = now + _QUIET_WAIT
-        elif now >= self._complain_at:
+            self._warn_at = now + _QUIET_WAIT
+        elif now >= self._warn_at:
             self._listener.warn(f"waiting for workers: {waiting}")
-            self._complain_at = now + _REMINDER
+            self._warn_at = now + _REMINDER
         late = self._overdue()
         for name in late:
             if name not in self._named:
@@ -265,7 +267,7 @@ class Rounds:
 
 
 class _Meter:
-    """A round's progress. The pace is that of the work on the workers, so no start or wait counts towards it."""
+    """Measures a round's progress. The time left is forecast from the workers' own times, without start-up or waits."""
 
     def __init__(self, round_: Round, ledger: Ledger, seconds: np.ndarray) -> None:
         self._round, self._number, self._earlier_draws = round_, ledger.round + 1, ledger.spent
@@ -280,21 +282,21 @@ class _Meter:
         now = time.monotonic()
         self._returned += returned.modelled
         # A round's first batches are its longest, and unlike the rest, so each tenth of it halves what went before.
-        fading = 0.5 ** (10 * returned.modelled / self._total)
-        self._measured = fading * self._measured + returned.measured
-        self._recent = fading * self._recent + returned.modelled
+        decay = 0.5 ** (10 * returned.modelled / self._total)
+        self._measured = decay * self._measured + returned.measured
+        self._recent = decay * self._recent + returned.modelled
         self._elapsed += (now - self._then) * bool(workers)
         self._then = now
 
     def progress(self, workers: int, waiting: str | None) -> Progress:
         left = max(0.0, self._left - self._returned)
-        has_pace = workers and self._measured > 1 and (self._returned > self._total / 20 or self._elapsed > 60)
+        can_forecast = workers and self._measured > 1 and (self._returned > self._total / 20 or self._elapsed > 60)
         return Progress(
             round=self._number,
             phase=self._round.phase,
             hypotheses=self._hypotheses,
             done=1 - left / self._total,
-            seconds_left=left / self._recent * self._measured / workers if has_pace else None,
+            seconds_left=left / self._recent * self._measured / workers if can_forecast else None,
             draws=self._earlier_draws + self._round.draws,
             draws_per_second=(self._round.draws - self._first_draws) / self._elapsed if self._elapsed else 0.0,
             workers=workers,

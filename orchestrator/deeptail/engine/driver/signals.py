@@ -5,8 +5,9 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Self
 
 # EX_TEMPFAIL of sysexits.h: stopped early, and can be resumed.
 RESUMABLE = 75
@@ -19,14 +20,14 @@ class Stopped(BaseException):
 
 
 class Stop:
-    """Within its ``with`` block a signal only sets `reason`, and the driver stops where it can save."""
+    """Records a request to stop. In its ``with`` block a signal only sets `reason`, so the driver can save first."""
 
     def __init__(self, max_time: float | None = None) -> None:
         self.signal: signal.Signals | None = None
         self._deadline = time.monotonic() + (math.inf if max_time is None else max_time)
         self._signalled = math.inf
-        self._at_once = self._giving_up = False
-        self._previous: dict[signal.Signals, Any] = {}
+        self._at_once = self._abandoning = False
+        self._previous: dict[signal.Signals, Callable[[int, FrameType | None], object] | int | None] = {}
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
@@ -48,7 +49,7 @@ class Stop:
 
     @contextlib.contextmanager
     def at_once(self) -> Iterator[None]:
-        """Within this block a signal raises `Stopped`."""
+        """Make a signal raise `Stopped` at once within this block, for work that has nothing to save."""
         try:
             self._at_once = True
             if self.signal is not None:
@@ -63,12 +64,12 @@ class Stop:
             self.defer()
 
     def defer(self) -> None:
-        """Leave the effect of `at_once` before its block ends."""
+        """End the effect of `at_once` early, so that a signal again only sets `reason`."""
         self._at_once = False
 
     @contextlib.contextmanager
     def dispensable(self) -> Iterator[None]:
-        """Within this block `Stopped` is raised once a request to stop is some seconds old."""
+        """Mark optional work: this block is ended by `Stopped` once a request to stop is a few seconds old."""
         done = threading.Event()
 
         def is_overdue() -> bool:
@@ -78,7 +79,7 @@ class Stop:
             while not done.wait(0.05):
                 # Only a signal reaches a busy thread, and only the main one has a handler.
                 if is_overdue() and self._previous:
-                    self._giving_up = True
+                    self._abandoning = True
                     signal.pthread_kill(thread, signal.SIGINT)
                     return
 
@@ -93,8 +94,8 @@ class Stop:
             watcher.join()
 
     def _handle(self, number: int, frame: object) -> None:
-        if self._giving_up:
-            self._giving_up = False
+        if self._abandoning:
+            self._abandoning = False
             raise Stopped
         self._signalled = min(self._signalled, time.monotonic())
         first, self.signal = self.signal is None, self.signal or signal.Signals(number)

@@ -4,19 +4,24 @@ So it also runs, and names its worker, where deeptail is missing, and a schedule
 """
 
 
-def enter(python: str, version: str, task: bytes, isolated: bool, patience: float, topic: str) -> tuple:
-    """The worker's address, name and versions, and its pickled reply. Without versions, that says why it is unfit."""
+def enter(
+    python: str, version: str, task: bytes, isolated: bool, overdue_after: float, topic: str
+) -> tuple[str, str, dict[str, str] | None, bytes]:
+    """Run a task on this worker, and return the worker's address, name and versions, and the pickled reply.
+
+    If the worker cannot take part in the run, the versions are None and the reply says why.
+    """
     import pickle
     import platform
 
     from distributed import get_worker
 
-    def unfit(reason: str) -> tuple:
+    def refuse(reason: str) -> tuple[str, str, None, bytes]:
         return worker.address, str(worker.name), None, pickle.dumps(reason, protocol=4)
 
     worker, own = get_worker(), ".".join(platform.python_version_tuple()[:2])
     if own != python:
-        return unfit(f"runs Python {own}, and the driver {python}; give all machines the same environment")
+        return refuse(f"runs Python {own}, and the driver {python}; give all machines the same environment")
     try:
         import deeptail
 
@@ -25,5 +30,5 @@ def enter(python: str, version: str, task: bytes, isolated: bool, patience: floa
         from deeptail.engine.worker.versions import versions
         from deeptail.engine.worker.watch import run_watched
     except ImportError as error:
-        return unfit(f"cannot import deeptail {version} ({error}); install that version there")
-    return worker.address, str(worker.name), versions(), run_watched(worker, task, isolated, patience, topic)
+        return refuse(f"cannot import deeptail {version} ({error}); install that version there")
+    return worker.address, str(worker.name), versions(), run_watched(worker, task, isolated, overdue_after, topic)

@@ -24,7 +24,7 @@ from deeptail.engine.clusters.pool import exit_when_closed, python_process
 from deeptail.engine.clusters.resources import usable_memory
 from deeptail.engine.ledger import FAILED, Collector
 from deeptail.engine.worker.loading import WorkerError
-from deeptail.engine.worker.task import OPENING, Reply, answer, unpickled
+from deeptail.engine.worker.task import OPENING, Reply, answer, unpickle_task
 
 # A batch has failed when it has killed this many children that had nothing else to do.
 _DEATHS = 3
@@ -32,7 +32,11 @@ _OUT_OF_MEMORY = "ran out of memory"
 
 
 def run_isolated(pickled: bytes, announce: Callable[[int | None], None]) -> bytes:
-    """Like `answer`. The reply ends before the batch that kills its process, or holds that batch alone as failed."""
+    """Run a task in a child process, and return what `answer` would.
+
+    If a batch kills the child, the reply ends before that batch. If it is the first, the reply holds it alone, as
+    failed.
+    """
     deaths: Counter[int | None] = Counter()
     while True:
         reply, position, cause = _attempt(pickled, announce)
@@ -44,7 +48,7 @@ def run_isolated(pickled: bytes, announce: Callable[[int | None], None]) -> byte
         if position is None:
             continue
         try:
-            task = unpickled(pickled)  # only now that a child has shown that this neither hangs nor crashes
+            task = unpickle_task(pickled)  # only now that a child has shown that this neither hangs nor crashes
         except WorkerError as error:
             return pickle.dumps(str(error))
         if position == 0 and len(task.orders) == 1 and deaths[0] >= _DEATHS:
@@ -58,7 +62,7 @@ def run_isolated(pickled: bytes, announce: Callable[[int | None], None]) -> byte
 
 
 def _attempt(task: bytes, announce: Callable[[int | None], None]) -> tuple[bytes | None, int | None, str]:
-    """The child's answer; or, if it died, the position of the batch that it was at, and how it died."""
+    """Run the task in one child. Returns its answer or, if it died, the position of its batch and how it died."""
     with tempfile.TemporaryDirectory(prefix="deeptail-") as name:
         folder = Path(name)
         (folder / "task").write_bytes(task)
@@ -81,7 +85,7 @@ def _attempt(task: bytes, announce: Callable[[int | None], None]) -> tuple[bytes
 
 
 def _position(folder: Path) -> int | None:
-    """Where a child has got to. It is None while the child unpickles its task."""
+    """The position of the batch that a child is running, or None while it unpickles its task."""
     try:
         written = (folder / "position").read_bytes()
     except FileNotFoundError:
@@ -90,7 +94,7 @@ def _position(folder: Path) -> int | None:
 
 
 def _watch(child: subprocess.Popen[bytes], look: Callable[[], None]) -> str:
-    """Wait for the child. It is ended short of the memory limit, where a container would lose the worker with it."""
+    """Wait for the child, and kill it near the memory limit, at which a container would kill the worker too."""
     limit = 0.85 * usable_memory() - psutil.Process().memory_info().rss
     process = psutil.Process(child.pid)
     while True:

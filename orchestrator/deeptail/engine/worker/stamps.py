@@ -15,7 +15,10 @@ _TICK = 0.02
 
 
 class Stamp(NamedTuple):
-    """Every write moves `changed`, which no program can set back, as ``cp -p`` and rsync do with `modified`."""
+    """What ``stat`` says of a file, by which a write is noticed.
+
+    Every write moves `changed`, which no program can set back, as ``cp -p`` and rsync do with `modified`.
+    """
 
     inode: int
     size: int
@@ -35,26 +38,27 @@ class Stamp(NamedTuple):
         return cls(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
     @property
-    def _blur(self) -> int:
-        """Some file systems keep whole seconds only."""
+    def _resolution(self) -> int:
+        """The nanoseconds by which `changed` may be early, as some file systems keep whole seconds only."""
         return 0 if self.changed % _SECOND else _SECOND
 
     def is_before(self, moment: int) -> bool:
-        return self.changed + self._blur <= moment
+        return self.changed + self._resolution <= moment
 
     def settle(self) -> None:
         """Wait until a further write would give another stamp."""
-        wait = (self.changed + self._blur - time.time_ns()) / _SECOND + _TICK
-        time.sleep(min(max(wait, 0), self._blur / _SECOND + _TICK))
+        wait = (self.changed + self._resolution - time.time_ns()) / _SECOND + _TICK
+        time.sleep(min(max(wait, 0), self._resolution / _SECOND + _TICK))
 
 
 def read_steadily(
     read: Callable[[], T], paths: Callable[[T], Iterable[str]], say: Callable[[str], None]
 ) -> tuple[T, dict[str, Stamp]]:
-    """What `read` gives while nothing writes to the files that it turns out to use, and their stamps.
+    """Call `read`, and check that nothing wrote meanwhile to the files that it used. Returns its result and their
+    stamps.
 
-    The first reading is judged by the clock. A file server's may be ahead, so a doubt only costs a second reading,
-    which is judged by the stamps.
+    The first reading is checked against this machine's clock. A file server's clock may be ahead, so a file that looks
+    new only causes a second reading, which is checked by comparing the stamps before and after.
     """
 
     def stamps_of(found: T) -> dict[str, Stamp]:

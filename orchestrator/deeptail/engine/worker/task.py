@@ -26,7 +26,7 @@ from deeptail.engine.ledger import (
     UNRELIABLE,
     Collector,
     Outcome,
-    joined,
+    add_joint_counts,
 )
 from deeptail.engine.study import Loaded
 from deeptail.engine.worker.loading import Supply, WorkerError, guarded, load
@@ -49,17 +49,17 @@ OPENING = -1
 
 
 class Withdrawn(BaseException):
-    """Nobody waits for this task any more."""
+    """Ends a task whose reply the driver no longer waits for."""
 
 
 @dataclass(frozen=True)
 class Method:
-    """How a run simulates."""
+    """The settings of a run that a worker needs to simulate: the estimator and the seed."""
 
     strategy: Strategy
     seed: int
     counts_for: str | None = None  # the allocator, if it works on plain counts alone
-    name: str = ""  # of the strategy, where a user's subclass goes by another than it inherits
+    name: str = ""  # the strategy's name, if a user's subclass has another than the one that it inherits
 
     def route(self, hypothesis: Hypothesis) -> Route:
         if self.counts_for and not Drawable.of(hypothesis).binomial:
@@ -72,6 +72,8 @@ class Method:
 
 @dataclass
 class Task:
+    """The batches that the driver sends to a worker in one message."""
+
     method: Method
     supply: Supply
     orders: np.ndarray  # `batches.ORDER`; the batches of one hypothesis stand together
@@ -80,6 +82,8 @@ class Task:
 
 @dataclass
 class Reply:
+    """What a worker sends back for a task."""
+
     outcome: Outcome  # of the first batches of the task: at least one
     seconds: float  # without those that a worker spends only once, on its kernels and on opening the study
     exhausted_at: int | None = None  # the first batch that failed for want of memory, threads or open files
@@ -93,7 +97,7 @@ def answer(task: bytes, announce: Callable[[int], None] = lambda position: None,
     """
     try:
         with _one_blas_thread():
-            opened = unpickled(task)
+            opened = unpickle_task(task)
             announce(OPENING)
             reply = guarded(opened.supply, lambda: run_task(opened, announce))
             if reply.exhausted_at is not None and not is_fresh:
@@ -106,7 +110,7 @@ def answer(task: bytes, announce: Callable[[int], None] = lambda position: None,
         return pickle.dumps(shortage(error) or str(error))
 
 
-def unpickled(task: bytes) -> Task:
+def unpickle_task(task: bytes) -> Task:
     try:
         return pickle.loads(task)
     except Exception as error:
@@ -114,7 +118,7 @@ def unpickled(task: bytes) -> Task:
 
 
 def run_task(task: Task, announce: Callable[[int], None]) -> Reply:
-    """`announce` hears the position of each batch before anything is done for it."""
+    """Run a task's batches until its time is up. `announce` is called with the position of each before it starts."""
     if not task.supply.carried:
         task.supply.open()
     start, collector = _clock(), Collector()
@@ -129,7 +133,7 @@ def _clock() -> float:
 
 
 def _batches(task: Task, collector: Collector, announce: Callable[[int], None]) -> Iterator[None]:
-    """Run the batches in turn, pausing after each."""
+    """Run the batches in turn, and yield after each so that the caller can stop."""
     groups = [list(group) for _, group in itertools.groupby(task.orders.tolist(), key=lambda order: order[0])]
     # A hypothesis whose first round is over and that shares a task with few others is likely to be back.
     keep = len(groups) <= 8 and groups[0][0][1] > 0
@@ -170,7 +174,7 @@ def _joint_batches(task: Task, collector: Collector, announce: Callable[[int], N
         counts = np.zeros(len(null.observed), JOINT)
         counts["statistic"], counts["permutations"] = null.observed, permutations
         counts["hits"] = null.hits(permutations, stream(task.method.seed, "maxt", "joint", number))
-        collector.joint = joined(collector.joint, counts)
+        collector.joint = add_joint_counts(collector.joint, counts)
         collector.add_without_tally(order, ACTIVE, "")
         yield
 
@@ -219,7 +223,7 @@ def _run_batch(
 
 
 def _fault_of(tally: object, limit: float) -> str | None:
-    """What would make a user's tally fail in the driver, where it would end the whole run."""
+    """Describe what is wrong with a user's tally, if anything. In the driver the fault would end the whole run."""
     if not isinstance(tally, Tally) or len(tally) != 1:
         return f"a {type(tally).__name__}; return the tally of one batch, as YourTally.of(draws=..., samples=...)"
     if tally.SUMS[:2] != Tally.SUMS or type(tally).summary is Tally.summary:
@@ -232,7 +236,7 @@ def _fault_of(tally: object, limit: float) -> str | None:
 
 
 def describe(error: BaseException) -> str:
-    """An error as a row's note."""
+    """Word an error as one short line, for the note of a row."""
     if line := shortage(error):
         return line
     text = " ".join(str(error).split()).encode(errors="replace").decode()
@@ -253,8 +257,11 @@ def _blas() -> ThreadpoolController:
 
 @contextlib.contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """More threads would crowd the other workers and change the last digits. The limit is the whole process's,
-    so on a user's worker with several threads the first task to come sets it and the last to leave lifts it."""
+    """Limit BLAS to one thread. More would compete with the other workers and change the last digits.
+
+    The limit holds for the whole process, so on a user's worker with several threads the first task to start sets it
+    and the last to finish lifts it.
+    """
     with _blas_lock:
         if not _running:
             _blas_limits.enter_context(_blas().limit(limits=1))

@@ -20,7 +20,7 @@ def versions() -> dict[str, str]:
 
 
 def other_versions(theirs: Mapping[str, str]) -> str:
-    """Those that differ from this process's, such as "numpy 2.0.1, not 2.1.0"; empty if none does."""
+    """List the versions that differ from this process's, as in "numpy 2.0.1, not 2.1.0". It is empty if none does."""
     return "; ".join(
         f"{name} {theirs.get(name)}, not {own}" for name, own in versions().items() if theirs.get(name) != own
     )

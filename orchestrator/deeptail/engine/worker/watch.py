@@ -1,4 +1,4 @@
-"""Watching a task on its worker, so that a batch which hangs is named and holds up no other.
+"""Watching a task on its worker, so that a batch which hangs is reported and delays no other.
 
 A hang cannot be told from slow work, so an overdue batch runs on, and its reply counts if it ever comes. Dask's thread
 only waits for it, and so is free to tell the driver and to make room for other tasks.
@@ -22,13 +22,14 @@ from deeptail.engine.clusters.memory import is_exhaustion
 from deeptail.engine.clusters.pool_member import PoolMember
 from deeptail.engine.worker.isolation import run_isolated
 from deeptail.engine.worker.task import OPENING, Withdrawn, answer
+from deeptail_estimators.jit import cache
 
 _TICK = 0.25
 # Importing, compiling and opening the study are done once and are in no forecast, so they get so many times as long.
-_PREPARING = 12
-_PREPARING_FILES = ("importlib._bootstrap", "numba/core/dispatcher.py", "kernels/cache.py")
+_PREPARING_FACTOR = 12
+_PREPARING_FILES = ("importlib._bootstrap", "numba/core/dispatcher.py", cache.__file__)
 
-_own = threading.local()
+_thread_local = threading.local()
 
 
 class _Runner:
@@ -57,8 +58,8 @@ class _Runner:
             del call, future
 
 
-class _Trail:
-    """Where a task has got to, and since when. The position is None until the task has been unpickled."""
+class _TaskProgress:
+    """The position of the batch that a task is running, and when it began. It is None until the task is unpickled."""
 
     def __init__(self, position: int | None) -> None:
         self.last: tuple[int | None, float] = position, time.monotonic()
@@ -70,73 +71,75 @@ class _Trail:
         if position != self.last[0]:
             self.last = position, time.monotonic()
 
-    def is_overdue(self, patience: float, thread: threading.Thread) -> bool:
+    def is_overdue(self, overdue_after: float, thread: threading.Thread) -> bool:
         position, since = self.last
-        if (waited := time.monotonic() - since) < patience:
+        if (waited := time.monotonic() - since) < overdue_after:
             return False
         frames = traceback.walk_stack(sys._current_frames()[thread.ident or 0])  # noqa: SLF001  (public by its docs)
         is_preparing = any(part in frame.f_code.co_filename for frame, _ in frames for part in _PREPARING_FILES)
         if is_preparing or position == OPENING:
-            return waited > _PREPARING * patience
+            return waited > _PREPARING_FACTOR * overdue_after
         return True
 
 
-def run_watched(worker: Worker, task: bytes, isolated: bool, patience: float, topic: str) -> bytes:
-    """The task's pickled reply. If one batch takes over `patience` seconds, an event under `topic` says which.
+def run_watched(worker: Worker, task: bytes, isolated: bool, overdue_after: float, topic: str) -> bytes:
+    """Run a task, and return its pickled reply.
+
+    If a batch takes over `overdue_after` seconds, a Dask event under `topic` tells the driver which.
 
     A worker that has run out of memory, threads or open files raises `MemoryError` with its address.
     """
-    seat = PoolMember.current
-    if seat and isolated and seat.has_grown(0.1):
+    member = PoolMember.current
+    if member and isolated and member.has_grown(0.1):
         # What has leaked here would be held against the child.
-        seat.leave(worker)
+        member.leave(worker)
         raise Reschedule
     try:
-        reply = _wait_for(worker, task, isolated, patience, topic)
-        if seat:
-            seat.after_task(worker)
+        reply = _wait_for(worker, task, isolated, overdue_after, topic)
+        if member:
+            member.after_task(worker)
         return reply
     except Exception as error:
         if not is_exhaustion(error):
             raise
-        if seat:
-            seat.leave(worker)
-            if isolated and seat.is_used:
+        if member:
+            member.leave(worker)
+            if isolated and member.has_run_task:
                 raise Reschedule from None
         # An error travels on a connection that is open already, whereas a reply may need a new one.
         raise MemoryError(worker.address) from None
     finally:
-        if seat:
-            seat.end_unless_heard_from(0)
+        if member:
+            member.set_kill_timer(0)
 
 
-def _wait_for(worker: Worker, task: bytes, isolated: bool, patience: float, topic: str) -> bytes:
-    key, trail = worker.get_current_task(), _Trail(OPENING if isolated else None)
+def _wait_for(worker: Worker, task: bytes, isolated: bool, overdue_after: float, topic: str) -> bytes:
+    key, progress = worker.get_current_task(), _TaskProgress(OPENING if isolated else None)
     # A child process holds up only this thread, and its worker can go on.
-    seat = None if isolated else PoolMember.current
-    runner = _own.runner = getattr(_own, "runner", None) or _Runner()
+    member = None if isolated else PoolMember.current
+    runner = _thread_local.runner = getattr(_thread_local, "runner", None) or _Runner()
 
-    def report_in() -> None:
-        if seat and math.isfinite(patience):
-            seat.end_unless_heard_from(patience + 2 * _TICK)
+    def reset_kill_timer() -> None:
+        if member and math.isfinite(overdue_after):
+            member.set_kill_timer(overdue_after + 2 * _TICK)
 
-    report_in()
-    future = runner.submit(partial(run_isolated if isolated else answer, task, trail.announce))
-    while not trail.is_overdue(patience, runner.thread):
+    reset_kill_timer()
+    future = runner.submit(partial(run_isolated if isolated else answer, task, progress.announce))
+    while not progress.is_overdue(overdue_after, runner.thread):
         if wait([future], _TICK).done:
             return future.result()
-        report_in()
+        reset_kill_timer()
 
-    worker.log_event(topic, {"key": key, "position": trail.last[0], "seconds": time.monotonic() - trail.last[1]})
-    del _own.runner
-    if seat:
-        seat.end_unless_heard_from(0)
-        seat.step_aside(worker)
+    worker.log_event(topic, {"key": key, "position": progress.last[0], "seconds": time.monotonic() - progress.last[1]})
+    del _thread_local.runner
+    if member:
+        member.set_kill_timer(0)
+        member.request_replacement(worker)
     else:
-        with contextlib.suppress(AttributeError):  # a worker with a thread pool other than Dask's has no way to
+        with contextlib.suppress(AttributeError):  # only Dask's own thread pool supports this
             secede()
     while not wait([future], _TICK).done:
         if (known := worker.state.tasks.get(key)) is None or known.state == "cancelled":
-            trail.is_withdrawn = True
+            progress.is_withdrawn = True
             raise Reschedule
     return future.result()

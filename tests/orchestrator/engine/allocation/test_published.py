@@ -144,7 +144,7 @@ def test_guo_peddada_samples_exactly_those_whose_interval_holds_the_threshold():
 
 def test_lai_limits_solve_their_equation():
     hits, trials = np.array([0.0, 1, 7, 50, 400, 0]), np.array([100.0, 1e9, 30, 50, 1e5, 0])
-    lower, upper = LaiLimits(1e-4)._of_counts(hits, trials)
+    lower, upper = LaiLimits(1e-4)._binomial_limits(hits, trials)
     for limit, inner in ((lower, hits > 0), (upper, hits < trials)):
         np.testing.assert_allclose(((trials + 1) * stats.binom.pmf(hits, trials, limit))[inner], 1e-4, rtol=1e-4)
     assert (lower[hits == 0] == 0).all()

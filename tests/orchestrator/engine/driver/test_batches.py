@@ -37,27 +37,27 @@ def test_cutting_keeps_the_samples_the_limit_and_the_smallest_batch(entries):
 @given(st.lists(st.floats(1e-5, 3), min_size=1, max_size=300), st.integers(1, 50), st.randoms())
 def test_packing_hands_out_every_batch_once(seconds, slots, random):
     seconds = np.array(seconds)
-    packer = Packer(np.arange(len(seconds)), seconds, np.arange(len(seconds))[::-1], pace=1.0)
+    packer = Packer(np.arange(len(seconds)), seconds, np.arange(len(seconds))[::-1], time_ratio=1.0)
     done = []
     while packer:
         task = packer.take(slots)
         finished = random.randint(1, len(task))
         done += task[:finished].tolist()
-        packer.learn(task[:finished], random.uniform(0, 2))
+        packer.record_time(task[:finished], random.uniform(0, 2))
         packer.put_back(task[finished:])
     assert sorted(done) == list(range(len(seconds)))
 
 
 def test_tasks_are_neighbours_of_about_half_a_second_and_a_small_round_still_fills_the_cluster():
     locality = np.random.default_rng(0).permutation(100_000)
-    task = Packer(np.arange(100_000), np.full(100_000, 1e-3), locality, pace=2.0).take(2)
+    task = Packer(np.arange(100_000), np.full(100_000, 1e-3), locality, time_ratio=2.0).take(2)
     assert sorted(locality[task]) == list(range(len(task)))
     assert 240 < len(task) <= 250
-    assert len(Packer(np.arange(400), np.full(400, 1e-3), np.arange(400), pace=1.0).take(2)) <= 100
+    assert len(Packer(np.arange(400), np.full(400, 1e-3), np.arange(400), time_ratio=1.0).take(2)) <= 100
 
 
 def test_the_end_of_a_round_does_not_swamp_the_driver_of_hundreds_of_workers():
-    packer, sizes = Packer(np.arange(100_000), np.full(100_000, 0.01), np.arange(100_000), pace=1.0), []
+    packer, sizes = Packer(np.arange(100_000), np.full(100_000, 0.01), np.arange(100_000), time_ratio=1.0), []
     while packer:
         sizes.append(len(packer.take(256)))
     assert 2 * 256 < len(sizes) < 4 * 256

@@ -32,7 +32,7 @@ _OPTIONS = {
 class Published(Planner):
     counts_only = True
     # The settings of which one must be given, because the rule alone never stops a true signal.
-    ends_by: ClassVar[tuple[str, ...]] = ()
+    needs_one_of: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -42,8 +42,8 @@ class Published(Planner):
                 raise ArgumentError(f"allocator {self.name} cannot take {field.name}={value}; give {wanted}")
 
     def check(self, settings: Settings, count: int) -> None:
-        if self.ends_by and all(getattr(settings, name) is None for name in self.ends_by):
-            other = ", or max_draws for each hypothesis" if "max_draws" in self.ends_by else ""
+        if self.needs_one_of and all(getattr(settings, name) is None for name in self.needs_one_of):
+            other = ", or max_draws for each hypothesis" if "max_draws" in self.needs_one_of else ""
             raise InputError(
                 f"allocator {self.name} does not end by itself; give a budget of draws, such as {1000 * count}{other}"
             )
@@ -52,7 +52,9 @@ class Published(Planner):
         return Assessment(ledger, settings).decisions()
 
 
-def deal(ledger: Ledger, settings: Settings, rows: np.ndarray, weight: np.ndarray, total: float) -> Plan | None:
+def plan_by_weight(
+    ledger: Ledger, settings: Settings, rows: np.ndarray, weight: np.ndarray, total: float
+) -> Plan | None:
     """Plan `total` plain draws for `rows` by their positive weights, within the budget and `max_draws`."""
     room = np.maximum(max_draws(ledger, settings) - ledger.draws[rows], 0)
     total = int(min(total, draws_left(ledger, settings)))
@@ -64,18 +66,20 @@ def deal(ledger: Ledger, settings: Settings, rows: np.ndarray, weight: np.ndarra
     return Plan(rows, np.zeros(len(rows), dtype=bool), samples, limit, weight / weight.sum(), Phase.DECIDING)
 
 
-def grow(ledger: Ledger, settings: Settings, rows: np.ndarray, batch: int, growth: float) -> Plan | None:
-    """One more batch for each of `rows`, enlarged so that its draws grow by the factor `growth`.
+def plan_growth(ledger: Ledger, settings: Settings, rows: np.ndarray, batch: int, growth: float) -> Plan | None:
+    """Plan one more batch for each of `rows`, large enough that its draws grow by the factor `growth`.
 
     A round on a cluster takes a fraction of a second at best, so equal batches could need millions of rounds.
     """
-    had = ledger.draws[rows]
-    step = np.minimum(np.maximum(np.floor((growth - 1) * had), batch), max_draws(ledger, settings) - had)
-    return deal(ledger, settings, rows[step > 0], step[step > 0], step[step > 0].sum())
+    samples_done = ledger.draws[rows]
+    step = np.minimum(
+        np.maximum(np.floor((growth - 1) * samples_done), batch), max_draws(ledger, settings) - samples_done
+    )
+    return plan_by_weight(ledger, settings, rows[step > 0], step[step > 0], step[step > 0].sum())
 
 
-def scheduled(ledger: Ledger, sizes: np.ndarray) -> int:
-    """The draws of the next round, when rounds should have these `sizes`.
+def next_round_draws(ledger: Ledger, sizes: np.ndarray) -> int:
+    """The draws of the next round, in a schedule of rounds with these `sizes`.
 
     The round is found from what was spent and not from its number, so a larger budget takes up its own schedule.
     """

@@ -9,7 +9,7 @@ from deeptail.engine.allocation.assessment import Assessment
 from deeptail.engine.allocation.base import Decisions, Plan
 from deeptail.engine.allocation.budget import first_round, max_draws
 from deeptail.engine.allocation.posterior import ConfidenceLimits
-from deeptail.engine.allocation.published.base import Published, deal, scheduled
+from deeptail.engine.allocation.published.base import Published, next_round_draws, plan_by_weight
 from deeptail.engine.ledger import ACTIVE, Ledger
 from deeptail.engine.settings import Settings
 from deeptail_estimators.methods.base import FIRST_DRAWS
@@ -17,7 +17,7 @@ from deeptail_estimators.methods.base import FIRST_DRAWS
 
 @dataclass(frozen=True)
 class Naive(Published):
-    """The same number of draws for every hypothesis.
+    """Gives every hypothesis the same number of draws: its share of ``budget``, up to ``max_draws``.
 
     >>> import deeptail as dt
     >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
@@ -28,7 +28,7 @@ class Naive(Published):
     """
 
     name = "naive"
-    ends_by = ("budget", "max_draws")
+    needs_one_of = ("budget", "max_draws")
 
     def plan(self, ledger: Ledger, settings: Settings) -> Plan | None:
         each = min((settings.budget or math.inf) / max(ledger.tests, 1), max_draws(ledger, settings))
@@ -37,16 +37,20 @@ class Naive(Published):
             return first
         rows = np.flatnonzero((ledger.state == ACTIVE) & (ledger.draws < int(each)))
         lacking = int(each) - ledger.draws[rows]
-        return deal(ledger, settings, rows, lacking, lacking.sum())
+        return plan_by_weight(ledger, settings, rows, lacking, lacking.sum())
 
 
 @dataclass(frozen=True, kw_only=True)
 class QuickMMCTest(Published):
-    """Gandy and Hahn (2017): equal rounds, dealt out by the weight min(r, 1 - r).
+    """Gandy and Hahn (2017): the budget is spent in equal rounds, each split by the weights min(r, 1 - r).
 
     r is how often the procedure rejects a hypothesis among `repeats` draws from the posterior, and the hypothesis is
     rejected where r > ½. The first round is uniform, as is any in which all weights are zero. Under several
     procedures, which the paper does not treat, the largest weight counts.
+
+    Args:
+        rounds: The number of rounds.
+        repeats: The draws from the posterior from which r is estimated.
 
     >>> import deeptail as dt
     >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
@@ -57,7 +61,7 @@ class QuickMMCTest(Published):
     """
 
     name = "quickmmctest"
-    ends_by = ("budget",)
+    needs_one_of = ("budget",)
 
     rounds: int = 10
     repeats: int = 1000
@@ -66,19 +70,19 @@ class QuickMMCTest(Published):
         size = (settings.budget or 0) / self.rounds
         if first := first_round(ledger, settings, size / max(ledger.tests, 1)):
             return first
-        total = scheduled(ledger, np.full(self.rounds, size))
+        total = next_round_draws(ledger, np.full(self.rounds, size))
         if total < 1:
             return None
         # Outside limits this wide, a decision would hardly ever turn in any of the repeats.
         assessment = Assessment(ledger, settings, ConfidenceLimits(0.01 / self.repeats))
         weight = np.zeros(len(assessment.rows))
         for bracket in assessment.brackets:
-            often = bracket.frequencies(self.repeats, assessment.stream("weights", bracket))
-            weight[bracket.doubtful] = np.maximum(weight[bracket.doubtful], np.minimum(often, 1 - often))
-        if plan := deal(ledger, settings, assessment.rows[weight > 0], weight[weight > 0], total):
+            frequency = bracket.frequencies(self.repeats, assessment.stream("weights", bracket))
+            weight[bracket.unsettled] = np.maximum(weight[bracket.unsettled], np.minimum(frequency, 1 - frequency))
+        if plan := plan_by_weight(ledger, settings, assessment.rows[weight > 0], weight[weight > 0], total):
             return plan
         rows = np.flatnonzero(ledger.state == ACTIVE)
-        return deal(ledger, settings, rows, np.ones(len(rows)), total)
+        return plan_by_weight(ledger, settings, rows, np.ones(len(rows)), total)
 
     def decide(self, ledger: Ledger, settings: Settings) -> Decisions:
         decisions = Assessment(ledger, settings).decisions(self.repeats)

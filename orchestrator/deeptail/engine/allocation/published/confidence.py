@@ -1,4 +1,4 @@
-"""Allocators that apply the procedure to all upper and all lower limits, and go on where the two decisions differ."""
+"""Allocators that apply the procedure to all upper and to all lower limits, and sample where the decisions differ."""
 
 import math
 from abc import abstractmethod
@@ -11,7 +11,7 @@ from deeptail.engine.allocation.assessment import Assessment
 from deeptail.engine.allocation.base import Decisions, Plan
 from deeptail.engine.allocation.budget import first_round
 from deeptail.engine.allocation.posterior import ConfidenceLimits
-from deeptail.engine.allocation.published.base import Published, deal, grow, scheduled
+from deeptail.engine.allocation.published.base import Published, next_round_draws, plan_by_weight, plan_growth
 from deeptail.engine.ledger import Ledger
 from deeptail.engine.settings import Settings
 
@@ -22,10 +22,10 @@ class LaiLimits(ConfidenceLimits):
     The chance that it ever loses the true p, on either side and after any number n of trials, is at most `tail`.
     """
 
-    def _evidence(self, trials: np.ndarray) -> np.ndarray:
+    def _critical_log_ratio(self, trials: np.ndarray) -> np.ndarray:
         return np.log1p(trials) - math.log(self.tail)
 
-    def _of_counts(self, hits: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _binomial_limits(self, hits: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         misses = trials - hits
         level = math.log(self.tail) + special.betaln(hits + 1, misses + 1)
         # Bisection on the log odds, both limits at once. The outer ends are kept, so any error widens them.
@@ -41,9 +41,10 @@ class LaiLimits(ConfidenceLimits):
 
 @dataclass(frozen=True, kw_only=True)
 class _Bracketing(Published):
-    """A budget goes in `rounds` that grow geometrically from `batch` draws each, split evenly among the open.
+    """Splits each round evenly among the unsettled hypotheses.
 
-    Without a budget, the draws of each open hypothesis grow by the factor `growth` a round, up to ``max_draws``.
+    A budget is spent in `rounds` that grow geometrically from `batch` draws a hypothesis. Without a budget, the draws
+    of each unsettled hypothesis grow by the factor `growth` a round, up to ``max_draws``.
     """
 
     batch: int = 10
@@ -59,11 +60,11 @@ class _Bracketing(Published):
         if first := first_round(ledger, settings, each):
             return first
         assessment = Assessment(ledger, settings, self._limits(ledger, settings))
-        rows = assessment.rows[assessment.doubtful()]
+        rows = assessment.rows[assessment.unsettled()]
         if settings.budget is None:
-            return grow(ledger, settings, rows, self.batch, self.growth)
-        total = scheduled(ledger, _geometric(each * count, settings.budget, self.rounds))
-        return deal(ledger, settings, rows, np.ones(len(rows)), total)
+            return plan_growth(ledger, settings, rows, self.batch, self.growth)
+        total = next_round_draws(ledger, _geometric_terms(each * count, settings.budget, self.rounds))
+        return plan_by_weight(ledger, settings, rows, np.ones(len(rows)), total)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +73,11 @@ class MMCTest(_Bracketing):
 
     Each of the m hypotheses has Lai's confidence sequence at the level risk / m. A sequence holds at all times, so
     the bound survives stopping, extending and deciding again under another procedure.
+
+    Args:
+        batch: The draws of each hypothesis in the first round.
+        rounds: The number of rounds, of geometrically growing size, in which a budget is spent.
+        growth: Without a budget, the factor by which the draws of an unsettled hypothesis grow in a round.
 
     >>> import deeptail as dt
     >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
@@ -95,7 +101,13 @@ class GuoPeddada(_Bracketing):
     """Guo and Peddada (2008): a Clopper-Pearson interval at `level` for each hypothesis, with no joint guarantee.
 
     The rule is inferred from Hahn's description, and so are the size of the first round and the reading of his
-    geometric sequence as the draws of all open hypotheses together.
+    geometric sequence as the draws of all unsettled hypotheses together.
+
+    Args:
+        batch: The draws of each hypothesis in the first round.
+        rounds: The number of rounds, of geometrically growing size, in which a budget is spent.
+        growth: Without a budget, the factor by which the draws of an unsettled hypothesis grow in a round.
+        level: The probability that one interval misses its p-value.
 
     >>> import deeptail as dt
     >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
@@ -113,7 +125,7 @@ class GuoPeddada(_Bracketing):
         return ConfidenceLimits(self.level / 2)
 
 
-def _geometric(first: float, total: float, count: int) -> np.ndarray:
+def _geometric_terms(first: float, total: float, count: int) -> np.ndarray:
     """`count` terms from `first` that add up to `total`."""
     from scipy import optimize  # slow to load, and every run imports this module
 

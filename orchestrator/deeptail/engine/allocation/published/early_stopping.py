@@ -14,7 +14,7 @@ from scipy import special
 
 from deeptail.engine.allocation.base import Plan
 from deeptail.engine.allocation.budget import first_round
-from deeptail.engine.allocation.published.base import Published, grow
+from deeptail.engine.allocation.published.base import Published, plan_growth
 from deeptail.engine.ledger import ACTIVE, Ledger
 from deeptail.engine.procedures import PROCEDURES
 from deeptail.engine.settings import Settings
@@ -22,18 +22,18 @@ from deeptail.engine.settings import Settings
 
 @dataclass(frozen=True, kw_only=True)
 class _EarlyStopping(Published):
-    ends_by: ClassVar[tuple[str, ...]] = ("budget", "max_draws")
+    needs_one_of: ClassVar[tuple[str, ...]] = ("budget", "max_draws")
 
     batch: int = 100
     growth: float = 1.25
 
     @abstractmethod
-    def _going_on(self, hits: np.ndarray, draws: np.ndarray, count: int, settings: Settings) -> np.ndarray:
-        """Which of these, out of `count` tests, get another batch."""
+    def _should_continue(self, hits: np.ndarray, draws: np.ndarray, count: int, settings: Settings) -> np.ndarray:
+        """Mark the hypotheses that get another batch. `count` is the number of tests in the correction."""
 
     @property
     def _earliest_stop(self) -> int:
-        """Looks before so many draws could stop nothing."""
+        """The fewest draws after which the rule can stop a hypothesis."""
         return 1
 
     def plan(self, ledger: Ledger, settings: Settings) -> Plan | None:
@@ -42,13 +42,18 @@ class _EarlyStopping(Published):
         rows, summary = np.flatnonzero(ledger.state == ACTIVE), ledger.summary()
         if not len(rows):
             return None
-        going_on = self._going_on(summary.hits[rows], summary.trials[rows], ledger.tests, settings)
-        return grow(ledger, settings, rows[going_on], self.batch, self.growth)
+        continuing = self._should_continue(summary.hits[rows], summary.trials[rows], ledger.tests, settings)
+        return plan_growth(ledger, settings, rows[continuing], self.batch, self.growth)
 
 
 @dataclass(frozen=True, kw_only=True)
 class BesagClifford(_EarlyStopping):
-    """Besag and Clifford (1991): stop a hypothesis once it has so many `hits`.
+    """Besag and Clifford (1991): stop a hypothesis once it has a fixed number of hits.
+
+    Args:
+        hits: The hits at which a hypothesis stops.
+        batch: The fewest draws between two checks of the rule.
+        growth: The factor by which a hypothesis's draws grow between checks. With 1 the rule is as published.
 
     >>> import deeptail as dt
     >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
@@ -67,7 +72,7 @@ class BesagClifford(_EarlyStopping):
     def _earliest_stop(self) -> int:
         return self.hits
 
-    def _going_on(self, hits: np.ndarray, draws: np.ndarray, count: int, settings: Settings) -> np.ndarray:
+    def _should_continue(self, hits: np.ndarray, draws: np.ndarray, count: int, settings: Settings) -> np.ndarray:
         return hits < self.hits
 
 
@@ -78,6 +83,11 @@ class MCFDR(BesagClifford):
     The paper rejects by an estimate of the false discovery rate. That the run's own procedures take its place, and
     that each of them must reject, is inferred.
 
+    Args:
+        hits: The hits at which a hypothesis stops.
+        batch: The fewest draws between two checks of the rule.
+        growth: The factor by which a hypothesis's draws grow between checks. With 1 the rule is as published.
+
     >>> import deeptail as dt
     >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
     >>> allocator = dt.allocation.MCFDR(growth=2)
@@ -87,13 +97,13 @@ class MCFDR(BesagClifford):
     """
 
     name = "mcfdr"
-    ends_by = ()
+    needs_one_of = ()
 
     batch: int = 100
 
-    def _going_on(self, hits: np.ndarray, draws: np.ndarray, count: int, settings: Settings) -> np.ndarray:
+    def _should_continue(self, hits: np.ndarray, draws: np.ndarray, count: int, settings: Settings) -> np.ndarray:
         remaining = hits < self.hits
-        return remaining & ~_rejected((hits + 1) / (draws + 1), count, settings)[:, remaining].all()
+        return remaining & ~_rejections((hits + 1) / (draws + 1), count, settings)[:, remaining].all()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +111,11 @@ class VanWieringen(_EarlyStopping):
     """Van Wieringen et al. (2008): stop once the normal lower limit of p, at `level`, is above the threshold.
 
     The paper's threshold is a constant. For a stepwise procedure it is inferred: the threshold on all lower limits.
+
+    Args:
+        level: The probability that a lower limit lies above its p-value.
+        batch: The fewest draws between two checks of the rule.
+        growth: The factor by which a hypothesis's draws grow between checks. With 1 the rule is as published.
 
     >>> import deeptail as dt
     >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
@@ -114,11 +129,11 @@ class VanWieringen(_EarlyStopping):
 
     level: float = 0.001
 
-    def _going_on(self, hits: np.ndarray, draws: np.ndarray, count: int, settings: Settings) -> np.ndarray:
+    def _should_continue(self, hits: np.ndarray, draws: np.ndarray, count: int, settings: Settings) -> np.ndarray:
         draws = np.maximum(draws, 1)
         p = hits / draws
         lower = p + special.ndtri(self.level) * np.sqrt(p * (1 - p) / draws)
-        return np.logical_or.reduce(_rejected(lower, count, settings))
+        return np.logical_or.reduce(_rejections(lower, count, settings))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,6 +142,12 @@ class JiangSalzman(_EarlyStopping):
 
     The paper's threshold t is a constant. For a stepwise procedure it is inferred: each hypothesis has a least t at
     which it would go on, and the procedure's threshold on those is used.
+
+    Args:
+        a: The hits that a hypothesis may have without ever being stopped.
+        delta: The relative margin δ above the threshold.
+        batch: The fewest draws between two checks of the rule.
+        growth: The factor by which a hypothesis's draws grow between checks. With 1 the rule is as published.
 
     >>> import deeptail as dt
     >>> two = {"small": dt.QuadraticForm([1, 1], 14), "large": dt.QuadraticForm([1, 1], 1)}
@@ -146,13 +167,13 @@ class JiangSalzman(_EarlyStopping):
     def _earliest_stop(self) -> int:
         return self.a + 1
 
-    def _going_on(self, hits: np.ndarray, draws: np.ndarray, count: int, settings: Settings) -> np.ndarray:
+    def _should_continue(self, hits: np.ndarray, draws: np.ndarray, count: int, settings: Settings) -> np.ndarray:
         excess = np.maximum(hits - self.a, 0)
         least = excess / np.maximum(excess + (1 + self.delta) * (draws - hits), 1)
-        return np.logical_or.reduce(_rejected(least, count, settings))
+        return np.logical_or.reduce(_rejections(least, count, settings))
 
 
-def _rejected(p: np.ndarray, count: int, settings: Settings) -> np.ndarray:
+def _rejections(p: np.ndarray, count: int, settings: Settings) -> np.ndarray:
     """A row of decisions for each procedure. The rest of the `count` tests have p = 1."""
     with np.errstate(divide="ignore"):
         log_p = np.log(np.maximum(p, 0))
