@@ -23,7 +23,6 @@ import deeptail as dt
 from deeptail.cli import main
 from deeptail.engine.clusters.cluster import ClientCluster
 from tests.example_study import write_example_study
-from tests.orchestrator.conftest import client  # noqa: F401
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -123,7 +122,7 @@ def study(tmp_path_factory):
 
 
 @pytest.fixture
-def in_study(study, tmp_path, monkeypatch, client):  # noqa: F811
+def in_study(study, tmp_path, monkeypatch, client):
     """A fresh copy of the study as the working folder, with the shared workers in place of a new local cluster."""
     monkeypatch.chdir(shutil.copytree(study, tmp_path / "study"))
     for module in ("deeptail.api", "deeptail.cli.runs"):

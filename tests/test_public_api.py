@@ -17,7 +17,6 @@ import pytest
 import deeptail as dt
 from deeptail.cli import main
 from deeptail.engine.clusters.cluster import ClientCluster
-from tests.orchestrator.conftest import client  # noqa: F401
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -73,7 +72,7 @@ def test_every_public_name_is_in_the_manual_and_has_a_docstring():
 
 
 @pytest.mark.parametrize("name", [name for name, value in public_objects() if not inspect.ismodule(value)])
-def test_every_public_class_and_function_has_an_example_that_runs(name, tmp_path, monkeypatch, client):  # noqa: F811
+def test_every_public_class_and_function_has_an_example_that_runs(name, tmp_path, monkeypatch, client):
     """As if pasted into a fresh interpreter in an empty folder, though on the shared workers."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("deeptail.api.LocalCluster", lambda workers, **_: ClientCluster(client))

@@ -23,7 +23,6 @@ from deeptail_storage.runs.bucket import BucketPath
 from deeptail_storage.runs.folders import folder_at
 from tests.deploy import s3
 from tests.deploy.support import progress, scan_of_demo
-from tests.orchestrator.conftest import client  # noqa: F401
 from tests.orchestrator.engine.driver.support import DEEPTAIL, coins, listening, started, wait_until
 
 pytestmark = pytest.mark.skipif(s3.PROGRAM is None, reason="needs minio; `make s3-server` fetches it")
@@ -149,7 +148,7 @@ def test_a_second_writer_is_refused_and_a_frozen_one_is_shut_out(out, monkeypatc
     assert folder_at(out).read_checkpoint(pytest.fail).arrays["weight"].all()
 
 
-def test_passing_faults_are_retried_and_a_users_variable_outlasts_new_results(store, out, client):  # noqa: F811
+def test_passing_faults_are_retried_and_a_users_variable_outlasts_new_results(store, out, client):
     faults = iter([each for fault in 2 * [s3.answer(503), "gone", 0.3] for each in (*9 * [None], fault)])
     store.fault = lambda piece: next(faults, None)
     first = dt.run(coins(8), out=out, client=client)

@@ -3,7 +3,6 @@ import tarfile
 import pytest
 
 from tests.kept.runs import ARCHIVES
-from tests.orchestrator.conftest import client  # noqa: F401
 
 
 @pytest.fixture(scope="session", params=sorted(ARCHIVES.glob("*.tar.xz")), ids=lambda path: path.name.split(".")[0])

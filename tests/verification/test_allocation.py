@@ -8,7 +8,6 @@ from benchmarks import calibration
 from benchmarks.allocators import one_run, p_values
 from deeptail.engine.allocation.registry import ALLOCATORS
 from tests.example_study import write_example_study
-from tests.orchestrator.conftest import client  # noqa: F401
 
 
 @pytest.mark.parametrize(("procedure", "each"), [("bh", 1000), ("bonferroni", 10_000)])
@@ -50,7 +49,7 @@ SCANS = {
 
 
 @pytest.mark.parametrize("kind", SCANS)
-def test_every_allocator_settles_a_scan_as_a_run_without_a_budget_does(kind, study, client, monkeypatch):  # noqa: F811
+def test_every_allocator_settles_a_scan_as_a_run_without_a_budget_does(kind, study, client, monkeypatch):
     monkeypatch.chdir(study)
     reference = dt.run(SCANS[kind](), procedures="bh", seed=1, client=client)
     budget = 5000 * reference.sizes["hypothesis"]
@@ -67,7 +66,7 @@ def test_every_allocator_settles_a_scan_as_a_run_without_a_budget_does(kind, stu
         assert not (both & (results["rejected"] != reference["rejected"])).any(), name
 
 
-def test_a_scan_of_aspu_refuses_every_published_allocator(study, client, monkeypatch):  # noqa: F811
+def test_a_scan_of_aspu_refuses_every_published_allocator(study, client, monkeypatch):
     monkeypatch.chdir(study)
     scan = dt.scans.Genes(sumstats="gwas.tsv", ld_ref="panel", genes="genes.loc")
     for name in ALLOCATORS.keys() - {"thompson"}:

@@ -14,7 +14,6 @@ from scipy import sparse, stats
 import deeptail as dt
 from tests.cases import Case
 from tests.design_answers import Tables, extremeness, log_rank_scores, stratified_cases, welch_cases
-from tests.orchestrator.conftest import client  # noqa: F401
 from tests.study_files import loaded
 from tests.verification.test_coverage import check_coverage
 
@@ -153,7 +152,7 @@ def test_each_test_agrees_with_coin_or_multtest_on_golub(show, golub, tmp_path):
         assert (abs(p - theirs[label]) <= 4.5 * errors).all(), label
 
 
-def test_max_t_agrees_with_multtest_on_golub(show, golub, client, tmp_path):  # noqa: F811
+def test_max_t_agrees_with_multtest_on_golub(show, golub, client, tmp_path):
     values, samples = golub
     theirs = in_r(tmp_path, "maxt", values, samples.rename(columns={"class": "group"}))["adjusted"]
     scan = dt.scans.Compare(expression=values, groups=samples, case="AML")
@@ -168,7 +167,7 @@ def test_max_t_agrees_with_multtest_on_golub(show, golub, client, tmp_path):  # 
     assert counts[0] > counts[1] == 87
 
 
-def test_six_against_six_samples_of_golub_give_the_discoveries_of_all_labellings(show, golub, client):  # noqa: F811
+def test_six_against_six_samples_of_golub_give_the_discoveries_of_all_labellings(show, golub, client):
     groups, rng = golub[1].groupby("class").head(6), np.random.default_rng(46)
     values = golub[0][groups.index]
     sets = {f"set{k:02}": list(rng.choice(values.index, 40, replace=False)) for k in range(100)}
@@ -182,7 +181,7 @@ def test_six_against_six_samples_of_golub_give_the_discoveries_of_all_labellings
     assert (found["rejected"] == exact)[found["settled"]].all()
 
 
-def test_raw_counts_with_three_cases_make_no_more_discoveries_than_bonferroni_allows(show, client):  # noqa: F811
+def test_raw_counts_with_three_cases_make_no_more_discoveries_than_bonferroni_allows(show, client):
     rng, sets, found = np.random.default_rng(47), {f"set{k}": range(20 * k, 20 * k + 20) for k in range(100)}, 0
     for _ in range(60):
         counts = rng.poisson(rng.gamma(1, rng.lognormal(3, 1.5, (2000, 1)), (2000, 30)))
@@ -193,7 +192,7 @@ def test_raw_counts_with_three_cases_make_no_more_discoveries_than_bonferroni_al
     assert found <= stats.binom.isf(0.005, 60, 0.05)
 
 
-def test_3000_cells_spend_few_draws_on_any_gene(show, client):  # noqa: F811
+def test_3000_cells_spend_few_draws_on_any_gene(show, client):
     rng, is_case = np.random.default_rng(48), np.arange(3000) < 1000
     changes = np.exp(rng.normal(0, 0.7, (2000, 1)) * (np.arange(2000) < 400)[:, None] * is_case)
     counts = rng.poisson(rng.lognormal(-2.7, 1, (2000, 1)) * changes) / rng.lognormal(0, 0.3, 3000)

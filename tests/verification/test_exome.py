@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from tests.exome_study import arguments, compared, unpack
-from tests.orchestrator.conftest import client  # noqa: F401
 from tests.orchestrator.engine.driver.killing import finish_despite_kills
 from tests.orchestrator.engine.driver.support import DEEPTAIL, table
 
@@ -17,7 +16,7 @@ def exome(shared, tmp_path_factory):
     return unpack(shared, tmp_path_factory.mktemp("exome"))
 
 
-def test_p_values_agree_with_the_expected_ones(exome, client, tmp_path, show):  # noqa: F811
+def test_p_values_agree_with_the_expected_ones(exome, client, tmp_path, show):
     expected = pd.read_csv(exome / "expected.tsv", sep="\t")
     rows = pd.concat(compared(exome, trait, client, tmp_path / trait) for trait in expected["trait"].unique())
     exact = rows[rows["trait"] == "deep"]

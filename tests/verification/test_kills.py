@@ -8,7 +8,6 @@ import pytest
 from click.testing import CliRunner
 
 from deeptail.cli import main
-from tests.orchestrator.conftest import client  # noqa: F401
 from tests.orchestrator.engine.driver.killing import finish_despite_kills
 from tests.orchestrator.engine.driver.support import DAMAGES, DEEPTAIL, checkpoints, stopping_after_one_batch, table
 
@@ -30,7 +29,7 @@ def test_fifty_kills_end_in_the_table_of_an_undisturbed_run(tmp_path, show):
 
 
 @pytest.mark.parametrize("damage", DAMAGES)
-def test_damage_to_each_file_of_the_newest_checkpoint_ends_in_the_same_table(client, tmp_path, damage, show):  # noqa: F811
+def test_damage_to_each_file_of_the_newest_checkpoint_ends_in_the_same_table(client, tmp_path, damage, show):
     """The checkpoint is one from inside a round, which has every kind of file."""
 
     def deeptail(*arguments):

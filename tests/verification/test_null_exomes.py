@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 import deeptail as dt
-from tests.orchestrator.conftest import client  # noqa: F401
 from tests.stratified_exome import cases, gene, people_table, write_genes
 
 PEOPLE, GENES = 100_000, 800
@@ -27,7 +26,7 @@ def cohort(tmp_path_factory):
 
 
 @pytest.mark.parametrize("trait", TRAITS)
-def test_p_values_are_not_too_small_with_a_strong_covariate_and_strata(cohort, client, show, trait):  # noqa: F811
+def test_p_values_are_not_too_small_with_a_strong_covariate_and_strata(cohort, client, show, trait):
     prefix, table, sets = cohort
     y = TRAITS[trait](table["risk"].values, np.random.default_rng(list(TRAITS).index(trait) + 1))
     options = {"covariates": "age", "strata": "ancestry", "test": "burden,skat,skato", "weights": "beta"}

@@ -6,7 +6,6 @@ import pytest
 import deeptail as dt
 from benchmarks.commands import run_command
 from benchmarks.real_scans import CASES, ESTIMATORS, agreement
-from tests.orchestrator.conftest import client  # noqa: F401
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -21,7 +20,7 @@ def test_a_scan_agrees_with_the_expected_table(shared, tmp_path, show, name, est
 
 
 @pytest.mark.parametrize("name", ["regions", "genes-aspu"])
-def test_the_mice_by_chromosome_merge_to_the_whole_scans_decisions(shared, tmp_path, show, name, client):  # noqa: F811
+def test_the_mice_by_chromosome_merge_to_the_whole_scans_decisions(shared, tmp_path, show, name, client):
     case = CASES[name]
 
     def run(out, **part):

@@ -92,15 +92,15 @@ def refuse_a_thread(*arguments):
 @pytest.mark.parametrize(
     ("where", "fault"),
     [
-        ("scans.common.FileScan.read", exhaust),
-        ("driver.outputs.build_dataset", exhaust),
-        ("storage.durable._flush_tree", refuse_a_thread),
+        ("deeptail.scans.Regions.read", exhaust),
+        ("xarray.Dataset.__init__", exhaust),
+        ("os.fsync", refuse_a_thread),
     ],
 )
 def test_a_driver_without_memory_says_so_in_one_line(deeptail, client, monkeypatch, where, fault):
     write_study("inflated")
     with monkeypatch.context() as patch:
-        patch.setattr(f"deeptail.{where}", fault)
+        patch.setattr(where, fault)
         done = deeptail(f"{REGIONS} -q")
         with pytest.raises(MemoryError, match="ask for more memory"):
             dt.run(

@@ -108,7 +108,7 @@ def test_so_may_a_trait_and_a_covariate(table):
         )
         return content(read(scan))
 
-    assert study(["+", "-"], ["wt", "het", "null"]) == study(["a", "b"], ["wt", "het", "ko"])
+    assert study(["+", "-"], ["wt", "het", "null"]) == study(["case", "control"], ["wt", "het", "ko"])
 
 
 @pytest.mark.parametrize(
