@@ -1,7 +1,7 @@
 """Writing and reading the results, and the layout of ``results.tsv``."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,9 @@ _BLOCK_ROWS = 20_000
 # Text of printable ASCII that has no quote and does not begin like a formula needs no escaping.
 _HARMLESS = r"^([0-9A-Za-z_][ !#-~]*)?$"
 
+# A column's values, and the function that turns them into text.
+TableColumn = tuple[np.ndarray, Callable[[np.ndarray], pa.Array]]
+
 
 def write_results(folder: RunFolder, dataset: xr.Dataset) -> list[str]:
     """Replace the results. Returns warnings for the user."""
@@ -34,6 +37,7 @@ def write_results(folder: RunFolder, dataset: xr.Dataset) -> list[str]:
 
 
 def read_results(folder: RunFolder) -> xr.Dataset:
+    """Load the results of a run folder, trying again if a live run replaces them meanwhile."""
     for pause in (0.1, 0.1, None):
         # A live run may replace the store while it is being read.
         before = _identity(folder.results)
@@ -56,6 +60,7 @@ def read_results(folder: RunFolder) -> xr.Dataset:
 
 
 def _identity(store: Place) -> object:
+    """A value that changes whenever the store is replaced, or None if there is no store."""
     try:
         if not isinstance(store, Path):
             return (store / METADATA).read_bytes()
@@ -72,8 +77,8 @@ def write_table(path: Path, dataset: xr.Dataset) -> None:
     write_lines(path, dict(_columns(dataset)), np.argsort(dataset["log10_p"].values, kind="stable"))
 
 
-def write_lines(path: Path, columns: dict[str, tuple], order: np.ndarray) -> None:
-    """By its heading, each column has its values and the function that turns them into text."""
+def write_lines(path: Path, columns: Mapping[str, TableColumn], order: np.ndarray) -> None:
+    """Write a tab-separated file with a header and the rows in the given `order`. `columns` are keyed by heading."""
     with path.open("wb") as file:
         file.write("\t".join(columns).encode() + b"\n")
         for start in range(0, len(order), _BLOCK_ROWS):
@@ -99,10 +104,10 @@ def p_text(log10_p: np.ndarray, digits: int = _DIGITS) -> pa.Array:
     return pc.if_else(small, pc.binary_join_element_wise(shown, suffix, "e"), shown)
 
 
-def _columns(dataset: xr.Dataset) -> Iterator[tuple[str, tuple]]:
-    """Each column's heading, its values, and the function that turns them into text."""
+def _columns(dataset: xr.Dataset) -> Iterator[tuple[str, TableColumn]]:
+    """The table's headings and columns: the dataset's variables in order, and then those of each procedure."""
 
-    def column(name: str, values: xr.Dataset) -> tuple:
+    def column(name: str, values: xr.Dataset) -> TableColumn:
         if name in ("p", "p_adjusted"):
             return values[f"log10_{name}"].values, p_text
         return values[name].values, logarithms if name.startswith("log10_") else as_text
@@ -110,18 +115,16 @@ def _columns(dataset: xr.Dataset) -> Iterator[tuple[str, tuple]]:
     yield "hypothesis", column("hypothesis", dataset)
     single = [str(name) for name, variable in dataset.items() if variable.dims == ("hypothesis",)]
     paired = [str(name) for name, variable in dataset.items() if variable.dims == ("hypothesis", "procedure")]
-    # Variables that are declared after the decisions came later, and stand last so that no column moves.
-    early = list(dataset)[: list(dataset).index(paired[0])] if paired else single
-    yield from ((name, column(name, dataset)) for name in single if name in early)
+    yield from ((name, column(name, dataset)) for name in single)
     for position, procedure in enumerate(dataset["procedure"].values):
         for name in paired:
             yield f"{name}_{procedure}", column(name, dataset.isel(procedure=position))
     if dataset.attrs["provisional"]:
         yield "provisional", (np.ones(dataset.sizes["hypothesis"], dtype=bool), as_text)
-    yield from ((name, column(name, dataset)) for name in single if name not in early)
 
 
 def as_text(values: np.ndarray) -> pa.Array:
+    """Format a column for a table, escaping text that a terminal or a spreadsheet would act on."""
     if values.dtype == bool:
         return pc.if_else(values, "TRUE", "FALSE")
     if values.dtype.kind in "iu":
@@ -136,12 +139,12 @@ def as_text(values: np.ndarray) -> pa.Array:
 
 
 def logarithms(values: np.ndarray) -> pa.Array:
-    """A fixed number of decimals, which is a fixed relative precision of p however small it is."""
+    """Format log10 p with a fixed number of decimals, which gives p the same relative precision at any size."""
     return pa.array(np.round(values, _DIGITS) + 0.0, from_pandas=True).cast(pa.string())
 
 
 def _numbers(values: np.ndarray, digits: int, *, whole: bool = False) -> pa.Array:
-    """`digits` significant digits. With `whole`, whole numbers such as positions keep all theirs."""
+    """Format with `digits` significant digits. With `whole`, whole numbers such as positions are not rounded."""
     with np.errstate(all="ignore"):
         decimals = digits - 1 - np.floor(np.log10(np.abs(values)))
         scale = 10.0 ** np.abs(decimals)

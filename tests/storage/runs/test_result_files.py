@@ -113,3 +113,10 @@ def test_a_reader_never_mixes_results_with_those_that_replace_them(tmp_path, mon
 
     monkeypatch.setattr(result_store, "in_memory", overtaken)
     assert read_results(folder).identical(new)
+
+
+def test_columns_follow_the_dataset_with_those_of_each_procedure_after_the_others(tmp_path):
+    dataset = results(["a"], [-1.0]).assign(rejected=(("hypothesis", "procedure"), [[True]]))
+    write_table(tmp_path / "table", dataset.assign(unit=("hypothesis", ["u"])).assign_attrs(provisional=True))
+    header = (tmp_path / "table").read_text().splitlines()[0]
+    assert header.split() == ["hypothesis", "p", "log10_p", "unit", "rejected_bh", "provisional"]
