@@ -1,4 +1,4 @@
-"""The error for input that the user can mend."""
+"""The errors for input that the user can fix, and for output that cannot be written."""
 
 
 class InputError(ValueError):
@@ -6,7 +6,7 @@ class InputError(ValueError):
 
 
 class WriteError(OSError):
-    """A file could not be written. The message is one line, and all that was written before is whole."""
+    """A file could not be written. The message is one line, and everything written earlier is intact."""
 
 
 class StoreLostError(WriteError):

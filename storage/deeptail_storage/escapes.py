@@ -1,4 +1,4 @@
-"""Names come from users' files, so they are made harmless before a terminal or a spreadsheet sees them."""
+"""Escaping names from users' files, so that neither a terminal nor a spreadsheet acts on them."""
 
 
 def printable(text: str) -> str:
@@ -9,7 +9,7 @@ def printable(text: str) -> str:
 
 
 def cell(text: str) -> str:
-    """Text as one field of a tab-separated file, which no spreadsheet takes for a formula."""
+    """Escape text as one field of a tab-separated file, so that no spreadsheet takes it for a formula."""
     text = printable(text)
     if text.lstrip().startswith(("=", "+", "-", "@")):
         text = f"'{text}"

@@ -14,9 +14,9 @@ _PIECE_BYTES = 1 << 18
 def file_fingerprint(path: str | os.PathLike[str]) -> str:
     """A digest of a file's content, whatever its name or date.
 
-    A file of up to 1 GiB is read whole. A larger one is known by its size and by 1,024 evenly spaced pieces, the
-    first and the last among them, so that resuming on a biobank's genotypes takes seconds. A folder is known by the
-    names and sizes of its files, and by the starts of as many as that.
+    A file of up to 1 GiB is read whole. Of a larger one, the size and 1,024 evenly spaced pieces are hashed, the first
+    and the last among them, so that resuming on a biobank's genotypes takes seconds. Of a folder, the names, sizes and
+    contents of its files are hashed; above 1 GiB, only the starts of up to 1,024 files are read.
     """
     if os.path.isdir(path):
         return _folder_fingerprint(Path(path))

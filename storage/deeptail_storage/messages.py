@@ -1,4 +1,4 @@
-"""Pieces of the messages that all parts share."""
+"""Lines for the log, and helpers that word counts and examples in messages."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -31,11 +31,12 @@ class Line(str):
 
     @property
     def shared(self) -> str:
+        """The line without its private detail."""
         return self.label + self.text
 
 
 class Caution(Line):
-    """A line that warns."""
+    """A line of the log that is a warning."""
 
     label = "warning: "
 
@@ -47,11 +48,13 @@ def quoted(value: object) -> str:
 
 
 def examples(values: Iterable[object], count: int = 3) -> str:
+    """The first `count` values, quoted and separated by commas."""
     first = list(islice(values, count + 1))
     return ", ".join(map(quoted, first[:count])) + (", ..." if len(first) > count else "") or "none"
 
 
 def counted(count: int, one: str, many: str | None = None) -> str:
+    """A count with its noun in the singular or the plural, such as ``1 gene`` or ``1,200 genes``."""
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
@@ -64,13 +67,16 @@ def rounded(count: float) -> str:
 
 
 def reasons(counts: Mapping[str, int]) -> str:
-    """Such as ``12 (10 without a p-value, 2 duplicates)``."""
+    """A total with its breakdown by reason, such as ``12 (10 without a p-value, 2 duplicates)``."""
     parts = [f"{count:,} {reason}" for reason, count in counts.items() if count]
     return f"{sum(counts.values()):,} ({', '.join(parts)})" if parts else "0"
 
 
 def warn_of_dates(genes: Iterable[str], say: Say) -> None:
-    """A spreadsheet turns SEPT2 into 2-Sep, and MARC1 and MARCH1 both into 1-Mar, so there is no way back."""
+    """Warn of gene names that a spreadsheet has turned into dates, as SEPT2 into 2-Sep.
+
+    They cannot be restored, since MARC1 and MARCH1 both become 1-Mar.
+    """
     if dates := [name for name in genes if _DATE.fullmatch(name)]:
         say(Caution(f"{examples(dates)} look like genes that a spreadsheet turned into dates; restore their names"))
 

@@ -10,7 +10,7 @@ from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 from scipy import sparse
@@ -21,9 +21,9 @@ from deeptail_storage.tables.text import open_binary
 
 _MAGIC = b"\x6c\x1b\x01"
 _LOW_BITS, _ALL_BITS = np.uint64(0x5555555555555555), ~np.uint64(0)
-# How much is read at a time: to go through words, which should stay in the cache, and to cut into blocks.
+# Bytes read at a time: for work on words, which should stay in the cache, and for dense blocks.
 _WORD_BYTES, _BLOCK_BYTES = 1 << 19, 1 << 23
-# Reading so many bytes costs about as much as asking for them. One request fills at most so many rows.
+# The bytes that cost about as much to read as a system call does, and the most rows that one call fills.
 _REQUEST_BYTES, _REQUEST_ROWS = 4096, 512
 _CHECKED_VARIANTS, _CHECKED_BYTES = 1000, 64
 
@@ -87,14 +87,14 @@ def check_people(prefix: str, people: int, variants: int) -> None:
 
 
 def _mask(people: np.ndarray, size: int) -> np.ndarray:
-    """`size` bytes with the low bit set for each of the people."""
+    """A packed row of `size` bytes in which the low bit of each of these people is set."""
     bits = np.zeros(8 * size, bool)
     bits[2 * people] = True
     return np.packbits(bits, bitorder="little")
 
 
 def unpack(packed: np.ndarray) -> np.ndarray:
-    """Copies of the first allele, or `MISSING`, with four entries for each byte."""
+    """Unpack each byte into four calls: the copies of the first allele, or `MISSING`."""
     return _CALL_WORDS.take(packed).view(np.uint8)
 
 
@@ -146,8 +146,8 @@ class Genotypes(GenotypeSource):
                 rows, places = np.divmod(cells, len(wanted))
                 bits = _bit_counts(words.ravel()[cells] ^ usual[rows], wanted[places])
                 both, lows, highs = (np.bincount(rows, each, len(words)) for each in bits)
-                turned = len(people) - lows - highs + both, len(people) - lows, len(people) - highs
-                both, lows, highs = np.where(is_ones, turned, (both, lows, highs))
+                inverted = len(people) - lows - highs + both, len(people) - lows, len(people) - highs
+                both, lows, highs = np.where(is_ones, inverted, (both, lows, highs))
             else:
                 both, lows, highs = (each.sum(axis=1, dtype=np.int32) for each in _bit_counts(words, wanted))
             counts[part] = np.column_stack([both, highs - both, len(people) - lows - highs + both])
@@ -162,7 +162,7 @@ class Genotypes(GenotypeSource):
             cells = np.flatnonzero(words != usual[part, None])
             listed.append((cells + part.start * width, words.ravel()[cells]))
         cells, words = map(np.concatenate, zip(*listed, strict=True))
-        # From the words that hold somebody else than the major homozygote to such bytes, and from those to the calls.
+        # Narrow down from words to bytes to calls, keeping those that differ from the major homozygote.
         rows, places = np.divmod(cells, width)
         octets = np.flatnonzero((words ^ usual[rows]).view(np.uint8) != 0)
         rows, starts = rows[octets >> 3], 32 * (first // 32 + places[octets >> 3]) + 4 * (octets & 7)
@@ -175,7 +175,7 @@ class Genotypes(GenotypeSource):
         return sparse.csr_array((dosages[calls[kept]].astype(float), ranks[kept], edges), (len(variants), len(people)))
 
     def _words(self, variants: Variants, people: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """A few variants at a time: the words from that of the first of the people to that of the last."""
+        """Yield a few variants at a time, as the 64-bit words that span the given people."""
         start, stop = int(people[0]) // 32 * 8, (int(people[-1]) // 32 + 1) * 8
         step = max(_WORD_BYTES // (stop - start), 1)
         buffer = np.zeros((min(step, len(variants)), stop - start), np.uint8)
@@ -215,8 +215,8 @@ class Genotypes(GenotypeSource):
             part = packed[haploid]
             packed[haploid] = part ^ (((part >> 1) & ~part & self._males[start : start + count]) * np.uint8(3))
 
-    def _request(self, buffers: list[Any], row: int, start: int) -> None:
-        """Fill buffers of one size with the bytes from `start` of a row onwards."""
+    def _request(self, buffers: list, row: int, start: int) -> None:
+        """Read from byte `start` of a row onwards into buffers of equal size, with one system call."""
         file = bisect_right(self._starts, row) - 1
         if file not in self._files:
             check_bed(self._paths[file], self.people, self._starts[file + 1] - self._starts[file])

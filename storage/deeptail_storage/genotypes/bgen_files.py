@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -30,6 +30,12 @@ from deeptail_storage.tables.layout import trim_fields
 from deeptail_storage.tables.table import open_table, plain_name
 from deeptail_storage.tables.text import Limits, open_binary
 
+if TYPE_CHECKING:
+    from bgen.reader import BgenReader, BgenVar
+
+# The reader, which must stay open, and the function that reads its variant at an offset.
+_OpenFile = tuple["BgenReader", Callable[[int], "BgenVar"]]
+
 _INDEXED = (
     "SELECT chromosome, position, rsid, allele1, allele2, number_of_alleles, file_start_position FROM Variant "
     "ORDER BY file_start_position"
@@ -46,11 +52,13 @@ def _list_bgen(path: str, sample: str | None, limits: Limits) -> Listing:
         if file.read(20)[16:] not in (b"bgen", bytes(4)):
             raise InputError(f"{path}: this is not a BGEN file; check the path and the flag")
     with damage_in(path), bgen.BgenReader(path, delay_parsing=True) as reader:
-        people = _people(path, reader, sample, limits)
+        people = _read_people(path, reader, sample, limits)
         if not reader.header.nvariants:
             return Listing(people, path, [])
-        at, is_indexed = _finder(reader), os.path.exists(path + ".bgi")
-        pieces, addresses = listed_records(_indexed(path, at) if is_indexed else _walked(reader, at))
+        at, is_indexed = _variant_reader(reader), os.path.exists(path + ".bgi")
+        pieces, addresses = listed_records(
+            _records_from_index(path, at) if is_indexed else _records_by_scanning(reader, at)
+        )
         if len(addresses) != reader.header.nvariants or (last := at(addresses[-1, 0])).pos != addresses[-1, 1]:
             raise InputError(f"{path}: {_STALE}")
         if last.next_variant_offset > os.path.getsize(path):
@@ -58,28 +66,31 @@ def _list_bgen(path: str, sample: str | None, limits: Limits) -> Listing:
     return Listing(people, path, pieces, addresses)
 
 
-def _finder(reader: Any) -> Callable[[int], Any]:
-    """The package seeks only through an index beside the file, but a variant's recipe for pickling takes an offset."""
+def _variant_reader(reader: "BgenReader") -> Callable[[int], "BgenVar"]:
+    """A function that reads the variant at a byte offset.
+
+    The package seeks only through an index beside the file, but a variant's recipe for pickling takes an offset.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         make, (stream, _, *rest) = next(reader).__reduce__()
     return lambda offset: make(stream, int(offset), *rest)
 
 
-def _record(variant: Any) -> Record:
+def _record(variant: "BgenVar") -> Record:
     reference, *others = variant.alleles
     name = variant.varid if variant.rsid in ("", ".") else variant.rsid
     return variant.chrom, variant.pos, name, reference, ",".join(others), variant.fileoffset, variant.pos
 
 
-def _walked(reader: Any, at: Callable[[int], Any]) -> Iterator[Record]:
+def _records_by_scanning(reader: "BgenReader", at: Callable[[int], "BgenVar"]) -> Iterator[Record]:
     offset = reader.header.offset + 4
     for _ in range(reader.header.nvariants):
         yield _record(variant := at(offset))
         offset = variant.next_variant_offset
 
 
-def _indexed(path: str, at: Callable[[int], Any]) -> Iterator[Record]:
+def _records_from_index(path: str, at: Callable[[int], "BgenVar"]) -> Iterator[Record]:
     address = Path(path + ".bgi").absolute().as_uri() + "?immutable=1"
     with damage_in(path + ".bgi"), closing(sqlite3.connect(address, uri=True)) as index:
         for chromosome, position, name, reference, other, alleles, offset in index.execute(_INDEXED):
@@ -87,7 +98,7 @@ def _indexed(path: str, at: Callable[[int], Any]) -> Iterator[Record]:
             yield (chromosome, position, name, reference, other, offset, position) if is_plain else _record(at(offset))
 
 
-def _people(path: str, reader: Any, sample: str | None, limits: Limits) -> People:
+def _read_people(path: str, reader: "BgenReader", sample: str | None, limits: Limits) -> People:
     own, near = reader.samples if reader.header.has_sample_ids else [], beside(path.removesuffix(".bgen"), ".sample")
     if sample is None and not os.path.exists(near):
         if not own:
@@ -110,7 +121,7 @@ def _people(path: str, reader: Any, sample: str | None, limits: Limits) -> Peopl
 
 
 def _read_sample(path: str, limits: Limits) -> People:
-    """A .sample file, or a list with an ID on each line, as SAIGE takes it, perhaps after the family's."""
+    """Read a .sample file, or a list as SAIGE takes it: an ID on each line, perhaps after a family ID."""
     headings = set(map(plain_name, _ID_HEADERS))
     table = open_table(
         path,
@@ -135,12 +146,12 @@ def _read_sample(path: str, limits: Limits) -> People:
     return People(path, families, rows.names_in(name), sexes(rows, sex))
 
 
-class _Bgen(DecodedSource):
-    def _open(self, file: int) -> Any:
+class _Bgen(DecodedSource[_OpenFile]):
+    def _open(self, file: int) -> _OpenFile:
         reader = library("bgen", self._paths[file]).BgenReader(self._paths[file], delay_parsing=True)
-        return reader, _finder(reader)
+        return reader, _variant_reader(reader)
 
-    def _decode(self, reader: Any, sites: Sites, out: Decoded) -> None:
+    def _decode(self, reader: _OpenFile, sites: Sites, out: Decoded) -> None:
         for row, (allele, (offset, position)) in enumerate(
             zip(sites.alleles.tolist(), sites.addresses.tolist(), strict=True)
         ):
@@ -156,15 +167,15 @@ class _Bgen(DecodedSource):
             np.copyto(out.dosages, whole, where=off)
 
 
-def _dosages_of(variant: Any, allele: int) -> np.ndarray:
-    """One allele of several. Unphased genotypes stand in the order AA, AB, BB, AC, BC, CC."""
-    chances, size, is_single = variant.probabilities, len(variant.alleles), variant.ploidy < 2
+def _dosages_of(variant: "BgenVar", allele: int) -> np.ndarray:
+    """The dosages of one allele at a multiallelic site. Unphased genotypes are in the order AA, AB, BB, AC, BC, CC."""
+    probabilities, size, is_single = variant.probabilities, len(variant.alleles), variant.ploidy < 2
     if is_single.all():
-        return chances[:, allele]
+        return probabilities[:, allele]
     if variant.is_phased:
-        return chances[:, allele] + np.where(is_single, 0, chances[:, size + allele])
+        return probabilities[:, allele] + np.where(is_single, 0, probabilities[:, size + allele])
     copies = [(one == allele) + (two == allele) for two in range(size) for one in range(two + 1)]
-    return np.where(is_single, chances[:, allele], chances @ np.array(copies, np.float32))
+    return np.where(is_single, probabilities[:, allele], probabilities @ np.array(copies, np.float32))
 
 
 BGEN = Format("bgen", "bgen", (".bgen",), False, _list_bgen, _Bgen)

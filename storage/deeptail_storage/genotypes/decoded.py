@@ -6,7 +6,8 @@ from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple
+from types import ModuleType
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes.panel import Layout
 from deeptail_storage.genotypes.source import GenotypeSource, Moments, Variants, pieces
 
-# Dosages that stay for the next request, and those that one request may hold. A larger one takes several passes.
+Reader = TypeVar("Reader")  # a format's open file
+
+# The most dosages that are cached, and the most that one request may hold. A larger one takes several passes.
 _KEPT_CELLS, _HELD_CELLS = 1 << 25, 1 << 26
 _ROUNDING = 0.011  # of dosages that were printed with two decimals
 POLYPLOID = (
@@ -24,10 +27,11 @@ POLYPLOID = (
 
 
 class UnreadableError(Exception):
-    """What a sound file holds that cannot be read, with the remedy. `damage_in` adds the file's name."""
+    """An undamaged file holds something that is not supported. `damage_in` adds the file's name to the message."""
 
 
-def library(name: str, path: str) -> Any:
+def library(name: str, path: str) -> ModuleType:
+    """Import the optional package that the file at `path` needs, or tell the user how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -38,7 +42,10 @@ def library(name: str, path: str) -> Any:
 
 @contextlib.contextmanager
 def damage_in(path: str) -> Iterator[None]:
-    """These libraries raise errors of any class for a file that is cut short or is something else."""
+    """Turn any error in reading `path` into an `InputError` that names the file.
+
+    The genotype libraries raise errors of any class for a file that is truncated or of another format.
+    """
     try:
         yield
     except (InputError, MemoryError):
@@ -55,7 +62,7 @@ def damage_in(path: str) -> Iterator[None]:
 
 
 class Sites(NamedTuple):
-    """Variants of one file, in its order."""
+    """The variants to decode from one file, in the file's order."""
 
     records: np.ndarray  # numbered within the file
     alleles: np.ndarray  # the record's allele that is counted, from 1
@@ -63,16 +70,19 @@ class Sites(NamedTuple):
 
 
 class Decoded(NamedTuple):
-    """Variants by people, to be filled in."""
+    """The arrays that a decoder fills in, with a row for each variant and a column for each person."""
 
     dosages: np.ndarray
     single: np.ndarray  # the person has one copy of the chromosome, and a dosage of at most 1
 
 
-class DecodedSource(GenotypeSource):
-    """One file is open at a time, and stays so for as long as the source lives, since opening may take seconds."""
+class DecodedSource(GenotypeSource, Generic[Reader]):
+    """The base of sources that decode whole variants. A format implements `_open` and `_decode`.
 
-    # Then a record in which everybody has two copies is taken at its word, as in the pseudoautosomal regions of X.
+    One file is open at a time, and it stays open while the source lives, since opening may take seconds.
+    """
+
+    # If the format states ploidy, a record in which all are diploid is trusted, as in the pseudoautosomal regions of X.
     states_ploidy: ClassVar[bool] = True
 
     def __init__(self, paths: Sequence[str], layout: Layout) -> None:
@@ -82,14 +92,15 @@ class DecodedSource(GenotypeSource):
         self._splits = layout["split_rows"]
         self._split_records = self._splits - np.arange(len(self._splits)) - 1
         self._first_records = self._starts - self._splits.searchsorted(self._starts)
-        self._file, self._reader = -1, None
-        self._kept: OrderedDict[int, np.ndarray] = OrderedDict()
+        self._file = -1
+        self._reader: Reader  # of that file, once one is open
+        self._cache: OrderedDict[int, np.ndarray] = OrderedDict()
 
     @abstractmethod
-    def _open(self, file: int) -> Any: ...
+    def _open(self, file: int) -> Reader: ...
 
     @abstractmethod
-    def _decode(self, reader: Any, sites: Sites, out: Decoded) -> None: ...
+    def _decode(self, reader: Reader, sites: Sites, out: Decoded) -> None: ...
 
     def blocks(self, variants: Variants, people: np.ndarray, step: int) -> Iterator[np.ndarray]:
         batch = step * max(_HELD_CELLS // (len(variants) * step), 1)
@@ -98,14 +109,14 @@ class DecodedSource(GenotypeSource):
             columns = slice(some[0], some[-1] + 1) if some[-1] - some[0] + 1 == len(some) else some
             held = np.empty((len(variants), len(some)), np.float32)
             for part in pieces(len(variants), self.people):
-                for row, dosages in zip(held[part], self._remembered(variants[part]), strict=True):
+                for row, dosages in zip(held[part], self._cached_dosages(variants[part]), strict=True):
                     row[:] = dosages[columns]
             for row in np.flatnonzero(variants.flipped):
                 np.subtract(2, held[row], out=held[row])
             yield from (held[:, start : start + step] for start in range(0, len(some), step))
 
     def moments_among(self, variants: Variants, groups: Sequence[np.ndarray]) -> list[Moments]:
-        """A group of most of the people is everybody less the others, so many such groups cost little more than one."""
+        """The moments in each group of people. Those of a large group are the total less the rest, which is cheaper."""
         others = [np.setdiff1d(np.arange(self.people), people, assume_unique=True) for people in groups]
         counts = np.empty((len(groups), len(variants), 7))
         for part in pieces(len(variants), self.people):
@@ -120,17 +131,21 @@ class DecodedSource(GenotypeSource):
         return list(map(Moments, counts))
 
     def sexes(self, rows: np.ndarray) -> np.ndarray:
-        """From the ploidy in these variants of X. Where nobody has one copy, it tells nothing."""
+        """Infer sexes (1 male, 2 female, 0 unknown) from the ploidy of these variants of X.
+
+        A variant at which nobody has one copy is uninformative.
+        """
         single, called = np.zeros((2, self.people), int)
         for part in pieces(len(rows), self.people):
             found = self._read(Variants.as_stored(rows[part]))
-            telling = ~np.isnan(found.dosages) & found.single.any(axis=1, keepdims=True)
-            single, called = single + (found.single & telling).sum(axis=0), called + telling.sum(axis=0)
+            informative = ~np.isnan(found.dosages) & found.single.any(axis=1, keepdims=True)
+            single, called = single + (found.single & informative).sum(axis=0), called + informative.sum(axis=0)
         is_male = 2 * single > called
         return np.where(is_male, 1, 2 * (called > 0) * is_male.any()).astype(np.int8)
 
-    def _remembered(self, variants: Variants) -> list[np.ndarray]:
-        keys, kept = (2 * variants.rows.astype(np.int64) + variants.haploid).tolist(), self._kept
+    def _cached_dosages(self, variants: Variants) -> list[np.ndarray]:
+        """Each variant's dosages for all people, from the cache where possible."""
+        keys, kept = (2 * variants.rows.astype(np.int64) + variants.haploid).tolist(), self._cache
         if lacking := [place for place, key in enumerate(keys) if key not in kept]:
             kept.update(zip([keys[place] for place in lacking], self._read(variants[lacking]).dosages, strict=True))
         found = [kept[key] for key in keys]
@@ -139,7 +154,7 @@ class DecodedSource(GenotypeSource):
         return found
 
     def _read(self, variants: Variants) -> Decoded:
-        """The first alleles, on the scale of two copies."""
+        """Decode the dosages of the first alleles, with haploid calls scaled to run from 0 to 2."""
         order = np.argsort(variants.rows, kind="stable")
         rows, shape = variants.rows[order], (len(variants), self.people)
         out = Decoded(np.empty(shape, np.float32), np.zeros(shape, bool))

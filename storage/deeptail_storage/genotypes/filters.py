@@ -1,4 +1,4 @@
-"""Which verdicts in the FILTER field let a record through, for every format that has the field."""
+"""Which values of the FILTER field let a record through, for every format that has the field."""
 
 import unicodedata
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ PASSED, ALL = "PASS,.", "all"
 
 
 def canonical(names: Iterable[str]) -> str:
-    """The value of ``--filters``, in one spelling."""
+    """The value of ``--filters`` in a standard spelling and order."""
     codes = set(map(_code, names))
     usual = [code for code in PASSED.split(",") if code in codes]
     return ALL if ALL.upper() in codes else ",".join([*usual, *sorted(codes.difference(usual))])
@@ -24,11 +24,12 @@ def _code(text: str) -> str:
 
 
 def codes_of(verdict: str) -> set[str]:
+    """The codes in one record's FILTER field, in a standard spelling."""
     return set(map(_code, verdict.split(";")))
 
 
 def fails(verdicts: pa.DictionaryArray, filters: str) -> np.ndarray:
-    """Marks the records that have a verdict which is not among the `filters`."""
+    """Mark the records whose FILTER field (their `verdicts`) has a code that is not among the `filters`."""
     allowed = set(filters.split(","))
     # Imputation servers add remarks to a pass, as in PASS;GENOTYPED.
     passes = [

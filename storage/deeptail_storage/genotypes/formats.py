@@ -3,7 +3,6 @@
 import os
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,23 +20,29 @@ from deeptail_storage.genotypes.vcf import VCF
 from deeptail_storage.genotypes.vcz import VCZ
 from deeptail_storage.messages import Caution, counted, examples
 from deeptail_storage.tables.table import is_path
-from deeptail_storage.tables.text import Limits
+from deeptail_storage.tables.text import FilePath, Limits
 
 FORMATS = {each.name: each for each in (BED, PGEN, BGEN, VCF, VCZ)}
-_TELL_SEX = 200
+_VARIANTS_FOR_SEX = 200
 
 
 def read_panel(
-    given: Any, argument: str, limits: Limits, chr_set: int | None = None, sample: Any = None, filters: str = PASSED
+    given: FilePath,
+    argument: str,
+    limits: Limits,
+    chr_set: int | None = None,
+    sample: FilePath | None = None,
+    filters: str = PASSED,
 ) -> Panel:
-    """An `argument` that is a format's keyword asks for that format, and under any other the path tells it.
+    """Read the variants and the people of the genotype files that the user has `given`.
 
-    `chr_set` is the species' number of autosomes, if the user gave it, and `sample` BGEN's file of samples.
-    `filters` are the verdicts of FILTER that let a variant through.
+    `argument` is the keyword under which they were given. A format's own keyword asks for that format; under any other,
+    the path decides. `chr_set` is the species' number of autosomes, if the user gave it, and `sample` is BGEN's file of
+    samples. `filters` are the values of FILTER that let a variant through.
     """
     if not is_path(given) or not (sample is None or is_path(sample)):
         raise InputError(f"{argument}: genotypes stay in their files; give a path, as of a PLINK fileset without .bed")
-    kind, source, paths = _find(os.fspath(given), argument)
+    kind, source, paths = _find_files(os.fspath(given), argument)
     if sample is not None and kind is not BGEN:
         raise InputError(f"--sample: it names the people of a BGEN file, and {source} names its own; leave it out")
     samples = [None] if sample is None else by_chromosome(sample)
@@ -55,11 +60,11 @@ def read_panel(
         listings[-1].people = first
     if not any(listing.size for listing in listings):
         raise InputError(f"{source}: it holds no variant; check that it was written completely")
-    return _joined(kind, source, [os.path.abspath(path) for path in paths], listings, chr_set, filters)
+    return _join_listings(kind, source, [os.path.abspath(path) for path in paths], listings, chr_set, filters)
 
 
-def _find(given: str, argument: str) -> tuple[Format, str, list[str]]:
-    """The format, the name that messages use, and the files with the genotypes."""
+def _find_files(given: str, argument: str) -> tuple[Format, str, list[str]]:
+    """Find the format, the name to use in messages, and the files that hold the genotypes."""
     given = given.rstrip("/") or given
     asked = [kind for kind in FORMATS.values() if kind.keyword == argument]
     named = [kind for kind in FORMATS.values() if given.endswith(kind.suffixes)]
@@ -84,9 +89,10 @@ def _find(given: str, argument: str) -> tuple[Format, str, list[str]]:
     raise InputError(f"{by_chromosome(source, suffix)[0]}{suffix}: no such file; {remedy}")
 
 
-def _joined(
+def _join_listings(
     kind: Format, source: str, files: list[str], listings: Sequence[Listing], chr_set: int | None, filters: str
 ) -> Panel:
+    """Join the listings of all files into one panel, and work out its chromosome numbering."""
     people, remarks = listings[0].people, list(dict.fromkeys(line for one in listings for line in one.remarks))
     pieces = [piece for listing in listings for piece in listing.pieces]
     *columns, _ = zip(*pieces, strict=True)
@@ -102,13 +108,13 @@ def _joined(
         remarks.append(f"  each alternative allele of a site is a variant of its own, which adds {splits:,}")
     pattern = source + kind.suffixes[1] if kind.is_fileset else source
     variant_file = listings[0].variant_file if len(listings) == 1 else pattern
-    failed = _failing(pieces, filters, variant_file, remarks)
-    spellings = species.Spellings.of(whole.spelled, stated=chr_set is not None)
+    failed = _apply_filters(pieces, filters, variant_file, remarks)
+    spellings = species.Spellings.of(whole.chromosome_text, stated=chr_set is not None)
     with kind.source(files, layout) as genotypes:
         on_x = spellings.rows("X" if "X" in spellings.names else (chr_set or genome.HUMAN_AUTOSOMES) + 1)
         on_x = on_x[~failed[on_x]]
         if isinstance(genotypes, DecodedSource) and on_x.size and not people.sex.any():
-            people.sex = genotypes.sexes(spread(on_x, _TELL_SEX))
+            people.sex = genotypes.sexes(spread(on_x, _VARIANTS_FOR_SEX))
             if males := int((people.sex == 1).sum()):
                 remarks.append(f"  {counted(males, 'person', 'people')} with one copy of X taken as male")
         numbering = species.panel_numbering(variant_file, spellings, whole.positions, genotypes, people.sex, chr_set)
@@ -137,8 +143,8 @@ def _joined(
     )
 
 
-def _failing(pieces: Sequence[Piece], filters: str, path: str, remarks: list[str]) -> np.ndarray:
-    """Marks the variants that the `filters` rule out, and remarks on them. A file without the field has none."""
+def _apply_filters(pieces: Sequence[Piece], filters: str, path: str, remarks: list[str]) -> np.ndarray:
+    """Mark the variants that the `filters` rule out, and add counts to `remarks`. Without a FILTER field all pass."""
     marks, dropped, kept, seen = [], Counter[str](), Counter[str](), set(PASSED.split(","))
     for piece in pieces:
         if (verdicts := piece.verdicts) is None:

@@ -38,7 +38,7 @@ _COMPLEMENTS[[NO_ALLELE, *b"ACGT"]] = [NO_ALLELE, *b"TGCA"]
 
 
 def chromosome_name(text: str) -> int | str:
-    """What a spelling says in any species: ``chr1``, ``01`` and ``NC_000001.11`` are 1, and ``chrx`` is ``X``."""
+    """Normalise a chromosome's name: ``chr1``, ``01`` and ``NC_000001.11`` give 1, and ``chrx`` gives ``X``."""
     name = unicodedata.normalize("NFKC", text).strip().upper().removeprefix("CHR")
     name = _REFSEQ.get(name.partition(".")[0], name)
     if re.fullmatch(r"[0-9]{1,3}(\.[0-9]+)?(E\+?0*[0-2])?", name) and float(name).is_integer():
@@ -48,7 +48,7 @@ def chromosome_name(text: str) -> int | str:
 
 @dataclass(frozen=True)
 class Numbering:
-    """What the numbers of chromosomes mean. The codes `X`, `Y`, `PSEUDOAUTOSOMAL` and `MT` hold in any species."""
+    """Maps a species' chromosome names to codes. The codes `X`, `Y`, `PSEUDOAUTOSOMAL` and `MT` hold in any species."""
 
     autosomes: int = HUMAN_AUTOSOMES
     after: tuple[int, ...] = (X, Y, PSEUDOAUTOSOMAL, MT)  # what the numbers after the last autosome stand for
@@ -73,7 +73,7 @@ class Numbering:
         return _FIRST_CONTIG + code % _CONTIGS
 
     def label(self, text: str) -> str:
-        """The name that results show."""
+        """The chromosome's name as the results show it."""
         code = self.code(text)
         return text if _FIRST_CONTIG <= code < _DISPLACED else _LABELS.get(code, str(code % _DISPLACED))
 
@@ -82,7 +82,7 @@ class Numbering:
         return np.array(list(map(self.code, encoded.dictionary.to_pylist())), np.int32)[encoded.indices.to_numpy()]
 
     def with_contigs(self, texts: Iterable[str]) -> "Numbering":
-        """The numbering in which no other name shares a code with one of these."""
+        """A copy of the numbering in which each of these contigs has a code that no other name gets."""
         contigs = dict(self.contigs)
         numbering = replace(self, contigs=contigs)
         for name in sorted({name for name in map(chromosome_name, texts) if isinstance(name, str)} - _CODES.keys()):
@@ -96,7 +96,7 @@ chromosome_code, chromosome_label, chromosome_codes = HUMAN.code, HUMAN.label, H
 
 
 def places(chromosomes: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """One number that orders the genome; 0 where the chromosome or the position is unknown."""
+    """Pack each chromosome and position into one integer that sorts in genome order; 0 if either is unknown."""
     known = (chromosomes != UNPLACED) & (positions > 0)
     joined = on_x(chromosomes).astype(np.int64) << _POSITION_BITS
     joined |= np.where(known, positions, 0).astype(np.int64)
@@ -105,7 +105,7 @@ def places(chromosomes: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def on_x(codes: np.ndarray | int) -> np.ndarray:
-    """The chromosome that each code is part of."""
+    """The chromosome codes, with that of the pseudoautosomal regions replaced by X's."""
     return np.where(codes == PSEUDOAUTOSOMAL, X, codes)
 
 
@@ -118,6 +118,7 @@ def chromosome_of(place: np.ndarray) -> np.ndarray:
 
 
 def allele_codes(cells: pa.Array) -> np.ndarray:
+    """A number for each allele: the letter's code for one base, and a hash for a longer allele."""
     text, starts, lengths = text_buffers(cells)
     if (lengths == 1).all():
         return _LETTERS[text[:-8]]
@@ -129,5 +130,5 @@ def allele_codes(cells: pa.Array) -> np.ndarray:
 
 
 def complement(alleles: np.ndarray) -> np.ndarray:
-    """The other strand's base. What is not one base has none, and so matches nothing."""
+    """The code of each base on the other strand. A longer allele gets a code that matches nothing."""
     return _COMPLEMENTS[np.minimum(alleles, 256)]

@@ -1,4 +1,4 @@
-"""What heterozygous calls tell of a chromosome and of people: the sex with one copy has none."""
+"""Telling from heterozygous calls who has one copy of a chromosome, since those people have no such calls."""
 
 from typing import NamedTuple
 
@@ -12,10 +12,10 @@ _LONG_STRETCH = 10_000_000
 
 
 class Heterozygosity(NamedTuple):
-    """For each person, over a sample of one chromosome's variants."""
+    """Each person's observed and expected number of heterozygous calls, in a sample of one chromosome's variants."""
 
     observed: np.ndarray
-    expected: np.ndarray  # of two copies, given the person's missing calls
+    expected: np.ndarray  # if the person has two copies, allowing for their missing calls
     is_long: bool
 
     @classmethod
@@ -27,7 +27,7 @@ class Heterozygosity(NamedTuple):
         variants: int,
         people: int | None = None,
     ) -> "Heterozygosity":
-        """From at most so many `variants` of the `rows`, and the first so many `people`."""
+        """Count the calls in at most `variants` of the `rows`, for the first `people` people."""
         people = min(people or genotypes.people, genotypes.people)
         rows, step = spread(rows, variants), max(_BLOCK_CALLS // people, 1)
         observed, expected = np.zeros(people), np.zeros(people)
@@ -45,7 +45,7 @@ class Heterozygosity(NamedTuple):
         return Heterozygosity(self.observed[people], self.expected[people], self.is_long)
 
     def rate(self, group: np.ndarray) -> float:
-        """About 1 for two copies, and 0 for one."""
+        """A group's observed over expected heterozygous calls: about 1 with two copies, and 0 with one."""
         return float(self.observed[group].sum() / max(self.expected[group].sum(), 1e-9))
 
     def sets_apart(self, haploid: np.ndarray, diploid: np.ndarray) -> bool:
@@ -58,7 +58,7 @@ class Heterozygosity(NamedTuple):
         return bool(np.ptp(mixed.astype(int)) and len(mixed) * np.corrcoef(mixed, diploid[either])[0, 1] ** 2 > 24)
 
     def copies(self) -> np.ndarray | None:
-        """1 or 2 for each person, or 0 if in doubt; None unless people fall clearly into both kinds."""
+        """Each person's copies of the chromosome: 1, 2, or 0 if in doubt. None unless both kinds clearly occur."""
         rates, judged = self.observed / np.maximum(self.expected, 1e-9), self.expected >= 8
         one, two = judged & (rates < 0.1), judged & (rates > 0.4)
         is_clear = np.mean(one | two) >= 0.9 and min(one.mean(), two.mean()) >= 0.02 and self.sets_apart(one, two)

@@ -38,17 +38,17 @@ class People:
 
     @classmethod
     def named(cls, source: str, ids: Sequence[str]) -> Self:
-        """Of whom a file tells nothing else."""
+        """People for whom a file gives only IDs, with no family or sex."""
         return cls(source, np.full(len(ids), "0", object), np.array(ids, object), np.zeros(len(ids), np.int8))
 
 
 class Piece(NamedTuple):
-    """Some variants, each with two alleles."""
+    """A batch of biallelic variants from a variant file, as columns."""
 
     ids: pa.Array
     first_text: pa.Array
     second_text: pa.Array
-    spelled: pa.Array  # the chromosomes
+    chromosome_text: pa.Array
     positions: np.ndarray
     id_keys: np.ndarray
     first: np.ndarray  # allele codes
@@ -77,7 +77,7 @@ class Piece(NamedTuple):
         others: pa.Array,
         verdicts: pa.Array | None = None,
     ) -> Self:
-        """Each of the `others`, which commas part, becomes a variant whose first allele it is."""
+        """Split VCF-style records into variants. Each comma-separated allele in `others` is the first of one."""
         verdicts = None if verdicts is None else verdicts.dictionary_encode()
         if not pc.any(pc.match_substring(others, ",")).as_py():
             return cls.of(chromosomes, positions, ids, others, reference)._replace(verdicts=verdicts)
@@ -89,14 +89,17 @@ class Piece(NamedTuple):
         own = zip(
             *(column.filter(several).to_pylist() for column in columns), ranks[several], sizes[several], strict=True
         )
-        mended = zip(columns, zip(*(_alone(*allele) for allele in own), strict=True), strict=True)
+        mended = zip(columns, zip(*(_split_allele(*allele) for allele in own), strict=True), strict=True)
         columns = [pc.replace_with_mask(column, several, pa.array(new, pa.string())) for column, new in mended]
         piece = cls.of(chromosomes.take(records), positions[records], *columns)
         return piece._replace(is_split=ranks > 0, verdicts=None if verdicts is None else verdicts.take(records))
 
 
-def _alone(name: str, allele: str, reference: str, rank: int, size: int) -> tuple[str, str, str]:
-    """One allele of several: with its own ID if each has one, and without the bases that only the others need."""
+def _split_allele(name: str, allele: str, reference: str, rank: int, size: int) -> tuple[str, str, str]:
+    """The ID and alleles of one variant from a multiallelic record.
+
+    It gets its own ID if the record lists one for each allele, and loses trailing bases that only other alleles need.
+    """
     while min(len(allele), len(reference)) > 1 and allele[-1] == reference[-1]:
         allele, reference = allele[:-1], reference[:-1]
     return names[rank] if len(names := name.split(";")) == size else name, allele, reference
@@ -108,7 +111,7 @@ Record = tuple[str, int, str, str, str, int, int] | tuple[str, int, str, str, st
 
 
 def listed_records(records: Iterator[Record]) -> tuple[list[Piece], np.ndarray]:
-    """The variants, and the records' addresses."""
+    """Collect records into batches of variants, and return those with the records' addresses in the file."""
     pieces, addresses = [], [np.zeros((0, 2), np.int64)]
     while batch := list(islice(records, 100_000)):
         chromosomes, positions, *texts, one, two = zip(*batch, strict=True)
@@ -120,7 +123,7 @@ def listed_records(records: Iterator[Record]) -> tuple[list[Piece], np.ndarray]:
 
 @dataclass
 class Listing:
-    """What one genotype file holds."""
+    """The people and the variants of one genotype file, without the genotypes."""
 
     people: People
     variant_file: str
@@ -135,8 +138,10 @@ class Listing:
 
 
 class Format(NamedTuple):
+    """A genotype format: how its files are named, listed and read."""
+
     name: str
-    keyword: str  # of the scan of regions
+    keyword: str  # by which the regions scan takes this format
     suffixes: tuple[str, ...]  # the first is that of the file with the genotypes
     is_fileset: bool  # it is named without the suffix
     list_file: Callable[[str, str | None, Limits], Listing]  # from that file's path and any file of samples
@@ -146,7 +151,10 @@ class Format(NamedTuple):
 
 @dataclass
 class Panel:
-    """One file, or one for each chromosome. Variants are numbered through the files in their order."""
+    """The people and variants of one genotype file, or of one for each chromosome.
+
+    Variants are numbered through the files in their order.
+    """
 
     source: str
     variant_file: str
@@ -173,7 +181,7 @@ class Panel:
 
     @cached_property
     def names(self) -> VariantIds:
-        """By which every flag and file that names variants finds them."""
+        """The index in which every option and file that names variants looks them up."""
         columns = self.ids, self.id_keys, self.places, self.first, self.second
         return VariantIds(self.variant_file, self.numbering, self.format.has_vcf_columns, *columns)
 
@@ -187,7 +195,7 @@ class Panel:
         return self.format.source(self.files, self.layout)
 
     def layout_of(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        """As much of the layout as these variants need."""
+        """The part of the layout that is needed to read these variants."""
         if "site_row" not in self.layout:
             return dict(self.layout)
         rows = np.sort(rows)

@@ -1,6 +1,6 @@
 """PLINK 2 filesets: a .pgen file, read by pgenlib, with its .pvar and .psam."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from deeptail_storage.genotypes.plink import beside, read_bim, read_fam, sexes
 from deeptail_storage.tables.cells import Rows
 from deeptail_storage.tables.table import Table, open_table, plain_name, top_lines
 from deeptail_storage.tables.text import Limits, open_binary
+
+if TYPE_CHECKING:
+    from pgenlib import PgenReader
 
 _MISSING = -9
 
@@ -39,8 +42,8 @@ def _list_pgen(path: str, sample: str | None, limits: Limits) -> Listing:
     return listing
 
 
-def _with_header(path: str, limits: Limits, *names: str) -> Table | None:
-    """A file without PLINK 2's header is laid out as PLINK 1 has it."""
+def _open_if_headed(path: str, limits: Limits, *names: str) -> Table | None:
+    """Open a table whose PLINK 2 header has these `names`. None if it has no such header, as in PLINK 1's layout."""
 
     def is_header(fields: list[str]) -> bool:
         return set(names) <= set(map(plain_name, fields))
@@ -52,7 +55,7 @@ def _with_header(path: str, limits: Limits, *names: str) -> Table | None:
 
 
 def _read_psam(path: str, limits: Limits) -> People:
-    if (table := _with_header(path, limits, "iid")) is None:
+    if (table := _open_if_headed(path, limits, "iid")) is None:
         return read_fam(path, limits)
     name, family, sex = table.require("IID", "it"), table.find("FID"), table.find("SEX")
     rows = table.read(column for column in (name, family, sex) if column is not None)
@@ -61,7 +64,7 @@ def _read_psam(path: str, limits: Limits) -> People:
 
 
 def _read_pvar(path: str, limits: Limits) -> list[Piece]:
-    if (table := _with_header(path, limits, "chrom", "pos", "id", "ref", "alt")) is None:
+    if (table := _open_if_headed(path, limits, "chrom", "pos", "id", "ref", "alt")) is None:
         return read_bim(path, limits)
     chromosome, position, *names = (table.require(name, "it") for name in ("CHROM", "POS", "ID", "REF", "ALT"))
     names += [] if (verdicts := table.find("FILTER")) is None else [verdicts]
@@ -72,15 +75,15 @@ def _read_pvar(path: str, limits: Limits) -> list[Piece]:
     return table.map(convert, [chromosome, *names], [position])
 
 
-class _Pgen(DecodedSource):
+class _Pgen(DecodedSource["PgenReader"]):
     states_ploidy = False
 
     def check(self) -> None:
-        """A file that is cut short lacks its last variant."""
+        """Read the last variant, which fails if the file is truncated."""
         with damage_in(self._paths[0]):
             self._open(0).read_dosages(int(self._first_records[1]) - 1, np.empty(self.people, np.float32))
 
-    def _open(self, file: int) -> Any:
+    def _open(self, file: int) -> "PgenReader":
         path, (first, stop) = self._paths[file], self._first_records[file : file + 2].tolist()
         own = self._split_records[(self._split_records >= first) & (self._split_records < stop)] - first
         offsets = np.append(0, np.cumsum(2 + np.bincount(own, minlength=stop - first))) if len(own) else None
@@ -91,7 +94,7 @@ class _Pgen(DecodedSource):
             allele_idx_offsets=None if offsets is None else offsets.astype(np.uintp),
         )
 
-    def _decode(self, reader: Any, sites: Sites, out: Decoded) -> None:
+    def _decode(self, reader: "PgenReader", sites: Sites, out: Decoded) -> None:
         dosages = out.dosages
         reader.read_dosages_list(sites.records.astype(np.uint32), dosages)
         for row in np.flatnonzero(sites.alleles > 1):

@@ -31,12 +31,13 @@ BED = Format("bed", "bfile", (".bed", ".bim", ".fam"), True, _list_bed, _source)
 
 
 def beside(prefix: str, *suffixes: str) -> str:
-    """The first of these files that is there, perhaps compressed."""
+    """The first existing file with this prefix and one of the suffixes, perhaps compressed; else the first tried."""
     paths = [prefix + suffix + packed for suffix in suffixes for packed in ("", ".gz", ".zst")]
     return next(filter(os.path.exists, paths), paths[0])
 
 
 def sexes(rows: Rows, column: int | None) -> np.ndarray:
+    """A column of sexes as 1 for male, 2 for female and 0 for unknown."""
     cells = [""] * len(rows) if column is None else rows.strings(column)
     return np.array([_SEXES.get(cell.lower().replace(",", "."), 0) for cell in cells], np.int8)
 

@@ -1,4 +1,4 @@
-"""What scans may ask of genotypes, whatever their format: moments, dense blocks, or carriers.
+"""The interface to genotypes of any format, which gives moments, dense blocks of dosages, or sparse carriers.
 
 A dosage is the number of copies of the counted allele, from 0 to 2 and not always whole. A missing call is NaN. Every
 request names its `people` by their ascending places in the file, and the answer has a column for each.
@@ -7,7 +7,7 @@ request names its `people` by their ascending places in the file, and the answer
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +20,7 @@ _WEIGHTS = np.linalg.inv(np.vander(_LEVELS[1:-1], increasing=True))
 
 @dataclass(frozen=True)
 class Variants:
-    """Some variants of a source, in any order, and how to count them."""
+    """A selection of a source's variants, in any order, with the allele to count in each and its ploidy in males."""
 
     rows: np.ndarray  # numbered through the files in their order
     haploid: np.ndarray  # males have one copy, so they count 0 or 2, and a heterozygous call of theirs is missing
@@ -28,12 +28,13 @@ class Variants:
 
     @classmethod
     def as_stored(cls, rows: np.ndarray) -> Self:
+        """These rows as the file has them: counting the first allele, with no special handling of males."""
         return cls(rows, np.zeros(len(rows), bool), np.zeros(len(rows), bool))
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, which: Any) -> Self:
+    def __getitem__(self, which: slice | np.ndarray | list[int]) -> Self:
         return type(self)(self.rows[which], self.haploid[which], self.flipped[which])
 
     def __add__(self, other: "Variants") -> Self:
@@ -53,12 +54,12 @@ class Moments:
 
     @classmethod
     def of(cls, dosages: np.ndarray) -> Self:
-        """With all seven counts."""
+        """The moments of dosages (variants by people), in the form with seven counts."""
         counts, between = np.zeros((len(dosages), len(_LEVELS))), ~np.isnan(dosages)
         for copies, column in enumerate(_WHOLE):
-            counts[:, column] = _in_each_row(marked := dosages == copies)
+            counts[:, column] = _count_per_row(marked := dosages == copies)
             between ^= marked
-        if (rows := np.flatnonzero(sizes := _in_each_row(between))).size:
+        if (rows := np.flatnonzero(sizes := _count_per_row(between))).size:
             values, starts = dosages.take(np.flatnonzero(between)).astype(float), (np.cumsum(sizes) - sizes)[rows]
             power, sums = np.ones(len(values)), [sizes[rows]]
             for _ in range(4):
@@ -68,20 +69,20 @@ class Moments:
 
     @classmethod
     def joined(cls, parts: Sequence["Moments"]) -> Self:
-        """With three counts, if those say it all."""
+        """Concatenate the moments of several sets of variants, in the form with three counts if all calls are whole."""
         whole = cls(np.concatenate([part.counts for part in parts]))
         is_wide = whole.counts.shape[1] == len(_LEVELS)
         return cls(whole.counts[:, _WHOLE].round().astype(np.int32)) if is_wide and whole.is_whole.all() else whole
 
     def widened(self) -> Self:
-        """With all seven counts."""
+        """The same moments in the form with seven counts."""
         counts = np.zeros((len(self.counts), len(_LEVELS)))
         counts[:, slice(None) if self.counts.shape[1] == len(_LEVELS) else _WHOLE] = self.counts
         return type(self)(counts)
 
     @property
     def levels(self) -> np.ndarray:
-        """The dosage that each count is of."""
+        """The dosage that each column of `counts` stands for."""
         return _LEVELS if self.counts.shape[1] == len(_LEVELS) else _LEVELS[_WHOLE]
 
     @property
@@ -107,12 +108,12 @@ class Moments:
         return (called * (self.counts * self.levels**2).sum(axis=1) - self.total**2) / np.maximum(called, 1)
 
 
-def _in_each_row(marked: np.ndarray) -> np.ndarray:
+def _count_per_row(marked: np.ndarray) -> np.ndarray:
     return np.bitwise_count(np.packbits(marked, axis=1)).sum(axis=1, dtype=np.int64)
 
 
 class GenotypeSource(ABC):
-    """A format needs only `blocks`. It replaces the other methods where it has a faster way."""
+    """Reads dosages from genotype files. A format must implement `blocks`, and may override the rest for speed."""
 
     people: int  # in the files
 
@@ -132,21 +133,24 @@ class GenotypeSource(ABC):
         return next(self.blocks(variants, people, len(people)))
 
     def moments(self, variants: Variants, people: np.ndarray) -> Moments:
-        """Memory does not grow with the variants, but for the answer."""
+        """The moments of each variant among these people. Only a few variants' dosages are in memory at a time."""
         return Moments.joined([Moments.of(block) for block in self._by_variants(variants, people)])
 
     def moments_among(self, variants: Variants, groups: Sequence[np.ndarray]) -> list[Moments]:
-        """For each group of people. Calls on one source give counts of one width."""
+        """The moments within each group of people. One source always gives the same number of counts."""
         return [self.moments(variants, people) for people in groups]
 
     def carriers(self, variants: Variants, people: np.ndarray) -> sparse.csr_array:
-        """The dosages that are not 0, missing calls among them, variants by people. Memory grows only with those."""
+        """The nonzero dosages and the missing calls as a sparse matrix, variants by people.
+
+        Memory grows only with those.
+        """
         values, places, sizes = [], [], [np.zeros(1, np.int64)]
         for block in self._by_variants(variants, people):
             cells = np.flatnonzero(marked := block != 0)
             values.append(block.take(cells).astype(float))
             places.append(cells % len(people))
-            sizes.append(_in_each_row(marked))
+            sizes.append(_count_per_row(marked))
         listed = np.concatenate(values), np.concatenate(places), np.concatenate(sizes).cumsum()
         return sparse.csr_array(listed, (len(variants), len(people)))
 
@@ -155,7 +159,7 @@ class GenotypeSource(ABC):
 
 
 def pieces(variants: int, people: int) -> Iterator[slice]:
-    """Runs of variants whose dosages stay in the processor's cache."""
+    """Slices of the variants that are small enough for their dosages to stay in the processor's cache."""
     step = max(_BLOCK_CELLS // people, 1)
     return (slice(start, start + step) for start in range(0, variants, step))
 
@@ -166,7 +170,7 @@ def spread(rows: np.ndarray, count: int) -> np.ndarray:
 
 
 def centred(dosages: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Dosages less their `means` in double precision, and 0 for a missing call."""
+    """Dosages minus their `means`, in double precision, with 0 for a missing call."""
     values = dosages.astype(float)
     values -= means
     np.copyto(values, 0, where=np.isnan(dosages))

@@ -1,7 +1,7 @@
-"""Telling what a file's chromosome numbers mean, where the user has not said.
+"""Working out what a file's chromosome numbers mean, where the user has not said.
 
-PLINK numbers X, Y, XY and MT after the last autosome. So 23 is X in humans but an autosome in cattle, and a
-mouse's X is 20.
+PLINK numbers X, Y, XY and MT after the last autosome. So 23 is X in humans but an autosome in cattle, and a mouse's X
+is 20.
 """
 
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ _VARIANTS, _PEOPLE = 200, 10_000
 
 @dataclass
 class Spellings:
-    """The column of chromosomes of one file."""
+    """The chromosome column of one file, as its distinct spellings and each row's index into them."""
 
     texts: list[str]  # distinct
     indices: np.ndarray  # into them, for each row
@@ -55,7 +55,7 @@ class Spellings:
         return np.flatnonzero(np.array([one == name for one in self.names])[self.indices])
 
     def describe(self, numbering: genome.Numbering) -> str:
-        """What the numbers were taken for, if that is not plain."""
+        """A clause for the log on how the chromosome numbers were read, or empty text if that is obvious."""
         first = numbering.autosomes + 1
         if read := [f"{number} is {name}" for number, name in enumerate(_AFTER, first) if number in self.numbers]:
             return f"; chromosome {', '.join(read)}" + ("" if self.stated else ", as in humans (see --chr-set)")
@@ -64,7 +64,7 @@ class Spellings:
         return ""
 
     def other_species(self) -> str:
-        """What shows that 23 to 26 are autosomes, if the names do."""
+        """The evidence in the names that 23 to 26 are autosomes, as a clause for a message; empty if there is none."""
         if beyond := [number for number in self.numbers if 26 < number < 90]:  # from 90 on are codes for the unplaced
             return f"it has a chromosome {beyond[-1]}"
         letters = [name for name in ("X", "Z", "W") if name in self.names]
@@ -96,7 +96,11 @@ def panel_numbering(
     sex: np.ndarray,
     chr_set: int | None,
 ) -> genome.Numbering:
-    """Stops where the panel contradicts the plain reading, since only the user knows the right one."""
+    """Choose the chromosome numbering of a panel.
+
+    Raises `InputError` if the positions or genotypes contradict the obvious reading, since only the user knows the
+    right one.
+    """
     if chr_set is not None:
         return genome.Numbering(chr_set).with_contigs(spellings.texts)
     numbering = genome.ALL_AUTOSOMES if spellings.other_species() else genome.HUMAN
@@ -137,7 +141,10 @@ def panel_numbering(
 def numbering_beside(
     source: str, own: Spellings, positions: np.ndarray, panel: Spellings, numbering: genome.Numbering
 ) -> genome.Numbering:
-    """For a file that goes with a panel, and that may show the species where the panel holds too little of it."""
+    """The numbering of a file that goes with a panel.
+
+    It may show that the species is not human where the panel cannot.
+    """
     if panel.stated or panel.has_human_x or not numbering.is_human:
         return numbering
     if not (cause := own.other_species() or own.misplaced(positions)):

@@ -25,7 +25,7 @@ _SAMPLE = 10**5
 
 
 class Placed(NamedTuple):
-    """The names that give a place and two alleles."""
+    """The parsed parts of those variant names that give a position and two alleles, such as ``1:1000:A:G``."""
 
     cells: np.ndarray
     places: np.ndarray
@@ -35,6 +35,7 @@ class Placed(NamedTuple):
 
 
 def placed_names(names: pa.Array, numbering: genome.Numbering) -> Placed | None:
+    """Parse the names that give a position and two alleles. None if no name does."""
     if not contains_any(names, b":_-"):
         return None
     parts = pc.extract_regex(names, _PLACE_AND_ALLELES)
@@ -48,7 +49,10 @@ def placed_names(names: pa.Array, numbering: genome.Numbering) -> Placed | None:
 
 @dataclass(eq=False)
 class VariantIds:
-    """A name is tried as an ID, then as a place and alleles, and then as a list of names such as ``rs1;rs900``."""
+    """Looks up a panel's variants by name.
+
+    A name is tried as an ID, then as a position and alleles, and then as a list of names such as ``rs1;rs900``.
+    """
 
     variant_file: str
     numbering: genome.Numbering
@@ -61,17 +65,17 @@ class VariantIds:
     second: np.ndarray
 
     def known(self, names: Sequence[str]) -> np.ndarray:
-        """Marks the names of one variant. A list is none, since a file's layout is told by which fields are names."""
+        """Mark the names that the panel knows. Lists do not count, since this is used to detect a file's layout."""
         found = np.zeros(len(names), bool)
         found[self._pairs(_column(names), lists=False)[0]] = True
         return found
 
     def pairs(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """As `find`, without a word."""
+        """Every (i, row) where ``names[i]`` names that row of the panel. Unlike `find`, it logs and refuses nothing."""
         return self._pairs(_column(names))[:2]
 
     def by_id(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Every (i, row) where ``keys[i]`` are the `text_keys` of that row's ID, or of one of several. In order."""
+        """Every (i, row), in order, where ``keys[i]`` is the hash (`text_keys`) of one of that row's IDs."""
         asked, rows = self._by_id.pairs(keys)
         owners, index = self._by_listed_id
         if not owners.size:
@@ -113,20 +117,20 @@ class VariantIds:
         return asked, rows
 
     def _pairs(self, ids: pa.ChunkedArray, *, lists: bool = True) -> tuple[np.ndarray, np.ndarray, int]:
-        """Also gives the number of pairs that were found by place."""
+        """The indices of the names, the rows that they name, and how many of these pairs were found by position."""
         none = np.zeros((2, 0), np.int32)
         by_id, alt_first, ref_first, either = [none], [none], [none], [none]
         votes = 0  # for names that give the first allele last
 
         def look_up(cells: pa.Array, numbers: np.ndarray) -> np.ndarray:
-            """Gives the cells that are no ID."""
+            """Record the matches of these cells, and return the indices of those that are no ID of the panel."""
             nonlocal votes
             asked, rows = self.by_id(text_keys(cells))
             by_id.append(np.array([numbers[asked], rows]))
             rest = np.delete(np.arange(len(cells)), asked)
             if (placed := placed_names(cells.take(rest), self.numbering)) is not None:
                 for ordered, sign in ((alt_first, 1), (ref_first, -1)):
-                    asked, rows = self._by_place.pairs(_keys(placed.places, *(placed.alt, placed.ref)[::sign]))
+                    asked, rows = self._by_place.pairs(_place_keys(placed.places, *(placed.alt, placed.ref)[::sign]))
                     ordered.append(np.array([numbers[rest[placed.cells[asked]]], rows]))
                     either.append(ordered[-1][:, placed.same_length[asked]])
                     # Where the file tells REF from ALT, an insertion does not vote itself into a deletion.
@@ -134,7 +138,7 @@ class VariantIds:
             return rest
 
         for start in range(0, len(ids), _PIECE):
-            cells = _plain(pa.concat_arrays(ids[start : start + _PIECE].chunks))
+            cells = _normalise_ids(pa.concat_arrays(ids[start : start + _PIECE].chunks))
             rest = look_up(cells, np.arange(start, start + len(cells), dtype=np.int32))
             if lists:
                 owners, parts = listed_ids(cells.take(rest))
@@ -160,18 +164,18 @@ class VariantIds:
 
     @cached_property
     def _by_place(self) -> KeyIndex:
-        return KeyIndex(_keys(self.places, self.first, self.second))
+        return KeyIndex(_place_keys(self.places, self.first, self.second))
 
 
 def _column(names: Sequence[str]) -> pa.ChunkedArray:
     return pa.chunked_array([pa.array(names, pa.string())])
 
 
-def _keys(places: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _place_keys(places: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     alleles = first.astype(np.uint64) << np.uint64(32) | second.astype(np.uint64)
     return np.where(places == 0, np.uint64(0), scramble(scramble(places.astype(np.uint64)) ^ alleles))
 
 
-def _plain(cells: pa.Array) -> pa.Array:
+def _normalise_ids(cells: pa.Array) -> pa.Array:
     respelt = pc.any(pc.match_substring(cells, "e+")).as_py()
     return pa.array(list(map(plain_id, cells.to_pylist())), pa.string()) if respelt else cells

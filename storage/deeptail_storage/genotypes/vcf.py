@@ -9,7 +9,7 @@ import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +30,9 @@ from deeptail_storage.genotypes.vcf_calls import NO_SECOND, as_floats, dosage_re
 from deeptail_storage.genotypes.vcf_records import records_of
 from deeptail_storage.tables.text import Limits, open_binary, require_bgzf_end
 
+if TYPE_CHECKING:
+    import cyvcf2
+
 _POSITION_BITS = 36
 # Reading on through so many calls costs about as much as a seek, which may start 16 kb early.
 _SKIPPED_CALLS, _SKIPPED_BASES = 200_000, 1 << 14
@@ -37,10 +40,10 @@ _PARSED_BYTES = 1 << 25
 _STALE = "its index is of another file; remove it, or make it again with bcftools index --force"
 
 
-def _opened(path: str, **options: Any) -> Any:
-    cyvcf2 = library("cyvcf2", path)
-    cyvcf2.cyvcf2.set_htslib_log_level(1)  # errors alone, or each worker would warn of every undeclared field
-    return cyvcf2.VCF(os.path.abspath(path), **options)
+def _open_vcf(path: str, **options: list[str]) -> "cyvcf2.VCF":
+    package = library("cyvcf2", path)
+    package.cyvcf2.set_htslib_log_level(1)  # errors only, or each worker would warn of every undeclared field
+    return package.VCF(os.path.abspath(path), **options)
 
 
 def _is_indexed(path: str) -> bool:
@@ -49,8 +52,8 @@ def _is_indexed(path: str) -> bool:
     return is_bgzip and any(os.path.exists(path + suffix) for suffix in (".csi", ".tbi"))
 
 
-def _opened_bytes(parts: Iterable[bytes], **options: Any) -> Any:
-    """cyvcf2 reads only files, so the bytes go through a private one, which is removed as soon as it is open."""
+def _open_bytes(parts: Iterable[bytes], **options: list[str]) -> "cyvcf2.VCF":
+    """Open a VCF or BCF that is given as bytes. cyvcf2 reads only files, so they go through a private temporary one."""
     with tempfile.NamedTemporaryFile(prefix="deeptail-") as file:
         try:
             file.writelines(parts)
@@ -60,17 +63,17 @@ def _opened_bytes(parts: Iterable[bytes], **options: Any) -> Any:
                 f"without an index, reading it takes a little room in {tempfile.gettempdir()} ({error.strerror}); "
                 "set TMPDIR to another folder"
             ) from None
-        return _opened(file.name, **options)
+        return _open_vcf(file.name, **options)
 
 
-def _parsed(header: bytes, records: Iterable[bytes], **options: Any) -> Iterator[Any]:
+def _parse_records(header: bytes, records: Iterable[bytes], **options: list[str]) -> Iterator["cyvcf2.Variant"]:
     records = iter(records)
     for first in records:
         batch, size = [first], len(first)
         while size < _PARSED_BYTES and (record := next(records, None)):
             batch.append(record)
             size += len(record)
-        for _, parsed in zip(batch, _opened_bytes([header, *batch], **options), strict=True):
+        for _, parsed in zip(batch, _open_bytes([header, *batch], **options), strict=True):
             yield parsed
 
 
@@ -81,11 +84,11 @@ def _list_vcf(path: str, sample: str | None, limits: Limits) -> Listing:
     contigs: dict[str, int] = {}
     with damage_in(path):
         if is_indexed := _is_indexed(path):
-            header, sites = _opened(path), _opened(path, samples=[])
+            header, sites = _open_vcf(path), _open_vcf(path, samples=[])
         else:
             records = records_of(path)
-            header = _opened_bytes([records.header, *islice(records, 1)])
-            sites = _parsed(records.header, records, samples=[])
+            header = _open_bytes([records.header, *islice(records, 1)])
+            sites = _parse_records(records.header, records, samples=[])
         if not header.samples:
             raise InputError(f"{path}: it has no samples, only sites; give the file with the genotypes")
         fields = {line["ID"] for line in header.header_iter() if line.type == "FORMAT"}
@@ -100,14 +103,14 @@ def _list_vcf(path: str, sample: str | None, limits: Limits) -> Listing:
     return Listing(People.named(path, header.samples), path, pieces, addresses, list(contigs), remarks)
 
 
-def _count_in_index(header: Any) -> int:
+def _count_in_index(header: "cyvcf2.VCF") -> int:
     try:
         return header.num_records
     except ValueError:  # cyvcf2 cannot count through every kind of index
         return 0
 
 
-def _records(sites: Iterable[Any], contigs: dict[str, int]) -> Iterator[Record]:
+def _records(sites: Iterable["cyvcf2.Variant"], contigs: dict[str, int]) -> Iterator[Record]:
     previous, rank = -1, 0
     for record in sites:
         place = contigs.setdefault(contig := record.CHROM, len(contigs)) << _POSITION_BITS | (position := record.POS)
@@ -117,30 +120,32 @@ def _records(sites: Iterable[Any], contigs: dict[str, int]) -> Iterator[Record]:
 
 
 class _Unindexed:
+    """Reads records of a file without an index, by their numbers."""
+
     def __init__(self, path: str) -> None:
         self._records = records_of(path)
         self._reader = self._records.reader()
 
-    def records(self, sites: Sites) -> Iterator[Any]:
+    def records(self, sites: Sites) -> Iterator["cyvcf2.Variant"]:
         found = (self._records.read(self._reader, number) for number in sites.records.tolist())
-        return _parsed(self._records.header, found)
+        return _parse_records(self._records.header, found)
 
 
 class _Cursor:
-    """Walks along one contig, and seeks only where that is shorter."""
+    """Reads records of an indexed file. It reads on along a contig, and seeks only where that is faster."""
 
     def __init__(self, path: str, contigs: list[str], people: int) -> None:
-        self._path, self._contigs, self._file = path, contigs, _opened(path)
+        self._path, self._contigs, self._file = path, contigs, _open_vcf(path)
         self._reach = max(_SKIPPED_CALLS // people, 1)
-        self._records: Iterator[Any] = iter(())
-        self._record: Any = None
+        self._records: Iterator[cyvcf2.Variant] = iter(())
+        self._record: cyvcf2.Variant | None = None
         self._number = -1
         self._address: tuple[int, ...] = -1, 0
 
-    def records(self, sites: Sites) -> Iterator[Any]:
+    def records(self, sites: Sites) -> Iterator["cyvcf2.Variant"]:
         return map(self._find, sites.records.tolist(), map(tuple, sites.addresses.tolist()))
 
-    def _find(self, number: int, address: tuple[int, ...]) -> Any:
+    def _find(self, number: int, address: tuple[int, ...]) -> "cyvcf2.Variant":
         contig, position = divmod(address[0], 1 << _POSITION_BITS)
         is_near = number - self._number <= self._reach or address[0] - self._address[0] < _SKIPPED_BASES
         if number < self._number or contig != self._address[0] >> _POSITION_BITS or not is_near:
@@ -164,7 +169,7 @@ class _Cursor:
         return self._record
 
 
-class _Vcf(DecodedSource):
+class _Vcf(DecodedSource[_Cursor | _Unindexed]):
     def _open(self, file: int) -> _Cursor | _Unindexed:
         if not _is_indexed(path := self._paths[file]):
             return _Unindexed(path)
@@ -192,8 +197,11 @@ class _Vcf(DecodedSource):
             out.dosages[row], out.single[row] = values
 
 
-def _numbers(record: Any, field: str) -> np.ndarray:
-    """A row for each person, padded with NaN. A field that the header does not declare comes as text."""
+def _numbers(record: "cyvcf2.Variant", field: str) -> np.ndarray:
+    """A FORMAT field's numbers, with a row for each person, padded with NaN.
+
+    An undeclared field is parsed from text.
+    """
     if (values := record.format(field)) is None:
         return np.zeros((0, 0))
     if values.dtype.kind in "fi":

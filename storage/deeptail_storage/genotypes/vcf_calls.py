@@ -12,7 +12,7 @@ NO_SECOND = -2
 
 
 def dosage_remark(fields: set[str], path: str) -> str:
-    """For the log. A file is refused if it has none of the `FIELDS`."""
+    """A line for the log on which field gives the dosages. A file is refused if it has none of the `FIELDS`."""
     if not (used := [field for field in FIELDS if field in fields]):
         raise InputError(f"{path}: its calls have neither GT nor DS, HDS or GP; call or impute the genotypes first")
     if used[0] == "DS":
@@ -23,12 +23,12 @@ def dosage_remark(fields: set[str], path: str) -> str:
 
 
 def as_floats(values: np.ndarray) -> np.ndarray:
-    """In a field that is declared as whole numbers, negative ones mark what is missing."""
+    """A field's values as floats. In a field of integers, negative ones mean missing and become NaN."""
     return values if values.dtype.kind == "f" else np.where(values < 0, np.nan, values).astype(np.float32)
 
 
 def fill_from_calls(out: Decoded, calls: np.ndarray | None, alleles: np.ndarray, given: np.ndarray | None) -> None:
-    """From VCF's genotypes, variants by people by ploidy, and from its dosages where those are `given`.
+    """Fill `out` from the DS values that are `given`, and elsewhere from the GT `calls` (variants by people by ploidy).
 
     A call that is half missing is missing.
     """
@@ -56,7 +56,10 @@ def fill_from_calls(out: Decoded, calls: np.ndarray | None, alleles: np.ndarray,
 
 
 def expected_dosages(field: str, values: np.ndarray, allele: int, alleles: int) -> Decoded:
-    """Of one record with so many `alleles`, from HDS or GP: a row of `values` for each person, padded with NaN."""
+    """Compute one record's dosages of `allele` from HDS or GP.
+
+    The record has `alleles` alleles, and `values` has a row for each person, padded with NaN.
+    """
     counts, values = (~np.isnan(values)).sum(axis=1), np.nan_to_num(values)
     if field == "HDS":
         if alleles > 2:
@@ -73,7 +76,7 @@ def expected_dosages(field: str, values: np.ndarray, allele: int, alleles: int) 
     values = np.pad(values, ((0, 0), (0, max(len(copies) - values.shape[1], 0))))[:, : len(copies)]
     # Before version 4.3 of VCF they were Phred-scaled. Then each call has one of at least 3, which tells the scale.
     is_phred = values.max(axis=1, keepdims=True) > 2
-    chances = np.where(is_phred, 10 ** (-values / 10), values) * (np.arange(len(copies)) < counts[:, None])
-    single, totals = counts == alleles, chances.sum(axis=1)
+    probabilities = np.where(is_phred, 10 ** (-values / 10), values) * (np.arange(len(copies)) < counts[:, None])
+    single, totals = counts == alleles, probabilities.sum(axis=1)
     totals[(totals == 0) | ~(single | (counts == len(copies)))] = np.nan
-    return Decoded(np.where(single, chances[:, allele], chances @ copies) / totals, single)
+    return Decoded(np.where(single, probabilities[:, allele], probabilities @ copies) / totals, single)

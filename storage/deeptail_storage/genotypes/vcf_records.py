@@ -13,10 +13,13 @@ import zlib
 from array import array
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.tables.text import open_binary
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
 
 _READ_BYTES = 1 << 15
 # Going back to a record inflates the file from the point before it. A point within a member of gzip takes 40 kB, and
@@ -26,15 +29,18 @@ _BUFFER_BYTES = 1 << 18
 
 
 class _Point(NamedTuple):
-    """A place from which the content can be read."""
+    """A point from which reading can resume: its offsets in the decompressed content and in the stored file."""
 
     content: int
     stored: int
-    state: Any  # of the decompressor; None between two members of gzip
+    state: "zlib._Decompress | None"  # of the decompressor; None between two members of gzip
 
 
 class _Content(io.RawIOBase):
-    """What a file holds, whether plain, gzip or bgzip. Readers of one file share the `points`, which ascend."""
+    """A seekable stream of a file's decompressed content, whether it is plain, gzip or bgzip.
+
+    Readers of one file share the `points`, which ascend.
+    """
 
     def __init__(self, path: str, points: list[_Point]) -> None:
         self._path, self._points = path, points
@@ -53,7 +59,8 @@ class _Content(io.RawIOBase):
         self._position = offset + self._position * (whence == os.SEEK_CUR)
         return self._position
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        buffer = memoryview(buffer)
         position = self._position
         point = self._points[bisect.bisect(self._points, position, key=lambda point: point.content) - 1]
         point = point if self._is_packed else _Point(position, position, None)
@@ -89,7 +96,7 @@ class _Content(io.RawIOBase):
 
 
 class Records:
-    """Threads may share it, if each has its own `reader`."""
+    """Random access to a file's records by number. Threads may share it, if each has its own `reader`."""
 
     def __init__(self, path: str) -> None:
         self._path, self._points = path, [_Point(0, 0, None)]
@@ -109,16 +116,19 @@ class Records:
             number += 1
 
     def read(self, reader: io.BufferedReader, number: int) -> bytes:
-        """Nothing, if the file ends before this record."""
+        """The bytes of a record, which are empty if the file ends before it."""
         with self._lock:
             while number >= len(self._starts):
-                if not (record := self._walk()) or number < len(self._starts):
+                if not (record := self._read_next()) or number < len(self._starts):
                     return record
         reader.seek(self._starts[number])
         return self._record(reader)
 
-    def _walk(self) -> bytes:
-        """An error leaves the walk where it was, so that no record takes the number of another."""
+    def _read_next(self) -> bytes:
+        """Read the first record not yet seen, and note where it starts.
+
+        An error leaves the position unchanged, so that no record takes the number of another.
+        """
         self._walker.seek(start := self._end)
         lines = self._lines + 1
         while (record := self._record(self._walker)).isspace():
@@ -138,12 +148,12 @@ class Records:
             return (line := reader.readline()) and line.rstrip() + b"\n"
         if not reader.peek(1):
             return b""
-        sizes = _exactly(reader, 8)
-        return sizes + _exactly(reader, int.from_bytes(sizes[:4], "little") + int.from_bytes(sizes[4:], "little"))
+        sizes = _read_exactly(reader, 8)
+        return sizes + _read_exactly(reader, int.from_bytes(sizes[:4], "little") + int.from_bytes(sizes[4:], "little"))
 
     def _bcf_header(self) -> bytes:
-        start = _exactly(self._walker, 9)
-        return start + _exactly(self._walker, int.from_bytes(start[5:], "little"))
+        start = _read_exactly(self._walker, 9)
+        return start + _read_exactly(self._walker, int.from_bytes(start[5:], "little"))
 
     def _text_header(self) -> bytes:
         lines = [self._walker.readline(1000).removeprefix(codecs.BOM_UTF8)]
@@ -163,7 +173,7 @@ class Records:
         return b"".join(line.rstrip() + b"\n" for line in lines if not line.isspace())
 
 
-def _exactly(reader: io.BufferedReader, size: int) -> bytes:
+def _read_exactly(reader: io.BufferedReader, size: int) -> bytes:
     if len(data := reader.read(size)) < size:
         raise EOFError("its last record is not whole")
     return data
@@ -173,7 +183,7 @@ _OPENING = threading.Lock()
 
 
 def records_of(path: str) -> Records:
-    """The same object for as long as the file is unchanged, so that no thread or task starts again from the top."""
+    """The file's `Records`, cached while the file is unchanged, so that no thread or task starts again from the top."""
     status = os.stat(path)
     with _OPENING:
         return _records_of(os.path.abspath(path), status.st_ino, status.st_size, status.st_ctime_ns)

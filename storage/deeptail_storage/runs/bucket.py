@@ -1,4 +1,4 @@
-"""A place in an S3 bucket, with those of a path's ways that a run folder needs."""
+"""A location in an S3 bucket, with those methods of `pathlib.Path` that a run folder needs."""
 
 import contextlib
 import dataclasses
@@ -7,14 +7,17 @@ import tempfile
 import uuid
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 from deeptail_storage.errors import InputError, WriteError
 from deeptail_storage.runs.bucket_client import client_of
 
+if TYPE_CHECKING:
+    from obstore.store import S3Store
+
 T = TypeVar("T")
 
-# A store counts as there once this object of it is, so it is written last and removed first.
+# A store counts as complete once this object exists, so it is written last and removed first.
 MANIFEST = "zarr.json"
 
 # The object's metadata that says which conditional put made it.
@@ -22,7 +25,7 @@ _TOKEN = "deeptail-token"
 
 
 def _allow() -> None:
-    """The guard of a read, and of a place that no writer has claimed."""
+    """The guard that never objects, for reads and for locations that no writer has claimed."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +37,7 @@ class BucketPath:
 
     @classmethod
     def of(cls, url: str) -> Self | None:
-        """None if it is no s3:// URL. One slash will do, since pathlib leaves no more."""
+        """Parse an s3:// URL, or return None for other text. One slash is enough, since pathlib collapses two."""
         if not (found := re.fullmatch(r"\s*s3:/+([^/]*)(.*)", url, re.IGNORECASE | re.DOTALL)):
             return None
         parts = [part for part in found[2].split("/") if part]
@@ -59,14 +62,14 @@ class BucketPath:
         return dataclasses.replace(self, key=self.key.rpartition("/")[0])
 
     def exists(self) -> bool:
-        """Of an object, or of a whole store."""
+        """Whether the object exists or, for a ``.zarr`` store, whether the store is complete."""
         # A listing tells a missing bucket or a wrong key from a missing object, which asking for that does not.
         if self.name.endswith(".zarr"):
             return MANIFEST in self.files()
         return self.key in self._read(_list_children, self.parent.key)
 
     def files(self) -> list[str]:
-        """The objects under it, relative to it."""
+        """The keys of all objects under this prefix, relative to it."""
         keys = self._read(_list_all, self.key)
         return [key.removeprefix(f"{self.key}/") for key in keys if key.startswith(f"{self.key}/")]
 
@@ -79,14 +82,14 @@ class BucketPath:
         self._write(lambda store, key: store.put_async(key, content), [self.key])
 
     def create(self, content: bytes) -> bool:
-        """Write it unless it exists. Returns whether this call made it, which is true of at most one of several.
+        """Write the object unless it exists. Returns whether this call created it; only one of several can.
 
         A put whose answer was lost may have landed, and its repeat is then refused. The object's token tells that from
         another writer's put. Its content would not, since two writers of one run make the same checkpoints.
         """
         token = uuid.uuid4().hex
 
-        async def put(store: Any, key: str) -> bool:
+        async def put(store: "S3Store", key: str) -> bool:
             from obstore.exceptions import AlreadyExistsError
 
             try:
@@ -101,7 +104,7 @@ class BucketPath:
         return self._write(put, [self.key])[self.key] or self._read(_get_token, self.key) == token
 
     def remove(self) -> None:
-        """An object, or all under it."""
+        """Delete this object, or all objects under this prefix."""
         files = self.files()
         if MANIFEST in files:
             self._delete([MANIFEST])
@@ -109,7 +112,7 @@ class BucketPath:
 
     @contextlib.contextmanager
     def staged(self, replace: bool) -> Iterator[Path]:
-        """Yield a local name. The file or store that is made there is then sent."""
+        """Yield a temporary local path, and then upload the file or store that the caller has written there."""
         with _scratch(self) as draft:
             yield draft
             self.guard()
@@ -129,9 +132,9 @@ class BucketPath:
 
     @contextlib.contextmanager
     def copied(self) -> Iterator[Path]:
-        """Yield a local copy of the objects under it."""
+        """Yield a temporary local copy of the objects under this prefix."""
 
-        async def fetch(store: Any, key: str) -> None:
+        async def fetch(store: "S3Store", key: str) -> None:
             if (content := await _get(store, key)) is not None:
                 targets[key].parent.mkdir(parents=True, exist_ok=True)
                 targets[key].write_bytes(content)
@@ -144,10 +147,10 @@ class BucketPath:
     def _delete(self, files: Iterable[str]) -> None:
         self._write(_delete, [(self / file).key for file in files])
 
-    def _read(self, request: Callable[[Any, str], Awaitable[T]], key: str) -> T:
+    def _read(self, request: Callable[["S3Store", str], Awaitable[T]], key: str) -> T:
         return client_of(self.bucket).send(str(self), request, [key], _allow)[key]
 
-    def _write(self, request: Callable[[Any, str], Awaitable[T]], keys: Iterable[str]) -> dict[str, T]:
+    def _write(self, request: Callable[["S3Store", str], Awaitable[T]], keys: Iterable[str]) -> dict[str, T]:
         return client_of(self.bucket).send(str(self), request, keys, self.guard)
 
 
@@ -172,27 +175,27 @@ def _unless_absent() -> Iterator[None]:
             raise
 
 
-async def _list_all(store: Any, prefix: str) -> list[str]:
+async def _list_all(store: "S3Store", prefix: str) -> list[str]:
     return [found["path"] for found in await store.list(prefix).collect_async()]
 
 
-async def _list_children(store: Any, prefix: str) -> list[str]:
+async def _list_children(store: "S3Store", prefix: str) -> list[str]:
     listing = await store.list_with_delimiter_async(prefix)
     return [*listing["common_prefixes"], *(found["path"] for found in listing["objects"])]
 
 
-async def _get(store: Any, key: str) -> bytes | None:
+async def _get(store: "S3Store", key: str) -> bytes | None:
     with _unless_absent():
         return bytes(await (await store.get_async(key)).bytes_async())
     return None
 
 
-async def _get_token(store: Any, key: str) -> str | None:
+async def _get_token(store: "S3Store", key: str) -> str | None:
     with _unless_absent():
         return (await store.get_async(key)).attributes.get(_TOKEN)
     return None
 
 
-async def _delete(store: Any, key: str) -> None:
+async def _delete(store: "S3Store", key: str) -> None:
     with _unless_absent():
         await store.delete_async(key)

@@ -1,7 +1,7 @@
 """Requests to a bucket: the client that the AWS_ variables describe, and the retries.
 
 obstore's own retries are off. They leave out a conditional put, and a 409 to any request, and they repeat failures that
-will never pass.
+are permanent.
 """
 
 import asyncio
@@ -14,17 +14,20 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from deeptail_storage.errors import InputError, StoreLostError
 from deeptail_storage.runs.bucket_faults import diagnose
+
+if TYPE_CHECKING:
+    from obstore.store import S3Store
 
 T = TypeVar("T")
 
 _AT_ONCE = 16
 _ATTEMPTS, _TIMEOUT = 12, "120s"
 # Seconds: the limits of the first and of any pause, and how long after its first failure a request is still repeated.
-_FIRST_PAUSE, _LONGEST_PAUSE, _PATIENCE = 0.5, 15.0, 240.0
+_FIRST_PAUSE, _LONGEST_PAUSE, _RETRY_PERIOD = 0.5, 15.0, 240.0
 # Without one of these sets the library would go and ask a cloud's metadata address.
 _CREDENTIALS = (
     ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"),
@@ -39,6 +42,8 @@ _AMAZON_REGION = re.compile(r"[a-z]+(-[a-z]+)+-\d+")
 
 
 class Client:
+    """Sends requests to one bucket, configured by the AWS_ environment `variables`."""
+
     def __init__(self, bucket: str, variables: Mapping[str, str]) -> None:
         try:
             from obstore.store import S3Store
@@ -63,13 +68,13 @@ class Client:
     def send(
         self,
         place: str,
-        request: Callable[[Any, str], Awaitable[T]],
+        request: Callable[["S3Store", str], Awaitable[T]],
         keys: Iterable[str],
         before_retry: Callable[[], None],
     ) -> dict[str, T]:
-        """Make the request for each key, and repeat it after a fault that may pass. Returns the answers by key.
+        """Make the request for each key, retrying after transient faults. Returns the answers by key.
 
-        Raises `InputError` for a lasting fault, and `StoreLostError` for a passing one that outlasts the retries.
+        Raises `InputError` for a permanent fault, and `StoreLostError` for a transient one that outlasts the retries.
         """
         from zarr.core.sync import sync
 
@@ -80,11 +85,11 @@ class Client:
         while errors := sync(self._send_until_failure(request, waiting, answers)):
             faults = {key: diagnose(error, self._has_answered) for key, error in errors.items()}
             for fault in faults.values():
-                if not fault.passes:
+                if not fault.is_transient:
                     raise InputError(f"{place}: {fault.explanation}")
             failures.update(faults.keys())
             for key, fault in faults.items():
-                deadline = deadlines.setdefault(key, time.monotonic() + _PATIENCE)
+                deadline = deadlines.setdefault(key, time.monotonic() + _RETRY_PERIOD)
                 if failures[key] >= self._attempts or time.monotonic() > deadline:
                     raise StoreLostError(f"{place}: {fault.explanation}")
             doublings = min(max(failures[key] for key in faults) - 1, 20)
@@ -94,9 +99,12 @@ class Client:
         return answers
 
     async def _send_until_failure(
-        self, request: Callable[[Any, str], Awaitable[T]], waiting: list[str], answers: dict[str, T]
+        self, request: Callable[["S3Store", str], Awaitable[T]], waiting: list[str], answers: dict[str, T]
     ) -> dict[str, Exception]:
-        """Move keys from `waiting` to `answers`. After a failure no request is begun, which spares a busy store."""
+        """Send the `waiting` keys' requests concurrently, fill in `answers`, and return the errors by key.
+
+        No request is started after a failure, which spares a busy store.
+        """
         from obstore.exceptions import BaseError
 
         errors: dict[str, Exception] = {}
@@ -127,7 +135,10 @@ def _cached_client(bucket: str, variables: tuple[tuple[str, str], ...]) -> Clien
 
 
 def _find_problem(variables: Mapping[str, str]) -> str | None:
-    """obstore panics, with a trace on the terminal, at a value that does not fit into a URL or a header."""
+    """What is wrong with the AWS_ variables, and the remedy; None if they are usable.
+
+    obstore panics, with a trace on the terminal, at a value that does not fit into a URL or a header.
+    """
     if not any(all(map(variables.get, names)) for names in _CREDENTIALS):
         return "there is no key for it; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
     for name in (*_ENDPOINTS, *_HEADERS):

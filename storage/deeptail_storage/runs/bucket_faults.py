@@ -1,4 +1,4 @@
-"""Which failures of a request to a bucket will pass, and the cause and remedy of those that will not.
+"""Telling transient failures of a request to a bucket from permanent ones, each with its cause and remedy.
 
 obstore gives a failure's kind only as text. That text quotes the endpoint, and a server's quotes the key, so none of it
 is passed on but the status and S3's error code. The patterns hold characters that no bucket or prefix may have.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 
 class Fault(NamedTuple):
-    passes: bool
+    is_transient: bool
     explanation: str
 
 
@@ -21,7 +21,7 @@ _STATUS = r"status code: "
 _UNKNOWN_HOST = r"(?i)\"dns error\".*(not known|no address associated|no such host)"
 
 # The first match counts.
-_LASTING = {
+_PERMANENT = {
     _code("NoSuchBucket|InvalidBucketName"): "there is no such bucket; make it, or check its name and AWS_ENDPOINT_URL",
     _code(r"Expired\w*Token\w*|InvalidToken\w*|TokenRefreshRequired|InvalidSecurity"): (
         "the session's token has expired or is wrong; renew AWS_SESSION_TOKEN"
@@ -61,7 +61,7 @@ _LASTING = {
     ),
     r"kind: Builder": "an address is no URL; check AWS_ENDPOINT_URL and the other AWS_ variables that hold one",
 }
-_PASSING = {
+_TRANSIENT = {
     r"kind: Timeout": "is too slow",
     _code("RequestTimeout|IncompleteBody|BadDigest|InternalError|SlowDown|NoSuchUpload|IDPCommunicationError")
     + rf"|{_STATUS}(408|409|429|499|5\d\d)|inner: Response \{{": "keeps answering {status}",
@@ -70,19 +70,20 @@ _PASSING = {
 
 
 def diagnose(error: Exception, has_answered: bool) -> Fault:
-    """A failure is lasting unless it is known to pass, since a scheduler restarts a run for ever on one that passes.
+    """Classify an error. An unknown one is permanent, since a scheduler would restart a run for ever on a transient
+    one.
 
     A host's name may vanish during an outage, so it counts as mistyped only if the store has never answered.
     """
     text = " ".join(str(error).split())
     found = re.findall(rf"{_STATUS}(\d{{3}})", text)[:1] + re.findall(r"<Code>([A-Za-z]{1,40})</Code>", text)[:1]
     status = " ".join(found)
-    for signs, explanation in _LASTING.items():
+    for signs, explanation in _PERMANENT.items():
         if re.search(signs, text):
             return Fault(False, explanation)
     if not has_answered and re.search(_UNKNOWN_HOST, text):
         return Fault(False, "the store's host name is unknown; check AWS_ENDPOINT_URL and AWS_REGION")
-    for signs, cause in _PASSING.items():
+    for signs, cause in _TRANSIENT.items():
         if re.search(signs, text):
             remedy = "Nothing in it is lost; run again when it is back, or check AWS_ENDPOINT_URL"
             return Fault(True, f"the store {cause.format(status=status or 'with an error')}. {remedy}")

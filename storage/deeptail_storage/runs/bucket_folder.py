@@ -45,7 +45,7 @@ class BucketFolder(RunFolder):
             raise InputError(f"{self.path}: has no inputs.zarr, so it is not a run; give what a scan had as its output")
 
     def require_usable(self) -> None:
-        self._refuse_strays()
+        self._refuse_foreign_files()
         probe = self._writers / f"probe-{uuid.uuid4().hex}"
         probe.create(b"first")
         overwritten = probe.create(b"second")
@@ -96,7 +96,7 @@ class BucketFolder(RunFolder):
             raise WriteError(f"{self.path}: another process has taken over this run; run only one at a time")
 
     def write_progress(self, progress: Mapping[str, Any]) -> None:
-        """It goes out with the lease."""
+        """Keep the progress note for the next renewal of the lease, which carries it."""
         self._note = progress
         if self._fault is not None:
             raise self._fault
@@ -119,21 +119,22 @@ class BucketFolder(RunFolder):
         while note and not _has_ended(note) and time.monotonic() < lapse:
             time.sleep(_BEAT / 4)
             if (now := self.read_progress()) not in (note, None):
-                raise self._taken()
+                raise self._in_use_error()
             note = now
-        if not (self._writers / str(self._lease)).create(self._beat()) or self._leases()[-1:] != [self._lease]:
-            raise self._taken()
+        if not (self._writers / str(self._lease)).create(self._lease_content()) or self._leases()[-1:] != [self._lease]:
+            raise self._in_use_error()
 
     def _keep_lease(self, ended: threading.Event) -> None:
         lease = dataclasses.replace(self._writers / str(self._lease), guard=self.require_lock)
         try:
             while not ended.wait(_BEAT):
                 self.require_lock()
-                lease.write_bytes(self._beat())
+                lease.write_bytes(self._lease_content())
         except (WriteError, InputError) as error:
             self._fault = error
 
-    def _beat(self) -> bytes:
+    def _lease_content(self) -> bytes:
+        """The content of the lease object. A new token makes each renewal differ from the last."""
         return json.dumps(note_of({**self._note, "writer": self._writer, "token": uuid.uuid4().hex})).encode()
 
     def _stores(self) -> list[str]:
@@ -141,4 +142,5 @@ class BucketFolder(RunFolder):
 
 
 def _has_ended(note: Mapping[str, Any]) -> bool:
+    """Whether the note's writer was a process on this host that no longer exists."""
     return note["host"] == socket.gethostname() and not psutil.pid_exists(note["pid"])

@@ -22,7 +22,7 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
 
 
 class DiskFolder(RunFolder):
-    """Only locking imports fcntl, so that results open on Windows."""
+    """A run folder on a file system. Only the methods that lock import fcntl, so that results open on Windows."""
 
     path: Path
     inputs: Path
@@ -50,11 +50,14 @@ class DiskFolder(RunFolder):
             raise InputError(f"{nearest}: is a file, not a folder; give another output folder")
         if why := denial(nearest, os.W_OK | os.X_OK):
             raise InputError(f"{nearest}: cannot be written to, as {why}; or give another output folder")
-        self._refuse_strays()
+        self._refuse_foreign_files()
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[Self]:
-        """A folder that is made here and ends up without a run is removed again."""
+        """Take the lock and clear up after any crash.
+
+        A folder that is created here and gets no run is removed again.
+        """
         self.require_usable()
         made = not self.path.exists()
         try:
@@ -101,7 +104,7 @@ class DiskFolder(RunFolder):
                 if error.errno not in _NO_LOCKS:
                     raise
             return
-        raise self._taken()
+        raise self._in_use_error()
 
     @property
     def has_writer(self) -> bool:
@@ -119,7 +122,7 @@ class DiskFolder(RunFolder):
         return bool(note and note["host"] != socket.gethostname() and time.time() - note["time"] < 60)
 
     def write_progress(self, progress: Mapping[str, Any]) -> None:
-        """It is neither flushed nor allowed to fail."""
+        """Write ``progress.json``. It is not flushed, and a failure to write it is ignored."""
         draft = self.path / f".progress{PARTIAL}"
         with contextlib.suppress(OSError):
             draft.write_text(json.dumps(note_of(progress)))

@@ -19,18 +19,18 @@ _FLUSHES_AT_ONCE = 16
 
 
 def staged(target: Place, *, replace: bool = True) -> contextlib.AbstractContextManager[Path]:
-    """Yield a temporary name. The file or folder made there becomes `target`, whole or not at all."""
-    return target.staged(replace) if isinstance(target, BucketPath) else _renamed(target, replace)
+    """Yield a temporary path. The file or folder that the caller writes there replaces `target` atomically."""
+    return target.staged(replace) if isinstance(target, BucketPath) else _write_then_rename(target, replace)
 
 
 @contextlib.contextmanager
-def _renamed(target: Path, replace: bool) -> Iterator[Path]:
-    draft = _aside(target, "new")
+def _write_then_rename(target: Path, replace: bool) -> Iterator[Path]:
+    draft = _temporary_name(target, "new")
     try:
         remove(draft)
         yield draft
         _flush_tree(draft)
-        old = _aside(target, "old")
+        old = _temporary_name(target, "old")
         if replace and target.is_dir():
             # A rename cannot replace a folder that has files in it.
             remove(old)
@@ -50,18 +50,18 @@ def _renamed(target: Path, replace: bool) -> Iterator[Path]:
 
 
 def finish_replacing(target: Path) -> None:
-    """If a crash came between the two renames that replace a folder, the new one is whole, and is put in place."""
-    if not target.exists() and _aside(target, "old").exists():
+    """Complete the replacement of a folder if a crash came between its two renames. The new folder is then complete."""
+    if not target.exists() and _temporary_name(target, "old").exists():
         with contextlib.suppress(OSError):
-            _aside(target, "new").rename(target)
+            _temporary_name(target, "new").rename(target)
 
 
 def discard(path: Place) -> None:
     """Remove a folder so that a crash cannot leave half of it under its own name."""
     if isinstance(path, Path):
         with contextlib.suppress(OSError):
-            path.rename(_aside(path, "old"))
-        path = _aside(path, "old")
+            path.rename(_temporary_name(path, "old"))
+        path = _temporary_name(path, "old")
     remove(path)
 
 
@@ -95,7 +95,8 @@ def flush(path: Path | str) -> None:
         os.close(descriptor)
 
 
-def _aside(path: Path, role: str) -> Path:
+def _temporary_name(path: Path, role: str) -> Path:
+    """The hidden name beside `path` under which its new or old version is kept during a replacement."""
     return path.with_name(f".{path.name}.{role}{PARTIAL}")
 
 

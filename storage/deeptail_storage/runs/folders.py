@@ -1,4 +1,4 @@
-"""From what a user gives to a run folder of the right kind."""
+"""Choosing the kind of run folder, on disk or in a bucket, for the path or URL that a user gives."""
 
 import os
 
@@ -15,6 +15,6 @@ def folder_at(given: str | os.PathLike[str] | BucketPath) -> RunFolder:
 
 
 def folder_of_results(given: str | os.PathLike[str] | BucketPath) -> RunFolder:
-    """Those who only read may also name its ``results.zarr``."""
+    """The run folder for a reader, who may give either the folder or its ``results.zarr``."""
     folder = folder_at(given)
     return folder_at(folder.path.parent) if folder.path.name == folder.results.name else folder

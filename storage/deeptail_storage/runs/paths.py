@@ -1,4 +1,4 @@
-"""The places that users give for run folders and other outputs."""
+"""The local paths and bucket URLs that users give for run folders and other outputs."""
 
 import contextlib
 import os
@@ -16,6 +16,7 @@ _URL = re.compile(r"\s*([a-z][\w+.-]*::)*[a-z][\w+.-]+:(/|$)", re.IGNORECASE)
 
 
 def place_of(given: str | os.PathLike[str] | BucketPath) -> Place:
+    """A `BucketPath` for an s3:// URL, and otherwise a local path. Other URLs are refused."""
     if isinstance(given, BucketPath):
         return given
     if (bucket := BucketPath.of(os.fsdecode(given))) is not None:
@@ -38,12 +39,15 @@ def absolute(place: Place) -> str:
 
 
 def locally(place: Place) -> contextlib.AbstractContextManager[Path]:
-    """A folder as files to read."""
+    """Yield a local path with the folder's files: the folder itself, or a temporary copy of one in a bucket."""
     return place.copied() if isinstance(place, BucketPath) else contextlib.nullcontext(place)
 
 
 def denial(path: str | os.PathLike[str], mode: int) -> str | None:
-    """Why this process may not use a path in a `mode` of `os.access`, and the remedy. None if it may, or if absent."""
+    """Why this process may not use a path in a `mode` of `os.access`, with the remedy.
+
+    Returns None if it may, or if the path does not exist.
+    """
     path = Path(os.path.abspath(path))
     needs = [*((parent, os.X_OK) for parent in reversed(path.parents)), (path, mode)]
     place, need = next(((place, need) for place, need in needs if not os.access(place, need)), (None, 0))

@@ -1,4 +1,4 @@
-"""What any run folder has: its inputs and its checkpoints, one writer, and that writer's note of progress."""
+"""What all run folders share: inputs, checkpoints, a single writer, and that writer's progress note."""
 
 import contextlib
 import os
@@ -21,11 +21,15 @@ _CHECKPOINT = re.compile(r"(\d{8,})\.zarr")
 
 
 def note_of(progress: Mapping[str, Any]) -> dict[str, Any]:
+    """A progress note: the `progress` with this process's host and ID, and the time."""
     return {"host": socket.gethostname(), "pid": os.getpid(), "time": time.time(), **progress}
 
 
 class RunFolder(ABC):
-    """Anyone may read a run folder at any time. Writing needs `locked`. `folders.folder_at` gives the right kind."""
+    """The stored state of one run, which `folders.folder_at` opens.
+
+    Anyone may read at any time; writing needs `locked`.
+    """
 
     def __init__(self, path: Place) -> None:
         self.path = path
@@ -36,7 +40,7 @@ class RunFolder(ABC):
         self.report = path / "report.html"
         self.is_locked = False  # by this object
         self._newest = 0  # the highest checkpoint number that this writer has seen
-        self._whole = 0  # the newest checkpoint that is known to be whole
+        self._intact = 0  # the newest checkpoint that is known to be intact
 
     @property
     @abstractmethod
@@ -51,11 +55,11 @@ class RunFolder(ABC):
 
     @abstractmethod
     def locked(self) -> contextlib.AbstractContextManager[Self]:
-        """Be the only writer."""
+        """Make this process the folder's only writer for the length of a ``with`` block."""
 
     @abstractmethod
     def require_lock(self) -> None:
-        """Raise `WriteError` if another writer has come after all."""
+        """Raise `WriteError` if another process has taken over as the writer."""
 
     @property
     @abstractmethod
@@ -63,14 +67,14 @@ class RunFolder(ABC):
 
     @abstractmethod
     def write_progress(self, progress: Mapping[str, Any]) -> None:
-        """Leave a note for readers. Nothing depends on it."""
+        """Publish the run's progress for readers. No result depends on it."""
 
     @abstractmethod
     def read_progress(self) -> dict[str, Any] | None: ...
 
     @abstractmethod
     def _stores(self) -> list[str]:
-        """The names of what has been committed under `checkpoints`."""
+        """The names of the completely written stores under `checkpoints`."""
 
     @property
     def has_checkpoint(self) -> bool:
@@ -100,7 +104,7 @@ class RunFolder(ABC):
             draft.write_text(text, encoding="utf-8")
 
     def write_checkpoint(self, arrays: Mapping[str, np.ndarray], attributes: Mapping[str, Any]) -> None:
-        """Add a checkpoint, and keep only it and the whole one before it."""
+        """Add a checkpoint, and delete all others but the last intact one."""
         self.require_lock()
         numbers = self._numbers()
         stacks, columns = stacked(arrays)
@@ -110,21 +114,21 @@ class RunFolder(ABC):
             )
         except WriteError as error:
             outlook = (
-                "goes on from the last checkpoint" if self._whole else "starts over, as there is no checkpoint yet"
+                "goes on from the last checkpoint" if self._intact else "starts over, as there is no checkpoint yet"
             )
             raise type(error)(f"{error}, which {outlook}") from error
         for number in numbers:
-            if number != self._whole and number <= self._newest:
+            if number != self._intact and number <= self._newest:
                 discard(self._checkpoint(number))
-        self._whole = self._newest = self._newest + 1
+        self._intact = self._newest = self._newest + 1
 
     def read_checkpoint(self, warn: Callable[[str], None]) -> Contents | None:
-        """The newest whole checkpoint, or None if the run is at its start."""
+        """The newest intact checkpoint, or None if the run is at its start."""
         while True:
             numbers, faults, stored = self._numbers(), [], None
             for number in reversed(numbers):
                 try:
-                    stored, self._whole = self._read(self._checkpoint(number)), number
+                    stored, self._intact = self._read(self._checkpoint(number)), number
                     break
                 except DamagedError as error:
                     faults.append(f"checkpoint {self._checkpoint(number)} is damaged ({error})")
@@ -164,12 +168,12 @@ class RunFolder(ABC):
     def _number_of(store: str) -> int | None:
         return int(match[1]) if (match := _CHECKPOINT.fullmatch(store)) else None
 
-    def _refuse_strays(self) -> None:
+    def _refuse_foreign_files(self) -> None:
         for path in () if self.holds_run else (self.checkpoints, self.results, self.table, self.report):
             if path.exists():
                 raise InputError(f"{path}: exists without inputs.zarr and would be lost; give another output folder")
 
-    def _taken(self) -> InputError:
+    def _in_use_error(self) -> InputError:
         note = self.read_progress()
         writer = f"process {note['pid']} on {note['host']}" if note else "another process"
         return InputError(f"{self.path}: {writer} is writing to this run; stop it or wait for it to end")

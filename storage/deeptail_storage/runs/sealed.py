@@ -45,7 +45,7 @@ def write_sealed(path: Place, arrays: Iterable[Array], attributes: Mapping[str, 
 
 
 def read_sealed(path: Place, wanted: Callable[[str], bool] = lambda name: True) -> Contents:
-    """The arrays whose names are `wanted`, and the attributes, all checked."""
+    """Read the attributes and the arrays whose names are `wanted`, and verify their checksums."""
     try:
         attributes = dict(json.loads(_read(path, METADATA))["attributes"])
         if attributes.pop("checksum") != _checksum(as_json(attributes)):

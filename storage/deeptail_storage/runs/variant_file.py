@@ -17,7 +17,10 @@ _HEADER = "\t".join(_COLUMNS).encode() + b"\n"
 
 
 def _content(folder: RunFolder) -> bytes | None:
-    """None unless the file is ours: a user may keep one of their own under this name."""
+    """The file's bytes, or None if it is absent or not deeptail's.
+
+    A user may keep a file of their own under its name.
+    """
     path = folder.path / NAME
     try:
         return content if path.exists() and (content := path.read_bytes()).startswith(_HEADER) else None
@@ -31,7 +34,7 @@ def discard(folder: RunFolder) -> None:
 
 
 def write(folder: RunFolder, rows: Mapping[str, Mapping[str, np.ndarray]]) -> list[str]:
-    """From the columns of each hypothesis, of which some may be left out. Returns warnings for the user."""
+    """Write the file from each hypothesis's columns; a column that is left out becomes NA. Returns warnings."""
     if (path := folder.path / NAME).exists() and _content(folder) is None:
         return [f"{path}: is not deeptail's, so the discoveries' variants are not listed; move it away, and resume"]
     each = [{"hypothesis": np.full(len(own["variant"]), name, object), **own} for name, own in rows.items()]

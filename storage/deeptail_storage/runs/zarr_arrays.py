@@ -1,7 +1,7 @@
-"""zarr, between arrays and the files of a store in memory.
+"""Converting between arrays and the files of a zarr store, in memory.
 
-The library never touches the disk. It would fill in a missing chunk silently, run whatever codec a store names (one
-unpickles), and flush nothing. So files are checked before it gets them, and committed once it has made them.
+The zarr library never touches the disk. It would fill in a missing chunk silently, run whatever codec a store names
+(one unpickles), and flush nothing. So files are checked before it gets them, and committed once it has made them.
 
 It is imported on first use, and starts its threads only then: a process that forks workers must not have used it.
 """
@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:
+    from zarr.abc.buffer import Buffer
     from zarr.storage import MemoryStore
 
 METADATA = "zarr.json"
@@ -34,11 +35,11 @@ class Array(NamedTuple):
 
 
 class UnsafeError(ValueError):
-    """Metadata that the library is not given. The text follows the name of the array."""
+    """An array's metadata is not safe to give to zarr. The message is worded to follow the array's name."""
 
 
-def encode(array: Array, attributes: Mapping[Any, Any] | None = None) -> Files:
-    """An array in equal chunks along its first dimension. A chunk of nothing but zeros or "" gets no file."""
+def encode(array: Array, attributes: Mapping[Any, object] | None = None) -> Files:
+    """The files of an array, cut into equal chunks along its first dimension. A chunk of only zeros or "" has none."""
     import zarr
     from zarr.codecs import ZstdCodec
 
@@ -69,7 +70,7 @@ def decode(name: str, files: Files) -> np.ndarray:
 
 
 def group(attributes: Mapping[str, Any], arrays: Files | None = None) -> Files:
-    """The metadata of a group. Given that of its `arrays`, it is consolidated, without which xarray warns."""
+    """The metadata file of a group. Any metadata of its `arrays` is consolidated into it, or xarray would warn."""
     import zarr
 
     store = zarr.storage.MemoryStore(written := _buffers(arrays or {}))
@@ -86,14 +87,14 @@ def in_memory(files: Files) -> "MemoryStore":
     return zarr.storage.MemoryStore(_buffers(files), read_only=True)
 
 
-def _buffers(files: Files) -> dict[str, Any]:
-    from zarr.buffer.cpu import Buffer
+def _buffers(files: Files) -> dict[str, "Buffer"]:
+    from zarr.buffer import cpu
 
-    return {file: Buffer.from_bytes(content) for file, content in files.items()}
+    return {file: cpu.Buffer.from_bytes(content) for file, content in files.items()}
 
 
 def checked_metadata(content: bytes, *, with_dimensions: bool = False) -> bytes:
-    """Metadata that can run no code: of an array of version 3 with known codecs."""
+    """Return the metadata if it is of a version 3 array with known codecs, and so can run no code."""
     try:
         metadata = dict(json.loads(content))
     except (ValueError, TypeError):
@@ -113,12 +114,12 @@ def write_files(path: Path, files: Files) -> None:
         (path / file).write_bytes(content)
 
 
-def as_json(value: Any) -> bytes:
+def as_json(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":"), default=lambda item: item.tolist()).encode()
 
 
-def plain(value: Any) -> Any:
-    """A value as a reader will get it back."""
+def plain(value: object) -> Any:
+    """A value as it will be after a round trip through JSON."""
     return json.loads(as_json(value))
 
 

@@ -33,9 +33,9 @@ _STATUS = re.compile(r"status|\bstat\b|\bstate\b")
 
 
 def event_labels(name: str, labels: Iterable[str], source: str) -> list[str]:
-    """Those of a column's distinct `labels` that mark an event. The others mark a censored time."""
+    """Choose those of a column's distinct `labels` that mark an event. The others mark a censored time."""
     labels = sorted(labels)
-    stated = {label: _stated(_NUMBERED.sub(r"\2", label)) for label in labels}
+    stated = {label: _label_is_event(_NUMBERED.sub(r"\2", label)) for label in labels}
     answers = {label: _ANSWERS.get(_NUMBERED.sub(r"\1", label).casefold()) for label in labels}
     unread = f"{source}: {name} holds {examples(labels, 5)}; write 1 for an event and 0 for a censored time"
     if open_labels := [label for label in labels if stated[label] is None]:
@@ -68,14 +68,14 @@ def _meaning(phrase: re.Match[str]) -> bool:
     return _PHRASES[phrase.lastindex - 1][1]
 
 
-def _stated(label: str) -> bool | None:
+def _label_is_event(label: str) -> bool | None:
     """Whether a label such as Dead or DiseaseFree is an event. None if it does not say."""
     phrase = _PHRASE.fullmatch(_words(label))
     return _meaning(phrase) if phrase else None
 
 
 def _yes_is_event(name: str, *, are_digits: bool) -> bool | None:
-    """None if the column's name leaves it in doubt."""
+    """Whether 1 or yes marks an event in a column of this name. None if the name leaves that in doubt."""
     if legend := _legend(name):
         return legend.pop() if len(legend) == 1 else None
     words = _words(name)
@@ -95,4 +95,4 @@ def _legend(name: str) -> set[bool]:
     """Whether 1 is an event, by each part of a name such as ``status (0=alive, 1=dead)``."""
     parts = re.findall(r"(?<![0-9])([01]) ?[=:] ?([^\W\d][^\d,;()]*)", name)
     parts = parts or [(digit, text) for text, digit in re.findall(r"([^\d,;()=]+)= ?([01])(?![0-9])", name)]
-    return {_DIGITS[digit] == meaning for digit, text in parts if (meaning := _stated(text)) is not None}
+    return {_DIGITS[digit] == meaning for digit, text in parts if (meaning := _label_is_event(text)) is not None}

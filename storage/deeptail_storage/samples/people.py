@@ -44,6 +44,8 @@ class Matches(NamedTuple):
 
 
 class Matcher:
+    """Finds the `samples` that the IDs in another file refer to."""
+
     def __init__(self, samples: Samples) -> None:
         self.samples = samples
         self._ids = {*samples.ids, *samples.unusable}
@@ -61,7 +63,7 @@ class Matcher:
         return self._folded.get(cell.casefold()) or self._folded.get(as_r.casefold(), cell)
 
     def count_known(self, cells: Iterable[str]) -> int:
-        """How many samples these cells may name, by which a file's column of IDs is found."""
+        """Count the samples that these cells may name. This is how a file's column of IDs is found."""
         names = set(map(self.spelling, cells))
         return len(names & self._ids) or len(names & self._other_names)
 
@@ -95,7 +97,7 @@ class Matcher:
             folded = _by_folded_case({family for family, _ in ours})
             theirs = [(folded.get(family.casefold(), family), own) for family, own in theirs]
             as_written = ours, theirs
-            ours, theirs = _unpaste(ours, theirs, pasted=False), _unpaste(theirs, ours, pasted=pasted)
+            ours, theirs = _split_joined_ids(ours, theirs, pasted=False), _split_joined_ids(theirs, ours, pasted=pasted)
             by = "FID_IID" if (ours, theirs) != as_written else ""
         place = {person: number for number, person in enumerate(ours)}
         found = np.array([place.get(person, -1) for person in theirs], np.int64)
@@ -151,15 +153,18 @@ class Matcher:
             )
 
     def _refuse_lost_zeros(self, source: str, ours: list[Person], theirs: list[Person], found: np.ndarray) -> None:
-        """A spreadsheet turns 0042 into 42 and leaves 1042 alone, so that only some people would match."""
+        """Refuse IDs that differ only by leading zeros.
+
+        A spreadsheet turns 0042 into 42 and leaves 1042 alone, so that only some people would match.
+        """
 
         def without_zeros(person: Person) -> str:
             return _LEADING_ZEROS.sub("", _name(person) if ids_repeat else person[1])
 
         ids_repeat, taken = len({own for _, own in ours}) < len(ours), set(found.tolist())
         left = {without_zeros(person): person for number, person in enumerate(ours) if number not in taken}
-        strangers = (theirs[row] for row in np.flatnonzero(found < 0).tolist())
-        pairs = [(person, left[key]) for person in strangers if (key := without_zeros(person)) in left]
+        unmatched = (theirs[row] for row in np.flatnonzero(found < 0).tolist())
+        pairs = [(person, left[key]) for person in unmatched if (key := without_zeros(person)) in left]
         if pairs := [(one, other) for one, other in pairs if ids_repeat or one[1] != other[1]]:
             here, there = (examples(map(_name, side)) for side in zip(*pairs, strict=True))
             raise InputError(
@@ -189,10 +194,11 @@ def _name(person: Person) -> str:
 
 
 def _splits(name: str) -> Iterator[Person]:
+    """Every way to cut a name at an underscore into a family ID and an ID."""
     return ((name[: mark.start()], name[mark.end() :]) for mark in re.finditer("_", name))
 
 
-def _unpaste(people: list[Person], others: list[Person], *, pasted: bool) -> list[Person]:
+def _split_joined_ids(people: list[Person], others: list[Person], *, pasted: bool) -> list[Person]:
     """Split the IDs that are FID_IID, where the IID is one of the `others`.
 
     The family must be the other's, 0 or the ID again. Once any ID is known to be pasted, it may be anything, as long
@@ -223,13 +229,13 @@ def _unpaste(people: list[Person], others: list[Person], *, pasted: bool) -> lis
 
 
 def _by_folded_case(names: Collection[str]) -> dict[str, str]:
-    """The names that stay distinct without their letter case."""
+    """Map from lower case back to each name that no other equals when case is ignored."""
     counts = Counter(name.casefold() for name in names)
     return {folded: name for name in names if counts[folded := name.casefold()] == 1}
 
 
 def _respell(names: np.ndarray, spell: Callable[[str], str]) -> np.ndarray:
-    """Names in their new spelling, except those that would then be one."""
+    """Apply `spell` to the names, except where it would make two different names equal."""
     spellings = {name: spell(name) for name in set(names)}
     counts = Counter(spellings.values())
     return np.array([name if counts[spellings[name]] > 1 else spellings[name] for name in names], object)

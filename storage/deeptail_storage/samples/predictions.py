@@ -3,7 +3,6 @@
 import os
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +13,7 @@ from deeptail_storage.messages import Say, counted, examples, quoted
 from deeptail_storage.samples.people import Matcher, Samples, no_sample_shared
 from deeptail_storage.tables.cells import Rows
 from deeptail_storage.tables.table import is_path
-from deeptail_storage.tables.text import Limits, read_lines
+from deeptail_storage.tables.text import FilePath, Limits, read_lines
 
 _REMEDY = "give the _pred.list file of REGENIE's step 1"
 
@@ -31,9 +30,9 @@ class Predictions:
 
 
 class PredictionList:
-    """Each line has a trait and the path of its predictions."""
+    """REGENIE's ``_pred.list`` file, in which each line has a trait and the path of its predictions."""
 
-    def __init__(self, path: Any, limits: Limits) -> None:
+    def __init__(self, path: FilePath, limits: Limits) -> None:
         if not is_path(path):
             raise InputError(f"pred: a {type(path).__name__} cannot be read; {_REMEDY}")
         self.source, self._limits = os.fspath(path), limits
@@ -80,7 +79,7 @@ class PredictionList:
         return Predictions(path, np.array(codes), np.array([found[code] for code in codes]))
 
     def _path_of(self, trait: str) -> str:
-        """REGENIE writes whole paths, which go stale when its files move together."""
+        """Find a trait's file, also beside the list: REGENIE writes absolute paths, which go stale when files move."""
         named = [name for name in self._files if name.casefold() == trait.casefold()]
         if trait not in named and len(named) != 1:
             raise InputError(
@@ -95,7 +94,7 @@ class PredictionList:
 
 
 def _places(path: str, names: list[str], samples: Samples) -> np.ndarray:
-    """Each sample's place among the names, or -1."""
+    """Each sample's index among the names in a .loco file's header, or -1."""
     owners = Matcher(samples).match(path, np.array(names, object), None, pasted=True).samples
     if not len(matched := np.flatnonzero(owners >= 0)):
         raise InputError(no_sample_shared(path, names, samples))

@@ -1,8 +1,9 @@
 """Tables with one row for each sample, joined by ID: phenotypes, covariates, and lists to keep or remove."""
 
-from collections.abc import Collection, Sequence
+import os
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,15 @@ from deeptail_storage.samples.people import Matcher, Samples, no_sample_shared
 from deeptail_storage.samples.values import labels, numbers_or_labels
 from deeptail_storage.tables import geo
 from deeptail_storage.tables.cells import Rows
-from deeptail_storage.tables.table import FrameTable, Table, is_path, open_table, plain_name
-from deeptail_storage.tables.text import Limits
+from deeptail_storage.tables.table import FrameTable, Table, open_table, plain_name
+from deeptail_storage.tables.text import FilePath, Limits
 
 _ID_NAMES = ("IID", "sample_id", "sample", "sample_name", "ID", "eid", "individual", "subject_id", "subject", "ID_2")
 _PLAIN_ID_NAMES = {"fid", *map(plain_name, _ID_NAMES)}
 _NOT_DATA = {"fid", "iid", "sid", "pat", "mat"}
+
+# Values for samples, as a user may give them: in a file, keyed by ID, or in the samples' order.
+SampleData: TypeAlias = FilePath | pd.DataFrame | pd.Series | dict | np.ndarray | Sequence[object]
 
 
 @dataclass
@@ -42,7 +46,7 @@ class SampleTable:
     """A table whose rows belong to samples. Arrays and Series without an index of IDs go by the samples' order."""
 
     def __init__(
-        self, source: Any, argument: str, samples: Samples, limits: Limits, wanted: Collection[str] = ()
+        self, source: SampleData, argument: str, samples: Samples, limits: Limits, wanted: Collection[str] = ()
     ) -> None:
         self._matcher, names = Matcher(samples), set(map(plain_name, wanted))
 
@@ -53,12 +57,12 @@ class SampleTable:
             )
 
         self.samples = samples
-        if is_path(source) and geo.is_series_matrix(source, limits):
+        if isinstance(source, str | os.PathLike) and geo.is_series_matrix(source, limits):
             self.table: Table = FrameTable(geo.sample_annotation(source, limits), str(source))
             self.table.form = "the samples of a GEO series matrix"
         else:
             self.table = open_table(
-                _framed(source, argument, samples, wanted),
+                _as_frame(source, argument, samples, wanted),
                 argument,
                 limits,
                 is_header=is_header,
@@ -67,6 +71,7 @@ class SampleTable:
         self._id, self._family = self._id_columns(names)
 
     def _id_columns(self, wanted: Collection[str]) -> tuple[int, int | None]:
+        """Find the column of sample IDs, and that of family IDs if there is one."""
         table = self.table
         columns = table.used_columns
         if (named := table.find("IID")) is not None:
@@ -114,14 +119,14 @@ class SampleTable:
         ]
 
     def join(self, columns: Sequence[int], title: str, say: Say, *, may_miss: bool = False) -> tuple[Rows, np.ndarray]:
-        """The rows that belong to samples, and each sample's row among them, or -1."""
+        """Read the rows that match samples. Also returns each sample's index among those rows, or -1."""
         table, samples = self.table, self.samples
         rows = table.read([self._id, *([] if self._family is None else [self._family]), *columns])
         keys, wanted = rows.ids(self._id), samples.ids
         owners, by, changed = self._matcher.match(
             table.source, keys, None if self._family is None else rows.ids(self._family)
         )
-        by, strangers = by or table.columns[self._id] or "the row names", keys[owners < 0]
+        by, unmatched = by or table.columns[self._id] or "the row names", keys[owners < 0]
         read, rows, owners = len(rows), rows.where(owners >= 0), owners[owners >= 0]
         if not len(rows) and not may_miss:
             raise InputError(f"{no_sample_shared(table.source, keys, samples)}{table.sheet.reminder}")
@@ -143,12 +148,12 @@ class SampleTable:
             say(Line(f"  {len(recased):,} of them in another letter case", f"such as {examples(recased)}"))
         if respelled := len(changed) - len(recased):
             say(f"  {respelled:,} of them as R respells column names, with X in front or dots for other signs")
-        if samples.families is None and len(strangers) and (places < 0).any():
+        if samples.families is None and len(unmatched) and (places < 0).any():
             say(
                 Caution(
-                    f"{table.source} lists {counted(len(strangers), 'sample')} that {samples.source} lacks, and does "
+                    f"{table.source} lists {counted(len(unmatched), 'sample')} that {samples.source} lacks, and does "
                     f"not list {np.count_nonzero(places < 0):,} of its; all are left out, so mend any misspelt name",
-                    f"listed: {examples(strangers)}; not listed: {examples(wanted[places < 0])}",
+                    f"listed: {examples(unmatched)}; not listed: {examples(wanted[places < 0])}",
                 )
             )
         return rows, places
@@ -162,14 +167,14 @@ class SampleTable:
         ]
 
     def spread(self, column: int, values: np.ndarray, places: np.ndarray) -> Column:
-        """The values of the rows that `join` gave, in the samples' order."""
+        """Put the `values` of the rows that `join` returned into the samples' order."""
         values = np.append(values, np.array(["" if values.dtype == object else np.nan], values.dtype))
         return Column(self.table.columns[column], self.table.source, values[places])
 
 
-def _framed(source: Any, argument: str, samples: Samples, wanted: Collection[str]) -> Any:
-    """Give arrays, and frames with nothing to join by, the IDs of the samples."""
-    if is_path(source):
+def _as_frame(source: SampleData, argument: str, samples: Samples, wanted: Collection[str]) -> FilePath | pd.DataFrame:
+    """Turn data in memory into a DataFrame. Arrays, and Series without IDs, get the samples' IDs in order."""
+    if isinstance(source, str | os.PathLike):
         return source
     if isinstance(source, dict):
         source = pd.Series(source) if all(np.ndim(value) == 0 for value in source.values()) else pd.DataFrame(source)
@@ -184,18 +189,21 @@ def _framed(source: Any, argument: str, samples: Samples, wanted: Collection[str
         source = source.rename_axis(None if by_order else "IID").to_frame(name)
     if not by_order:
         return source
-    if len(source) != len(samples.ids):
+    frame: pd.DataFrame = source
+    if len(frame) != len(samples.ids):
         raise InputError(
-            f"{argument}: it has {counted(len(source), 'value')} for {counted(len(samples.ids), 'sample')}; "
+            f"{argument}: it has {counted(len(frame), 'value')} for {counted(len(samples.ids), 'sample')}; "
             "give one for each sample in order, or a Series indexed by ID"
         )
     ids = {"IID": samples.ids} if samples.families is None else {"FID": samples.families, "IID": samples.ids}
-    return source.assign(**ids)
+    return frame.assign(**ids)
 
 
-def read_listed(source: Any, argument: str, samples: Samples, limits: Limits, say: Say) -> np.ndarray:
-    """Marks the samples that a list such as PLINK's --keep names."""
-    if not is_path(source) and not isinstance(source, pd.DataFrame):
+def read_listed(
+    source: FilePath | pd.DataFrame | Iterable[object], argument: str, samples: Samples, limits: Limits, say: Say
+) -> np.ndarray:
+    """Mark the samples that a list, such as that of PLINK's --keep, names."""
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
         source = pd.DataFrame({"IID": [str(name) for name in source]})
     table = SampleTable(source, argument, samples, limits)
     return table.join([], f"Samples to {argument}", say, may_miss=argument == "remove")[1] >= 0

@@ -13,7 +13,7 @@ from deeptail_storage.tables.codes import unify_spellings, warn_of_codes
 from deeptail_storage.tables.table import mostly_numbers
 
 _PLINK_MISSING = -9
-# Marks for missing that also name groups, each with the labels beside which it does: knock-outs, receptors, salts.
+# Words for missing that can also name a group, each with the labels that show it does: knock-outs, receptors, salts.
 _GROUP_BESIDE = {
     "null": re.compile(
         r"wt|wild.?type|het(ero\w*)?|hom(o\w*)?|hemi\w*|ko|knock.?\w+|flox\w*|fl/\w+|hypomorph\w*|mut(ant)?|rescued?"
@@ -22,18 +22,18 @@ _GROUP_BESIDE = {
     "-": re.compile(r".*\+.*|±|pos(itive)?"),
     "na": re.compile(r"k|li|ca|mg|cl"),
 }
-# NA is always missing, but for the doubt that it is North America.
+# NA is missing, unless these labels suggest that it is North America.
 _CONTINENTS = {"EU", "AS", "AF", "SA", "OC"}
 # Two of these leave no room for a third group.
 _EITHER_OR = re.compile(
     r"[mfynt]|(fe)?male|(wo)?m[ae]n|yes|no|true|false|cases?|controls?|(un)?affected|tumou?r|normal"
     r"|dead|deceased|alive|living|event|censored|[01]:.*"
 )
-# A mark that is so many times rarer than the average label is taken for missing.
+# A word for missing that is this many times rarer than the average label is taken for missing.
 _RARER = 3
 
 
-def _place(rows: Rows, column: int) -> str:
+def _origin(rows: Rows, column: int) -> str:
     return f"column {rows.names[column] or column + 1} of {rows.source}"
 
 
@@ -49,13 +49,16 @@ def _text(rows: Rows, column: int) -> np.ndarray:
 
 
 def labels(rows: Rows, column: int, say: Say, named: Collection[str] = ()) -> np.ndarray:
-    """Text in one spelling, that `named` if it is there, with "" for what is missing."""
+    """Read a column as labels, with "" for missing.
+
+    Variant spellings are unified, to the one in `named` if it has one.
+    """
     cells = _text(rows, column)
     counts = Counter(cells.tolist())
     marks = sorted(cell for cell in counts if not cell or (_means_missing(cell) and cell not in named))
     others = {label: count for label, count in counts.items() if label not in marks}
     missing = [mark for mark in marks if not _is_group(mark, others, len(named) > 1, rows, column, say)]
-    return unify_spellings(np.where(np.isin(cells, missing), "", cells), _place(rows, column), say, named)
+    return unify_spellings(np.where(np.isin(cells, missing), "", cells), _origin(rows, column), say, named)
 
 
 def _is_group(mark: str, others: dict[str, int], is_unused: bool, rows: Rows, column: int, say: Say) -> bool:
@@ -88,7 +91,7 @@ def _is_group(mark: str, others: dict[str, int], is_unused: bool, rows: Rows, co
         )
     say(
         Caution(
-            f"{_place(rows, column)} has {counted(count, 'value')} of {quoted(mark)}, taken as missing; if that is a "
+            f"{_origin(rows, column)} has {counted(count, 'value')} of {quoted(mark)}, taken as missing; if that is a "
             "label, rename it"
         )
     )
@@ -96,6 +99,7 @@ def _is_group(mark: str, others: dict[str, int], is_unused: bool, rows: Rows, co
 
 
 def numbers_or_labels(rows: Rows, column: int, say: Say) -> np.ndarray:
+    """Read a column as numbers if it holds numbers, and otherwise as labels."""
     try:
         rows.numbers(column)
     except InputError as error:
@@ -107,7 +111,7 @@ def numbers_or_labels(rows: Rows, column: int, say: Say) -> np.ndarray:
 
 
 def numbers(rows: Rows, column: int, say: Say) -> np.ndarray:
-    """With NaN for what is missing."""
+    """Read a column as numbers, with NaN for missing values, among them PLINK's -9."""
     values = rows.numbers(column)
     rows.refuse(np.isinf(values), column, "is not a finite number; mend it, or write NA")
     coded = values == _PLINK_MISSING
@@ -115,9 +119,9 @@ def numbers(rows: Rows, column: int, say: Say) -> np.ndarray:
     if coded.any() and (abs(values - _PLINK_MISSING) <= 2).any():
         say(
             Caution(
-                f"{_place(rows, column)} has {counted(int(coded.sum()), 'value')} of -9, taken as missing as in "
+                f"{_origin(rows, column)} has {counted(int(coded.sum()), 'value')} of -9, taken as missing as in "
                 "PLINK, though others lie near it; write -9.000001 for one that was measured"
             )
         )
-    warn_of_codes(values, _place(rows, column), say)
+    warn_of_codes(values, _origin(rows, column), say)
     return values

@@ -1,7 +1,7 @@
-"""The layouts of summary statistics, one row for each program. The first row that fits a header is taken.
+"""The layouts of summary statistics, one dialect for each program. The first that fits a header is taken.
 
-A dialect is told by `marks`: the header must hold one name of each group. `columns` gives, for each role, the names
-to look for in order. Letter case and punctuation in names do not count.
+A dialect is recognised by its `marks`: the header must hold one name of each group. `columns` gives, for each role, the
+names to look for in order. Letter case and punctuation in names do not count.
 """
 
 from collections.abc import Set

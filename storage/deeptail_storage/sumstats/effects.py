@@ -1,4 +1,4 @@
-"""Whether the columns of summary statistics hold what their names say, by their values and by each other."""
+"""Checks that the columns of summary statistics hold what their names say, from their values and their agreement."""
 
 import re
 from collections import Counter
@@ -15,10 +15,10 @@ from deeptail_storage.tables.table import plain_name
 
 
 def scale_votes(effects: np.ndarray, se: np.ndarray | None, z: np.ndarray) -> Counter[str]:
-    """Counts the rows that can tell an odds ratio from an effect, and those of them that hold an odds ratio.
+    """Count the rows that can tell an odds ratio from an effect, and those of them that hold an odds ratio.
 
-    `z` is the size of z that the other columns give, or NaN. An odds ratio shows where its logarithm over `se` is z
-    and it is not itself; without both, by lying near 1 in rows that have no signal, where an effect lies near 0.
+    `z` is the size of z that the other columns give, or NaN. An odds ratio shows where its logarithm over `se` is z and
+    it is not itself; without both, by lying near 1 in rows that have no signal, where an effect lies near 0.
     """
     se = np.full(len(z), np.nan) if se is None else se
     with np.errstate(all="ignore"):
@@ -54,9 +54,10 @@ def check_scale(columns: Columns, votes: Counter[str], signed: bool) -> None:
 
 
 def size_votes(from_p: np.ndarray, readings: list[np.ndarray]) -> Counter[str]:
-    """Counts the rows with some signal by either |z|, and those where the two differ as no two tests of it would.
+    """Count the rows in which |z| `from_p` can be compared with the other columns, and those where they disagree.
 
-    The p-values stand if any reading of the other columns bears them out, so the one that fits best counts.
+    Rows count if either |z| is above 1, and disagree if the two differ by more than two tests of one effect would.
+    `readings` are the z-scores under each interpretation of the other columns, and the one that fits best is used.
     """
     votes, most = [], max((np.isfinite(one).sum() for one in readings), default=0)
     for other in (np.abs(one) for one in readings if np.isfinite(one).sum() >= 0.9 * most):
@@ -68,12 +69,16 @@ def size_votes(from_p: np.ndarray, readings: list[np.ndarray]) -> Counter[str]:
 
 
 def shape_votes(z: np.ndarray) -> Counter[str]:
-    """Of the values under 1, those under 0.2 are 23% for |z|, half for its square, and none for an odds ratio."""
+    """Count negative and small values, which show whether a column of z holds something else.
+
+    Of the values under 1, those under 0.2 are 23% for |z|, half for its square, and none for an odds ratio.
+    """
     marks = {"negative": z < 0, "under 1": (z > 0) & (z < 1), "under 0.2": (z > 0) & (z < 0.2)}
     return Counter({name: int(marked.sum()) for name, marked in marks.items()})
 
 
 def warn_of_sizes(columns: Columns, votes: Counter[str], say: Say) -> None:
+    """Warn if the column that gives the strength of association seems to hold something else."""
     role = next((role for role in STRENGTHS if role in columns.roles), None)
     if role is None:
         return
@@ -94,7 +99,9 @@ def warn_of_sizes(columns: Columns, votes: Counter[str], say: Say) -> None:
 
 
 def other_signs(columns: Columns) -> str:
-    """If the first rows have one sign in the column that is used and both in another, that and the remedy."""
+    """If the first rows' effects all have one sign while another column has both, a clause that says so with the
+    remedy.
+    """
     table, roles = columns.table, columns.roles
     used = next((role for role in DIRECTIONS if role in roles), None)
     if used is None:
@@ -119,7 +126,7 @@ def other_signs(columns: Columns) -> str:
 
 
 def _sign(cell: str, role: str) -> int:
-    """0 where the cell does not tell. METAL's direction has a mark for each study."""
+    """The sign of the effect in a cell, or 0 if it is unclear. METAL's direction has a mark for each study."""
     if role == "direction":
         return ("+" in cell) - ("-" in cell) if re.fullmatch(r"[-+?0]+", cell) else 0
     try:

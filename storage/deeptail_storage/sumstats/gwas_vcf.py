@@ -62,9 +62,10 @@ class GwasVcf(Table):
     def map(self, convert: Callable[[Rows], T], text: Iterable[int], numbers: Iterable[int] = ()) -> list[T]:
         wanted = {*text, *numbers}
         packed = [self._keys, self._values, *(column for column in self._fixed.values() if column is not None)]
-        return self._table.map(lambda rows: convert(self._unpacked(rows, wanted)), packed)
+        return self._table.map(lambda rows: convert(self._unpack(rows, wanted)), packed)
 
-    def _unpacked(self, rows: Rows, wanted: set[int]) -> Rows:
+    def _unpack(self, rows: Rows, wanted: set[int]) -> Rows:
+        """Split the trait's packed cells into the `wanted` columns."""
         formats = rows.text(self._keys).dictionary_encode()
         orders, order_of = [text.split(":") for text in formats.dictionary.to_pylist()], formats.indices.to_numpy()
         values = pc.split_pattern(rows.text(self._values), ":")
@@ -82,9 +83,10 @@ class GwasVcf(Table):
             if name == "RSID" and (info := self._fixed["INFO"]) is not None:
                 found = pc.extract_regex(rows.text(info), r"(?:^|;)RSID=(?P<id>[^;]+)").flatten()[0]
                 cells[column] = pc.coalesce(found, cells[column])
-        return self._by_allele(Rows(rows.source, self.columns, cells, rows.lines, rows.unit), rows)
+        return self._split_alleles(Rows(rows.source, self.columns, cells, rows.lines, rows.unit), rows)
 
-    def _by_allele(self, rows: Rows, packed: Rows) -> Rows:
+    def _split_alleles(self, rows: Rows, packed: Rows) -> Rows:
+        """Repeat each multiallelic row, once for each alternative allele with that allele's values."""
         alt = self._fixed["ALT"]
         assert alt is not None
         counts = pc.count_substring(packed.text(alt), ",").to_numpy() + 1
@@ -104,7 +106,7 @@ class GwasVcf(Table):
 
 
 def _sample_columns(table: Table, *, is_packed: bool) -> list[int]:
-    """All but the fixed columns, less the row numbers and remarks that R or a spreadsheet may have added."""
+    """The columns that may hold traits: not VCF's fixed ones, nor row numbers or remarks from R or a spreadsheet."""
     fixed = set(map(plain_name, (*_FIXED, "QUAL", "INFO", "FORMAT", "", "Unnamed: 0")))
     others = [column for column in table.used_columns if plain_name(table.columns[column]) not in fixed]
     if not is_packed:

@@ -20,6 +20,8 @@ _LOG10_P_OF_NO_SIGNAL = -0.097
 
 @dataclass(frozen=True)
 class Rules:
+    """The options for matching summary statistics to a panel."""
+
     signed: bool  # whether the test needs the direction of each effect
     same_alleles: bool = False  # the user's word that effects count the panel's first allele
     match: str = "auto"  # or "id", or "position"
@@ -30,6 +32,8 @@ class Rules:
 
 @dataclass
 class Matched:
+    """The summary statistics of the variants that were found in the panel, aligned to the panel's alleles."""
+
     variants: np.ndarray  # rows of the panel, ascending
     log10_p: np.ndarray
     signs: np.ndarray  # of the effect of the panel's first allele; 0 if unknown
@@ -81,7 +85,7 @@ def match_to_panel(stats: Sumstats, panel: Panel, rules: Rules, say: Say) -> Mat
     elif rules.min_info > 0:
         say(Caution("--min-info has no effect, because no column holds it; name one with --column info=NAME"))
     if stats.sizes is not None and rules.min_n_fraction > 0:
-        small = _undersized(stats.sizes[pairs.rows], panel.chromosomes[pairs.variants], rules.min_n_fraction)
+        small = _mark_small_samples(stats.sizes[pairs.rows], panel.chromosomes[pairs.variants], rules.min_n_fraction)
         pairs = drop(pairs, small, "under --min-n-fraction")
 
     signs = np.zeros(len(stats.log10_p), np.int8) if stats.signs is None else stats.signs
@@ -89,7 +93,7 @@ def match_to_panel(stats: Sumstats, panel: Panel, rules: Rules, say: Say) -> Mat
         signs = np.zeros_like(signs)
     if rules.signed and not signs.all():
         pairs = drop(pairs, ((signs == 0) & (stats.log10_p < _LOG10_P_OF_NO_SIGNAL))[pairs.rows], "without a sign")
-    pairs = _once_each(pairs, stats.log10_p, signs, len(panel), dropped)
+    pairs = _drop_duplicates(pairs, stats.log10_p, signs, len(panel), dropped)
 
     swapped, flips = np.count_nonzero(pairs.relations < 0), np.count_nonzero(np.abs(pairs.relations) == _OTHER_STRAND)
     say(
@@ -106,13 +110,16 @@ def match_to_panel(stats: Sumstats, panel: Panel, rules: Rules, say: Say) -> Mat
         packed = np.sort((pairs.variants.astype(np.int64) << 32) | np.arange(len(pairs)))
         order = packed.astype(np.int32)
         pairs = _Pairs(pairs.rows[order], (packed >> 32).astype(np.int32), pairs.relations[order])
-    _warn_of_sliver(stats, panel, pairs.variants, dropped, say)
+    _warn_of_few_matches(stats, panel, pairs.variants, dropped, say)
     aligned = signs[pairs.rows] * np.sign(pairs.relations)
     return Matched(pairs.variants, stats.log10_p[pairs.rows], aligned, pairs.relations < 0, pairs.rows)
 
 
-def _warn_of_sliver(stats: Sumstats, panel: Panel, variants: np.ndarray, dropped: Counter[str], say: Say) -> None:
-    """Imputed results have many times the variants of a panel such as HapMap 3, which is fine if they cover it."""
+def _warn_of_few_matches(stats: Sumstats, panel: Panel, variants: np.ndarray, dropped: Counter[str], say: Say) -> None:
+    """Warn if only a small share of the rows matched.
+
+    Imputed results have many times the variants of a panel such as HapMap 3, which is fine if they cover it.
+    """
     found, offered = len(variants), len(stats.log10_p) - dropped["under --min-info"]
     if found >= 0.25 * offered:
         return
@@ -161,7 +168,7 @@ def _check_usable(stats: Sumstats, panel: Panel, rules: Rules) -> None:
 
 
 def _check_species(stats: Sumstats, panel: Panel) -> None:
-    """A panel of a few chromosomes may pass for a human's, where the whole genome's results show that it is not."""
+    """Refuse results with more chromosomes than humans have, if a panel of only a few was read as human."""
     doubtful = [number for number in panel.spellings.numbers if genome.X <= number <= genome.MT]
     if stats.places is None or not doubtful or not panel.numbering.is_human or panel.spellings.stated:
         return
@@ -197,7 +204,7 @@ class _Matcher:
                 keys = keys * self.open[rows]
             if keys.any():
                 asked, variants = panel.names.by_id(keys)
-                pairs += self._settle(self._aligned(asked if rows is None else rows[asked], variants))
+                pairs += self._choose_variants(self._align_alleles(asked if rows is None else rows[asked], variants))
         by_id = len(pairs)
         if stats.places is not None and self.rules.match != "id" and self._builds_agree(pairs) and self.open.any():
             pairs += self._by_position(stats.places, pairs)
@@ -230,13 +237,16 @@ class _Matcher:
         variants = np.flatnonzero(free).astype(np.int32)
         index = KeyIndex(scramble(self.panel.places[variants].view(np.uint64)))
         asked, found = index.pairs(scramble(places[rows].view(np.uint64)))
-        pairs = self._agreeing_with_ids(self._aligned(rows[asked], variants[found]))
+        pairs = self._filter_by_id_alleles(self._align_alleles(rows[asked], variants[found]))
         if self.rules.match == "auto" and len(rows) and len(by_id) < 0.01 * min(len(rows), len(self.panel)):
-            self._check_build(places[rows], _distinct(asked), _distinct(pairs.rows))
-        return self._settle(pairs)
+            self._check_build(places[rows], _count_distinct(asked), _count_distinct(pairs.rows))
+        return self._choose_variants(pairs)
 
-    def _agreeing_with_ids(self, pairs: _Pairs) -> _Pairs:
-        """An ID like 1:1000:A:G does not tell the effect allele, but it does tell the variants at one place apart."""
+    def _filter_by_id_alleles(self, pairs: _Pairs) -> _Pairs:
+        """Drop the pairs whose alleles contradict the row's ID.
+
+        An ID like 1:1000:A:G does not give the effect allele, but it does tell the variants at one position apart.
+        """
         if self.stats.id_alleles is None:
             return pairs
         named, theirs = self.stats.id_alleles[pairs.rows].T, (self.panel.first, self.panel.second)
@@ -245,7 +255,9 @@ class _Matcher:
         return pairs.where(fits[0] | fits[1] | (named <= genome.INDEL_CODE).any(axis=0))
 
     def _check_build(self, places: np.ndarray, placed: int, agreeing: int) -> None:
-        """Without IDs to go by, a wrong build shows as few shared positions, which then have unrelated alleles."""
+        """Refuse another genome build than the panel's: few positions are shared, and their alleles are
+        unrelated.
+        """
         ours, theirs = genome.chromosome_of(places), genome.chromosome_of(self.panel.places)
         possible = min(int(np.isin(ours, theirs).sum()), int(np.isin(theirs, ours).sum()))
         if placed < 0.05 * possible or agreeing < 0.7 * placed:
@@ -256,8 +268,8 @@ class _Matcher:
                 "to differ; lift one over, or add --match position if they are the same"
             )
 
-    def _aligned(self, rows: np.ndarray, variants: np.ndarray) -> _Pairs:
-        """The candidate pairs whose alleles agree."""
+    def _align_alleles(self, rows: np.ndarray, variants: np.ndarray) -> _Pairs:
+        """Keep the pairs whose alleles agree, and record whether they are swapped or on the other strand."""
         self.found[rows] = True
         if self.stats.effect is None:
             return _Pairs(rows, variants, np.full(len(rows), _SAME, np.int8))
@@ -269,8 +281,8 @@ class _Matcher:
             relations[left] = _OTHER_STRAND * _relations(*opposite, first[left], second[left])
         return _Pairs(rows, variants, relations).where(relations != 0)
 
-    def _settle(self, pairs: _Pairs) -> _Pairs:
-        """Choose among the variants that fit one row, and close the rows that had any."""
+    def _choose_variants(self, pairs: _Pairs) -> _Pairs:
+        """Choose one variant for each row that fits several, and take the rows out of further matching."""
         self.open[pairs.rows] = False
         same_row = pairs.rows[1:] == pairs.rows[:-1]
         if not same_row.any():
@@ -297,18 +309,19 @@ class _Matcher:
         return pairs.where(keep)
 
 
-def _distinct(ascending: np.ndarray) -> int:
+def _count_distinct(ascending: np.ndarray) -> int:
     return int(np.count_nonzero(np.diff(ascending, prepend=-1)))
 
 
 def _relations(effect: np.ndarray, other: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """1 where the effect allele is the panel's first, -1 where it is the second, and 0 where the alleles differ."""
     alone, given = other == genome.NO_ALLELE, effect != genome.NO_ALLELE
     same = (effect == first) & (alone | (other == second)) & given
     swapped = (effect == second) & (alone | (other == first)) & given & ~same
     return same.view(np.int8) - swapped.view(np.int8)
 
 
-def _undersized(sizes: np.ndarray, chromosomes: np.ndarray, fraction: float) -> np.ndarray:
+def _mark_small_samples(sizes: np.ndarray, chromosomes: np.ndarray, fraction: float) -> np.ndarray:
     """Marks sample sizes under `fraction` of their chromosome's 90th percentile."""
     small = np.zeros(len(sizes), bool)
     known = ~np.isnan(sizes)
@@ -321,7 +334,9 @@ def _undersized(sizes: np.ndarray, chromosomes: np.ndarray, fraction: float) -> 
     return small
 
 
-def _once_each(pairs: _Pairs, log10_p: np.ndarray, signs: np.ndarray, variants: int, dropped: Counter[str]) -> _Pairs:
+def _drop_duplicates(
+    pairs: _Pairs, log10_p: np.ndarray, signs: np.ndarray, variants: int, dropped: Counter[str]
+) -> _Pairs:
     """Keep one of the rows that agree about a variant, and none of those that disagree."""
     seen = np.zeros(variants, bool)
     seen[pairs.variants] = True

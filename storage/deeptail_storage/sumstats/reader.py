@@ -5,11 +5,11 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import special
@@ -32,7 +32,7 @@ from deeptail_storage.sumstats.roles import ALLELES_IN_ID, Columns, Request, hin
 from deeptail_storage.tables.cells import Rows, flags
 from deeptail_storage.tables.keys import contains_any, listed_ids, text_keys
 from deeptail_storage.tables.table import is_path
-from deeptail_storage.tables.text import Limits
+from deeptail_storage.tables.text import FilePath, Limits
 
 _ALLELE_ROLES = ("effect_allele", "other_allele", "ref", "alt")
 _TEXT_ROLES = ("id", "id2", "chromosome", *_ALLELE_ROLES, "alleles", "test", "filter")
@@ -48,7 +48,7 @@ _FILTERED = "that fail a filter"
 
 @dataclass
 class Sumstats:
-    """The rows that hold a result. A column that the file lacks is None."""
+    """The rows of summary statistics that hold a result, as arrays. A column that the file lacks is None."""
 
     source: str
     rows_read: int
@@ -66,8 +66,21 @@ class Sumstats:
     is_linear: bool  # the file is known to be of a linear model
     log_odds: np.ndarray | None  # the effects, if they were asked for and the model may be logistic
     dialect: str
-    alleles_guessed: str  # the column of IDs whose last allele was taken, on nobody's word, for the effect allele
-    witness: str  # where signs are all alike and another column's are not, a sentence that says so
+    alleles_guessed: str  # the column of IDs whose last allele was assumed to be the effect allele
+    sign_hint: str  # where signs are all alike and another column's are not, a sentence that says so
+
+
+@dataclass
+class _Piece:
+    """One converted batch of rows."""
+
+    rows_read: int
+    dropped: Counter[str] = field(default_factory=Counter)
+    terms: set[str] = field(default_factory=set)  # the model's terms that the rows are for
+    votes: Counter[str] = field(default_factory=Counter)  # the evidence for the checks of columns
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # empty if no row has a result
+    listed_ids: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # rows and keys, by role
+    id_examples: list[str] = field(default_factory=list)
 
 
 def z_from_log10_p(log10_p: np.ndarray) -> np.ndarray:
@@ -76,7 +89,7 @@ def z_from_log10_p(log10_p: np.ndarray) -> np.ndarray:
 
 
 def read_sumstats(
-    source: Any,
+    source: FilePath | pd.DataFrame,
     limits: Limits,
     say: Say,
     *,
@@ -88,15 +101,16 @@ def read_sumstats(
     log_odds: bool = False,
     filters: str = PASSED,
 ) -> Sumstats:
-    """`signed` tells that the test needs directions, and `same_alleles` that no effect allele need be guessed.
+    """Read summary statistics from a file, one file for each chromosome, or a DataFrame.
 
-    Chromosomes are read by the panel's `numbering`. `filters` are the verdicts of FILTER that let a row through.
+    `signed` says that the test needs the effects' directions, and `same_alleles` that they count the panel's first
+    allele. Chromosomes are read by the panel's `numbering`. `filters` are the values of FILTER that let a row through.
     """
     request = Request(dialect, columns, signed, same_alleles)
     name = str(source) if is_path(source) else "sumstats"
     files = by_chromosome(source) if is_path(source) else [source]
-    pieces: list[dict[str, Any]] = []
-    first, witness = None, ""
+    pieces: list[_Piece] = []
+    first, sign_hint = None, ""
     for file in files:
         found = open_columns(file, limits, request)
         table, roles = found.table, found.roles
@@ -115,13 +129,13 @@ def read_sumstats(
             _convert, columns=found, numbering=numbering, log_odds=log_odds and not _is_linear(found), filters=filters
         )
         own = table.map(convert, text, roles.values())
-        check_scale(found, sum((piece["votes"] for piece in own), Counter()), signed)
+        check_scale(found, sum((piece.votes for piece in own), Counter()), signed)
         table.sheet.warn(say)
-        witness = witness or other_signs(found)
+        sign_hint = sign_hint or other_signs(found)
         pieces += own
     assert first is not None
-    warn_of_sizes(first, sum((piece["votes"] for piece in pieces), Counter()), say)
-    stats = _joined(name, pieces, first, witness)
+    warn_of_sizes(first, sum((piece.votes for piece in pieces), Counter()), say)
+    stats = _join_pieces(name, pieces, first, sign_hint)
     if "alleles" in first.roles and not signed:
         # Stored runs know such a file by its unsigned z, and the test has no use for more.
         stats.signs = None
@@ -129,21 +143,22 @@ def read_sumstats(
 
 
 def _is_linear(columns: Columns) -> bool:
-    """By the program, or by a t statistic."""
+    """Whether the results are of a linear model, judging by the program or by a column of t statistics."""
     statistic = columns.table.columns[columns.roles["z"]].lower() if "z" in columns.roles else ""
     return columns.dialect.name in ("bolt", "gemma") or statistic in ("t", "t_stat", "tstat", "t_or_f_stat")
 
 
-def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering, log_odds: bool, filters: str) -> dict[str, Any]:
+def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering, log_odds: bool, filters: str) -> _Piece:
+    """Convert a batch of rows to arrays, with counts of the rows dropped and the evidence for the column checks."""
     roles = columns.roles
-    piece: dict[str, Any] = {"read": len(rows), "dropped": Counter(), "terms": set(), "votes": Counter()}
+    piece = _Piece(len(rows))
     if "filter" in roles:
         keep = ~fails(rows.text(roles["filter"]).dictionary_encode(), filters)
-        piece["dropped"][_FILTERED] = int((~keep).sum())
+        piece.dropped[_FILTERED] = int((~keep).sum())
         rows = rows.where(keep)
     if "test" in roles and len(rows):
-        keep, piece["terms"] = _matching(rows.text(roles["test"]), _ADDITIVE)
-        piece["dropped"]["for terms other than ADD"] = int((~keep).sum())
+        keep, piece.terms = _match_labels(rows.text(roles["test"]), _ADDITIVE)
+        piece.dropped["for terms other than ADD"] = int((~keep).sum())
         rows = rows.where(keep)
     if len(rows):
         effects = _effects(rows, roles)
@@ -152,27 +167,29 @@ def _convert(rows: Rows, columns: Columns, numbering: genome.Numbering, log_odds
             # LP is one field of several that a row may leave out, and 999 is how a p-value of 0 is written there.
             stated = stated if stated is None else np.where(stated == -999, -np.inf, stated)
         log10_p = _log10_p(rows, roles, effects, stated, fill_gaps=columns.dialect.name == "gwas-vcf")
-        piece["votes"] = _sizes(rows, roles, effects, stated)
+        piece.votes = _strength_evidence(rows, roles, effects, stated)
         if "beta" in roles and effects is not None:
-            piece["votes"] += _scale(rows, roles, effects, stated)
+            piece.votes += _odds_ratio_evidence(rows, roles, effects, stated)
         keep = ~np.isnan(log10_p)
-        piece["dropped"]["without a result"] = int((~keep).sum())
+        piece.dropped["without a result"] = int((~keep).sum())
         if not keep.all():
             rows, log10_p, effects = rows.where(keep), log10_p[keep], None if effects is None else effects[keep]
         if len(rows):
-            piece |= {"log10_p": log10_p, **_variants(rows, roles, numbering), **_signs(rows, roles, effects)}
+            _add_ids(piece, rows, roles)
+            piece.arrays |= {"log10_p": log10_p, **_variants(rows, roles, numbering), **_signs(rows, roles, effects)}
             if "n" in roles or "n_cases" in roles:
                 parts = ["n"] if "n" in roles else ["n_cases", "n_controls"]
-                piece["sizes"] = np.sum([rows.counts(roles[r], whole=False) for r in parts], axis=0, dtype=np.float32)
+                counts = np.array([rows.counts(roles[r], whole=False) for r in parts])
+                piece.arrays["sizes"] = np.asarray(counts.sum(axis=0, dtype=np.float32))
             if log_odds and effects is not None:
-                piece["log_odds"] = effects.astype(np.float32)
+                piece.arrays["log_odds"] = effects.astype(np.float32)
             if "info" in roles:
-                piece["info"] = rows.numbers(roles["info"]).astype(np.float32)
+                piece.arrays["info"] = rows.numbers(roles["info"]).astype(np.float32)
     return piece
 
 
-def _matching(cells: pa.Array, pattern: re.Pattern[str]) -> tuple[np.ndarray, set[str]]:
-    """Marks the cells of a column of labels that match, and gives all its labels."""
+def _match_labels(cells: pa.Array, pattern: re.Pattern[str]) -> tuple[np.ndarray, set[str]]:
+    """Mark the cells that match a pattern, and return the column's distinct labels too."""
     encoded = cells.dictionary_encode()
     labels = encoded.dictionary.to_pylist()
     fits = [bool(pattern.fullmatch(unicodedata.normalize("NFKC", label).rstrip("."))) for label in labels]
@@ -190,8 +207,10 @@ def _effects(rows: Rows, roles: dict[str, int]) -> np.ndarray | None:
     return effects
 
 
-def _scale(rows: Rows, roles: dict[str, int], effects: np.ndarray, stated: np.ndarray | None) -> Counter[str]:
-    """What these rows say on whether the column of effects holds odds ratios."""
+def _odds_ratio_evidence(
+    rows: Rows, roles: dict[str, int], effects: np.ndarray, stated: np.ndarray | None
+) -> Counter[str]:
+    """Count the evidence in these rows that the column of effects holds odds ratios."""
     if np.count_nonzero(effects < 0) > 0.05 * len(effects):
         return Counter()
     z = np.full(len(rows), np.nan) if stated is None else z_from_log10_p(stated)
@@ -200,8 +219,10 @@ def _scale(rows: Rows, roles: dict[str, int], effects: np.ndarray, stated: np.nd
     return scale_votes(effects, rows.numbers(roles["se"]) if "se" in roles else None, z)
 
 
-def _sizes(rows: Rows, roles: dict[str, int], effects: np.ndarray | None, stated: np.ndarray | None) -> Counter[str]:
-    """What some of these rows say on whether the column that gives the size of z holds something else."""
+def _strength_evidence(
+    rows: Rows, roles: dict[str, int], effects: np.ndarray | None, stated: np.ndarray | None
+) -> Counter[str]:
+    """Count the evidence, in a sample of these rows, that the column of p or z holds something else."""
     some = np.arange(len(rows)) % (len(rows) // _CHECKED_ROWS + 1) == 0
     if stated is None:
         return shape_votes(rows.numbers(roles["z"])[some]) if "z" in roles else Counter()
@@ -217,7 +238,7 @@ def _sizes(rows: Rows, roles: dict[str, int], effects: np.ndarray | None, stated
 
 
 def _stated_log10_p(rows: Rows, roles: dict[str, int]) -> np.ndarray | None:
-    """From the p-value, and where that is 0 from its logarithm."""
+    """log10 p from the column of p-values, or from a column of their logarithms where p underflows."""
     logs = None
     if "p" in roles:
         p = rows.numbers(roles["p"])
@@ -240,7 +261,10 @@ def _stated_log10_p(rows: Rows, roles: dict[str, int]) -> np.ndarray | None:
 def _log10_p(
     rows: Rows, roles: dict[str, int], effects: np.ndarray | None, stated: np.ndarray | None, *, fill_gaps: bool
 ) -> np.ndarray:
-    """As `stated`, and from a test statistic where that is no column, a p of 0 or, with `fill_gaps`, missing."""
+    """Complete the `stated` log10 p from the test statistics.
+
+    Those are used if no column states p, where p is 0, and, with `fill_gaps`, where p is missing.
+    """
     logs = np.full(len(rows), np.nan) if stated is None else stated.copy()
     wanted = ~np.isfinite(logs) if fill_gaps or stated is None else logs == -np.inf
     if wanted.any():
@@ -269,7 +293,7 @@ def _statistics(rows: Rows, roles: dict[str, int], effects: np.ndarray | None) -
     return z
 
 
-def _signs(rows: Rows, roles: dict[str, int], effects: np.ndarray | None) -> dict[str, Any]:
+def _signs(rows: Rows, roles: dict[str, int], effects: np.ndarray | None) -> dict[str, np.ndarray]:
     if "z" in roles and (effects is None or not (np.abs(effects) > 0).all()):
         z = rows.numbers(roles["z"])
         effects = z if effects is None else np.where((np.abs(effects) > 0) | np.isnan(z), effects, z)
@@ -282,14 +306,18 @@ def _signs(rows: Rows, roles: dict[str, int], effects: np.ndarray | None) -> dic
     return {"signs": signs}
 
 
-def _variants(rows: Rows, roles: dict[str, int], numbering: genome.Numbering) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def _add_ids(piece: _Piece, rows: Rows, roles: dict[str, int]) -> None:
     for role in ("id", "id2"):
         if role in roles:
             ids = rows.text(roles[role])
             owners, parts = listed_ids(ids)
-            found[role], found[f"{role}_lists"] = text_keys(ids), (owners, text_keys(parts))
-            found.setdefault("examples", ids[:3].to_pylist())
+            piece.arrays[role], piece.listed_ids[role] = text_keys(ids), (owners, text_keys(parts))
+            piece.id_examples = piece.id_examples or ids[:3].to_pylist()
+
+
+def _variants(rows: Rows, roles: dict[str, int], numbering: genome.Numbering) -> dict[str, np.ndarray]:
+    """The rows' positions and allele codes."""
+    found = {}
     if "position" in roles:
         chromosomes = numbering.codes(rows.text(roles["chromosome"]))
         found["places"] = genome.places(chromosomes, rows.counts(roles["position"]))
@@ -326,51 +354,55 @@ def _places_in_ids(ids: pa.Array, numbering: genome.Numbering) -> np.ndarray:
     return places
 
 
-def _joined(source: str, pieces: list[dict[str, Any]], columns: Columns, witness: str) -> Sumstats:
-    read = sum(piece["read"] for piece in pieces)
-    dropped: Counter[str] = sum((piece["dropped"] for piece in pieces), Counter())
+def _join_pieces(source: str, pieces: list[_Piece], columns: Columns, sign_hint: str) -> Sumstats:
+    """Join the converted batches of all files."""
+    read = sum(piece.rows_read for piece in pieces)
+    dropped: Counter[str] = sum((piece.dropped for piece in pieces), Counter())
     if dropped["for terms other than ADD"] == read:
-        terms = sorted(set().union(*(piece["terms"] for piece in pieces)))
+        terms = sorted(set().union(*(piece.terms for piece in pieces)))
         remedy = "keep the rows of one term, and" if len(terms) > 1 else "to use them,"
         raise InputError(
             f"{source}: no row is for the term ADD, only for {examples(terms)}; {remedy} add --column test="
         )
     if dropped[_FILTERED] == read:
         raise InputError(f"{source}: no row has passed its filters; to use them all, add --filters all")
-    pieces = [piece for piece in pieces if "log10_p" in piece]
+    pieces = [piece for piece in pieces if piece.arrays]
     if not pieces:
         raise InputError(f"{source}: none of its {counted(read, 'row')} has a result; check the columns named above")
-    starts = np.cumsum([0] + [len(piece["log10_p"]) for piece in pieces])
+    starts = np.cumsum([0] + [len(piece.arrays["log10_p"]) for piece in pieces])
 
-    def column(name: str) -> Any:
-        return np.concatenate([piece.pop(name) for piece in pieces]) if name in pieces[0] else None
+    def column(name: str) -> np.ndarray:
+        return np.concatenate([piece.arrays.pop(name) for piece in pieces])
+
+    def optional(name: str) -> np.ndarray | None:
+        return column(name) if name in pieces[0].arrays else None
 
     id_keys: list[tuple[np.ndarray | None, np.ndarray]] = []
     for role in ("id", "id2"):
-        if role in pieces[0]:
-            rows, keys = zip(*(piece[f"{role}_lists"] for piece in pieces), strict=True)
+        if role in pieces[0].arrays:
+            rows, keys = zip(*(piece.listed_ids[role] for piece in pieces), strict=True)
             listed = np.concatenate([part + start for part, start in zip(rows, starts, strict=False)])
             id_keys += [(None, column(role)), (listed, np.concatenate(keys))]
-    signs, places, info = column("signs"), column("places"), column("info")
+    signs, places, info = optional("signs"), column("places"), optional("info")
     if signs is not None and (zeros := np.flatnonzero(np.abs(signs) == 2)).size:
         signs[zeros] = signs[zeros] // 2 if (signs[zeros] < 0).any() else 0
     return Sumstats(
         source=source,
         rows_read=read,
         dropped=dropped,
-        id_examples=pieces[0].get("examples", []),
+        id_examples=pieces[0].id_examples,
         id_keys=id_keys,
         places=places if places.any() else None,
-        effect=column("effect"),
-        other=column("other"),
-        id_alleles=column("id_alleles"),
+        effect=optional("effect"),
+        other=optional("other"),
+        id_alleles=optional("id_alleles"),
         log10_p=column("log10_p"),
         signs=signs,
-        sizes=column("sizes"),
+        sizes=optional("sizes"),
         info=None if info is None or np.isnan(info).all() else info,
         is_linear=_is_linear(columns),
-        log_odds=column("log_odds"),
+        log_odds=optional("log_odds"),
         dialect=columns.dialect.name,
         alleles_guessed=columns.table.columns[columns.roles["alleles"]] if columns.alleles_guessed else "",
-        witness=witness,
+        sign_hint=sign_hint,
     )

@@ -4,7 +4,8 @@ import re
 import shlex
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
-from typing import Any
+
+import pandas as pd
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import examples, quoted
@@ -12,7 +13,7 @@ from deeptail_storage.sumstats.dialects import DIALECTS, DIRECTIONS, ROLES, STRE
 from deeptail_storage.sumstats.gwas_vcf import GwasVcf
 from deeptail_storage.sumstats.traits import ROLE_OF, Trait, find_traits
 from deeptail_storage.tables.table import Table, open_table, plain_name
-from deeptail_storage.tables.text import Limits
+from deeptail_storage.tables.text import FilePath, Limits
 
 ALLELES_IN_ID = r"(?i)^[^:]+?[:_-][0-9]+[:_-](?P<other>[ACGT]+)[:_/-](?P<effect>[ACGT]+)(?:_b3[78])?$"
 _P_VALUES = ("p", "neg_log10_p", "log10_p")
@@ -60,6 +61,8 @@ class Request:
 
 @dataclass
 class Columns:
+    """An open table of summary statistics, with its dialect and the column for each role."""
+
     table: Table
     dialect: Dialect
     roles: dict[str, int]
@@ -68,11 +71,11 @@ class Columns:
 
 
 def hint(role: str, name: str) -> str:
-    """The flag that gives a column its role, as it must be typed."""
+    """The command-line option that gives a column this role, quoted for a shell."""
     return "--column " + shlex.quote(f"{role}={name}")
 
 
-def open_columns(source: Any, limits: Limits, request: Request) -> Columns:
+def open_columns(source: FilePath | pd.DataFrame, limits: Limits, request: Request) -> Columns:
     table = open_table(source, "sumstats", limits, is_header=request.is_header)
     if max(map(len, table.columns)) > _LONGEST_HEADING:
         raise table.error("this line is far too long for a header; give a table with a line for each variant")
@@ -84,17 +87,17 @@ def open_columns(source: Any, limits: Limits, request: Request) -> Columns:
         traits = find_traits(table.columns)
         dialect = request.dialect_for(names)
         found = Columns(table, dialect, _roles(table, dialect, request.columns))
-        if trait := _chosen_trait(found, traits, request):
+        if trait := _choose_trait(found, traits, request):
             dialect = request.dialect_for(names | trait.columns.keys())
             found = Columns(table, dialect, _roles(table, dialect, request.columns, trait), trait.name)
     table.bare_names = found.dialect.name == "ldsc"
-    _settle_alleles(found, request)
+    _choose_allele_source(found, request)
     _check_complete(found, traits)
     return found
 
 
 def _is_vcf(table: Table, names: Set[str], request: Request) -> bool:
-    """A plain table may have kept the first columns of the VCF that it was made from."""
+    """Whether the table is a GWAS-VCF, and not a plain table that has kept a VCF's first columns."""
     if not _VCF.fits(names):
         return False
     keys = table.find("FORMAT")
@@ -108,8 +111,11 @@ def _has_strength(roles: Set[str]) -> bool:
     return not roles.isdisjoint(STRENGTHS) or ("se" in roles and not roles.isdisjoint(DIRECTIONS))
 
 
-def _chosen_trait(plain: Columns, traits: dict[str, Trait], request: Request) -> Trait | None:
-    """The trait that the user names, or whose column they name; or the only one, if the plain columns cannot serve."""
+def _choose_trait(plain: Columns, traits: dict[str, Trait], request: Request) -> Trait | None:
+    """Choose the trait whose columns to read, or None for the plain columns.
+
+    It is the one that the user names, or whose column they name; or the only one, if the plain columns are not enough.
+    """
     table, roles = plain.table, plain.roles
     evident = [trait for trait in traits.values() if trait.is_evident]
     if request.trait:
@@ -166,7 +172,8 @@ def _roles_of(trait: Trait, dialect: Dialect) -> dict[str, int]:
     return found
 
 
-def _settle_alleles(found: Columns, request: Request) -> None:
+def _choose_allele_source(found: Columns, request: Request) -> None:
+    """Decide whether the alleles are read from the variants' IDs, and refuse a choice that would turn signs."""
     table, roles = found.table, found.roles
 
     def holds_alleles(column: int) -> bool:

@@ -26,19 +26,28 @@ _FEWEST_IN_FILE, _FEWEST_ON_CHROMOSOME = 10, 100
 
 
 class Pairs(NamedTuple):
-    told: int
+    """How many pairs of variants were compared, and in how many the signs contradict the LD."""
+
+    compared: int
     wrong: int
 
     @property
     def contradict(self) -> bool:
-        return self.wrong > 0.2 * self.told and special.bdtrc(self.wrong - 1, self.told, 0.05) < 1e-3
+        """Whether more pairs are wrong than correct signs could explain."""
+        return self.wrong > 0.2 * self.compared and special.bdtrc(self.wrong - 1, self.compared, 0.05) < 1e-3
 
     def confirm(self, share: float) -> bool:
         """Whether they rule out a fault that would make this `share` of them wrong."""
-        return self.told > 0 and self.wrong <= 0.1 * self.told and special.bdtr(self.wrong, self.told, share) < 0.02
+        return (
+            self.compared > 0
+            and self.wrong <= 0.1 * self.compared
+            and special.bdtr(self.wrong, self.compared, share) < 0.02
+        )
 
 
 class Evidence(NamedTuple):
+    """The comparison of signs with LD, for all pairs and for two kinds that each expose one fault."""
+
     any_pair: Pairs
     # The minor alleles are negatively correlated. Only these expose lost signs in a file that counts minor alleles.
     opposed: Pairs
@@ -47,19 +56,23 @@ class Evidence(NamedTuple):
     frequencies: np.ndarray  # of the alleles that the file counts
 
     def contradiction(self, *, alike: bool) -> str:
-        """Alleles that were chosen to make the signs `alike` put every stray pair in `mixed`."""
+        """A clause on how the signs contradict the LD, or empty text if they do not.
+
+        If alleles were chosen to make the signs `alike`, every pair that is wrong by chance is `mixed`, so those are
+        ignored.
+        """
         for pairs in (self.any_pair, self.opposed) if alike else (self.any_pair, self.opposed, self.mixed):
             if pairs.contradict:
-                return f"the signs contradict the panel's LD in {pairs.wrong:,} of {pairs.told:,} pairs of variants"
+                return f"the signs contradict the panel's LD in {pairs.wrong:,} of {pairs.compared:,} pairs of variants"
         return ""
 
 
 def check_signs(stats: Sumstats, matched: Matched, panel: Panel, say: Say) -> None:
     """Refuse signs that are shown to be lost or to count other alleles, and warn of those that may be."""
     written = np.where(matched.swapped, -matched.signs, matched.signs)
-    if (alike := _of_one_sign(written, panel.chromosomes[matched.variants])).any():
-        _check_alike(stats, written[alike], weigh(matched, alike, panel), say)
-    evidence = weigh(matched, written != 0, panel)
+    if (alike := _mark_one_sided(written, panel.chromosomes[matched.variants])).any():
+        _check_alike(stats, written[alike], _compare_with_ld(matched, alike, panel), say)
+    evidence = _compare_with_ld(matched, written != 0, panel)
     contradiction, sumsq = evidence.contradiction(alike=bool(alike.any())), "or use --test sumsq"
     if stats.dialect == "plink1-qassoc" and stats.effect is None:
         cause = "PLINK 1.9 counts the study's minor allele unless it runs with --keep-allele-order"
@@ -87,8 +100,8 @@ def check_signs(stats: Sumstats, matched: Matched, panel: Panel, say: Say) -> No
         say(Caution(f"{stats.source}: {cause}, and LD cannot confirm the signs; if in doubt, {remedy}"))
 
 
-def _of_one_sign(signs: np.ndarray, chromosomes: np.ndarray) -> np.ndarray:
-    """Marks all effects if nearly all have one sign, and else those of the chromosomes where that is so."""
+def _mark_one_sided(signs: np.ndarray, chromosomes: np.ndarray) -> np.ndarray:
+    """Mark all effects if nearly all have one sign, and otherwise those of the chromosomes where that is so."""
 
     def one_sided(values: np.ndarray, fewest: int) -> bool:
         positive, negative = int(np.count_nonzero(values > 0)), int(np.count_nonzero(values < 0))
@@ -104,6 +117,7 @@ def _of_one_sign(signs: np.ndarray, chromosomes: np.ndarray) -> np.ndarray:
 
 
 def _check_alike(stats: Sumstats, signs: np.ndarray, evidence: Evidence, say: Say) -> None:
+    """Judge effects that nearly all have one sign: either their signs were lost, or their alleles were chosen so."""
     positive = int(np.count_nonzero(signs > 0))
     count, word = max((positive, "positive"), (len(signs) - positive, "negative"))
     assert stats.signs is not None
@@ -111,13 +125,13 @@ def _check_alike(stats: Sumstats, signs: np.ndarray, evidence: Evidence, say: Sa
     fact = f"{count:,} of {len(signs):,} effects{where} are {word}"
     remedy = "give signed effects, with --column odds_ratio=NAME if they are odds ratios, or use --test sumsq"
     if contradiction := evidence.contradiction(alike=True):
-        raise InputError(f"{stats.source}: {fact}, and {contradiction}, so they were lost; {stats.witness or remedy}")
+        raise InputError(f"{stats.source}: {fact}, and {contradiction}, so they were lost; {stats.sign_hint or remedy}")
     # Alleles that were chosen for their effect are minor about as often as major.
     by_effect = 0.2 < np.mean(evidence.frequencies > 0.5) < 0.8
     if evidence.opposed.confirm(0.5) or (by_effect and evidence.any_pair.confirm(0.25)):
         say(f"  {fact}, which fits the panel's LD")
-    elif stats.witness:
-        raise InputError(f"{stats.source}: {fact}, so their signs seem lost: {stats.witness}")
+    elif stats.sign_hint:
+        raise InputError(f"{stats.source}: {fact}, so their signs seem lost: {stats.sign_hint}")
     elif len(signs) >= _FEWEST_IN_FILE:
         say(
             Caution(
@@ -127,7 +141,7 @@ def _check_alike(stats: Sumstats, signs: np.ndarray, evidence: Evidence, say: Sa
         )
 
 
-def weigh(matched: Matched, chosen: np.ndarray, panel: Panel) -> Evidence:
+def _compare_with_ld(matched: Matched, chosen: np.ndarray, panel: Panel) -> Evidence:
     """Compare the signs of the `chosen` among the matched variants with their LD."""
     rows = np.flatnonzero(chosen)
     rows = rows[np.argsort(panel.places[matched.variants[rows]], kind="stable")]
@@ -141,12 +155,12 @@ def weigh(matched: Matched, chosen: np.ndarray, panel: Panel) -> Evidence:
             r, first = _correlations(genotypes.dense(Variants.as_stored(matched.variants[run]), np.arange(people)))
             counted = np.where(matched.swapped[run], 1 - first, first)
             z = z_from_log10_p(matched.log10_p[run]) * matched.signs[run]
-            telling, wrong = _telling(r, z, people), r * np.outer(z, z) < 0
+            informative, wrong = _informative_pairs(r, z, people), r * np.outer(z, z) < 0
             minor, major = np.sign(0.5 - first), counted > 0.5
             for tally, kind in zip(
                 tallies, (True, r * np.outer(minor, minor) < 0, major[:, None] != major), strict=True
             ):
-                tally += _in_chains(telling & kind, wrong)
+                tally += _count_pairs(informative & kind, wrong)
             frequencies.append(counted)
     any_pair, opposed, mixed = (Pairs(*tally) for tally in tallies.tolist())
     return Evidence(any_pair, opposed, mixed, np.concatenate(frequencies))
@@ -162,16 +176,19 @@ def _correlations(dosages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return products * np.outer(scales, scales), means / 2
 
 
-def _telling(r: np.ndarray, z: np.ndarray, people: int) -> np.ndarray:
-    """Marks the pairs whose signs should agree, allowing for a panel that overstates r and for inflated z."""
+def _informative_pairs(r: np.ndarray, z: np.ndarray, people: int) -> np.ndarray:
+    """Mark the pairs whose product of signs the LD predicts, allowing for an overstated r and for inflated z."""
     sure = np.maximum(0.9 * np.abs(r) - people**-0.5, 0)
     sizes = np.abs(z) / np.sqrt(max(np.mean(z**2), 1))
     return (np.abs(r) > 0.4) & (2 * sure * np.outer(sizes, sizes) > _LEAST_LOG_ODDS * (1 - sure**2))
 
 
-def _in_chains(telling: np.ndarray, wrong: np.ndarray) -> tuple[int, int]:
-    """Counts pairs, and wrong ones. A variant has one partner on each side, so one bad row spoils few of them."""
-    earlier = np.tril(telling, -1)
+def _count_pairs(informative: np.ndarray, wrong: np.ndarray) -> tuple[int, int]:
+    """Count informative pairs, and the wrong ones among them.
+
+    Each variant has at most one partner on each side, so that one bad row spoils few pairs.
+    """
+    earlier = np.tril(informative, -1)
     later = np.flatnonzero(earlier.any(axis=1))
-    partners, first = np.unique(len(telling) - 1 - earlier[later, ::-1].argmax(axis=1), return_index=True)
+    partners, first = np.unique(len(informative) - 1 - earlier[later, ::-1].argmax(axis=1), return_index=True)
     return len(partners), int(np.count_nonzero(wrong[later[first], partners]))

@@ -30,12 +30,15 @@ class Trait:
 
     @property
     def is_evident(self) -> bool:
-        """One column, such as P_adjusted, may be anything, unless it is a z-score."""
+        """Whether this is surely a trait: it has several result columns, or a z-score.
+
+        P_adjusted alone may be anything.
+        """
         return len(self.results) > 1 or "z" in self.results
 
 
 def find_traits(header: Sequence[str]) -> dict[str, Trait]:
-    """Whatever may be a trait, by its plain name."""
+    """Find the possible traits in a header's column names, keyed by their plain names."""
     readings = [_readings(name) for name in header]
     support = Counter(plain_name(affix) for own in readings for _, affix in own)
     traits: dict[str, Trait] = {}
@@ -49,7 +52,7 @@ def find_traits(header: Sequence[str]) -> dict[str, Trait]:
 
 
 def _readings(name: str) -> list[tuple[str, str]]:
-    """The ways to cut a name into a known one and the rest."""
+    """Every way to split a column's name into a known name, such as ``beta``, and the rest."""
     if len(name) > _LONGEST_NAME or plain_name(name) in ROLE_OF:
         return []
     halves = [(name[: gap.start()], name[gap.end() :]) for gap in _GAP.finditer(name)]
