@@ -30,7 +30,7 @@ _SORTED_BY_NAME = re.compile(r"; ([\d,]+) tie with another, and sort by name$")
 
 
 def cautions(found: Findings, *, may_be_human: bool = False) -> list[str]:
-    """The warnings that were given on the way, and those that the results themselves call for."""
+    """List a run's warnings: those given while it ran, and those that its results call for."""
     own = [
         *_of_the_past(found),
         *_of_results(found),
@@ -68,6 +68,7 @@ def _of_results(found: Findings) -> Iterator[str]:
 
 
 def _of_inflation(found: Findings) -> Iterator[str]:
+    """Warn if p-values are small all along the genome, by more than chance allows."""
     inflated = {
         trait: own.inflation
         for trait, own in (found.by_trait or {"": found}).items()
@@ -85,6 +86,7 @@ def _of_inflation(found: Findings) -> Iterator[str]:
 
 
 def _of_the_mhc(found: Findings) -> Iterator[str]:
+    """Warn if the top discovery lies in the human MHC, where one signal shows in many genes."""
     chromosome, start, stop = _MHC
     settings = found.attributes["scan_settings"]
     for region in settings.get("exclude_region") or ():
@@ -107,7 +109,7 @@ def _of_the_mhc(found: Findings) -> Iterator[str]:
 
 
 def _example(found: Findings, among: np.ndarray) -> str:
-    """The best row that has the commonest note."""
+    """Name the best row of `among` that has their commonest note, and give that note."""
     rows = found.best(among, found.count)
     notes = found["note"][rows].tolist()
     ((note, _),) = Counter(notes).most_common(1)
