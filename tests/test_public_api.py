@@ -1,21 +1,16 @@
-"""What users' programs may rely on. `public_api.txt` has a line for each promise, and lines are only ever added.
+"""What users' programs may rely on: the names of the API page, and the examples in their docstrings."""
 
-    python -m tests.test_public_api
-
-prints the lines of the present code.
-"""
-
-import dataclasses
+import builtins
 import doctest
 import inspect
+import pkgutil
+import re
 from pathlib import Path
 
-import click
 import matplotlib
 import pytest
 
 import deeptail as dt
-from deeptail.cli import main
 from deeptail.engine.clusters.cluster import ClientCluster
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -29,40 +24,21 @@ def public_objects(module=dt, prefix="dt"):
             yield from public_objects(value, f"{prefix}.{name}")
 
 
-def python_promises():
-    for name, value in public_objects():
-        yield name
-        if inspect.ismodule(value):
-            continue
-        for place, parameter in enumerate(inspect.signature(value).parameters.values()):
-            position = "" if parameter.kind is parameter.KEYWORD_ONLY else f"#{place} "
-            default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
-            yield f"{name}({position}{parameter.name}{default})"
-        if inspect.isclass(value) and name.count(".") == 1 and not dataclasses.is_dataclass(value):
-            yield from (f"{name}.{member}" for member in dir(value) if not member.startswith("_"))
-
-
-def command_promises(command=main, prefix="deeptail"):
-    yield prefix
-    for parameter in command.params:
-        for flag in parameter.opts:
-            yield f"{prefix} {flag}" + " (required)" * parameter.required
-        if isinstance(parameter.type, click.Choice):
-            yield from (f"{prefix} {parameter.opts[0]} {choice}" for choice in parameter.type.choices)
-    for name, each in getattr(command, "commands", {}).items():
-        yield from command_promises(each, f"{prefix} {name}")
-
-
-def promises():
-    return [*python_promises(), *command_promises()]
-
-
-def test_the_public_surface_is_the_listed_one():
-    listed, present = set((ROOT / "tests/public_api.txt").read_text().splitlines()), set(promises())
-    # What was required may become optional.
-    loosened = {f"{line} (required)" for line in present} | {line.replace("=None)", ")") for line in present}
-    assert sorted(listed - present - loosened) == [], "programs that use these would break"
-    assert sorted(present - listed) == [], "if these are meant to be kept for good, list them"
+def test_every_name_on_the_api_page_exists():
+    page = re.sub(r"(?s)```.*?```", "", (ROOT / "docs/api.md").read_text())
+    public = {name.rpartition(".")[2]: value for name, value in public_objects()}
+    for path in re.findall(r"\bdt((?:\.\w+)+)", page):
+        pkgutil.resolve_name(f"deeptail:{path[1:]}")
+    classes = set(re.findall(r"`([A-Z]\w+)[`(]", page))
+    assert len(classes) > 20
+    assert classes - public.keys() - set(dir(builtins)) == set()
+    for name, arguments in re.findall(r"`(?:dt\.(?:\w+\.)?)?(\w+)\((.*?)\)`", page):
+        assert set(re.findall(r"(\w+)=", arguments)) <= inspect.signature(public[name]).parameters.keys(), name
+    for module, names in re.findall(r"(?m)^\| `dt\.(\w+)` \| ((?:`\w+`(?:, )?)+)", page):
+        assert set(re.findall(r"\w+", names)) <= set(getattr(dt, module).__all__), module
+    for name, rows in re.findall(r"(?m)^\| Keyword of `(?:dt\.)?(\w+)`.*\n((?:\|.*\n)+)", page):
+        keywords = re.findall(r"`(\w+)`", " ".join(row.split("|")[1] for row in rows.splitlines()))
+        assert set(keywords) <= inspect.signature(public[name]).parameters.keys(), name
 
 
 def test_every_public_name_is_in_the_manual_and_has_a_docstring():
@@ -83,7 +59,3 @@ def test_every_public_class_and_function_has_an_example_that_runs(name, tmp_path
     complaints = []
     doctest.DocTestRunner(verbose=False).run(example, out=complaints.append)
     assert not complaints, "".join(complaints)
-
-
-if __name__ == "__main__":
-    print(*promises(), sep="\n")

@@ -1,4 +1,4 @@
-"""`run`, `merge` and `open_results`."""
+"""The functions that run many hypotheses from Python: `run`, `merge` and `open_results`."""
 
 import datetime
 import inspect
@@ -6,7 +6,7 @@ import os
 import signal
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from deeptail.engine.clusters.cluster import ClientCluster, Cluster, LocalCluster
 from deeptail.engine.clusters.memory import shortage
@@ -32,12 +32,14 @@ if TYPE_CHECKING:
     from deeptail_estimators.core.hypothesis import Hypothesis
     from deeptail_estimators.methods.base import Strategy
 
+ProcedureName = Literal["bonferroni", "sidak", "holm", "hochberg", "simes", "bh", "by", "maxt"]
+
 
 def run(
     hypotheses: "Mapping[str, Hypothesis] | Scan | Callable[[Any], Hypothesis]",
     *,
     out: str | os.PathLike[str] | None = None,
-    procedures: str | Iterable[str] = ("bonferroni", "bh"),
+    procedures: ProcedureName | Iterable[ProcedureName] = ("bonferroni", "bh"),
     alpha: float = 0.05,
     estimator: "str | Strategy" = "auto",
     allocator: "str | Allocator | Planner" = "thompson",
@@ -61,10 +63,12 @@ def run(
             the hypothesis of each of the `names`.
         out: The run folder, or ``s3://bucket/prefix``. Calling again with the same one resumes the run; a larger
             `budget` or a tighter `precision` or `risk` extends it. With None nothing is kept on disk.
-        procedures: The corrections for multiple testing.
+        procedures: The corrections for multiple testing: bonferroni, sidak, holm, hochberg, simes, bh or by, and for
+            `Compare` also maxt.
         alpha: The error rate that they control.
-        estimator: A name with any options, such as ``"auto:exact=false"``, or an object, which may be your own.
-        allocator: Likewise, such as ``"besag-clifford"``.
+        estimator: How each p-value is estimated: a name with any options, such as ``"auto:exact=false"``, or an
+            object, which may be your own.
+        allocator: How draws are shared among hypotheses: a name such as ``"besag-clifford"``, or an object.
         precision: The relative error of p to which discoveries are refined. By default the larger of 0.1 and
             1% of \\|ln p\\|.
         risk: The chance of being wrong below which a decision is settled.
@@ -135,14 +139,14 @@ def run(
     cluster = Cluster() if dry_run else _cluster(workers, client, dashboard, for_scan)
     remedy = "call run again with the same out" if out else ""
     with _naming_keywords([out, *getattr(hypotheses, "__dict__", {}).values()]):
-        return _supervised(work, cluster, None if dry_run else max_time, remedy)
+        return _run_session(work, cluster, None if dry_run else max_time, remedy)
 
 
 def merge(
     runs: Iterable[str | os.PathLike[str]],
     *,
     out: str | os.PathLike[str],
-    procedures: str | Iterable[str] | None = None,
+    procedures: ProcedureName | Iterable[ProcedureName] | None = None,
     alpha: float | None = None,
     precision: float | None = None,
     risk: float | None = None,
@@ -153,7 +157,20 @@ def merge(
 ) -> "xr.Dataset":
     """Join the finished parts of a scan under one correction, and draw more where that unsettles a decision.
 
-    The `runs` are folders, which stay as they are. Settings that are not given are theirs, and the rest is as in `run`.
+    Args:
+        runs: The folders of the parts, which stay as they are.
+        out: The folder of the merged run. Calling again with the same one resumes it.
+        procedures: The corrections for multiple testing. This and the next four default to the parts' settings.
+        alpha: The error rate that they control.
+        precision: The relative error of p to which discoveries are refined.
+        risk: The chance of being wrong below which a decision is settled.
+        budget: The most draws of the whole run.
+        max_time: Seconds, or text such as ``"11h30m"``, after which the run saves and returns provisional results.
+        workers: The size of a local cluster. By default one worker for each core that this process may use.
+        client: A Dask client to use instead. It stays open.
+
+    Returns:
+        The results of the whole scan, as `run` returns them.
 
     >>> import numpy as np, deeptail as dt
     >>> from bed_reader import to_bed
@@ -178,7 +195,7 @@ def merge(
         return merging.merge([place_of(folder) for folder in folders], place_of(out), changes, (), session)
 
     with _naming_keywords([out, *folders]):
-        return _supervised(work, _cluster(workers, client, None, True), max_time, "call merge again with the same out")
+        return _run_session(work, _cluster(workers, client, None, True), max_time, "call merge again with the same out")
 
 
 def _naming_keywords(given: Iterable[object]) -> AbstractContextManager[None]:
@@ -187,15 +204,18 @@ def _naming_keywords(given: Iterable[object]) -> AbstractContextManager[None]:
     return respeller(*scans, others=inspect.signature(run).parameters, given=given).respelling()
 
 
-def _supervised(
-    work: Callable[["Session"], "xr.Dataset"], cluster: Cluster, max_time: Any, remedy: str
+def _run_session(
+    work: Callable[["Session"], "xr.Dataset"],
+    cluster: Cluster,
+    max_time: str | float | datetime.timedelta | None,
+    remedy: str,
 ) -> "xr.Dataset":
-    """`remedy` is how a run that stops early goes on."""
+    """Do the `work` on the cluster, stopping at a signal or at `max_time`. `remedy` says how to resume after that."""
     listener = Listener()
     stop = Stop(None if max_time is None else duration("max_time", max_time))
     try:
         with stop, cluster:
-            # Only now, so that the workers start meanwhile.
+            # Imported late, so that the workers start while it loads.
             from deeptail.engine.driver.runs import Session
             from deeptail_storage.runs.attributes import with_plain_attributes
 
@@ -218,6 +238,9 @@ def _supervised(
 def open_results(out: str | os.PathLike[str]) -> "xr.Dataset":
     """Read the results in a run folder into memory. Those of a run that stopped early are marked ``provisional``.
 
+    Args:
+        out: The run folder, or ``s3://bucket/prefix``.
+
     >>> import deeptail as dt
     >>> _ = dt.run({"far": dt.QuadraticForm([1, 1], 92.1)}, out="run", workers=1)
     >>> round(dt.open_results("run")["log10_p"].item())
@@ -231,7 +254,7 @@ def open_results(out: str | os.PathLike[str]) -> "xr.Dataset":
     return with_plain_attributes(read_results(folder_of_results(out)))
 
 
-def _check_path(out: Any) -> None:
+def _check_path(out: object) -> None:
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise InputError(f"out is {out!r}; give the path of a folder")
     place_of(out)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from deeptail.engine.driver.runs import Session
+    from deeptail.engine.study import Scan
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
@@ -27,7 +28,7 @@ Decorator = Callable[[Command], Command]
 EXIT_STATUS = "deeptail.exit_status"
 _SESSION = "deeptail.session"
 
-_FAILED_ROWS = 3
+_FAILED_ROWS = 3  # the exit status of a run that finished with failed rows
 _SLURM_FLAGS = ("queue", "account", "cores", "memory", "walltime", "jobs", "host")
 
 
@@ -83,7 +84,7 @@ _SESSION_OPTIONS = [
 
 
 def setting_options(*names: str, defaults: bool) -> Decorator:
-    """Flags for settings. Without `defaults`, one that is not given is None."""
+    """Add the flags of these settings to a command. Without `defaults`, a flag that is not given is None."""
     options = []
     for name in names:
         flag, metavar, text = _SETTINGS[name]
@@ -104,10 +105,11 @@ def setting_options(*names: str, defaults: bool) -> Decorator:
                 help=text,
             )
         )
-    return _stacked(options)
+    return _compose(options)
 
 
 def given_settings(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that have a value among a command's flags, by their keywords."""
     given = {name: flags[name] for name in _SETTINGS if flags.get(name) not in (None, ())}
     return {name: ",".join(value) if name == "procedures" else value for name, value in given.items()}
 
@@ -132,7 +134,7 @@ def session_options(command: Command) -> Command:
         finally:
             terminal.close()
 
-    return _stacked(_SESSION_OPTIONS)(in_session)
+    return _compose(_SESSION_OPTIONS)(in_session)
 
 
 def run_options(default_out: str | None = None) -> Decorator:
@@ -142,10 +144,10 @@ def run_options(default_out: str | None = None) -> Decorator:
     out = click.option("--out", type=RUN, metavar="DIR", show_default=True, help=text, **default)
     text = "Read the inputs, time a sample, and print what the scan would take. Nothing is saved, so it needs no --out."
     dry_run = [click.option("--dry-run", is_flag=True, help=text)] * (default_out is None)
-    return _stacked([out, *dry_run, setting_options(*_SETTINGS, defaults=True), session_options])
+    return _compose([out, *dry_run, setting_options(*_SETTINGS, defaults=True), session_options])
 
 
-def run_scan(scan: Any, **flags: Any) -> "xr.Dataset":
+def run_scan(scan: "Scan", **flags: Any) -> "xr.Dataset":
     """Run a scan and print its summary. If it stops early, this ends the command with status 75."""
     from deeptail.engine.driver.runs import start
 
@@ -197,5 +199,6 @@ def _cluster(flags: Mapping[str, Any]) -> Cluster:
     return LocalCluster(workers, dashboard=flags["dashboard"])
 
 
-def _stacked(decorators: Sequence[Decorator]) -> Decorator:
+def _compose(decorators: Sequence[Decorator]) -> Decorator:
+    """One decorator that acts like these written one above the other."""
     return lambda command: functools.reduce(lambda inner, decorate: decorate(inner), reversed(decorators), command)

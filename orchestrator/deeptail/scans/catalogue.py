@@ -1,6 +1,6 @@
-"""One row for each test. The command line, the scans, the results and the report all read it from here.
+"""The table of tests, with one row for each. The command line, the scans, the results and the report all read it.
 
-``deeptail --help`` imports this module, so a row only names its code.
+``deeptail --help`` imports this module, so a row names its code and does not import it.
 """
 
 import pkgutil
@@ -11,11 +11,13 @@ from deeptail.scans.options import Option, check_choice
 
 
 class Test(NamedTuple):
+    """One row of the table."""
+
     code: str | None  # "module:name" in this package, shaped as its scan's other tests; None for a scan's only test
     title: str  # in the help and in messages
     phrase: str  # in the methods text. [key] cites a work that the report knows, and [[a reference]] any other
     null: str = ""  # the null in the methods text, where it is not the scan's usual one
-    options: tuple[str, ...] = ()  # which it takes of the keywords that not all tests do: powers, weights
+    options: tuple[str, ...] = ()  # which of the keywords "powers" and "weights" it uses
     signed: bool = False  # it always needs the signs of summary statistics
     effect: bool = False  # its rows show the effect of their burden
 
@@ -94,7 +96,7 @@ def option_of_tests(scan: str) -> Option:
 
 
 def chosen_names(scan: str, settings: Mapping[str, Any]) -> list[str]:
-    """The tests that a study with these settings runs. One empty name for hypotheses that were built in Python."""
+    """The names of the tests that a study runs. Hypotheses that were built in Python have one empty name."""
     return (settings.get("test") or next(iter(TESTS.get(scan, ())), "")).split(",")
 
 

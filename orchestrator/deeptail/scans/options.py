@@ -194,7 +194,7 @@ OptionsClass = TypeVar("OptionsClass", bound=type[Options])
 
 def document_options(scan: OptionsClass) -> OptionsClass:
     """Insert a section that describes each keyword into a scan's docstring, before the example."""
-    respell, entries = respeller(scan).respell, []
+    respell, entries = respeller(scan, others=["precision"]).respell, []
     for field, option in declarations(scan):
         choices = f"Choices: {', '.join(option.choices)}." if option.choices else ""
         text = " ".join(filter(None, [*respell(option.help).split(), choices, option.python]))

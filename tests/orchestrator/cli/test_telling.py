@@ -12,6 +12,7 @@ from click.testing import CliRunner
 
 import deeptail as dt
 from deeptail.cli import main
+from deeptail.scans.options import respeller
 from deeptail_storage.errors import InputError
 from deeptail_storage.runs.paths import require_local
 from tests.orchestrator.engine.driver.support import coins
@@ -78,7 +79,8 @@ def test_every_way_to_a_result_gives_the_warnings_of_its_report_once(deeptail, c
         assert done.stderr.splitlines() == [f"warning: {line}" for line in warnings]
     scan = dt.scans.Regions(bfile="g", pheno="pheno.tsv", trait="y", window_snps=3, null="normal")
     assert dt.run(scan, client=client).warnings.splitlines() == warnings
-    assert [caplog.text.count(line) for line in warnings] == [1] * len(warnings)
+    in_python = map(respeller(type(scan)).respell, warnings)
+    assert [caplog.text.count(line) for line in in_python] == [1] * len(warnings)
 
 
 def exhaust(*arguments):
