@@ -38,7 +38,7 @@ class Engine:
         run("mmdebstrap", *packages, *settings, "bookworm", base, *sources)
         run(*self.podman, "import", base, "localhost/base")
         shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "*.egg-info"))
-        run(sys.executable, "-m", "pip", "download", "--dest", wheels, f"{source}[all]", "setuptools")
+        run(sys.executable, "-m", "pip", "download", "--dest", wheels, f"{source}[all]", "hatchling")
         arguments = "BASE=localhost/base", "PIP_NO_INDEX=1", "PIP_FIND_LINKS=/wheels"
         file = source / "deploy/kubernetes/Dockerfile"
         run(

@@ -14,7 +14,7 @@ from tests.study_files import gene_study
 GFF3 = "1\te\tgene\t1\t9000\t.\t+\t.\tID=gene:A\n1\te\tncRNA_gene\t9001\t20000\t.\t+\t.\tID=B\n"
 AS_IN_0_1_0 = {
     "genes": (genes, "_GENE_TYPE", "^gene$"),
-    "covar": (sample_values, "one_spelling", lambda labels, *_: labels),
+    "covar": (sample_values, "unify_spellings", lambda labels, *_: labels),
 }
 
 
