@@ -53,7 +53,6 @@ def test_mypy_accepts_right_calls(errors):
     assert [error for error in errors if error[0] == "right"] == []
 
 
-@pytest.mark.xfail(strict=True, reason="the types of Hypothesis, Estimator.run, Simulated and the plots are too narrow")
 def test_mypy_accepts_the_examples_of_the_manual(errors):
     assert [error for error in errors if error[0].startswith("manual")] == []
 

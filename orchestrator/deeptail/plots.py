@@ -5,7 +5,7 @@ a new figure, and returns the axis. Where p-values are tiny, the axis of −log1
 the thresholds; its data coordinates are still −log10 p.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from deeptail.engine.settings import whole_number
 from deeptail.report import charts
@@ -15,11 +15,18 @@ from deeptail.report.findings import Findings
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    class FigureAxes(Axes):
+        """An axis whose `figure` can be saved. matplotlib's own type allows a subfigure, which cannot."""
+
+        figure: Figure
+
 
 __all__ = ["draws", "enrichment", "manhattan", "qq", "volcano"]
 
 
-def manhattan(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 12) -> "Axes":
+def manhattan(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 12) -> "FigureAxes":
     """Plot −log10 p along the genome, for ``genes`` and ``regions``. A gene with several rows is shown by its best.
 
     Args:
@@ -35,10 +42,10 @@ def manhattan(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 
     >>> dt.plots.manhattan(results).get_xlabel()
     'chromosome'
     """
-    return draw(charts.manhattan(Findings(results), whole_number("labels", labels, least=0)), ax)
+    return cast("FigureAxes", draw(charts.manhattan(Findings(results), whole_number("labels", labels, least=0)), ax))
 
 
-def volcano(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 12) -> "Axes":
+def volcano(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 12) -> "FigureAxes":
     """Plot −log10 p against ``effect`` (``compare``) or ``nes`` (``gsea``).
 
     Args:
@@ -52,10 +59,10 @@ def volcano(results: "xr.Dataset", ax: "Axes | None" = None, *, labels: int = 12
     >>> dt.plots.volcano(results).get_xlabel()
     'mean of a minus mean of b'
     """
-    return draw(charts.volcano(Findings(results), whole_number("labels", labels, least=0)), ax)
+    return cast("FigureAxes", draw(charts.volcano(Findings(results), whole_number("labels", labels, least=0)), ax))
 
 
-def enrichment(results: "xr.Dataset", ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
+def enrichment(results: "xr.Dataset", ax: "Axes | None" = None, *, top: int = 20) -> "FigureAxes":
     """List the hypotheses with the smallest p-values, each with its ``nes`` (``gsea``) or else its −log10 p.
 
     Args:
@@ -69,10 +76,10 @@ def enrichment(results: "xr.Dataset", ax: "Axes | None" = None, *, top: int = 20
     >>> [label.get_text() for label in dt.plots.enrichment(results, top=1).get_yticklabels()]
     ['set 30']
     """
-    return draw(charts.enrichment(Findings(results), whole_number("top", top, least=1)), ax)
+    return cast("FigureAxes", draw(charts.enrichment(Findings(results), whole_number("top", top, least=1)), ax))
 
 
-def qq(results: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
+def qq(results: "xr.Dataset", ax: "Axes | None" = None) -> "FigureAxes":
     """Plot observed against expected −log10 p, with the inflation factor λ. Unreliable p-values are left out.
 
     Discrete p-values, as rare variants give, are spread over their ties (``tied``) for λ and the expected values.
@@ -89,10 +96,10 @@ def qq(results: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
     >>> axis.get_xlabel()
     'expected −log₁₀ p'
     """
-    return draw(charts.qq(Findings(results)), ax)
+    return cast("FigureAxes", draw(charts.qq(Findings(results)), ax))
 
 
-def draws(results: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
+def draws(results: "xr.Dataset", ax: "Axes | None" = None) -> "FigureAxes":
     """Plot the draws that each hypothesis got against its −log10 p, by estimator, with the thresholds marked.
 
     Args:
@@ -105,7 +112,7 @@ def draws(results: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
     >>> dt.plots.draws(results).get_ylabel()
     'draws'
     """
-    return draw(charts.draws(Findings(results)), ax)
+    return cast("FigureAxes", draw(charts.draws(Findings(results)), ax))
 
 
 def __dir__() -> list[str]:

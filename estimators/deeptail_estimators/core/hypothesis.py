@@ -27,11 +27,10 @@ class Hypothesis:
     _DEFINITION: ClassVar[tuple[str, ...]] = ()
 
     if TYPE_CHECKING:
+        # With any other type, a subclass could not choose between a property and an attribute.
+        statistic: Any
+        size: Any
 
-        @property
-        def statistic(self) -> float: ...
-        @property
-        def size(self) -> int: ...
         @property
         def _null(self) -> Any: ...
 

@@ -27,7 +27,7 @@ class Simulated(Hypothesis):
 
     _DEFINITION = ("exceedances",)
 
-    def __init__(self, exceedances: Callable[[np.random.Generator, int], int]) -> None:
+    def __init__(self, exceedances: Callable[[np.random.Generator, int], int | np.integer]) -> None:
         if not callable(exceedances):
             raise ArgumentError(f"exceedances is {exceedances!r}; give a function exceedances(rng, n) -> int")
         self.exceedances = exceedances
@@ -38,7 +38,7 @@ class Simulated(Hypothesis):
 
 
 class _SimulatedNull(Drawable):
-    def __init__(self, exceedances: Callable[[np.random.Generator, int], int]) -> None:
+    def __init__(self, exceedances: Callable[[np.random.Generator, int], int | np.integer]) -> None:
         self.exceedances = exceedances
 
     def count_hits(self, draws: int, rng: np.random.Generator) -> int:

@@ -1,6 +1,5 @@
 """The base class of estimators, and the defaults that all of them share."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
@@ -63,7 +62,7 @@ class Estimator(Strategy, ABC):
         return Cost(setup=1e-4, per_sample=1e-6, smallest=1000, relative_variance=10)
 
     @abstractmethod
-    def run(self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf) -> Tally:
+    def run(self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float) -> Tally:
         """Run one batch and return its one-row tally, which is of the same kind for every batch of a hypothesis.
 
         Args:
