@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
@@ -21,7 +21,7 @@ from deeptail_storage.tables.text import Limits
 
 
 class GeneFormat(NamedTuple):
-    """A layout by the numbers of its columns."""
+    """A layout of gene locations, given by the numbers of its columns."""
 
     title: str
     name: int
@@ -52,6 +52,8 @@ _ATTRIBUTE = re.compile(r'([^\s;="]+)[ =]"?([^";]*)')
 # Such as Ensembl's ncRNA_gene. Its older files give some genes the type of their transcripts, and only the ID tells.
 _GENE_TYPE = r"^(.*_)?(pseudo)?gene$"
 _GENE_ID = r"(^|;) *ID=gene[:-]"
+# A gene's name, chromosome, start, stop, symbol and strand.
+_Record = tuple[str, str, int, int, str, int]
 
 
 @dataclass
@@ -69,9 +71,9 @@ class GeneList:
 
 
 def read_genes(
-    source: Any, limits: Limits, say: Say, *, file_format: str | None = None, panel: Panel | None = None
+    source: object, limits: Limits, say: Say, *, file_format: str | None = None, panel: Panel | None = None
 ) -> GeneList:
-    """Chromosomes are numbered as in the `panel`, and without one as in humans."""
+    """Read gene locations. Chromosomes are numbered as in the `panel`, and without one as in humans."""
     if file_format is not None and file_format not in GENE_FORMATS:
         raise InputError(f"--genes-format: {quoted(file_format)} is unknown; use one of {', '.join(GENE_FORMATS)}")
     table = open_table(source, "genes", limits, is_header=_is_header, is_row=_is_row, comments=True)
@@ -89,10 +91,10 @@ def read_genes(
     records = [record for piece in pieces for record in piece]
     if not records:
         raise table.error("no row has the type 'gene'; give an annotation with gene rows, or a BED file")
-    labels, codes = _numbered(table.source, records, aliases, panel)
+    labels, codes = _number_chromosomes(table.source, records, aliases, panel)
     records = [
-        (name or f"{labels[text]}:{start}-{stop}", labels[text], start, stop, *rest)
-        for name, text, start, stop, *rest in records
+        (name or f"{labels[text]}:{start}-{stop}", labels[text], start, stop, symbol, strand)
+        for name, text, start, stop, symbol, strand in records
     ]
     distinct = sorted({record[:4]: record for record in sorted(records, reverse=True)}.values())
     repeats = f", {len(records) - len(distinct):,} repeated rows dropped" if len(distinct) < len(records) else ""
@@ -114,8 +116,8 @@ def read_genes(
     )
 
 
-def _numbered(
-    source: str, records: list[tuple[Any, ...]], aliases: dict[str, str], panel: Panel | None
+def _number_chromosomes(
+    source: str, records: list[_Record], aliases: dict[str, str], panel: Panel | None
 ) -> tuple[dict[str, str], dict[str, int]]:
     """The label for each spelling of a chromosome, and the code for each label."""
     theirs = set(panel.spellings.names) if panel else set()
@@ -142,7 +144,7 @@ def _is_row(fields: list[str]) -> bool:
 
 
 def _choose_format(table: Table, file_name: str, asked: str | None) -> tuple[GeneFormat, str]:
-    """The layout, and what the log should say of a guess."""
+    """Return the layout, and a remark for the log if it was guessed from the file's name."""
     is_bed = asked == "bed" or (asked is None and "bed" in file_name.split(".")[1:])
     if table.has_header and _is_header(table.columns):
         found = {role: table.find(*names.split()) for role, names in _HEADERS.items()}
@@ -166,9 +168,9 @@ def _choose_format(table: Table, file_name: str, asked: str | None) -> tuple[Gen
         key = "gtf"
     elif key is None:
         # Rows that stop before they start are mistakes in a gene.loc, unless the first column can be a glist's.
-        magma = numeric[2] and numeric[3] and _chromosomes(table, skip + 1)
-        magma = magma and (_ordered(table, skip + 2) or not any(map(_is_chromosome, table.values(skip))))
-        listed = numeric[1] and numeric[2] and _ordered(table, skip + 1)
+        magma = numeric[2] and numeric[3] and _holds_chromosomes(table, skip + 1)
+        magma = magma and (_are_starts_and_stops(table, skip + 2) or not any(map(_is_chromosome, table.values(skip))))
+        listed = numeric[1] and numeric[2] and _are_starts_and_stops(table, skip + 1)
         if magma and not (listed and (is_bed or "glist" in file_name)):
             key = "magma"
         elif numeric[1] and numeric[2] and (listed or not numeric[3]):
@@ -188,7 +190,7 @@ def _choose_format(table: Table, file_name: str, asked: str | None) -> tuple[Gen
     return layout, assumed
 
 
-def _ordered(table: Table, column: int) -> bool:
+def _are_starts_and_stops(table: Table, column: int) -> bool:
     """Whether the column and the next can be starts and stops."""
     pairs = [[re.sub(r"\.0$|[,. ]", "", cell) for cell in row[column : column + 2]] for row in table.sample]
     whole = [pair for pair in pairs if len(pair) == 2 and all(re.fullmatch("[0-9]{1,15}", cell) for cell in pair)]
@@ -199,7 +201,7 @@ def _is_chromosome(text: str) -> bool:
     return genome.chromosome_code(text) <= 99
 
 
-def _chromosomes(table: Table, column: int) -> bool:
+def _holds_chromosomes(table: Table, column: int) -> bool:
     return all(_is_chromosome(value) for value in table.values(column) if is_number(value))
 
 
@@ -216,7 +218,7 @@ def _strands(rows: Rows, layout: GeneFormat) -> list[int]:
     return [_STRANDS.get(cell, 0) for cell in cells]
 
 
-def _listed_genes(rows: Rows, layout: GeneFormat) -> list[tuple[Any, ...]]:
+def _listed_genes(rows: Rows, layout: GeneFormat) -> list[_Record]:
     rows.refuse_totals(min(rows.cells))
     span = _span(rows, layout)
     names = list(rows.ids(layout.name)) if layout.name in rows.cells else [""] * len(rows)
@@ -235,7 +237,7 @@ def _listed_genes(rows: Rows, layout: GeneFormat) -> list[tuple[Any, ...]]:
 
 
 class _Annotation(NamedTuple):
-    genes: list[tuple[Any, ...]]
+    genes: list[_Record]
     aliases: dict[str, str]  # the chromosome that each of NCBI's accessions stands for
     kinds: Counter[str]  # the rows of each type of gene, and under "" the others
 

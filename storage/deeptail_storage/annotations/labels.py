@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -29,7 +29,7 @@ _SAMPLE_LINES = 20
 
 
 class Coded(NamedTuple):
-    """A column of few distinct texts."""
+    """A categorical column: its distinct texts, and for each entry the position of its text."""
 
     texts: list[str]  # sorted
     codes: np.ndarray
@@ -37,12 +37,12 @@ class Coded(NamedTuple):
     @classmethod
     def of(cls, pieces: Iterable[pa.Array]) -> "Coded":
         encoded = [piece.dictionary_encode() for piece in pieces]
-        spelt = [list(map(plain_id, piece.dictionary.to_pylist())) for piece in encoded]
-        texts = sorted({text for piece in spelt for text in piece})
+        spellings = [list(map(plain_id, piece.dictionary.to_pylist())) for piece in encoded]
+        texts = sorted({text for piece in spellings for text in piece})
         place = {text: i for i, text in enumerate(texts)}
         codes = [
             np.array([place[text] for text in own], np.int32)[piece.indices.to_numpy()]
-            for own, piece in zip(spelt, encoded, strict=True)
+            for own, piece in zip(spellings, encoded, strict=True)
         ]
         return cls(texts, np.concatenate(codes))
 
@@ -60,7 +60,7 @@ class Coded(NamedTuple):
 
 @dataclass
 class Annotations:
-    """An entry for each pair of a gene and a genotyped variant, in that order."""
+    """The label of each genotyped variant in each gene, sorted by gene and then by variant."""
 
     source: str
     genes: Coded
@@ -70,7 +70,10 @@ class Annotations:
 
 
 def first_of_each(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, tuple[int, int] | None]:
-    """An entry for each key, in their order; and two entries of one key whose values differ, if there are any."""
+    """Find the first entry with each key, in the order of the keys.
+
+    Also return two entries that have the same key but different values, or None if there are none.
+    """
     order = np.argsort(keys, kind="stable")
     again = np.flatnonzero(np.diff(keys[order]) == 0)
     before, after = values[order[again]], values[order[again + 1]]
@@ -78,8 +81,8 @@ def first_of_each(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, tup
     return np.delete(order, again + 1), (order[differ[0]], order[differ[0] + 1]) if differ.size else None
 
 
-def open_variant_table(source: Any, argument: str, least: int, ids: VariantIds, limits: Limits) -> Table:
-    """A table of at least so many columns, whose rows start with a variant unless a header says otherwise."""
+def open_variant_table(source: object, argument: str, least: int, ids: VariantIds, limits: Limits) -> Table:
+    """Open a table of at least `least` columns, whose rows start with a variant unless a header says otherwise."""
 
     def is_header(fields: list[str]) -> bool:
         names = list(map(plain_name, trim_fields(fields)))
@@ -100,9 +103,12 @@ def data_columns(table: Table) -> list[int]:
 
 
 def read_regenie(
-    anno_file: Any, set_list: Any, wanted: Collection[str], ids: VariantIds, limits: Limits, say: Say
+    anno_file: object, set_list: object, wanted: Collection[str], ids: VariantIds, limits: Limits, say: Say
 ) -> Annotations:
-    """The set list says which variants a gene has. The `wanted` labels tell their column from one of numbers."""
+    """Join REGENIE's annotation file to its set list, which says which variants each gene has.
+
+    `wanted` are the labels in the masks. They tell the column of labels from one of scores.
+    """
     list_name, genes, listed = _read_set_list(set_list, ids, limits, say)
     own = _read_anno_file(anno_file, wanted, ids, limits, say)
     owners = own.genes.among(genes)
@@ -118,18 +124,18 @@ def read_regenie(
         )
     entries = np.full(len(listed), -1)
     entries[places[joined]] = np.flatnonzero(joined)
-    rows, bare = listed.astype(np.int32), entries < 0
+    rows, unlabelled = listed.astype(np.int32), entries < 0
     say(
         f"  {joined.sum():,} are in the set list, and {(~joined).sum():,} are not; "
-        f"{bare.sum():,} of the set list's have no annotation, and so the label {UNLABELLED}"
+        f"{unlabelled.sum():,} of the set list's have no annotation, and so the label {UNLABELLED}"
     )
     elsewhere = np.full(len(ids.places), -1)
     elsewhere[own.rows[owners < 0]] = np.flatnonzero(owners < 0)
-    if (strays := np.flatnonzero(bare & (elsewhere[rows] >= 0))).size:
-        gene, other = genes[listed[strays[0]] >> 32], own.genes.text(elsewhere[rows[strays[0]]])
+    if (lost := np.flatnonzero(unlabelled & (elsewhere[rows] >= 0))).size:
+        gene, other = genes[listed[lost[0]] >> 32], own.genes.text(elsewhere[rows[lost[0]]])
         say(
             Caution(
-                f"{counted(len(strays), 'variant')} of {list_name} have an annotation only under a gene that it lacks, "
+                f"{counted(len(lost), 'variant')} of {list_name} have an annotation only under a gene that it lacks, "
                 f"such as {quoted(other)} for {quoted(gene)}; if these are one gene, spell them alike"
             )
         )
@@ -142,8 +148,8 @@ def read_regenie(
     return Annotations(own.source, Coded(genes, listed >> 32), rows, spread(own.labels, UNLABELLED), domains)
 
 
-def _read_set_list(source: Any, ids: VariantIds, limits: Limits, say: Say) -> tuple[str, list[str], np.ndarray]:
-    """Its name, its genes, and the keys of its pairs of a gene and a genotyped variant."""
+def _read_set_list(source: object, ids: VariantIds, limits: Limits, say: Say) -> tuple[str, list[str], np.ndarray]:
+    """Return the set list's name, its genes, and a key for each pair of a gene and a genotyped variant."""
     file = _set_file(source, "set_list", ids, limits)
     sets: dict[str, pa.Array] = {}
     for number, name, members in regenie_sets(file):
@@ -153,17 +159,17 @@ def _read_set_list(source: Any, ids: VariantIds, limits: Limits, say: Say) -> tu
     if not sets:
         raise file.error(1, "no line has a gene, a chromosome, a position and variants; give REGENIE's set list")
     genes = sorted(sets)
-    _say_read(f"Set list {file.path}: {counted(len(genes), 'gene')}", genes, file, say)
+    _log_reading(f"Set list {file.path}: {counted(len(genes), 'gene')}", genes, file, say)
     asked, rows = ids.find(pa.chunked_array([sets[gene] for gene in genes]), file.path, say)
     owners = np.searchsorted(np.cumsum([len(sets[gene]) for gene in genes]), asked, "right")
     return file.path, genes, distinct(pair_keys(owners, rows))
 
 
-def _read_anno_file(source: Any, wanted: Collection[str], ids: VariantIds, limits: Limits, say: Say) -> Annotations:
+def _read_anno_file(source: object, wanted: Collection[str], ids: VariantIds, limits: Limits, say: Say) -> Annotations:
     table = open_variant_table(source, "anno_file", 3, ids, limits)
     columns = _anno_columns(table, wanted)
 
-    def convert(rows: Rows) -> tuple[Any, ...]:
+    def convert(rows: Rows) -> tuple[np.ndarray | pa.Array, ...]:
         return rows.lines, rows.text(columns[0]), *(rows.text(column).dictionary_encode() for column in columns[1:])
 
     lines, variants, *others = zip(*table.map(convert, columns), strict=True)
@@ -185,11 +191,11 @@ def _read_anno_file(source: Any, wanted: Collection[str], ids: VariantIds, limit
         raise InputError(f"{table.source}, line {line}: the gene is empty; fill it in, or remove the row")
     asked, rows = ids.find(names, table.source, say)
     found = Annotations(table.source, genes.take(asked), rows, labels.take(asked), *(d.take(asked) for d in domains))
-    return _each_once(found, numbers[asked], ids)
+    return _deduplicate(found, numbers[asked], ids)
 
 
 def _anno_columns(table: Table, wanted: Collection[str]) -> list[int]:
-    """Those of the variant, the gene, the label and any domain."""
+    """The columns of the variant, the gene, the label and any domain."""
     named = [table.find(*names) for names in (VARIANT_HEADERS, GENE_HEADERS, _LABEL_HEADERS, ["domain"])]
     if None not in named[:3]:
         return [column for column in named if column is not None]
@@ -211,7 +217,8 @@ def _holds_scores(table: Table, column: int, before: int, wanted: Collection[str
     return numeric and not any(value in wanted for value in table.values(column))
 
 
-def _each_once(found: Annotations, lines: np.ndarray, ids: VariantIds) -> Annotations:
+def _deduplicate(found: Annotations, lines: np.ndarray, ids: VariantIds) -> Annotations:
+    """Keep each variant once in each gene, and refuse one with two labels or two domains there."""
     keys = pair_keys(found.genes.codes, found.rows)
     for noun, column in (("label", found.labels), ("domain", found.domains)):
         if column is not None:
@@ -227,7 +234,7 @@ def _each_once(found: Annotations, lines: np.ndarray, ids: VariantIds) -> Annota
     return Annotations(found.source, found.genes.take(first), found.rows[first], found.labels.take(first), domains)
 
 
-def is_group_file(source: Any, ids: VariantIds, limits: Limits) -> bool:
+def is_group_file(source: object, ids: VariantIds, limits: Limits) -> bool:
     lines = SetLines(os.fspath(source), limits, ids.known, _SAMPLE_LINES) if is_path(source) else ()
     # A line without values may be the header of a table of weights.
     return any(fields and any(fields[2]) for fields in map(saige_fields, lines))
@@ -236,12 +243,12 @@ def is_group_file(source: Any, ids: VariantIds, limits: Limits) -> bool:
 class GroupFile:
     """SAIGE's group file, with an entry for each of its genotyped variants."""
 
-    def __init__(self, source: Any, ids: VariantIds, limits: Limits, say: Say) -> None:
+    def __init__(self, source: object, ids: VariantIds, limits: Limits, say: Say) -> None:
         self._file, self._ids = _set_file(source, "sets", ids, limits), ids
         self.source = self._file.path
         self._groups = groups = sorted(saige_groups(self._file), key=lambda group: group.name)
         genes = Coded.of([pa.array([group.name for group in groups], pa.string())])
-        _say_read(
+        _log_reading(
             f"Groups {self.source}: SAIGE group file; {counted(len(groups), 'gene')}", genes.texts, self._file, say
         )
         self._sizes = [len(group.variants) for group in groups]
@@ -250,20 +257,20 @@ class GroupFile:
         self.has_weights = any(group.weights for group in groups)
 
     def annotations(self) -> Annotations:
-        labels = Coded.of(self._needing("anno", group).annotations for group in self._groups).take(self._asked)
+        labels = Coded.of(self._require_line("anno", group).annotations for group in self._groups).take(self._asked)
         found = Annotations(self.source, self.genes, self.rows, labels)
-        return _each_once(found, self._lines("anno")[self._asked], self._ids)
+        return _deduplicate(found, self._lines("anno")[self._asked], self._ids)
 
     def weights(self) -> Rows:
-        """Their text, in column 0."""
-        cells = pa.chunked_array([self._needing("weight", group).weights for group in self._groups])
+        """The weights as text, in column 0."""
+        cells = pa.chunked_array([self._require_line("weight", group).weights for group in self._groups])
         taken = pa.concat_arrays(cells.take(self._asked).chunks)
         return Rows(self.source, ["weight"], {0: taken}, self._lines("weight")[self._asked])
 
     def _lines(self, kind: str) -> np.ndarray:
         return np.repeat([group.lines[kind] for group in self._groups], self._sizes)
 
-    def _needing(self, kind: str, group: SaigeGroup) -> SaigeGroup:
+    def _require_line(self, kind: str, group: SaigeGroup) -> SaigeGroup:
         if kind not in group.lines:
             otherwise = "leave out --masks" if kind == "anno" else "choose --weights beta or unit and no --weight-file"
             raise self._file.error(
@@ -272,12 +279,12 @@ class GroupFile:
         return group
 
 
-def _set_file(source: Any, argument: str, ids: VariantIds, limits: Limits) -> SetFile:
+def _set_file(source: object, argument: str, ids: VariantIds, limits: Limits) -> SetFile:
     if not is_path(source):
         raise InputError(f"{argument}: a {type(source).__name__} cannot be read; give the path of the file")
     return SetFile(os.fspath(source), limits, ids.known, True)
 
 
-def _say_read(line: str, genes: Sequence[str], file: SetFile, say: Say) -> None:
+def _log_reading(line: str, genes: Sequence[str], file: SetFile, say: Say) -> None:
     for text in (line, *file.notes, *near_twins(genes)):
         say(text)

@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from deeptail_storage.annotations.set_lines import words
 from deeptail_storage.errors import InputError
@@ -12,7 +12,7 @@ from deeptail_storage.messages import Caution, Say, counted, examples, quoted
 from deeptail_storage.tables.table import is_path, plain_name
 from deeptail_storage.tables.text import Limits, read_lines
 
-# Ours, and SAIGE's two.
+# The signs that join the labels of a mask: ours, and SAIGE's two.
 _JOINERS = "+;:"
 _NAME_HEADERS = ("mask", "masks", "name", "maskname", "v1")
 _MOST_LINES = 10_000
@@ -26,7 +26,10 @@ class Definition(NamedTuple):
 
 
 class MaskDefinitions:
-    """They are read before the annotations, so that a mistake shows early, and settled by the labels there."""
+    """The masks as the user wrote them.
+
+    They are read before the annotations, so that a mistake shows early, and then resolved against the labels there.
+    """
 
     def __init__(self, definitions: list[Definition], source: str) -> None:
         if not definitions:
@@ -36,8 +39,8 @@ class MaskDefinitions:
         self.mentioned = texts | {part for text in texts for part in _pieces(text)}
 
     @classmethod
-    def from_option(cls, value: Any) -> "MaskDefinitions":
-        """As ``"lof,lof+missense"``, as a list of such masks, or as a mapping from name to labels."""
+    def from_option(cls, value: object) -> "MaskDefinitions":
+        """Take masks given as ``"lof,lof+missense"``, as a list of such masks, or as a mapping from name to labels."""
         if isinstance(value, Mapping):
             pairs = ((name, labels.split(",") if isinstance(labels, str) else labels) for name, labels in value.items())
             return cls([Definition("masks", str(name), list(map(str, labels))) for name, labels in pairs], "masks")
@@ -47,7 +50,7 @@ class MaskDefinitions:
         return cls([Definition("--masks", None, [text]) for text in texts if text], "--masks")
 
     @classmethod
-    def read(cls, source: Any, limits: Limits) -> "MaskDefinitions":
+    def read(cls, source: object, limits: Limits) -> "MaskDefinitions":
         if not is_path(source):
             raise InputError(f"mask_def: a {type(source).__name__} cannot be read; give a path, or a mapping as masks")
         return cls(list(_lines(os.fspath(source), limits)), os.fspath(source))
@@ -60,7 +63,12 @@ class MaskDefinitions:
         masks: dict[str, list[str]] = {}
         for one in self._definitions:
             parts = [part for text in one.labels for part in _split(text, labels)]
-            if one.may_be_title and not masks and one is not self._definitions[-1] and not _near(parts, labels):
+            if (
+                one.may_be_title
+                and not masks
+                and one is not self._definitions[-1]
+                and not _similar_labels(parts, labels)
+            ):
                 line = f"{one.place} names no label of {where}, and is passed over as a title"
                 say(f"  {line}" if plain_name(one.name or "") in _NAME_HEADERS else Caution(line))
                 continue
@@ -70,7 +78,7 @@ class MaskDefinitions:
                     f"{one.place}: the mask {quoted(name)} names no annotation; give a name, and then labels"
                 )
             for absent in (part for part in parts if part not in labels):
-                if meant := next((label for label in sorted({*labels} - {*parts}) if _is_slip(absent, label)), None):
+                if meant := next((label for label in sorted({*labels} - {*parts}) if _is_typo(absent, label)), None):
                     raise InputError(
                         f"{one.place}: the mask {quoted(name)} names {quoted(absent)}, which no variant has in "
                         f"{where}; write {quoted(meant)} if that is meant, or leave it out"
@@ -116,7 +124,7 @@ def _pieces(text: str) -> list[str]:
 
 
 def _split(text: str, labels: Collection[str]) -> list[str]:
-    """A label may itself hold a sign that joins labels, as ``CADD:20`` does."""
+    """Split a mask's text into labels. A label may itself hold a sign that joins labels, as ``CADD:20`` does."""
     readings = [[text], *([part.strip() for part in text.split(mark) if part.strip()] for mark in _JOINERS)]
     for parts in readings:
         if parts and all(part in labels for part in parts):
@@ -124,13 +132,13 @@ def _split(text: str, labels: Collection[str]) -> list[str]:
     return max([*readings[1:], _pieces(text)], key=lambda parts: sum(part in labels for part in parts))
 
 
-def _near(texts: list[str], labels: Collection[str]) -> list[str]:
+def _similar_labels(texts: list[str], labels: Collection[str]) -> list[str]:
     by_plain = {label.casefold(): label for label in sorted(labels)}
     return [by_plain[found] for text in texts for found in difflib.get_close_matches(text.casefold(), by_plain, 1, 0.8)]
 
 
-def _is_slip(written: str, label: str) -> bool:
-    """Whether they differ by a letter or two. Other digits make another label, as in CADD20 and CADD25."""
+def _is_typo(written: str, label: str) -> bool:
+    """Whether two labels differ by only a letter or two. Other digits make another label, as in CADD20 and CADD25."""
     matcher = difflib.SequenceMatcher(None, plain_name(written), plain_name(label))
     edits = sum(max(i2 - i1, j2 - j1) for kind, i1, i2, j1, j2 in matcher.get_opcodes() if kind != "equal")
     return edits <= 2 and matcher.ratio() >= 0.8 and re.sub(r"\D", "", written) == re.sub(r"\D", "", label)

@@ -34,16 +34,18 @@ class NamedSet(NamedTuple):
     location: tuple[str, int, int] | None = None  # chromosome as it is spelled, start and stop
 
 
-def named(name: object, members: Iterable[object], location: tuple[str, int, int] | None = None) -> NamedSet:
+def make_set(name: object, members: Iterable[object], location: tuple[str, int, int] | None = None) -> NamedSet:
     return NamedSet(str(name), tuple(sorted({plain_id(str(member)) for member in members} - {""})), location)
 
 
 @dataclass
 class SetFile:
+    """A file of sets that is being read, with the notes that its reader has for the log."""
+
     path: str
     limits: Limits
     known: Known
-    stated: bool  # whether the user named the layout
+    layout_given: bool  # whether the user named the layout
     notes: list[str] = field(default_factory=list)  # for the log
 
     @cached_property
@@ -72,17 +74,17 @@ def read_gmt(file: SetFile) -> Iterator[NamedSet]:
     if nameless := [line.number for line in lines if not line.fields[0]]:
         raise file.error(nameless[0], _NAMELESS)
     repeats = Counter(line.fields[0] for line in lines)
-    if not file.stated and len(repeats) < 0.8 * len(lines) and _is_table(file, lines):
+    if not file.layout_given and len(repeats) < 0.8 * len(lines) and _is_table(file, lines):
         raise file.error(
             lines[0].number,
             f"{quoted(repeats.most_common(1)[0][0])} starts several lines, so this seems a table with one member to a "
             "line; head two of its columns set and member, or add --sets-format gmt if each line is a set",
         )
-    return _described(file, [line.fields for line in lines])
+    return _sets_with_descriptions(file, [line.fields for line in lines])
 
 
 def _is_table(file: SetFile, lines: list[Line]) -> bool:
-    """Whether the lines differ, and no line has several members."""
+    """Whether the file looks like a table with one member to a line: its lines differ, and none has several members."""
     is_wide = any(file.known(line.fields[1:]).sum() > 1 for line in lines[:200])
     return not is_wide and len({line.text for line in lines}) > len({line.fields[0] for line in lines})
 
@@ -91,7 +93,7 @@ def read_gmx(file: SetFile) -> Iterator[NamedSet]:
     lines = list(file)
     if not lines:  # one column
         cells = [split_fields(text, "\t") for _, text in read_lines(file.path, file.limits) if words(text)]
-        return _described(file, [[fields[0].rstrip(",;") for fields in cells]])
+        return _sets_with_descriptions(file, [[fields[0].rstrip(",;") for fields in cells]])
     width = len(lines[0].fields)
     for line in lines:
         if len(line.fields) > width or "" in lines[0].fields:
@@ -99,22 +101,24 @@ def read_gmx(file: SetFile) -> Iterator[NamedSet]:
         if file.content.separator == " " and len(line.fields) < width and '""' not in line.text:
             raise file.error(line.number, "blanks do not show which columns are empty; save the GMX file with tabs")
     columns = zip_longest(*(line.fields for line in lines), fillvalue="")
-    return _described(file, [[name, *(cell for cell in cells if cell != "NA")] for name, *cells in columns])
+    return _sets_with_descriptions(
+        file, [[name, *(cell for cell in cells if cell != "NA")] for name, *cells in columns]
+    )
 
 
-def _described(file: SetFile, rows: list[list[str]]) -> Iterator[NamedSet]:
-    """Sets from rows of a name, a description and members, where the description may have been left out."""
+def _sets_with_descriptions(file: SetFile, rows: list[list[str]]) -> Iterator[NamedSet]:
+    """Make sets from rows of a name, a description and members, where the description may have been left out."""
     seconds = [plain_id(row[1]) if len(row) > 1 else "" for row in rows]
     # A description may repeat the set's name or give its size, and either can be a gene's ID by chance.
-    telling = [
+    could_be_member = [
         second not in ("", row[0], str(len(row) - 2)) and second not in row[2:]
         for second, row in zip(seconds, rows, strict=True)
     ]
-    is_member = file.known(seconds) & telling
+    is_member = file.known(seconds) & could_be_member
     listed = [i for i, second in enumerate(seconds) if "," in second and len(rows[i]) == 2]
     is_member[listed] = [file.known(seconds[i].split(",")).any() for i in listed]
     found = [second for second, member in zip(seconds, is_member, strict=True) if member]
-    if file.stated:
+    if file.layout_given:
         if found:
             file.notes.append(
                 Caution(
@@ -122,17 +126,17 @@ def _described(file: SetFile, rows: list[list[str]]) -> Iterator[NamedSet]:
                     f"names a member ({examples(found)}); leave out --sets-format to keep them"
                 )
             )
-        return (named(row[0], row[2:]) for row in rows)
+        return (make_set(row[0], row[2:]) for row in rows)
     others = file.known([member for row in rows[:200] for member in row[2:50]])
     usual = others.mean() if others.size else 1.0
     are_variants = all(_PLACE_AND_ALLELES.fullmatch(second) for second in seconds if second) and any(seconds)
     if are_variants or (found and len(found) > 0.5 * usual * sum(map(bool, seconds))):
         note = "the sets have no descriptions: what follows each name is a member"
         # A description may be a regulator's symbol, or a number that is an Entrez ID too.
-        promised = {"gmt", "gmx"}.intersection(file.suffixes) and not are_variants
+        suffix_disagrees = {"gmt", "gmx"}.intersection(file.suffixes) and not are_variants
         remedy = f"if {examples(found)} are descriptions, name the layout with --sets-format"
-        file.notes.append(Caution(f"{file.path}: {note}; {remedy}") if promised else f"  {note}")
-        return (named(row[0], row[1:]) for row in rows)
+        file.notes.append(Caution(f"{file.path}: {note}; {remedy}") if suffix_disagrees else f"  {note}")
+        return (make_set(row[0], row[1:]) for row in rows)
     if found and all(map(str.isdigit, seconds)):
         file.notes.append(
             Caution(
@@ -140,7 +144,7 @@ def _described(file: SetFile, rows: list[list[str]]) -> Iterator[NamedSet]:
                 "taken for chance; if they are members, put a description before them"
             )
         )
-        return (named(row[0], row[2:]) for row in rows)
+        return (make_set(row[0], row[2:]) for row in rows)
     if found:
         file.notes.append(
             Caution(
@@ -148,7 +152,7 @@ def _described(file: SetFile, rows: list[list[str]]) -> Iterator[NamedSet]:
                 f"({examples(found)}); name the layout with --sets-format if these are descriptions"
             )
         )
-    return (named(row[0], row[2 - member :]) for row, member in zip(rows, is_member.tolist(), strict=True))
+    return (make_set(row[0], row[2 - member :]) for row, member in zip(rows, is_member.tolist(), strict=True))
 
 
 def read_annot(file: SetFile) -> Iterator[NamedSet]:
@@ -159,7 +163,7 @@ def read_annot(file: SetFile) -> Iterator[NamedSet]:
         if place and (match := LOCATION.fullmatch(fields[place])):
             started = True
             members = (name for name in fields[place + 1 :] if name != "NA")
-            yield named(" ".join(fields[:place]), members, (match[1], int(match[2]), int(match[3])))
+            yield make_set(" ".join(fields[:place]), members, (match[1], int(match[2]), int(match[3])))
         elif started or not file.is_title(line):
             raise file.error(line.number, "the second field is not chromosome:start:stop; mend the line")
 
@@ -172,17 +176,19 @@ def regenie_fields(line: Line, known: Known | None = None) -> list[str] | None:
             members = listing.replace(",", " ").replace('"', " ").split()
             if ";" in listing:  # which also joins the IDs that a VCF gives to one variant
                 whole = known(members) if known else [False] * len(members)
-                members = [part for one, is_id in zip(members, whole, strict=True) for part in _parts(one, is_id)]
+                members = [
+                    part for one, is_id in zip(members, whole, strict=True) for part in _split_unless_id(one, is_id)
+                ]
             return [*fields[:3], *members]
     return None
 
 
-def _parts(text: str, is_id: bool) -> list[str]:
+def _split_unless_id(text: str, is_id: bool) -> list[str]:
     return [text] if is_id else words(text)
 
 
 def regenie_sets(file: SetFile) -> Iterator[tuple[int, str, list[str]]]:
-    """Each line's number, gene and variants."""
+    """Yield the line number, the gene and the variants of each line of REGENIE's set list."""
     started = False
     for line in file:
         if fields := regenie_fields(line, file.known):
@@ -195,7 +201,7 @@ def regenie_sets(file: SetFile) -> Iterator[tuple[int, str, list[str]]]:
 
 
 def read_regenie(file: SetFile) -> Iterator[NamedSet]:
-    return (named(name, members) for _, name, members in regenie_sets(file))
+    return (make_set(name, members) for _, name, members in regenie_sets(file))
 
 
 class SaigeGroup(NamedTuple):
@@ -242,7 +248,7 @@ def saige_groups(file: SetFile) -> Iterator[SaigeGroup]:
 
 def read_saige(file: SetFile) -> Iterator[NamedSet]:
     if not any(map(saige_fields, file.content)):  # the older layout
-        return (named(line.fields[0], line.fields[1:]) for line in file)
+        return (make_set(line.fields[0], line.fields[1:]) for line in file)
     groups = list(saige_groups(file))
     if any(group.weights for group in groups):
         file.notes.append(
@@ -253,7 +259,7 @@ def read_saige(file: SetFile) -> Iterator[NamedSet]:
         )
     elif any(group.annotations for group in groups):
         file.notes.append("  the annotations are not used without --masks: each gene has all its variants")
-    return (named(group.name, group.variants.to_pylist()) for group in groups)
+    return (make_set(group.name, group.variants.to_pylist()) for group in groups)
 
 
 def read_plink_set(file: SetFile) -> Iterator[NamedSet]:
@@ -280,7 +286,7 @@ def read_plink_set(file: SetFile) -> Iterator[NamedSet]:
                 start = start if held else number
                 held.append(word)
             elif held:
-                yield named(held[0], held[1:])
+                yield make_set(held[0], held[1:])
                 held = []
             else:
                 raise file.error(number, "END comes before a set's name; remove it")
@@ -290,7 +296,7 @@ def read_plink_set(file: SetFile) -> Iterator[NamedSet]:
         )
 
 
-def named_pair(header: Sequence[str]) -> list[int]:
+def pair_columns(header: Sequence[str]) -> list[int]:
     """The columns of the set and of the member, if the header names both."""
     names = list(map(plain_name, header))
     owner = next((name for name in _SET_HEADERS if name in names), None)
@@ -300,7 +306,7 @@ def named_pair(header: Sequence[str]) -> list[int]:
 
 def read_setid(file: SetFile) -> Iterator[NamedSet]:
     def is_header(fields: list[str]) -> bool:
-        return bool(named_pair(fields)) or [field for field in fields if field] == ["V1", "V2"]
+        return bool(pair_columns(fields)) or [field for field in fields if field] == ["V1", "V2"]
 
     def is_row(fields: list[str]) -> bool:
         """Not if it was split within an ID, as "A rs1;rs900" is at its semicolon."""
@@ -309,19 +315,21 @@ def read_setid(file: SetFile) -> Iterator[NamedSet]:
         return " " not in fields[0] or not file.known([f"{fields[0].split(' ')[-1]};{fields[1]}"])[0]
 
     table = open_table(file.path, "sets", file.limits, is_header=is_header, is_row=is_row)
-    return paired(table, file)
+    return sets_from_pairs(table, file)
 
 
 def _check_passed_over(file: SetFile, rows: set[int]) -> None:
+    """Refuse a line that names a member but was not read as a row."""
     for number, text in read_lines(file.path, file.limits):
         if number not in rows and (parts := words(text)) and parts[0].strip("#") and file.known(parts[1:]).any():
             raise file.error(number, "this names a member but is not one set and one member; mend or remove the line")
 
 
-def paired(table: Table, file: SetFile | None = None) -> Iterator[NamedSet]:
+def sets_from_pairs(table: Table, file: SetFile | None = None) -> Iterator[NamedSet]:
+    """Make sets from a table with one set and one member in each row."""
     columns = table.used_columns
     columns = columns[1:] if len(columns) == 3 and table.starts_with_row_numbers else columns
-    columns = named_pair(table.columns) or columns
+    columns = pair_columns(table.columns) or columns
     if len(columns) != 2:
         raise table.error(
             f"there are {len(columns)} columns where a set and a member are expected; give two columns, "
@@ -333,4 +341,4 @@ def paired(table: Table, file: SetFile | None = None) -> Iterator[NamedSet]:
     members = defaultdict(list)
     for name, member in zip(rows.names_in(columns[0]), rows.strings(columns[1]), strict=True):
         members[name].append(member)
-    return (named(name, names) for name, names in members.items())
+    return (make_set(name, names) for name, names in members.items())

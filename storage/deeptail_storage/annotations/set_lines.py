@@ -1,6 +1,5 @@
-"""The lines of a set file as fields. Which names are members is known, and that settles what the shape leaves open."""
+"""The lines of a set file as fields. Where the layout is ambiguous, the names that have data decide it."""
 
-import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -12,14 +11,14 @@ import numpy as np
 from deeptail_storage.errors import InputError
 from deeptail_storage.tables.cells import plain_id
 from deeptail_storage.tables.layout import trim_fields
-from deeptail_storage.tables.text import Limits, read_lines
+from deeptail_storage.tables.records import join_quoted_lines, split
+from deeptail_storage.tables.text import Limits, read_blocks
 
 # Marks the names that the genotypes, the expression table or the ranks have.
 Known = Callable[[Sequence[str]], np.ndarray]
 
 NO_DESCRIPTION = re.compile(r"na|n/a|null|none|https?:.*", re.IGNORECASE)
 _JOINED_MEMBERS = re.compile(r"[^\s,]+ +([^\s,]+ +[0-9.e+]+ +)?([^\s,]+),\S+")
-_NAME_WITH_TAB = re.compile(r'"[^"\t]+\t[^"\t]+"\t')
 _WORD = re.compile(r'[^\s,;"]+')
 _UNSPACED = re.compile(r"[^\s,]+")
 _SAMPLE_LINES = 200
@@ -34,40 +33,27 @@ class Line(NamedTuple):
 
 
 def words(text: str) -> list[str]:
-    """The pieces of a text under any separator."""
+    """Split a text at any separator or quote."""
     return _WORD.findall(text)
 
 
-def abridged(text: str) -> str:
-    """The two ends of a very long line, which show its layout as well as the whole."""
+def abridge(text: str) -> str:
+    """Keep only the two ends of a very long line, which show its layout as well as the whole does."""
     return text if len(text) <= 2 * _END_LENGTH else text[:_END_LENGTH] + text[-_END_LENGTH:]
 
 
 def split_fields(text: str, separator: str) -> list[str]:
-    """A quote that is not closed is passed over, and takes no field with it."""
-    if separator == " ":
-        text = " ".join(text.split())
-    fields = text.split(separator)
+    """Split a line of a set file. Stray quotes must not hide members, so only a set's name may hold a quoted tab."""
+    fields = split(text, separator)
     if '"' in text:
-        # Stray quotes must not swallow members, so between tabs only a set's name may span two fields.
-        joined = 2 if _NAME_WITH_TAB.match(text) else 1
-        pieces = ["\t".join(fields[:joined]), *fields[joined:]] if separator == "\t" else [text]
-        fields = [field for piece in pieces for field in _unquoted(piece, separator)]
-    return trim_fields([field.strip(" \t") for field in fields])
+        start = int(fields[0].count("\t") < 2)
+        fields[start:] = [part.strip(' "') for field in fields[start:] for part in field.split("\t")]
+    return trim_fields(fields)
 
 
-def _unquoted(text: str, separator: str) -> list[str]:
-    try:
-        if text.count('"') % 2 == 0:
-            return next(csv.reader([text], delimiter=separator, skipinitialspace=separator != " ")) or [""]
-    except csv.Error:
-        pass
-    return [field.strip().strip('"') for field in text.split(separator)]
-
-
-def _separator(texts: Sequence[str], known: Known) -> str:
+def _guess_separator(texts: Sequence[str], known: Known) -> str:
     texts = [re.sub(r'"[^"\t]*"', "_", text) for text in texts]
-    # The semicolon in a variant's ID, as in rs1;rs900, parts no fields.
+    # The semicolon in a variant's ID, as in rs1;rs900, does not separate fields.
     joined = sorted({word for text in texts if ";" in text for word in _UNSPACED.findall(text) if ";" in word})
     if joined and (whole := set(compress(joined, known(joined)))):
         texts = [_UNSPACED.sub(lambda word: "_" if word[0] in whole else word[0], text) for text in texts]
@@ -75,7 +61,7 @@ def _separator(texts: Sequence[str], known: Known) -> str:
     texts = [text for text in texts if not text.startswith("#")] or texts
     if 2 * sum("\t" in text for text in texts) > len(texts):
         return "\t"
-    # Blanks part the fields, and commas only the members, if a member comes before the first comma.
+    # Blanks separate the fields, and commas only the members, if a member comes before the first comma.
     around = [match.groups() for text in texts if (match := _JOINED_MEMBERS.fullmatch(text.strip()))]
     if 2 * sum(bool(place or known([first]).any()) for place, first in around) > sum("," in text for text in texts):
         return " "
@@ -88,13 +74,13 @@ def _separator(texts: Sequence[str], known: Known) -> str:
 
 
 class SetLines:
-    """The lines that hold sets, from the first that has several fields on. Going through them keeps few in memory."""
+    """The lines of a file that hold sets, starting at the first with several fields. Iterating over them streams."""
 
     def __init__(self, path: str, limits: Limits, known: Known, most: int | None = None) -> None:
         self._path, self._limits, self._known, self._most = path, limits, known, most
         self.passed_over = 0  # titles and comments, once the lines have been gone through
-        sample = (abridged(text) for _, text in self._numbered() if not text.startswith("##"))
-        self.separator = _separator(list(islice(sample, _SAMPLE_LINES)), known)
+        sample = (abridge(text) for _, text in self._first_records() if not text.startswith("##"))
+        self.separator = _guess_separator(list(islice(sample, _SAMPLE_LINES)), known)
 
     @cached_property
     def lines(self) -> list[Line]:
@@ -112,31 +98,27 @@ class SetLines:
             fields = ["" if field == "NA" else field for field in line.fields[numbered:]]
             yield line._replace(fields=trim_fields(fields) or [""])
 
-    def _numbered(self) -> Iterator[tuple[int, str]]:
+    def _first_records(self) -> Iterator[tuple[int, str]]:
         return islice(self._records(), self._most)
 
     def _records(self) -> Iterator[tuple[int, str]]:
-        held = None
-        for number, text in read_lines(self._path, self._limits):
+        blocks = join_quoted_lines(read_blocks(self._path, self._limits))
+        for number, text in (line for block in blocks for line in block.lines()):
             if len(text) > _MOST_FIELDS and any(text.count(mark) > _MOST_FIELDS for mark in "\t;, "):
                 raise InputError(
                     f"{self._path}, line {number}: it has over {_MOST_FIELDS:,} fields, which no set has; check that "
                     "this is the file of sets, and that its lines end"
                 )
-            if held and _continues(held[1], text):
-                held = held[0], f"{held[1]} {text}"
-            elif _WORD.search(text):
-                yield from [held] if held else []
-                held = number, abridged(text) if self._most else text
-        yield from [held] if held else []
+            if _WORD.search(text):
+                yield number, abridge(text) if self._most else text
 
     def _split(self) -> Iterator[Line]:
         known, started, self.passed_over = self._known, False, 0
-        for (number, text), (_, below) in pairwise(chain(self._numbered(), [(0, "")])):
+        for (number, text), (_, below) in pairwise(chain(self._first_records(), [(0, "")])):
             fields = split_fields(text, self.separator)
             if len(fields) == 1 and not fields[0].startswith("#") and _is_listing(words(text)[1:], known):
                 fields = words(text)  # a line that was added with another separator
-            if self._holds_a_set(fields, known, started) or (not started and self._heads_columns(fields, below)):
+            if self._holds_a_set(fields, known, started) or (not started and self._is_gmx_header(fields, below)):
                 started = True
                 yield Line(number, text, fields)
             else:
@@ -145,23 +127,18 @@ class SetLines:
     def _holds_a_set(self, fields: list[str], known: Known, started: bool) -> bool:
         if not fields or not fields[0].startswith("#"):
             return len(fields) > (not started)
-        # A name may start with #, as in "#1 set". Prose between blanks or commas is what may mention a gene in passing.
+        # A name may start with #, as in "#1 set". Without tabs, the line may be prose that mentions a gene.
         if len(fields) < 2 or not fields[0].strip("#"):
             return False
         if self.separator == "\t":
             return bool(known(list(map(plain_id, fields[1:]))).any() or (started and len(fields) > 2))
         return _is_listing(fields[2:] or fields[1:], known, 0.25) or _is_listing(words(fields[-1]), known)
 
-    def _heads_columns(self, fields: list[str], below: str) -> bool:
+    def _is_gmx_header(self, fields: list[str], below: str) -> bool:
         descriptions = split_fields(below, self.separator)
         return len(fields) == len(descriptions) > 1 and all(map(NO_DESCRIPTION.fullmatch, descriptions))
 
 
 def _is_listing(names: list[str], known: Known, share: float = 0.5) -> bool:
+    """Whether over this share of the names have data, so that they are a list of members."""
     return bool(names) and known(names).mean() > share
-
-
-def _continues(text: str, below: str) -> bool:
-    """Whether a quoted name or description holds a line break, as a spreadsheet's cell may."""
-    opens = text.count('"') % 2 and re.fullmatch(r'(("[^"]*"|[^"\t,;]*)[\t,;])?"[^"\t]*', text)
-    return bool(opens and re.match(r'[^"\t]*"[\t,;]', below))

@@ -1,4 +1,4 @@
-"""Named sets of variants or genes: telling a file's layout, and reading it so that no known member is lost."""
+"""Named sets of variants or genes: recognising a file's layout, and reading it so that no known member is lost."""
 
 import os
 import re
@@ -6,13 +6,20 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from deeptail_storage.annotations import set_formats
-from deeptail_storage.annotations.set_formats import LOCATION, NamedSet, SetFile, named, named_pair, paired
-from deeptail_storage.annotations.set_lines import NO_DESCRIPTION, Known, Line, SetLines, abridged, words
+from deeptail_storage.annotations.set_formats import (
+    LOCATION,
+    NamedSet,
+    SetFile,
+    make_set,
+    pair_columns,
+    sets_from_pairs,
+)
+from deeptail_storage.annotations.set_lines import NO_DESCRIPTION, Known, Line, SetLines, abridge, words
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome
 from deeptail_storage.messages import Caution, Say, counted, examples, mismatch_remedy, quoted
@@ -48,7 +55,7 @@ SET_FORMATS = {
 def _guess_format(file: SetFile) -> str:
     path, limits, known = file.path, file.limits, file.known
     content = SetLines(path, limits, known, _SAMPLE_LINES)
-    top = [words(abridged(text)) for _, text in top_lines(path, limits) if not text.startswith("#")]
+    top = [words(abridge(text)) for _, text in top_lines(path, limits) if not text.startswith("#")]
     lines, suffixes = content.lines, file.suffixes
     if not top and not lines:
         raise InputError(f"{path}, line 1: the file holds only comments; check that it was written completely")
@@ -69,11 +76,11 @@ def _guess_format(file: SetFile) -> str:
     if most(lambda line: _is_regenie(line, known)) and not _has_positions_for_members(lines, known):
         return "regenie"
     rows = [line.fields for line in lines]
-    if _runs_down(rows, known):
+    if _has_sets_in_columns(rows, known):
         return "gmx"
     if "gmt" in suffixes and any(len(row) > 2 for row in rows):
         return "gmt"
-    if any(named_pair(row) and len(row) >= max(map(len, rows)) - 1 for row in rows[:5]):
+    if any(pair_columns(row) and len(row) >= max(map(len, rows)) - 1 for row in rows[:5]):
         return "setid"
     several = [name for row in rows for name in words(" ".join(row[1:]))[1:]]
     if len({row[0] for row in rows}) == len(rows) and known(several).any():
@@ -98,7 +105,7 @@ def _has_positions_for_members(lines: list[Line], known: Known) -> bool:
     return 2 * known([fields[2] for fields in rows]).sum() >= len(lines)
 
 
-def _runs_down(rows: list[list[str]], known: Known) -> bool:
+def _has_sets_in_columns(rows: list[list[str]], known: Known) -> bool:
     """Whether each column is a set, under a line of names and mostly one of descriptions."""
     names, below = rows[0], rows[2:]
     if not below or "" in names or max(map(len, rows)) > len(names):
@@ -111,24 +118,24 @@ def _runs_down(rows: list[list[str]], known: Known) -> bool:
     # Sets may be named after genes, but then their descriptions are not.
     has_heading = not known(names).any() or not known(rows[1]).any()
     has_members = all(known([*column, *rows[1][i : i + 1]]).any() for i, column in enumerate(columns[:2]))
-    return has_heading and has_members and not named_pair(names)
+    return has_heading and has_members and not pair_columns(names)
 
 
-def _unpacked(sets: list[NamedSet], known: Known, notes: list[str]) -> list[NamedSet]:
-    """Split the fields that are no member but list some, as ``rs1,rs2`` in a file of tabs, or ``rs1"``."""
-    doubtful = sorted(filter(_JOINERS.search, {member for one in sets for member in one.members}))
-    pieces = {text: words(text.replace("|", " ").replace("///", " ")) for text in doubtful}
-    names = sorted({*doubtful, *(piece for found in pieces.values() for piece in found)})
+def _split_joined_members(sets: list[NamedSet], known: Known, notes: list[str]) -> list[NamedSet]:
+    """Split fields that are not members themselves but contain some, such as ``rs1,rs2`` in a file of tabs."""
+    with_separators = sorted(filter(_JOINERS.search, {member for one in sets for member in one.members}))
+    pieces = {text: words(text.replace("|", " ").replace("///", " ")) for text in with_separators}
+    names = sorted({*with_separators, *(piece for found in pieces.values() for piece in found)})
     present = {name for name, found in zip(names, known(names), strict=True) if found}
     lists = {text: found for text, found in pieces.items() if text not in present and present.intersection(found)}
     if not lists:
         return sets
     notes.append(f"  split {counted(len(lists), 'field')} to find members in them, such as {examples(lists, 1)}")
-    return [named(one.name, (part for m in one.members for part in lists.get(m, [m])), one.location) for one in sets]
+    return [make_set(one.name, (part for m in one.members for part in lists.get(m, [m])), one.location) for one in sets]
 
 
 def near_twins(names: Iterable[str], noun: str = "sets") -> Iterator[str]:
-    """A name that was typed in two ways splits its set in two."""
+    """Yield a warning if two names differ only in case or a full stop, as when one set was typed in two ways."""
     spellings = defaultdict(set)
     for name in names:
         spellings[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].add(name)
@@ -143,7 +150,7 @@ def _none_known(names: Sequence[str]) -> np.ndarray:
 
 
 def read_sets(
-    source: Any,
+    source: object,
     limits: Limits,
     say: Say,
     *,
@@ -151,7 +158,7 @@ def read_sets(
     known: Known = _none_known,
     numbering: genome.Numbering = genome.HUMAN,
 ) -> SetList:
-    """From a file, a mapping from name to members, or a DataFrame of sets and members."""
+    """Read sets from a file, a mapping from name to members, or a DataFrame of sets and members."""
     if file_format is not None and file_format not in SET_FORMATS:
         raise InputError(f"--sets-format: {quoted(file_format)} is unknown; use one of {', '.join(SET_FORMATS)}")
     name = os.fspath(source) if is_path(source) else "sets"
@@ -161,19 +168,19 @@ def read_sets(
         layout = SET_FORMATS[file_format or _guess_format(file)]
         title, sets = layout.title, list(layout.read(file))
         with open_binary(name) as binary:
-            sheets.chosen(binary, name).warn(notes.append)
+            sheets.describe_choice(binary, name).warn(notes.append)
     elif isinstance(source, Mapping):
         if bad := [key for key, value in source.items() if isinstance(value, str) or not isinstance(value, Iterable)]:
             raise InputError(f"sets: the members of {quoted(bad[0])} are not a list; give a list of names")
-        title, sets = "a mapping", [named(key, members) for key, members in source.items()]
+        title, sets = "a mapping", [make_set(key, members) for key, members in source.items()]
     else:
-        title, sets = "a DataFrame", list(paired(open_table(source, "sets", limits)))
+        title, sets = "a DataFrame", list(sets_from_pairs(open_table(source, "sets", limits)))
     if not any(one.members for one in sets):
         where = f"{name}, line 1" if is_path(source) else name
         raise InputError(f"{where}: read as {title}, no set has a member; name the layout with --sets-format")
     labelled = {
         one._replace(location=(numbering.label(one.location[0]), *one.location[1:])) if one.location else one
-        for one in _unpacked(sets, known, notes)
+        for one in _split_joined_members(sets, known, notes)
     }
     distinct = sorted(labelled, key=lambda one: (one.name, one.location or (), one.members))
     say(f"Sets {name}: {title}; {counted(len(distinct), 'set')}")
@@ -185,7 +192,10 @@ def read_sets(
 def report_overlap(
     sets: SetList, members: Collection[str], found: int, theirs: Iterable[str], where: str, say: Say
 ) -> None:
-    """Say how many of the sets' distinct `members` were `found` among `theirs`, and why that may be few."""
+    """Log how many of the sets' distinct `members` were `found` among the names in the data, `theirs`.
+
+    If they are few, warn with the likely cause. If there are none, raise an error.
+    """
     line = f"{found:,} of {counted(len(members), 'distinct member')} are in {where}"
     if found >= 0.25 * len(members):
         say(f"  {line}")

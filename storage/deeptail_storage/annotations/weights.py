@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,8 +45,8 @@ class Weights:
         return np.where(self.keys[places] == keys, self.values[places], np.nan)
 
 
-def read_weights(source: Any, ids: VariantIds, limits: Limits, say: Say) -> Weights:
-    """From a table, a mapping from variant to weight, or SAIGE's group file."""
+def read_weights(source: object, ids: VariantIds, limits: Limits, say: Say) -> Weights:
+    """Read weights from a table, a mapping from variant to weight, or SAIGE's group file."""
     if annotations.is_group_file(source, ids, limits):
         return group_weights(GroupFile(source, ids, limits, say), ids)
     if isinstance(source, Mapping):
@@ -61,16 +60,16 @@ def read_weights(source: Any, ids: VariantIds, limits: Limits, say: Say) -> Weig
     table.sheet.warn(say)
     asked, found = ids.find(pa.chunked_array([rows.text(variant)]), table.source, say)
     genes = None if gene is None else Coded.of([rows.text(gene)]).take(asked)
-    return _each_once(table.source, genes, found, _checked(rows, weight)[asked], rows.lines[asked], ids)
+    return _deduplicate(table.source, genes, found, _parse_weights(rows, weight)[asked], rows.lines[asked], ids)
 
 
 def group_weights(file: GroupFile, ids: VariantIds) -> Weights:
     rows = file.weights()
-    return _each_once(file.source, file.genes, file.rows, _checked(rows, 0), rows.lines, ids)
+    return _deduplicate(file.source, file.genes, file.rows, _parse_weights(rows, 0), rows.lines, ids)
 
 
 def _columns(table: Table) -> tuple[int, int | None, int]:
-    """Those of the variant, any gene, and the weight."""
+    """The columns of the variant, the gene (if there is one) and the weight."""
     columns = annotations.data_columns(table)
     if len(columns) < 2:
         raise table.error("there is one column where a variant and its weight are expected; give both")
@@ -91,7 +90,7 @@ def _columns(table: Table) -> tuple[int, int | None, int]:
     return variant, gene, weight
 
 
-def _checked(rows: Rows, column: int) -> np.ndarray:
+def _parse_weights(rows: Rows, column: int) -> np.ndarray:
     values = rows.numbers(column)
     rows.refuse(values < 0, column, "is a negative weight; give 0 or more, where 0 leaves the variant out")
     extreme = (values > _LARGEST) | ((values > 0) & (values < _SMALLEST))
@@ -99,7 +98,7 @@ def _checked(rows: Rows, column: int) -> np.ndarray:
     return values
 
 
-def _each_once(
+def _deduplicate(
     source: str, genes: Coded | None, rows: np.ndarray, values: np.ndarray, lines: np.ndarray, ids: VariantIds
 ) -> Weights:
     keys = pair_keys(genes.codes if genes else np.zeros(len(rows)), rows)

@@ -16,7 +16,7 @@ _SYMBOLS = re.compile("index|features?|(gene|feature|hgnc|mgi)?(short)?(symbol|n
 _IDS = re.compile("(ensembl|entrez)?(gene|feature)?ids?|ensembl|entrez|accession")
 _ENSEMBL = re.compile("ENS[A-Z]*G[0-9]+")
 _KINDS = re.compile(r"Gene Expression|.* Capture|Peaks|Custom|Protein Expression", re.IGNORECASE)
-# A choice of variable genes keeps at least one row in so many.
+# A subset of highly variable genes keeps at least one row in this many.
 _SPARSEST = 50
 
 
@@ -31,7 +31,7 @@ def texts(names: Iterable[object]) -> np.ndarray:
 
 
 def are_row_numbers(names: np.ndarray) -> bool:
-    """Whether they count the rows, perhaps of a larger table. Entrez IDs are numbers too, but far larger."""
+    """Whether the names are row numbers, perhaps of a larger table. Entrez IDs are numbers too, but far larger."""
     if not all(name.isdecimal() for name in names):
         return False
     numbers = [int(name) for name in names]
@@ -40,7 +40,7 @@ def are_row_numbers(names: np.ndarray) -> bool:
 
 
 def names_in_var(var: pd.DataFrame) -> GeneNames:
-    """The index, or a column of names where the index only counts the rows."""
+    """Name the genes by the index of ``var``, or by one of its columns where the index is only row numbers."""
     names = texts(var.index)
     columns = {str(name): texts(values.astype(object).where(values.notna(), "")) for name, values in var.items()}
     columns = {name: values for name, values in columns.items() if _are_names(values)}
@@ -51,11 +51,11 @@ def names_in_var(var: pd.DataFrame) -> GeneNames:
     words = [name for name in columns if not pd.api.types.is_numeric_dtype(var.rename(columns=str)[name])]
     if (column := next(iter(symbols or id_columns or words), None)) is None:
         return GeneNames(names, ids)
-    return GeneNames(_filled(columns[column], _filled(ids, names)), ids, column)
+    return GeneNames(_fill_missing(columns[column], _fill_missing(ids, names)), ids, column)
 
 
 def names_in_features(lines: list[list[str]]) -> tuple[GeneNames, np.ndarray]:
-    """From the fields of each line, which are as a rule an ID, a symbol and a kind of feature. Gives the kinds too."""
+    """Return the names and the kinds of the features. Each line usually holds an ID, a symbol and a kind."""
     # Peaks of open chromatin are listed by their place.
     lines = [[f"{f[0]}:{f[1]}-{f[2]}"] if len(f) > 2 and f[1].isdigit() and f[2].isdigit() else f for f in lines]
     columns = [texts(column) for column in zip_longest(*lines, fillvalue="")]
@@ -65,15 +65,17 @@ def names_in_features(lines: list[list[str]]) -> tuple[GeneNames, np.ndarray]:
     if _ENSEMBL.match(symbols[0]) and not any(map(_ENSEMBL.match, ids)):
         ids, symbols = symbols, ids
     blank = np.full(len(ids), "", object)
-    return GeneNames(_filled(symbols, ids), ids if others else blank), columns[end] if end < len(columns) else blank
+    return GeneNames(_fill_missing(symbols, ids), ids if others else blank), columns[end] if end < len(
+        columns
+    ) else blank
 
 
 def _are_names(values: np.ndarray) -> bool:
-    """Unlike row numbers, or a biotype or a genome, which many genes share."""
+    """Whether a column can name genes, unlike row numbers, or a biotype or genome that many genes share."""
     given = [value for value in values if not is_missing(value)]
     return 2 * len(set(given)) > len(given) and not are_row_numbers(values)
 
 
-def _filled(names: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """With the other name of each gene that has none. Nan is a gene of flies."""
+def _fill_missing(names: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Replace missing names by the `others`. Nan is not missing, since it is a gene of flies."""
     return np.where(np.isin(names, ["", "NA", "NaN", "-", "."]), others, names)

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Collection, Mapping
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from deeptail_storage.samples.values import labels, numbers
 from deeptail_storage.tables.cells import is_missing, is_number
 from deeptail_storage.tables.codes import unify_spellings
 from deeptail_storage.tables.table import is_path, top_lines
-from deeptail_storage.tables.text import Limits, read_lines
+from deeptail_storage.tables.text import FilePath, Limits, read_lines
 
 _GROUP_NAMES = ("group", "class", "condition", "label", "status", "phenotype")
 _MOST_UNUSED = 100
@@ -31,7 +31,7 @@ class Groups(NamedTuple):
 
 
 def read_groups(
-    source: Any,
+    source: object,
     samples: Samples,
     limits: Limits,
     say: Say,
@@ -41,7 +41,10 @@ def read_groups(
     design: Mapping[str, str] = {},
     numeric: bool = False,
 ) -> Groups:
-    """Of several spellings of a label, one that is `named` stays. `design` gives further columns by their flags."""
+    """Read the group of each sample or, with `numeric`, its trait.
+
+    Of several spellings of a label, one in `named` is kept. `design` maps flags such as --strata to further columns.
+    """
     argument = "groups"
     if (obs := samples.annotation) is not None and isinstance(source, str) and not os.path.exists(source):
         source, column = (None, source) if source in obs and not column else (source, column)
@@ -56,7 +59,7 @@ def read_groups(
             needs = next(iter(design), "this test")
             raise InputError(f"{source}: a .cls file holds only groups, and {needs} needs more; give a table")
         return Groups(Column("groups", str(source), _read_cls(os.fspath(source), samples, limits, say, named)), {}, [])
-    groups = SampleTable(source, argument, samples, limits, [*[column] * bool(column), *design.values()])  # type: ignore[list-item]
+    groups = SampleTable(source, argument, samples, limits, [*([column] if column else []), *design.values()])
     table, further = groups.table, {flag: groups.table.require(name, flag) for flag, name in design.items()}
     choices = [choice for choice in groups.data_columns if choice not in further.values()]
     chosen = table.require(column, "--group-column") if column else _likely_column(groups, choices)
@@ -67,22 +70,22 @@ def read_groups(
     return Groups(
         groups.spread(chosen, trait, places),
         {flag: groups.spread(other, labels(rows, other, say), places) for flag, other in further.items()},
-        _unused(groups, [choice for choice in choices if choice != chosen]),
+        _other_label_columns(groups, [choice for choice in choices if choice != chosen]),
     )
 
 
 def _likely_column(groups: SampleTable, choices: list[int]) -> int:
     table = groups.table
-    likely = {found for name in _GROUP_NAMES if (found := table.find(name)) in choices}
+    likely = {found for name in _GROUP_NAMES if (found := table.find(name)) is not None and found in choices}
     if len(likely) == 1 or len(choices) == 1:
-        return min(likely or choices)  # type: ignore[type-var,return-value]
+        return min(likely or choices)
     names = examples((table.columns[choice] for choice in choices), 20)
     remedy = f"give --group-column one of {names}" if choices else "give two columns, the sample and its group"
     raise table.error(f"it is not clear which column holds the groups; {remedy}")
 
 
-def _unused(groups: SampleTable, columns: list[int]) -> list[Column]:
-    """No fault in them stops a scan."""
+def _other_label_columns(groups: SampleTable, columns: list[int]) -> list[Column]:
+    """Read the unused columns that may hold labels. An error in them does not stop a scan."""
     table = groups.table
     columns = [c for c in columns if not any(re.search(r"\.[0-9]*[1-9]", v) and is_number(v) for v in table.values(c))]
     found = []
@@ -105,7 +108,7 @@ def _are_cls_counts(words: list[str]) -> bool:
     return len(words) == 3 and all(map(str.isdigit, words))
 
 
-def _is_cls(path: Any, limits: Limits) -> bool:
+def _is_cls(path: FilePath, limits: Limits) -> bool:
     top = [_cls_words(line[:1000]) or [""] for _, line in top_lines(path, limits)[:8]]
     return (
         any(_are_cls_counts(counts) and names[0].startswith("#") for counts, names in pairwise(top))
@@ -114,7 +117,7 @@ def _is_cls(path: Any, limits: Limits) -> bool:
 
 
 def _read_cls(path: str, samples: Samples, limits: Limits, say: Say, named: Collection[str]) -> np.ndarray:
-    # What is cut off a line that is far too long for these samples still leaves too many labels, or too few.
+    # A line that is far too long for these samples is cut, and is then refused for its number of labels.
     longest = 1000 * (len(samples.ids) + 100)
     lines = [(number, words) for number, line in read_lines(path, limits) if (words := _cls_words(line[:longest]))]
     start = next(
@@ -149,7 +152,7 @@ def _read_cls(path: str, samples: Samples, limits: Limits, say: Say, named: Coll
 
 
 def _classes_of(seen: list[str], classes: list[str], where: str) -> list[str]:
-    """The class of each label: that of its name if the labels are the names, and else by the order they come in."""
+    """The class of each label: by name if the labels are the class names, and otherwise by order of appearance."""
     if set(seen) == set(classes):
         return seen
     by_name = {name.casefold(): name for name in classes}

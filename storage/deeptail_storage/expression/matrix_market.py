@@ -31,8 +31,8 @@ def read_matrix_market(path: Path, limits: Limits) -> sparse.csr_array:
     parts: list[list[np.ndarray]] = [[np.zeros(0, np.int32)], [np.zeros(0, np.int32)], [np.zeros(0, np.float32)]]
     count = 0
     for block in read_blocks(path, limits):
-        table = _checked_table(block.from_line(start + 1), path, width, (height, length))
-        for part, column in zip(parts, _entries(table, count, height), strict=True):
+        table = _read_entries(block.from_line(start + 1), path, width, (height, length))
+        for part, column in zip(parts, _coordinates(table, count, height), strict=True):
             part.append(column)
         count += len(table)
     if count != entries:
@@ -44,13 +44,13 @@ def read_matrix_market(path: Path, limits: Limits) -> sparse.csr_array:
     return matrix
 
 
-def _checked_table(block: Block, path: Path, width: int, shape: tuple[int, int]) -> np.ndarray:
-    if (table := _table(block.data, width, shape)) is None:
+def _read_entries(block: Block, path: Path, width: int, shape: tuple[int, int]) -> np.ndarray:
+    if (table := _parse_entries(block.data, width, shape)) is None:
         number, lines = block.first_line, block.data.split(b"\n")
-        while len(lines) > 1:  # by halves, to the first line that is at fault
+        while len(lines) > 1:  # bisect to find the first bad line
             half = len(lines) // 2
-            is_sound = _table(b"\n".join(lines[:half]), width, shape) is not None
-            number, lines = (number + half, lines[half:]) if is_sound else (number, lines[:half])
+            is_valid = _parse_entries(b"\n".join(lines[:half]), width, shape) is not None
+            number, lines = (number + half, lines[half:]) if is_valid else (number, lines[:half])
         entry = "value" if width == 1 else f"row up to {shape[0]:,}, column up to {shape[1]:,} and value"
         raise InputError(
             f"{path}, line {number}: {quoted(lines[0].decode(errors='replace'))} is no {entry}; mend it, or copy the "
@@ -59,8 +59,8 @@ def _checked_table(block: Block, path: Path, width: int, shape: tuple[int, int])
     return table
 
 
-def _entries(table: np.ndarray, before: int, height: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows and columns from 0, and values. A dense matrix lists only values, one column after another."""
+def _coordinates(table: np.ndarray, before: int, height: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return zero-based rows and columns, and values. A dense matrix lists only values, one column after another."""
     if table.shape[1] == 1:
         listed = np.flatnonzero(table)
         (columns, rows), values = np.divmod(before + listed, max(height, 1)), table[listed, 0]
@@ -72,8 +72,8 @@ def _entries(table: np.ndarray, before: int, height: int) -> tuple[np.ndarray, n
     return rows.astype(np.int32), columns.astype(np.int32), single if (single == values).all() else values.copy()
 
 
-def _table(data: bytes, width: int, shape: tuple[int, int]) -> np.ndarray | None:
-    """None unless every line is an entry."""
+def _parse_entries(data: bytes, width: int, shape: tuple[int, int]) -> np.ndarray | None:
+    """Parse lines of entries into an array. Return None unless every line is a valid entry."""
     if not data.strip():
         return np.zeros((0, width))
     try:
@@ -88,8 +88,8 @@ def _table(data: bytes, width: int, shape: tuple[int, int]) -> np.ndarray | None
     except ValueError:
         return None
     places = table[:, :2]
-    is_sound = table.shape[1] == width and (
+    is_valid = table.shape[1] == width and (
         width == 1 or ((places >= 1) & (places <= shape) & (places == places.round())).all()
     )
     # A line that ends early gives NaN too.
-    return table if is_sound and np.isnan(table).sum() == data.lower().count(b"na") else None
+    return table if is_valid and np.isnan(table).sum() == data.lower().count(b"na") else None

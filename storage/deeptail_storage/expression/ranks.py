@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from deeptail_storage.tables.table import Table, is_path, open_table, plain_name
 from deeptail_storage.tables.text import Limits
 
 _GENE_HEADERS = ("gene", "gene_id", "ID", "symbol", "gene_symbol", "gene_name", "name", "entrez", "hypothesis")
-_SPOILT = re.compile(r"(about |ca\. |[(<>~≈≤≥] ?)?-?[0-9]++[.,][0-9]++[)*%-]*")
+_MISTYPED_NUMBER = re.compile(r"(about |ca\. |[(<>~≈≤≥] ?)?-?[0-9]++[.,][0-9]++[)*%-]*")
 # As in a spreadsheet, an apostrophe in front keeps a name from being a formula, or here a comment.
 _GUARD = "'"
 _COMMENT = re.compile("^(?=#)")
@@ -35,15 +34,15 @@ class Ranks:
 
 
 def ranks_text(ranked: Iterable[tuple[str, float]]) -> str:
-    """A .rnk file whose names are harmless, and none of which is taken for a comment."""
+    """The text of a .rnk file, with names escaped so that none is taken for a formula or a comment."""
     return "".join(f"{cell(_COMMENT.sub(_GUARD, name))}\t{score:.12g}\n" for name, score in ranked)
 
 
-def read_ranks(source: Any, limits: Limits, say: Say, *, score: str | None, gene_column: str | None) -> Ranks:
+def read_ranks(source: object, limits: Limits, say: Say, *, score: str | None, gene_column: str | None) -> Ranks:
     if isinstance(source, Mapping):
         source = pd.Series(source)
     elif not is_path(source) and not isinstance(source, pd.Series | pd.DataFrame):
-        if np.ndim(source) != 1:
+        if np.asarray(source, object).ndim != 1:
             raise InputError("ranks: this is not a list of scores; give a path, or a Series of scores indexed by gene")
         source = pd.Series(source)
     if isinstance(source, pd.Series):
@@ -61,9 +60,9 @@ def read_ranks(source: Any, limits: Limits, say: Say, *, score: str | None, gene
     def is_row(fields: list[str]) -> bool:
         if len(trim_fields(fields)) < 2 or not fields[0] or fields[0].startswith("#"):
             return False
-        # A first row whose score is spoilt must be refused like any other, and not be taken for the header.
-        spoilt = any(is_spreadsheet_error(field) or _SPOILT.fullmatch(field) for field in fields[1:])
-        return any(map(is_number, fields)) or spoilt or any(field and is_missing(field) for field in fields[1:])
+        # A first row whose score is mistyped must be refused like any other, and not be taken for the header.
+        mistyped = any(is_spreadsheet_error(field) or _MISTYPED_NUMBER.fullmatch(field) for field in fields[1:])
+        return any(map(is_number, fields)) or mistyped or any(field and is_missing(field) for field in fields[1:])
 
     table = open_table(source, "ranks", limits, is_header=is_header, is_row=is_row, comments=True)
     gene, column = _columns(table, score, gene_column)

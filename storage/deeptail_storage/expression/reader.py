@@ -3,10 +3,10 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.single_cells import read_cells
@@ -27,16 +27,16 @@ _NOT_SAMPLES = {"description", "chr", "start", "end", "strand", "length", "entre
 
 @dataclass
 class Expression:
-    """Rows and samples in the order of the source. Missing values are NaN."""
+    """A matrix of genes by samples, in the order of the source. Missing values are NaN."""
 
     source: str
     names: np.ndarray
     samples: Samples
-    values: Any  # an array, or a SciPy array of compressed rows or columns
+    values: np.ndarray | sparse.csr_array | sparse.csc_array
     gene_ids: np.ndarray | None = None  # which tell apart rows of one name
 
 
-def read_expression(source: Any, limits: Limits, say: Say, layer: str | None = None) -> Expression:
+def read_expression(source: object, limits: Limits, say: Say, layer: str | None = None) -> Expression:
     if cells := read_cells(source, layer, limits, say):
         names = cells.genes.names
         share = cells.values.nnz / len(names) / len(cells.ids)
@@ -122,7 +122,7 @@ def _not_a_sample(table: Table, column: int) -> str:
 _Opened = tuple[Table, int, list[int], tuple[int, int, int] | None]
 
 
-def _open_gct(source: Any, limits: Limits) -> _Opened | None:
+def _open_gct(source: object, limits: Limits) -> _Opened | None:
     top = top_lines(source, limits) if is_path(source) else []
     start = next((i for i, (_, line) in enumerate(top[:5]) if re.match(r'"?#1[.,][23]\b', line)), None)
     if start is None:
@@ -140,7 +140,7 @@ def _open_gct(source: Any, limits: Limits) -> _Opened | None:
     return table, 0, table.used_columns[1 + row_fields :], (sizes[0], sizes[1], top[2 + sample_fields][0])
 
 
-def _open_plain(source: Any, limits: Limits) -> _Opened:
+def _open_plain(source: object, limits: Limits) -> _Opened:
     # Samples may be named by numbers, so the header is known only by being the first line of the table's shape.
     table = open_table(source, "expression", limits, wide=True)
     used, names = table.used_columns, table.columns

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,19 @@ from deeptail_storage.expression.matrix_market import read_matrix_market
 from deeptail_storage.expression.tenx_files import list_beside, matrix_file
 from deeptail_storage.messages import Caution, Say, counted, examples, quoted
 from deeptail_storage.tables.cells import plain_id
-from deeptail_storage.tables.layout import split
+from deeptail_storage.tables.records import split
 from deeptail_storage.tables.table import is_path
-from deeptail_storage.tables.text import Limits, open_binary, read_lines
+from deeptail_storage.tables.text import FilePath, Limits, open_binary, read_lines
+
+if TYPE_CHECKING:
+    import h5py
+    from anndata import AnnData
+
+Matrix = TypeVar("Matrix")
+Sparse: TypeAlias = sparse.sparray | sparse.spmatrix
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-# The values of a dense array that are read at once.
+# How many values of a dense array are read at once.
 _BLOCK = 1 << 23
 
 
@@ -31,31 +38,31 @@ class Cells(NamedTuple):
     form: str
     genes: GeneNames
     ids: np.ndarray
-    values: Any  # genes by cells, in compressed rows or columns
+    values: Sparse  # genes by cells
     annotation: pd.DataFrame | None = None  # by cell, in their order
 
 
-def read_cells(source: Any, layer: str | None, limits: Limits, say: Say) -> Cells | None:
-    """None if the source is of no sparse kind."""
+def read_cells(source: object, layer: str | None, limits: Limits, say: Say) -> Cells | None:
+    """Read a sparse matrix of expression. Return None if the source is an ordinary table."""
     if is_anndata(source):
-        found = _of_h5ad(os.fspath(source), layer, say) if is_path(source) else _of_anndata(source, layer, say)
+        found = _read_h5ad(os.fspath(source), layer, say) if is_path(source) else _from_anndata(source, layer, say)
     elif layer is not None:
         raise InputError("--layer: only an .h5ad file or an AnnData object has layers; leave it out")
     elif is_path(source) and (matrix := matrix_file(Path(source))):
-        found = _of_10x(os.fspath(source), matrix, limits, say)
-    elif sparse.issparse(source):
+        found = _read_10x(os.fspath(source), matrix, limits, say)
+    elif isinstance(source, sparse.sparray | sparse.spmatrix):
         if source.ndim != 2:
             raise InputError(f"expression: its shape is {source.shape}; give a table of genes by samples")
         genes, ids = (texts(range(count)) for count in source.shape)
         found = Cells("expression", "a SciPy sparse matrix", GeneNames(genes), ids, source)
-    elif isinstance(source, pd.DataFrame) and (values := _of_frame(source, say)) is not None:
+    elif isinstance(source, pd.DataFrame) and (values := _from_sparse_frame(source, say)) is not None:
         found = Cells("expression", "a sparse DataFrame", GeneNames(texts(source.index)), texts(source.columns), values)
     else:
         return None
-    return _checked(found)
+    return _validate(found)
 
 
-def is_anndata(source: Any) -> bool:
+def is_anndata(source: object) -> bool:
     if not is_path(source):
         # Whoever made an AnnData object has imported the library.
         return isinstance(source, getattr(sys.modules.get("anndata"), "AnnData", ()))
@@ -65,14 +72,14 @@ def is_anndata(source: Any) -> bool:
         return file.read(len(_HDF5)) == _HDF5 or os.fspath(source).lower().endswith(".h5ad")
 
 
-def annotation_of(source: Any) -> pd.DataFrame:
+def annotation_of(source: "FilePath | AnnData") -> pd.DataFrame:
     """The ``obs`` of a source that `is_anndata`."""
-    if not is_path(source):
+    if not isinstance(source, str | os.PathLike):
         return source.obs
-    return _of_h5ad(os.fspath(source), None, lambda line: None, only_obs=True).annotation
+    return _read_h5ad(os.fspath(source), None, lambda line: None, only_obs=True).annotation
 
 
-def _checked(found: Cells) -> Cells:
+def _validate(found: Cells) -> Cells:
     values, ids = found.values, np.array([plain_id(name) for name in found.ids], object)
     genes = found.genes.names
     if values.shape != (len(genes), len(ids)) or not min(values.shape):
@@ -99,7 +106,7 @@ def _checked(found: Cells) -> Cells:
     return found._replace(ids=ids, values=values)
 
 
-def _of_frame(frame: pd.DataFrame, say: Say) -> Any:
+def _from_sparse_frame(frame: pd.DataFrame, say: Say) -> Sparse | None:
     if frame.empty or not all(
         isinstance(kind, pd.SparseDtype) and kind.subtype.kind in "biuf" for kind in frame.dtypes
     ):
@@ -119,16 +126,16 @@ def _of_frame(frame: pd.DataFrame, say: Say) -> Any:
     return sparse.csc_array((values, np.concatenate([c.sp_index.indices for c in columns]), edges), shape=frame.shape)
 
 
-def _of_anndata(data: Any, layer: str | None, say: Say, source: str = "expression") -> Cells:
+def _from_anndata(data: "AnnData", layer: str | None, say: Say, source: str = "expression") -> Cells:
     layers = {name: data.layers[name] for name in data.layers if name is not None}
     choices = {None: data.X} | ({} if data.raw is None else {"raw": data.raw.X}) | layers
-    matrix = _by_genes(_chosen(choices, layer, source))
+    matrix = _to_genes_by_cells(_choose_layer(choices, layer, source))
     genes = _genes(data.var, data.raw.var if layer == "raw" and layer not in layers else None, source, say)
     return Cells(source, f"AnnData, {layer or 'X'}", genes, texts(data.obs_names), matrix, data.obs)
 
 
 def _genes(var: pd.DataFrame, raw_var: pd.DataFrame | None, source: str, say: Say) -> GeneNames:
-    """Those of `raw_var`, if it is given."""
+    """The names of the genes in `raw_var` if it is given, and otherwise in `var`."""
     genes, title = (names_in_var(var), "var") if raw_var is None else (names_in_var(raw_var), "raw.var")
     if genes.column:
         say(f"Genes of {source}: named by the column {genes.column} of {title}, whose index only counts them")
@@ -142,7 +149,7 @@ def _genes(var: pd.DataFrame, raw_var: pd.DataFrame | None, source: str, say: Sa
     return genes
 
 
-def _of_h5ad(path: str, layer: str | None, say: Say, *, only_obs: bool = False) -> Cells:
+def _read_h5ad(path: str, layer: str | None, say: Say, *, only_obs: bool = False) -> Cells:
     try:
         import anndata.io
         import h5py
@@ -155,17 +162,17 @@ def _of_h5ad(path: str, layer: str | None, say: Say, *, only_obs: bool = False) 
             if isinstance(file["obs"], h5py.Dataset):  # the layout before anndata 0.7 can only be read whole
                 data = anndata.read_h5ad(path)
                 if not only_obs:
-                    return _of_anndata(data, layer, say, path)
+                    return _from_anndata(data, layer, say, path)
                 obs = data.obs
             else:
                 obs = anndata.io.read_elem(file["obs"])
             if only_obs:
                 return Cells(path, "", GeneNames(np.zeros(0)), texts(obs.index), None, obs)
             choices = {None: file.get("X"), "raw": file.get("raw/X")} | dict(file.get("layers", {}))
-            stored = _chosen(choices, layer, path)
+            stored = _choose_layer(choices, layer, path)
             raw_var = anndata.io.read_elem(file["raw/var"]) if stored.name == "/raw/X" else None
             genes = _genes(anndata.io.read_elem(file["var"]), raw_var, path, say)
-            matrix = _by_genes(stored if isinstance(stored, h5py.Dataset) else anndata.io.read_elem(stored))
+            matrix = _to_genes_by_cells(stored if isinstance(stored, h5py.Dataset) else anndata.io.read_elem(stored))
             return Cells(path, f"AnnData, {layer or 'X'}", genes, texts(obs.index), matrix, obs)
     except (InputError, MemoryError):
         raise
@@ -176,7 +183,7 @@ def _of_h5ad(path: str, layer: str | None, say: Say, *, only_obs: bool = False) 
         ) from None
 
 
-def _chosen(choices: dict[str | None, Any], layer: str | None, source: str) -> Any:
+def _choose_layer(choices: dict[str | None, Matrix], layer: str | None, source: str) -> Matrix:
     if choices.get(layer) is None:
         known = [name for name, matrix in choices.items() if name and matrix is not None]
         remedy = f"give --layer one of {examples(known, 10)}" if known else "only X can be read"
@@ -184,8 +191,8 @@ def _chosen(choices: dict[str | None, Any], layer: str | None, source: str) -> A
     return choices[layer]
 
 
-def _by_genes(matrix: Any) -> Any:
-    """From cells by genes, which may be dense and on disk."""
+def _to_genes_by_cells(matrix: "np.ndarray | h5py.Dataset | Sparse") -> Sparse:
+    """Transpose a matrix of cells by genes, which may be dense and on disk, into a sparse one in memory."""
     matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
     if not sparse.issparse(matrix):
         step = max(_BLOCK // max(matrix.shape[1], 1), 1)
@@ -200,7 +207,7 @@ def _fields(path: Path, limits: Limits) -> list[list[str]]:
     return [split(line, separator) for line in lines]
 
 
-def _of_10x(source: str, matrix: Path, limits: Limits, say: Say) -> Cells:
+def _read_10x(source: str, matrix: Path, limits: Limits, say: Say) -> Cells:
     features_path, barcodes_path = list_beside(matrix, "features"), list_beside(matrix, "barcodes")
     features, barcodes = _fields(features_path, limits), _fields(barcodes_path, limits)
     values, shape = read_matrix_market(matrix, limits), (len(features), len(barcodes))

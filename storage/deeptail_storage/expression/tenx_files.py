@@ -28,7 +28,7 @@ def matrix_file(path: Path) -> Path | None:
 
 
 def list_beside(matrix: Path, kind: str) -> Path:
-    """The list of "features" or "barcodes" that is named like the matrix, or else the one that no other claims."""
+    """The list of "features" or "barcodes" that is named like the matrix, or else the only unclaimed one."""
     lists = [file for file in _files(matrix.parent, _LIST) if _kind(file) == kind and not _MATRIX.fullmatch(file.name)]
     claimed = {_sample(other) for other in _files(matrix.parent, _MATRIX)}
     for sample in (_sample(matrix), ""):
@@ -44,7 +44,7 @@ def list_beside(matrix: Path, kind: str) -> Path:
 
 
 def _files(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
-    """A file that is there both compressed and plain counts once."""
+    """The folder's files that match. A file that is there both compressed and plain counts once."""
     found = sorted((file for file in folder.iterdir() if pattern.fullmatch(file.name)), reverse=True)
     return sorted({file.name.removesuffix(".gz"): file for file in found}.values())
 
@@ -54,10 +54,10 @@ def _stem(file: Path) -> str:
 
 
 def _kind(file: Path) -> str | None:
-    """By the last word in its name that tells."""
+    """Whether a file lists "features" or "barcodes", by the last word in its name that says so."""
     return [None, *(word.lastgroup for word in _KINDS.finditer(_stem(file)))][-1]
 
 
 def _sample(file: Path) -> str:
-    """What is left of its name without the words for what it holds."""
+    """The sample in a file's name: what is left without words such as matrix, features and barcodes."""
     return " ".join(re.findall(r"[^\W_]+", _KINDS.sub(" ", _stem(file)).replace("matrix", " ")))

@@ -1,1 +1,1 @@
-"""Any file as text, and text as a table. All other readers build on this."""
+"""Reading any file as text or as a table. All other readers build on this."""

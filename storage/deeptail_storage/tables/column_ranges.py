@@ -1,4 +1,4 @@
-"""Several columns under one name: ``PC1-PC10`` as PLINK writes it, and ``PC{1:10}`` as REGENIE does."""
+"""Ranges of columns: ``PC1-PC10`` as PLINK writes it, and ``PC{1:10}`` as REGENIE does."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -12,7 +12,7 @@ _DASH = re.compile(r"(.*[^0-9])([0-9]{1,4}) *- *(?:\1)?([0-9]{1,4})()", re.IGNOR
 
 
 def expand_numbers(name: str) -> list[str]:
-    """The names that it spells out by their numbers, or else itself."""
+    """The names in a numbered range such as ``PC1-PC3``. Any other name stands for itself."""
     if not (match := _BRACES.fullmatch(name) or _DASH.fullmatch(name)) or int(match[2]) > int(match[3]):
         return [name]
     width = len(match[2]) * match[2].startswith("0")
@@ -20,7 +20,7 @@ def expand_numbers(name: str) -> list[str]:
 
 
 def expand_ranges(names: Iterable[str], tables: Sequence[Table], flag: str) -> list[str]:
-    """With each range replaced by its columns. A column that really has such a name wins."""
+    """Replace each range among the names by its columns, unless a column really has that name."""
     return list(dict.fromkeys(column for name in names for column in _columns(name, tables, flag)))
 
 

@@ -7,7 +7,8 @@ from itertools import islice
 import pandas as pd
 
 from deeptail_storage.errors import InputError
-from deeptail_storage.tables.layout import split, trim_fields
+from deeptail_storage.tables.layout import trim_fields
+from deeptail_storage.tables.records import split
 from deeptail_storage.tables.text import Block, FilePath, Limits, read_lines
 
 _ANNOTATION = re.compile(rb'^"?!(?:Series_|Sample_|series_matrix_table_).*', re.MULTILINE)
@@ -15,7 +16,7 @@ _BEGIN, _END = b"!series_matrix_table_begin", b"!series_matrix_table_end"
 
 
 def without_annotation(blocks: Iterator[Block], path: FilePath) -> Iterator[Block]:
-    """GEO's own lines become blank ones. Any other file passes as it is."""
+    """Blank the lines that GEO puts around its table. Any other file is left as it is."""
     is_open, line = False, 0
     for block in blocks:
         line = block.first_line + block.line_count - 1
@@ -35,7 +36,7 @@ def is_series_matrix(path: FilePath, limits: Limits) -> bool:
 
 
 def sample_annotation(path: FilePath, limits: Limits) -> pd.DataFrame:
-    """A row for each sample: its accession, title and source, and a column for each of its characteristics."""
+    """The samples of a series matrix, with their accession, title, source and a column for each characteristic."""
     columns: dict[str, dict[int, str]] = {}
     for _, line in read_lines(path, limits):
         if _BEGIN.decode() in line:

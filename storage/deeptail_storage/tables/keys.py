@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-# A key that is this common names nothing, and pairing it would take quadratic time.
+# A key that is this common identifies nothing, and matching it would take quadratic time.
 _MAX_REPEATS = 64
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _MASKS = np.array([(1 << 8 * length) - 1 for length in range(9)], np.uint64)
@@ -50,13 +50,13 @@ def text_keys(cells: pa.Array) -> np.ndarray:
 
 
 def contains_any(cells: pa.Array, characters: bytes) -> bool:
-    """A quick look at the bytes, which spares most files a search cell by cell."""
+    """Whether any cell has one of these characters. It is much quicker than a search cell by cell."""
     data = text_buffers(cells)[0].tobytes() if len(cells) else b""
     return any(character in data for character in characters)
 
 
 def listed_ids(ids: pa.Array) -> tuple[np.ndarray, pa.Array]:
-    """The IDs in cells that list several, such as ``rs12;rs34``, and the cell of each."""
+    """Split the cells that list several IDs, such as ``rs12;rs34``. Return the row of each ID, and the IDs."""
     if not contains_any(ids, b",;"):
         return np.zeros(0, np.int32), ids[:0]
     rows = np.flatnonzero(pc.match_substring_regex(ids, "[,;]").to_numpy(zero_copy_only=False))
@@ -65,18 +65,18 @@ def listed_ids(ids: pa.Array) -> tuple[np.ndarray, pa.Array]:
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
-    """As `numpy.unique`, whose hash table is many times slower for millions of numbers."""
+    """The sorted distinct values. `numpy.unique` is many times slower for millions of numbers."""
     values = np.sort(values)
     return values[np.append(True, values[1:] != values[:-1])] if values.size else values
 
 
 def pair_keys(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """One number for each pair, which orders the pairs."""
+    """Pack each pair of integers into one number, which sorts as the pair does."""
     return left.astype(np.int64) << 32 | right
 
 
 def distinct_pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair once, in order."""
+    """The distinct pairs of integers, sorted."""
     packed = distinct(pair_keys(left, right))
     return (packed >> 32).astype(np.int32), packed.astype(np.int32)
 
@@ -91,9 +91,9 @@ class KeyIndex:
     def __init__(self, keys: np.ndarray) -> None:
         self._keys = keys
         self._bits = max(len(keys).bit_length(), 24)
-        self._high, self._rows = self._sorted(keys)
+        self._high, self._rows = self._sort(keys)
 
-    def _sorted(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _sort(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         low = np.uint64((1 << self._bits) - 1)
         packed = keys & ~low
         packed |= np.arange(len(keys), dtype=np.uint64)
@@ -108,10 +108,13 @@ class KeyIndex:
         """Every (i, row) with ``keys[i]`` in that row, ordered by i and then by row."""
         step = 1 << self._bits
         found = [self._pairs(keys[start : start + step], start) for start in range(0, max(len(keys), 1), step)]
-        return found[0] if len(found) == 1 else tuple(map(np.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
+        if len(found) == 1:
+            return found[0]
+        left, right = map(np.concatenate, zip(*found, strict=True))
+        return left, right
 
     def _pairs(self, keys: np.ndarray, offset: int) -> tuple[np.ndarray, np.ndarray]:
-        high, asked = self._sorted(keys)
+        high, asked = self._sort(keys)
         places = np.searchsorted(self._high, high) if len(self._high) else np.zeros(0, np.intp)
         levels: list[np.ndarray] = []
         # Each pass takes the next of the equal keys, for those that have one.

@@ -1,23 +1,17 @@
 """Finding a table in a file: its separator, its header and its first row."""
 
-import csv
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 from deeptail_storage.tables.cells import is_number
+from deeptail_storage.tables.records import SEPARATORS, split
 
-# Says whether the fields of one line are the header, or a row, of the table that is sought.
+# Says whether the fields of one line are the header, or a row, of the table that the caller expects.
 Recogniser = Callable[[list[str]], bool]
-
-# In order of preference. A blank stands for any run of spaces and tabs.
-SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "blanks"}
 
 _MAX_TITLES = 5
 _MAX_CELL = 1000
-_BLANKS = re.compile(r"[ \t]+")
 
 
 class Layout(NamedTuple):
@@ -25,26 +19,15 @@ class Layout(NamedTuple):
     header: list[str] | None  # with an empty name in front where R left the row names without one
     header_line: int
     first_line: int  # no row comes before it
-    rows: list[list[str]]  # the first few
+    rows: list[list[str]]  # the first rows
     width: int
 
 
 def has_more_fields(line: str, separator: str, most: int) -> bool:
-    """A look that takes no time however long the line is. Quotes are not heeded."""
+    """Whether a line has over `most` fields. This quick check ignores quotes."""
     if len(line) < most:
         return False
     return len(line.split(None, most)) > most if separator == " " else line.count(separator) >= most
-
-
-def split(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        line = _BLANKS.sub(" ", line.strip(" \t"))
-    fields = line.split(separator)
-    if '"' in line:
-        # A field that is too long for the csv module is no quoted cell, and is judged by whoever reads it.
-        with suppress(csv.Error):
-            fields = next(csv.reader([line], delimiter=separator, skipinitialspace=separator != " "))
-    return [field.strip(" \t") for field in fields]
 
 
 def trim_fields(fields: list[str]) -> list[str]:
@@ -65,7 +48,7 @@ def find_layout(
     the caller can say which columns there are. A line of more than `most` fields counts as one, to keep this quick.
     """
 
-    def glimpse(line: str, separator: str) -> list[str]:
+    def first_fields(line: str, separator: str) -> list[str]:
         if len(line) <= _MAX_CELL:
             return split(line, separator)
         fields = [line] if has_more_fields(line, separator, most) else split(line, separator)
@@ -73,7 +56,7 @@ def find_layout(
 
     readings = []
     for separator in _likely_separators([line for _, line in sample]):
-        lines = [(number, fields) for number, line in sample if any(fields := glimpse(line, separator))]
+        lines = [(number, fields) for number, line in sample if any(fields := first_fields(line, separator))]
         if not lines:
             continue
         readings.append((separator, lines))
@@ -82,25 +65,27 @@ def find_layout(
         headers = [i for i, (_, fields) in enumerate(lines[: first_row + 1]) if is_header and is_header(fields)]
         if headers:
             # A title may hold the words of a header by chance, but seldom its shape as well.
-            header = next((i for i in headers if _heads(lines[i][1], lines[i + 1 :])), headers[0])
+            header = next((i for i in headers if _is_header_of(lines[i][1], lines[i + 1 :])), headers[0])
             if len(lines[header][1]) > 1 or separator == " ":
-                return _layout(separator, lines, header, header + 1)
+                return _make_layout(separator, lines, header, header + 1)
         elif first_row < len(lines):
-            above = [i for i in range(first_row) if _heads(lines[i][1], lines[first_row:])]
+            above = [i for i in range(first_row) if _is_header_of(lines[i][1], lines[first_row:])]
             if len(above) > _MAX_TITLES:
                 # So many lines of the table's shape are rows that were not recognised, and must not be lost.
-                return _layout(separator, lines, above[0], above[0] + 1)
+                return _make_layout(separator, lines, above[0], above[0] + 1)
             if above and separator == " " and len(lines[above[-1]][1]) < _usual_width(lines[first_row:]):
                 # Any title has some number of words. A header that is one short is R's only if it looks it.
                 text = dict(sample)[lines[above[-1]][0]]
                 above = above if '"' in text or "V1" in text else []
-            return _layout(separator, lines, above[-1] if above else None, first_row)
+            return _make_layout(separator, lines, above[-1] if above else None, first_row)
     separator, lines = readings[0]
-    header = next((i for i, (_, fields) in enumerate(lines) if _heads(fields, lines[i + 1 :])), 0)
-    return _layout(separator, lines, header, header + 1)
+    header = next((i for i, (_, fields) in enumerate(lines) if _is_header_of(fields, lines[i + 1 :])), 0)
+    return _make_layout(separator, lines, header, header + 1)
 
 
 def _likely_separators(lines: list[str]) -> list[str]:
+    """The separators in the order in which to try them on these lines."""
+
     def splits(separator: str) -> bool:
         return 2 * sum(separator in line for line in lines) >= len(lines)
 
@@ -113,6 +98,7 @@ def _likely_separators(lines: list[str]) -> list[str]:
 
 
 def _usual_width(lines: Sequence[tuple[int, list[str]]]) -> int:
+    """The commonest number of fields, among the lines that have several."""
     widths = Counter(len(fields) for _, fields in lines if len(fields) > 1)
     return widths.most_common(1)[0][0] if widths else 1
 
@@ -121,8 +107,8 @@ def _used_width(lines: Sequence[tuple[int, list[str]]]) -> int:
     return _usual_width([(number, trim_fields(fields)) for number, fields in lines])
 
 
-def _heads(fields: list[str], below: Sequence[tuple[int, list[str]]]) -> bool:
-    """Whether a line names about every column of the lines below."""
+def _is_header_of(fields: list[str], below: Sequence[tuple[int, list[str]]]) -> bool:
+    """Whether a line has a name for nearly every column of the lines below it."""
     used = _used_width(below)
     named = sum(map(bool, fields))
     if named == 1 and used == 2:
@@ -130,7 +116,7 @@ def _heads(fields: list[str], below: Sequence[tuple[int, list[str]]]) -> bool:
     return used - 1 <= named and len(trim_fields(fields)) <= _usual_width(below)
 
 
-def _layout(separator: str, lines: list[tuple[int, list[str]]], header: int | None, start: int) -> Layout:
+def _make_layout(separator: str, lines: list[tuple[int, list[str]]], header: int | None, start: int) -> Layout:
     below = lines[start:]
     rows, width = [fields for _, fields in below], _usual_width(below)
     if header is None:

@@ -1,115 +1,131 @@
-"""Excel workbooks and Parquet files as tab-separated text, so that every reader of text reads them too."""
+"""Excel workbooks as tab-separated lines, so that titles, headers and sets are found in them as in a text file.
 
+`pandas.read_excel` is not used, since it reads ``#DIV/0!`` and a formula without a stored result as missing values,
+and the ID 001 as 1. Parquet files become lines only for the formats that are not tables.
+"""
+
+import csv
 import datetime
+import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
-from typing import Any, BinaryIO, NamedTuple
-
-import pyarrow as pa
-import pyarrow.compute as pc
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import Caution, Say, examples, quoted
+from deeptail_storage.tables.parquet import PARQUET_START, ParquetColumns
 
-_WORKBOOK = "Excel workbook"
-_CELLS_AT_ONCE = 1 << 18
-_BREAKS = r"[\t\r\n]+"
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
+
+_ZIP_START = b"PK\x03\x04"
 _NOTES = re.compile(r"notes?|read.?me|about|info|legend|contents|cover|description|instructions", re.IGNORECASE)
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
 class Choice(NamedTuple):
-    """What `as_text` reads of a file."""
+    """Which sheet of a workbook is read, in words for the user. All three are empty for any other file."""
 
-    form: str = ""  # for the log; empty for a file of text
-    reminder: str = ""  # ends an error that may come of reading the wrong sheet
-    doubt: str = ""  # about sheets that may hold more of the table, or the one that was meant
+    form: str = ""  # for the log
+    reminder: str = ""  # ends an error that may come from reading the wrong sheet
+    warning: str = ""  # names sheets that may hold more of the table, or the one that was meant
 
     def warn(self, say: Say) -> None:
-        if self.doubt:
-            say(Caution(self.doubt))
+        if self.warning:
+            say(Caution(self.warning))
+
+
+def starts_with(file: BinaryIO, start: bytes) -> bool:
+    found = file.read(len(start))
+    file.seek(0)
+    return found == start
 
 
 def as_text(file: BinaryIO, path: object, limit: float) -> Iterator[bytes] | None:
     """The lines of a workbook or a Parquet file, in pieces; None for any other file."""
-    kind = _kind(file)
-    if kind is None:
-        return None
-    return _guarded(_workbook_text(file, path, limit) if kind == _WORKBOOK else _parquet_text(file), path, kind)
+    if starts_with(file, _ZIP_START):
+        return _join_cells(_sheet_rows(file, path, limit), path, "Excel workbook")
+    if starts_with(file, PARQUET_START):
+        with explain_errors(path, "Parquet file"):
+            return _join_cells(ParquetColumns(file).rows(), path, "Parquet file")
+    return None
 
 
-def chosen(file: BinaryIO, path: object) -> Choice:
-    kind = _kind(file)
-    if kind != _WORKBOOK:
-        return Choice("Parquet" if kind else "")
-    first, *others = _quietly(lambda: _filled_sheets(_workbook(file, values=False)))
+def describe_choice(file: BinaryIO, path: object) -> Choice:
+    """Say which sheet is read, and which others the user may have meant."""
+    if not starts_with(file, _ZIP_START):
+        return Choice()
+    with explain_errors(path, "Excel workbook"):
+        first, *others = _data_sheets(file)
+        alike = [one.title for one in others if not _is_notes(one) and _width(one) == _width(first)]
     form, only = f"Excel sheet {quoted(first.title)}", f"only the sheet {quoted(first.title)} is read"
     if not others:
         return Choice(form)
-    alike = _quietly(lambda: [one.title for one in others if not _is_notes(one) and _width(one) == _width(first)])
-    doubt = f"{path}: {only}, and not {examples(alike)} of the same width; put the right one first, or join them"
-    return Choice(f"{form}, one of {len(others) + 1}", f" ({only}; put the right one first)", doubt if alike else "")
+    warning = f"{path}: {only}, and not {examples(alike)} of the same width; put the right one first, or join them"
+    return Choice(f"{form}, one of {len(others) + 1}", f" ({only}; put the right one first)", warning if alike else "")
 
 
-def _width(sheet: Any) -> int:
+@contextmanager
+def explain_errors(path: object, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises for a damaged file into an `InputError`."""
+    try:
+        with warnings.catch_warnings():
+            # openpyxl warns of styles and extensions that it drops, none of which holds a value.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"{path}: this {kind} cannot be read ({cause}); copy it again, or save as CSV") from None
+
+
+def on_one_line(text: str) -> str:
+    return (text if text.isprintable() else re.sub(r"[\t\r\n]+", " ", text)).strip(" ")
+
+
+def _join_cells(rows: Iterator[Sequence[str]], path: object, kind: str) -> Iterator[bytes]:
+    while True:
+        writer = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
+        with explain_errors(path, kind):
+            writer.writerows(map(on_one_line, row) for row in islice(rows, 200))
+        if not text.tell():
+            return
+        yield text.getvalue().encode()
+
+
+def _width(sheet: "Worksheet") -> int:
     return max((sum(cell is not None for cell in row) for row in islice(sheet.values, 20)), default=0)
 
 
-def _is_notes(sheet: Any) -> bool:
+def _is_notes(sheet: "Worksheet") -> bool:
     return bool(_NOTES.fullmatch(sheet.title.strip()))
 
 
-def _kind(file: BinaryIO) -> str | None:
-    start = file.read(5)
-    file.seek(0)
-    # PAR1 is also a gene, but no text goes on with the byte that opens a page.
-    return _WORKBOOK if start.startswith(b"PK\x03\x04") else "Parquet file" if start == b"PAR1\x15" else None
-
-
-def _guarded(pieces: Generator[bytes, None, None], path: object, kind: str) -> Iterator[bytes]:
-    with closing(pieces):
-        try:
-            while piece := _quietly(lambda: next(pieces, b"")):
-                yield piece
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:  # the libraries have no one class for a bad file
-            cause = " ".join(str(error).split())[:200]
-            raise InputError(f"{path}: this {kind} cannot be read ({cause}); copy it again, or save as CSV") from None
-
-
-def _quietly(step: Callable[[], Any]) -> Any:
-    """openpyxl warns of styles and extensions that it drops, none of which holds a value."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")
-        return step()
-
-
-def _field(text: str) -> str:
-    text = re.sub(_BREAKS, " ", text).strip(" ")
-    return '"' + text.replace('"', '""') + '"' if '"' in text else text
-
-
-def _workbook(file: BinaryIO, *, values: bool) -> Any:
+def _all_sheets(file: BinaryIO, *, results: bool) -> dict[str, "Worksheet"]:
+    """The sheets by title, with either their formulas or the stored `results` of these."""
     import openpyxl
 
-    return openpyxl.load_workbook(file, read_only=True, data_only=values, keep_links=False)
-
-
-def _filled_sheets(book: Any) -> list[Any]:
-    """The visible sheets that are not empty, in their order but with those of notes last."""
+    book = openpyxl.load_workbook(file, read_only=True, data_only=results, keep_links=False)
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some programs declare a size of one cell
-    visible = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
+    return {sheet.title: sheet for sheet in book.worksheets}
+
+
+def _data_sheets(file: BinaryIO) -> list["Worksheet"]:
+    """The visible sheets that are not empty, in their order but with sheets of notes last."""
+    visible = (sheet for sheet in _all_sheets(file, results=False).values() if sheet.sheet_state == "visible")
     filled = (sheet for sheet in visible if any(cell is not None for row in sheet.values for cell in row))
     return sorted(filled, key=_is_notes)
 
 
-def _workbook_text(file: BinaryIO, path: object, limit: float) -> Generator[bytes, None, None]:
+def _sheet_rows(file: BinaryIO, path: object, limit: float) -> Iterator[list[str]]:
+    """Yield the rows of the first sheet of data. A sheet with formulas is read a second time, for their results."""
     parts = zipfile.ZipFile(file).infolist()
     if not any(part.filename == "xl/workbook.xml" for part in parts):
         raise InputError(f"{path}: this is a zip archive, and no .xlsx workbook; unpack it, or save it as .xlsx or CSV")
@@ -117,21 +133,13 @@ def _workbook_text(file: BinaryIO, path: object, limit: float) -> Generator[byte
         raise InputError(
             f"{path}: it unpacks to more than {limit / 1e9:.3g} GB; if that is right, raise --max-input-gb"
         )
-    for sheet in _filled_sheets(_workbook(file, values=False))[:1]:
-        lines = _sheet_lines(sheet, file, path)
-        while piece := "".join(islice(lines, 256)):
-            yield piece.encode()
-
-
-def _sheet_lines(sheet: Any, file: BinaryIO, path: object) -> Iterator[str]:
-    """One line for each row. The results of formulas take a second pass, which only sheets with formulas pay for."""
+    if not (sheets := _data_sheets(file)):
+        return
     results, width = None, 0
-    for number, cells in enumerate(sheet.iter_rows(), 1):
+    for number, cells in enumerate(sheets[0].iter_rows(), 1):
         formulas = [i for i, cell in enumerate(cells) if cell.data_type == "f"]
         if formulas and results is None:
-            computed = _workbook(file, values=True)[sheet.title]
-            computed.reset_dimensions()
-            results = computed.iter_rows(min_row=number)
+            results = _all_sheets(file, results=True)[sheets[0].title].iter_rows(min_row=number)
         if results is not None:
             cells = next(results)
         if blank := [cells[i] for i in formulas if cells[i].value is None and cells[i].data_type == "n"]:
@@ -139,17 +147,19 @@ def _sheet_lines(sheet: Any, file: BinaryIO, path: object) -> Iterator[str]:
                 f"{path}, line {number}: the formula in {blank[0].coordinate} has no stored result; "
                 "open the workbook in a spreadsheet program and save it"
             )
-        line = "\t".join(map(_shown, cells)).rstrip("\t")
+        row = list(map(_cell_text, cells))
+        while row and not row[-1].strip():
+            row.pop()
         # A sheet does not store the empty cells that end a row.
-        width = max(width, tabs := line.count("\t"))
-        yield line + "\t" * (width - tabs if line else 0) + "\n"
+        width = max(width, len(row))
+        yield row + [""] * (width - len(row) if row else 0)
 
 
-def _shown(cell: Any) -> str:
-    """A number with all its digits, and anything else about as the sheet shows it."""
+def _cell_text(cell: "Cell") -> str:
+    """A cell as text: a number with all its digits, and anything else about as the sheet shows it."""
     value = cell.value
     if value is None or isinstance(value, str):
-        return _field(value or "")
+        return value or ""
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, float):
@@ -160,36 +170,3 @@ def _shown(cell: Any) -> str:
     if isinstance(value, datetime.date) and "y" not in cell.number_format.lower():
         return f"{value.day}-{_MONTHS[value.month - 1]}"  # what became of the gene SEPT2
     return str(value).removesuffix(" 00:00:00")
-
-
-def _parquet_text(file: BinaryIO) -> Generator[bytes, None, None]:
-    import pyarrow.parquet
-
-    parquet = pyarrow.parquet.ParquetFile(file)
-    schema = parquet.schema_arrow
-    # pandas puts its index last, or only describes it if it is a range.
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    ranges = [one for one in index if isinstance(one, dict) and one["name"] is not None]
-    order = sorted(range(len(schema)), key=lambda i: schema.names[i] not in index)
-    names = [str(one["name"]) for one in ranges] + [re.sub(r"^__index_level_\d+__$", "", schema[i].name) for i in order]
-    yield ("\t".join(map(_field, names)) + "\n").encode()
-    done = 0
-    for batch in parquet.iter_batches(max(_CELLS_AT_ONCE // max(len(schema), 1), 256), use_threads=False):
-        rows = range(done, done := done + len(batch))
-        columns = [pa.array([one["start"] + one["step"] * row for row in rows]) for one in ranges]
-        lines = pc.binary_join_element_wise(*map(_fields, columns + [batch.column(i) for i in order]), "\t")
-        yield ("\n".join(lines.to_pylist()) + "\n").encode()
-
-
-def _fields(values: pa.Array) -> pa.Array:
-    if pa.types.is_list(values.type) or pa.types.is_large_list(values.type):
-        values = pc.binary_join(values.cast(pa.list_(pa.string())), ",")
-    if pa.types.is_boolean(values.type):
-        values = pc.if_else(values, "True", "False")
-    if pa.types.is_nested(values.type):
-        values = pa.array([None if value is None else str(value) for value in values.to_pylist()], pa.string())
-    text = pc.fill_null(values.cast(pa.string()), "")
-    is_number = pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
-    if not is_number and pc.any(pc.match_substring_regex(text, _BREAKS + '|"')).as_py():
-        return pa.array(map(_field, text.to_pylist()), pa.string())
-    return text

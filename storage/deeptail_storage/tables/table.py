@@ -1,4 +1,4 @@
-"""Tables from files or DataFrames, read in pieces by pyarrow and, where it gives up, line by line."""
+"""One interface to the tables in text files, workbooks, Parquet files and DataFrames."""
 
 import os
 import re
@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any, TypeVar
+from itertools import islice
+from typing import TypeGuard, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,55 +21,67 @@ from deeptail_storage.errors import InputError
 from deeptail_storage.messages import counted, examples, quoted
 from deeptail_storage.tables import geo, sheets
 from deeptail_storage.tables.cells import MISSING_SPELLINGS, Rows, flags, is_missing, is_number
-from deeptail_storage.tables.layout import SEPARATORS, Recogniser, find_layout, has_more_fields, split, trim_fields
-from deeptail_storage.tables.marks import Marks
-from deeptail_storage.tables.records import unbroken
-from deeptail_storage.tables.text import READING_THREADS, Block, FilePath, Limits, open_binary, read_blocks
+from deeptail_storage.tables.layout import Recogniser, find_layout, has_more_fields, trim_fields
+from deeptail_storage.tables.marks import Marks, count_matches
+from deeptail_storage.tables.parquet import PARQUET_START, ParquetColumns
+from deeptail_storage.tables.records import SEPARATORS, join_quoted_lines, split
+from deeptail_storage.tables.text import (
+    READING_THREADS,
+    Block,
+    FilePath,
+    Limits,
+    check_size,
+    normalize,
+    open_binary,
+    read_blocks,
+)
 
 T = TypeVar("T")
+Piece = TypeVar("Piece")
 
 _SAMPLE_LINES = 200
 _SAMPLE_BYTES = 1 << 20
-# Columns of a table; and of one that has a column for each sample.
+_PARQUET_CELLS = 1 << 19  # read at once
+# The most columns that a table may have, and that one with a column for each sample may have.
 _MAX_COLUMNS = 100_000
 _MAX_SAMPLES = 1_000_000
 
 
-def is_path(source: object) -> bool:
+def is_path(source: object) -> TypeGuard[FilePath]:
     return isinstance(source, str | os.PathLike)
 
 
 @lru_cache(maxsize=_MAX_COLUMNS)
 def plain_name(name: str) -> str:
-    """A column name without what R, spreadsheets and taste do to it: ``#CHROM``, ``X.CHROM`` and ``Chrom`` agree."""
+    """A column name without case, punctuation or R's prefix, so that ``#CHROM``, ``X.CHROM`` and ``Chrom`` agree."""
     return re.sub(r"[\W_]", "", re.sub(r"^X\.(?=[A-Za-z])", "", name).casefold())
 
 
 def mostly_numbers(cells: Sequence[str]) -> bool:
-    """Whether most cells are numbers, or most distinct ones, as where many say ND or NA."""
+    """Whether most cells are numbers, or most distinct cells are, as in a column with many ND or NA."""
     numbers = [cell for cell in cells if is_number(cell)]
     words = {cell for cell in cells if not is_missing(cell)}.difference(numbers)
     return 2 * len(numbers) > len(cells) or len(set(numbers)) > len(words) + 1
 
 
 class Table(ABC):
-    """Named or numbered columns. Opening one reads only its first lines."""
+    """A table with named or numbered columns. Opening it reads only its first rows."""
 
     source: str  # the path, or the argument's name
     columns: list[str]  # "1", "2" and so on where there is no header
     has_header: bool
     sample: list[list[str]]  # the first rows
-    form: str  # how it was understood, for the log
-    header_place: str
+    form: str  # how it was read, for the log
+    header_place: str  # the file and line of the header, for errors
     sheet = sheets.Choice()
     bare_names = False  # whether a row may stop after its first field
 
     @abstractmethod
     def map(self, convert: Callable[[Rows], T], text: Iterable[int], numbers: Iterable[int] = ()) -> list[T]:
-        """Convert the table piece by piece. Columns in `numbers` are parsed at once where they are plain."""
+        """Apply `convert` to each piece of the table. Of the columns it gets, `numbers` may be parsed already."""
 
     def read(self, columns: Iterable[int]) -> Rows:
-        """All rows of some columns, as text."""
+        """Read all rows of these columns."""
         pieces = self.map(lambda rows: rows, columns)
         first = pieces[0]
         cells = {column: pa.concat_arrays([piece.cells[column] for piece in pieces]) for column in first.cells}
@@ -76,7 +89,7 @@ class Table(ABC):
         return replace(first, cells=cells, lines=lines, as_text=None)
 
     def find(self, *names: str) -> int | None:
-        """The column of the first of these names that is there."""
+        """The column with the first of these names that the table has, or None."""
         for name in names if self.has_header else ():
             found = [i for i, column in enumerate(self.columns) if column == name]
             found = found or [i for i, column in enumerate(self.columns) if plain_name(column) == plain_name(name)]
@@ -87,7 +100,7 @@ class Table(ABC):
         return None
 
     def require(self, name: str, flag: str) -> int:
-        """The column that the user named, by its name or, without a header, by its number."""
+        """The column that the user gave to `flag`, by its name or, if there is no header, by its number."""
         column = self.find(name) if self.has_header or name not in self.columns else self.columns.index(name)
         if column is None:
             raise self.error(f"there is no column {quoted(name)}; give {flag} one of {examples(self.columns, 20)}")
@@ -114,9 +127,45 @@ class Table(ABC):
         """The columns that have a name or values."""
         return [i for i, name in enumerate(self.columns) if (name and self.has_header) or self.values(i)]
 
+    def _map_in_threads(
+        self, convert: Callable[[Rows], T], parse: Callable[[Piece], Rows], pieces: Iterable[Piece]
+    ) -> list[T]:
+        """Parse and convert the pieces of a file in threads, with only a few of them in memory at a time."""
+
+        def work(piece: Piece) -> list[T]:
+            rows = parse(piece)
+            return [convert(rows)] if len(rows) else []
+
+        results: list[T] = []
+        pending: deque[Future[list[T]]] = deque()
+        with ThreadPoolExecutor(READING_THREADS) as pool:
+            for piece in pieces:
+                pending.append(pool.submit(work, piece))
+                if len(pending) > READING_THREADS:
+                    results += pending.popleft().result()
+            for future in pending:
+                results += future.result()
+        if not results:
+            raise self._no_rows()
+        return results
+
+    def _no_rows(self) -> InputError:
+        return self.error("there are no rows below this line; check that the file was written completely")
+
+    def _drop_filler(self, rows: Rows) -> Rows:
+        """Drop empty rows, and headers that were repeated when files were joined."""
+        empty, header = np.ones(len(rows), bool), np.full(len(rows), self.has_header)
+        for column, cells in sorted(rows.cells.items(), key=lambda item: pa.types.is_string(item[1].type)):
+            is_text = pa.types.is_string(cells.type)
+            if empty.any():
+                empty &= flags(pc.equal(cells, "") if is_text else pc.is_null(cells))
+            if header.any():
+                header &= is_text and flags(pc.equal(cells, self.columns[column]))
+        return rows.where(~(empty | header))
+
 
 def open_table(
-    source: Any,
+    source: object,
     argument: str,
     limits: Limits,
     *,
@@ -125,13 +174,17 @@ def open_table(
     comments: bool = False,
     wide: bool = False,
 ) -> Table:
-    """Open a path or a DataFrame.
+    """Open a path or a DataFrame, which errors call `argument`.
 
-    With `comments`, all lines among the rows that start with ``#`` are passed over. A `wide` table has a column for
-    each sample.
+    `is_header` and `is_row` help to find the table in a text file. With `comments`, lines among the rows that start
+    with ``#`` are skipped. A `wide` table has a column for each sample.
     """
     if is_path(source):
-        return FileTable(source, limits, is_header, is_row, comments, wide)
+        with open_binary(source) as file:
+            is_parquet = sheets.starts_with(file, PARQUET_START)
+        return (
+            ParquetTable(source, limits) if is_parquet else TextTable(source, limits, is_header, is_row, comments, wide)
+        )
     if isinstance(source, pd.Series):
         source = source.to_frame()
     if isinstance(source, pd.DataFrame):
@@ -140,6 +193,8 @@ def open_table(
 
 
 class FrameTable(Table):
+    """A DataFrame. An index that is not just row numbers becomes the first columns."""
+
     def __init__(self, frame: pd.DataFrame, argument: str) -> None:
         if frame.empty:
             raise InputError(f"{argument}: the table is empty; give one with rows and columns")
@@ -151,15 +206,17 @@ class FrameTable(Table):
         if any(frame.index.names) or not frame.index.equals(pd.RangeIndex(len(frame))):
             self.columns[:0] = [str(name or "") for name in frame.index.names]
             self._series[:0] = [frame.index.get_level_values(i).to_series() for i in range(frame.index.nlevels)]
-        top = Rows(argument, self.columns, {i: _cells(s.iloc[:50]) for i, s in enumerate(self._series)}, np.empty(0))
+        top = Rows(
+            argument, self.columns, {i: _series_cells(s.iloc[:50]) for i, s in enumerate(self._series)}, np.empty(0)
+        )
         self.sample = [list(row) for row in zip(*(top.text(i).to_pylist() for i in top.cells), strict=True)]
 
     def map(self, convert: Callable[[Rows], T], text: Iterable[int], numbers: Iterable[int] = ()) -> list[T]:
-        cells = {column: _cells(self._series[column]) for column in (*text, *numbers)}
+        cells = {column: _series_cells(self._series[column]) for column in (*text, *numbers)}
         return [convert(Rows(self.source, self.columns, cells, np.arange(1, len(self._series[0]) + 1), "row"))]
 
 
-def _cells(series: pd.Series) -> pa.Array:
+def _series_cells(series: pd.Series) -> pa.Array:
     if pd.api.types.is_float_dtype(series) or pd.api.types.is_integer_dtype(series):
         values = pa.array(series, from_pandas=True)
     else:
@@ -167,7 +224,49 @@ def _cells(series: pd.Series) -> pa.Array:
     return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
 
 
-class FileTable(Table):
+class ParquetTable(Table):
+    """A Parquet file, whose numbers are never turned into text. Messages count the column names as line 1."""
+
+    def __init__(self, path: FilePath, limits: Limits) -> None:
+        self.source, self._limits = os.fspath(path), limits
+        self.header_place, self.form, self.has_header = f"{self.source}, line 1", "Parquet", True
+        with open_binary(path) as file, sheets.explain_errors(path, "Parquet file"):
+            rows = islice(ParquetColumns(file).rows(), _SAMPLE_LINES)
+            self.columns, *self.sample = ([_tidy(cell) for cell in row] for row in rows)
+        self._marks = Marks.of(self.sample, "\t")
+
+    def map(self, convert: Callable[[Rows], T], text: Iterable[int], numbers: Iterable[int] = ()) -> list[T]:
+        columns = list(dict.fromkeys([*text, *numbers]))
+
+        def parse(piece: tuple[np.ndarray, list[pa.Array]]) -> Rows:
+            cells = dict(zip(columns, map(_tidy_column, piece[1]), strict=True))
+            return self._drop_filler(Rows(self.source, self.columns, cells, piece[0], marks=self._marks))
+
+        return self._map_in_threads(convert, parse, self._batches(columns))
+
+    def _batches(self, columns: list[int]) -> Iterator[tuple[np.ndarray, list[pa.Array]]]:
+        """Yield the line numbers and the columns of each batch of rows."""
+        line, size, limit = 2, 0, self._limits.max_bytes(self.source)
+        with open_binary(self.source) as file, sheets.explain_errors(self.source, "Parquet file"):
+            for batch in ParquetColumns(file).batches(columns, max(_PARQUET_CELLS // len(columns), 1024)):
+                check_size(self.source, size := size + sum(one.nbytes for one in batch), limit)
+                yield np.arange(line, line := line + len(batch[0])), batch
+
+
+def _tidy(cell: str) -> str:
+    """A cell of a Parquet file as it would be read from a text file."""
+    return sheets.on_one_line(cell if cell.isascii() else normalize(cell))
+
+
+def _tidy_column(cells: pa.Array) -> pa.Array:
+    if not pa.types.is_string(cells.type) or not count_matches(cells, "[^ -~]|^ | $"):
+        return cells
+    return pa.array(map(_tidy, cells.to_pylist()), pa.string())
+
+
+class TextTable(Table):
+    """A text file or a workbook. pyarrow parses each block, and a block with irregular lines is read line by line."""
+
     def __init__(
         self,
         path: FilePath,
@@ -192,7 +291,7 @@ class FileTable(Table):
         if not layout.rows and layout.width > _MAX_COLUMNS / 10:
             raise self._no_rows()
         with open_binary(path) as file:
-            self.sheet = sheets.chosen(file, path)
+            self.sheet = sheets.describe_choice(file, path)
         self.form = self.sheet.form or f"separated by {SEPARATORS[layout.separator]}"
         if above := sum(number < start and not line.startswith("#") for number, line in top):
             self.form += f", {counted(above, 'line')} above the table passed over"
@@ -200,26 +299,8 @@ class FileTable(Table):
     def map(self, convert: Callable[[Rows], T], text: Iterable[int], numbers: Iterable[int] = ()) -> list[T]:
         text = list(dict.fromkeys(text))
         numbers = [column for column in dict.fromkeys(numbers) if column not in text]
-
-        def work(block: Block) -> list[T]:
-            rows = self._parse(block, text, numbers)
-            return [convert(rows)] if len(rows) else []
-
-        results: list[T] = []
-        pending: deque[Future[list[T]]] = deque()
-        with ThreadPoolExecutor(READING_THREADS) as pool:
-            for block in _row_blocks(self.source, self._limits):
-                pending.append(pool.submit(work, block.from_line(self._layout.first_line)))
-                if len(pending) > READING_THREADS:
-                    results += pending.popleft().result()
-            for future in pending:
-                results += future.result()
-        if not results:
-            raise self._no_rows()
-        return results
-
-    def _no_rows(self) -> InputError:
-        return self.error("there are no rows below this line; check that the file was written completely")
+        blocks = (block.from_line(self._layout.first_line) for block in _row_blocks(self.source, self._limits))
+        return self._map_in_threads(convert, lambda block: self._parse(block, text, numbers), blocks)
 
     def _check_length(self, number: int, line: str) -> None:
         if has_more_fields(line, self._layout.separator, self._most):
@@ -233,7 +314,7 @@ class FileTable(Table):
         cells = None
         if block.line_count and not (self._comments and b"#" in data):
             if separator == " ":
-                data = _single_spaced(data)
+                data = _squeeze_blanks(data)
             cells = self._parse_whole(data, block.line_count, text, numbers)
             if cells is None and numbers:
                 text, numbers = text + numbers, []
@@ -246,19 +327,20 @@ class FileTable(Table):
             if separator != " " and b" " in data:
                 cells |= {column: pc.utf8_trim(cells[column], " \t") for column in text}
         rows = Rows(self.source, self.columns, cells, lines, marks=self._marks)
-        rows = rows.where(~self._holds_no_data(rows))
+        rows = self._drop_filler(rows)
         if numbers:
             rows.as_text = partial(self._parse_again, block, text + numbers, rows.lines, [])
         return rows
 
     def _parse_again(self, block: Block, columns: list[int], lines: np.ndarray, cache: list[Rows]) -> Rows:
+        """Parse a block's columns of numbers as text, for the few cases where their spelling matters."""
         if not cache:
             rows = self._parse(block, columns, [])
             cache.append(rows.where(np.isin(rows.lines, lines)))
         return cache[0]
 
     def _parse_whole(self, data: bytes, count: int, text: list[int], numbers: list[int]) -> dict[int, pa.Array] | None:
-        """None unless each line is one row of the right width."""
+        """Parse a block with pyarrow. Return None unless each line is one row of the right width."""
         types = {str(column): pa.string() for column in text} | {str(column): pa.float64() for column in numbers}
         try:
             table = pyarrow.csv.read_csv(
@@ -322,20 +404,9 @@ class FileTable(Table):
             f"where the table has {needed}{remedy}"
         )
 
-    def _holds_no_data(self, rows: Rows) -> np.ndarray:
-        """Marks rows of bare separators, and headers that came along when files were joined."""
-        empty, header = np.ones(len(rows), bool), np.full(len(rows), self.has_header)
-        for column, cells in sorted(rows.cells.items(), key=lambda item: pa.types.is_string(item[1].type)):
-            is_text = pa.types.is_string(cells.type)
-            if empty.any():
-                empty &= flags(pc.equal(cells, "") if is_text else pc.is_null(cells))
-            if header.any():
-                header &= is_text and flags(pc.equal(cells, self.columns[column]))
-        return empty | header
-
 
 def _row_blocks(path: FilePath, limits: Limits) -> Iterator[Block]:
-    return unbroken(geo.without_annotation(read_blocks(path, limits), path))
+    return join_quoted_lines(geo.without_annotation(read_blocks(path, limits), path))
 
 
 def top_lines(path: FilePath, limits: Limits, *, comments: bool = False) -> Sequence[tuple[int, str]]:
@@ -356,7 +427,7 @@ def top_lines(path: FilePath, limits: Limits, *, comments: bool = False) -> Sequ
     return lines
 
 
-def _single_spaced(data: bytes) -> bytes:
+def _squeeze_blanks(data: bytes) -> bytes:
     """Reduce each run of blanks to one space, and remove those at the ends of lines."""
     codes = np.frombuffer(data.replace(b"\t", b" "), np.uint8)
     surplus = codes == 32

@@ -1,8 +1,7 @@
-"""Any text file as blocks of whole lines in UTF-8, whatever its compression, encoding and line ends."""
+"""Reading any file as blocks of whole lines in UTF-8, whatever its compression, encoding and line ends."""
 
-import bz2
 import codecs
-import lzma
+import io
 import os
 import re
 import unicodedata
@@ -10,11 +9,11 @@ from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
+import chardet
 import numpy as np
-import pyarrow as pa
-from isal import igzip, isal_zlib
+from xopen import xopen
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.tables import sheets
@@ -26,7 +25,9 @@ BLOCK_BYTES = 1 << 22
 READING_THREADS = min(max(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0, 2), 8)
 # Real tables shrink at most about twentyfold.
 _MAX_INFLATION = 100
-_DAMAGE: tuple[Any, ...] = (OSError, EOFError, isal_zlib.error, lzma.LZMAError, pa.ArrowException)
+_ENCODINGS = ("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252")
+# UTF-8's accented letters, Greek letters, dashes, quotes, minus sign and byte-order mark.
+_UTF8_CHARACTER = re.compile(rb"\xc3[\x80-\xbf]|\xce[\xb1-\xbf]|\xe2[\x80\x88][\x80-\xbf]|\xef\xbb\xbf")
 _NOT_TEXT = {
     (b"PK\x03\x04", b"PAR1\x15"): "a workbook, an archive or a Parquet file that was compressed again; unpack it",
     (b"\xd0\xcf\x11\xe0",): "an Excel workbook in the old format or with a password; save it as plain .xlsx or CSV",
@@ -39,12 +40,6 @@ _NOT_TEXT = {
 }
 _BGZF_START = re.compile(rb"\x1f\x8b\x08\x04.{6}\x06\0BC\x02\0(..)", re.DOTALL)
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
-_WIDE_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @dataclass(frozen=True)
@@ -53,6 +48,10 @@ class Limits:
 
     max_line_mb: float = 64
     max_input_gb: float | None = None  # None: 100 times the size on disk, and at least 1 GB
+
+    def max_bytes(self, path: FilePath) -> float:
+        """The most that this file may hold once it is unpacked."""
+        return self.max_input_gb * 1e9 if self.max_input_gb else max(1e9, _MAX_INFLATION * os.path.getsize(path))
 
 
 class Block(NamedTuple):
@@ -64,13 +63,14 @@ class Block(NamedTuple):
     ended: bool = True  # False: the file stops in the last line, whose line feed was added
 
     def lines(self) -> Iterator[tuple[int, str]]:
-        """Each line that is not blank, with its number."""
+        """Yield each line that is not blank, with its number."""
         for number, line in enumerate(self.data.decode().split("\n"), self.first_line):
             # A code fence is left over from copying a table out of a web page, and "sep=" is a hint for Excel.
             if line and not line.isspace() and not line.startswith(("```", "sep=")):
                 yield number, line
 
     def from_line(self, number: int) -> "Block":
+        """The part of the block from this line number on."""
         skipped = min(max(number - self.first_line, 0), self.line_count)
         data = self.data.split(b"\n", skipped)[-1] if skipped else self.data
         return Block(data, self.first_line + skipped, self.line_count - skipped, self.ended)
@@ -91,67 +91,93 @@ def open_binary(path: FilePath) -> BinaryIO:
 
 
 def read_blocks(path: FilePath, limits: Limits) -> Iterator[Block]:
+    """Yield the text of a file in blocks of a few megabytes."""
     line, rest = 1, b""
-    max_line = limits.max_line_mb * 1e6
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
     try:
-        with closing(_line_fed(_recoded(_inflated(path, limits)))) as pieces:
-            for piece in pieces:
+        with closing(_unpack(path, limits)) as pieces:
+            for text in chain(_decode(pieces), [None]):
+                piece = newlines.decode(text or "", final=text is None).encode()
                 end = piece.rfind(b"\n") + 1
-                if len(rest) + (piece.find(b"\n") if end else len(piece)) > max_line:
+                if len(rest) + (piece.find(b"\n") if end else len(piece)) > limits.max_line_mb * 1e6:
                     raise _too_long(path, line, limits)
                 if not end:
                     rest += piece
                     continue
-                block = _checked(rest + memoryview(piece)[:end], line, path, limits)
+                block = _make_block(rest + memoryview(piece)[:end], line, path, limits)
                 line, rest = line + block.line_count, piece[end:]
                 yield block
-    except UnicodeError:
-        raise InputError(f"{path}, from line {line} on: the text is cut short or damaged; save it again") from None
-    except _DAMAGE as error:
+    except UnicodeDecodeError as error:
+        line += max(error.object.count(end, 0, error.start) for end in b"\n\r")
+        raise InputError(
+            f"{path}, line {line}: the text is cut short, mixes encodings, or is not in UTF-8, UTF-16, UTF-32 or "
+            "Windows-1252; save it again as UTF-8"
+        ) from None
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each decompressor has its own class of errors
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"{path}: cannot be read ({error.strerror}); check the disk, and try again") from None
         raise InputError(
             f"{path}, from line {line} on: the file is cut short or damaged ({error}); copy or download it again"
         ) from None
     if rest:
-        yield _checked(rest + b"\n", line, path, limits)._replace(ended=False)
+        yield _make_block(rest + b"\n", line, path, limits)._replace(ended=False)
 
 
 def read_lines(path: FilePath, limits: Limits) -> Iterator[tuple[int, str]]:
-    """Each line that is not blank, with its number."""
+    """Yield each line of a file that is not blank, with its number."""
     for block in read_blocks(path, limits):
         yield from block.lines()
 
 
-def _inflated(path: FilePath, limits: Limits) -> Iterator[bytes]:
-    with open_binary(path) as file:
-        size = os.fstat(file.fileno()).st_size
-        limit = limits.max_input_gb * 1e9 if limits.max_input_gb else max(1e9, _MAX_INFLATION * size)
+def _unpack(path: FilePath, limits: Limits) -> Generator[bytes, None, None]:
+    """Yield the uncompressed bytes of a file, in pieces that end at a line feed unless the line is very long."""
+    # Opened by its descriptor, the file has no name, so xopen goes by its content and not by its suffix.
+    with open_binary(path) as named, open(named.fileno(), "rb", closefd=False) as file:
+        size, limit, total = os.path.getsize(path), limits.max_bytes(path), 0
         if (pieces := sheets.as_text(file, path, limit)) is not None:
-            total = 0
             for piece in pieces:
-                if (total := total + len(piece)) > limit:
-                    raise _too_large(path, limit)
+                check_size(path, total := total + len(piece), limit)
                 yield piece
             return
         require_bgzf_end(file, path)
-        stream, total = _decompressor(file), 0
-        # The first piece is small, because a look at the header reads no further.
-        while piece := stream.read(BLOCK_BYTES if total else min(BLOCK_BYTES, 1 << 18)):
-            if not total:
-                _refuse_other_formats(piece, path)
-            total += len(piece)
-            # The rate so far foretells the whole size, so a refusal need not wait for the limit.
-            foretold = total * size / max(file.tell(), 1) if total > 1e8 else 0
-            if total > limit or foretold > 2 * limit:
-                raise _too_large(path, limit)
-            yield piece
+        with xopen(file, "rb", threads=0) as stream:
+            # The first piece is small, because a look at the header reads no further.
+            while piece := stream.read(BLOCK_BYTES if total else min(BLOCK_BYTES, 1 << 18)) + stream.readline(1 << 16):
+                if not total:
+                    _refuse_other_formats(piece, path)
+                total += len(piece)
+                # The compression ratio so far predicts the whole size, so a refusal need not wait for the limit.
+                predicted = total * size / max(file.tell(), 1) if total > 1e8 else 0
+                check_size(path, max(total, predicted / 2), limit)
+                yield piece
 
 
-def _too_large(path: FilePath, limit: float) -> InputError:
-    return InputError(
-        f"{path}: it holds more than {limit / 1e9:.3g} GB of text; if that is right, raise --max-input-gb"
-    )
+def check_size(path: FilePath, size: float, limit: float) -> None:
+    if size > limit:
+        raise InputError(
+            f"{path}: it holds more than {limit / 1e9:.3g} GB of text; if that is right, raise --max-input-gb"
+        )
+
+
+def _decode(pieces: Iterator[bytes]) -> Iterator[str]:
+    """Decode a file in the encoding of its first piece that is not plain ASCII, however late that piece comes."""
+    for piece in pieces:
+        piece = piece.removeprefix(codecs.BOM_UTF8)
+        if piece.isascii() and b"\0" not in piece:
+            yield piece.decode()
+            continue
+        # A last byte such as é could be the start of a character in UTF-8, until something follows it.
+        following = next(pieces, b"")
+        sample = piece + (following or b"\n")
+        found = chardet.detect(sample, include_encodings=_ENCODINGS, max_bytes=len(sample), compat_names=False)
+        encoding = found["encoding"] or "utf-8"  # binary data is refused further on, with its line
+        for text in codecs.iterdecode(chain([piece, following], pieces), encoding):
+            # Any bytes pass for Windows-1252, so UTF-8 among them would be garbled without an error.
+            if encoding == "cp1252" and (other := _UTF8_CHARACTER.search(text.encode(encoding))):
+                raise UnicodeDecodeError(encoding, other.string, other.start(), other.end(), "this is UTF-8")
+            yield text
 
 
 def _refuse_other_formats(start: bytes, path: FilePath) -> None:
@@ -170,7 +196,7 @@ def require_bgzf_end(file: BinaryIO, path: FilePath) -> None:
 
 
 def _lacks_bgzf_end(file: BinaryIO, size: int) -> bool:
-    """Each block of bgzip is a whole gzip file, so only the empty one at the end shows that none was lost."""
+    """Whether a bgzip file is cut short. Each block is a whole gzip file, so only the empty last one shows it."""
     if os.pread(file.fileno(), len(_BGZF_END), max(size - len(_BGZF_END), 0)) == _BGZF_END:
         return False
     position = 0
@@ -180,59 +206,23 @@ def _lacks_bgzf_end(file: BinaryIO, size: int) -> bool:
     return 0 < size <= position
 
 
-def _decompressor(file: BinaryIO) -> Any:
-    start = file.read(10)
-    file.seek(0)
-    if start.startswith(b"\x1f\x8b"):
-        return igzip.IGzipFile(fileobj=file, mode="rb")
-    if start.startswith(b"BZh") and start.endswith(b"1AY&SY"):
-        return bz2.BZ2File(file)
-    if start.startswith(b"\xfd7zXZ\0"):
-        return lzma.LZMAFile(file)
-    if start.startswith(b"\x28\xb5\x2f\xfd"):
-        return pa.CompressedInputStream(file, "zstd")
-    return file
+def normalize(text: str) -> str:
+    """Remove the differences between texts that look the same, so that names from different programs match."""
+    # Joined files hold byte-order marks anywhere, and macOS stores accents apart from their letters.
+    text = text.replace("\ufeff", "").replace("\xa0", " ").replace("\u202f", " ")
+    # Normalising is quadratic in a run of accents, and no name holds 500 such characters in a row.
+    windows = (text[start : start + 500] for start in range(0, len(text) - 499, 500))
+    has_long_run = any(not window.encode("ascii", "ignore") for window in windows)
+    return text if has_long_run else unicodedata.normalize("NFC", text)
 
 
-def _recoded(pieces: Iterator[bytes]) -> Iterator[bytes]:
-    """Turn UTF-16 and UTF-32 into UTF-8."""
-    first = next(pieces, b"")
-    encoding = next((name for mark, name in _WIDE_MARKS if first.startswith(mark)), None)
-    if encoding is None and len(first) >= 8:
-        # Without a mark, UTF-16 shows as a zero in every other byte.
-        even, odd = any(first[0:8:2]), any(first[1:8:2])
-        encoding = "utf-16-le" if even and not odd else "utf-16-be" if odd and not even else None
-    if encoding is None:
-        yield first
-        yield from pieces
-        return
-    for text in codecs.iterdecode(chain([first], pieces), encoding):
-        yield text.encode()
-
-
-def _line_fed(pieces: Iterator[bytes]) -> Generator[bytes, None, None]:
-    ended_in_return = False
-    for piece in pieces:
-        if ended_in_return:
-            piece = piece.removeprefix(b"\n")
-        ended_in_return = piece.endswith(b"\r")
-        yield piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in piece else piece
-
-
-def _checked(data: bytes, line: int, path: FilePath, limits: Limits) -> Block:
+def _make_block(data: bytes, line: int, path: FilePath, limits: Limits) -> Block:
+    """Make a block of whole lines, and refuse binary data and lines that are too long."""
     if (position := data.find(b"\0")) >= 0:
         line += data.count(b"\n", 0, position)
         raise InputError(f"{path}, line {line}: this is binary data, not text; copy the file again, or save it as text")
     if not data.isascii():
-        try:
-            text = data.decode()
-        except UnicodeDecodeError:
-            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-        # Joined files hold byte-order marks anywhere, and macOS stores accents apart from their letters.
-        text = text.replace("\ufeff", "").replace("\xa0", " ").replace("\u202f", " ")
-        # Normalising is quadratic in a run of accents, and no name holds a thousand such bytes on end.
-        runs = np.frombuffer(data, np.uint8, len(data) // 1024 * 1024).reshape(-1, 1024)
-        data = (text if (runs.min(axis=1) >= 128).any() else unicodedata.normalize("NFC", text)).encode()
+        data = normalize(data.decode()).encode()
     is_end = np.frombuffer(data, np.uint8) == 10
     if len(data) > limits.max_line_mb * 1e6:
         lengths = np.diff(np.flatnonzero(is_end), prepend=-1) - 1

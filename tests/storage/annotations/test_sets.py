@@ -83,6 +83,7 @@ def test_each_layout_gives_its_sets_however_it_was_saved(tmp_path, layout):
     [
         ('A\t"5 prime\trs1\trs2\nB\tna\trs3\n', "A"),
         ('A\t"5 prime\trs1\trs2"\nB\tna\trs3\n', "A"),
+        ('A\t"5 prime\trs1\trs2\nB\t3 prime"\trs3\trs3\trs3\trs3\n', "A"),
         ('"A\tna\trs1\trs2\nB\tna\trs3\n', "A"),
         ('A,"5 prime,rs1,rs2\nB,na,rs3\n', "A"),
         ('A,"two\nlines",rs1,rs2\nB,na,rs3\n', "A"),

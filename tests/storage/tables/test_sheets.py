@@ -10,8 +10,10 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from deeptail_storage.annotations.sets import read_sets
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.reader import read_expression
+from deeptail_storage.tables import table
 from tests.storage.test_formats import EXPRESSION, FORMATS, LIMITS, expression, groups, ranks
 
 
@@ -56,6 +58,21 @@ def test_parquet_keeps_every_digit_and_any_text(tmp_path):
     scores = np.random.default_rng(0).standard_normal(4) * [1e-300, 1, 1e20, 1]
     pd.DataFrame({"gene": ['"a', "b\tc", "d\ne", "f, g"], "t": scores}).to_parquet(tmp_path / "t")
     assert ranks(tmp_path / "t") == dict(zip(['"a', "b c", "d e", "f, g"], scores, strict=True))
+
+
+def test_parquet_in_batches_keeps_its_index_its_line_numbers_and_its_names(tmp_path, monkeypatch):
+    monkeypatch.setattr(table, "_PARQUET_CELLS", 1)
+    frame = pd.DataFrame({"p.value": np.float32(0.1), "id": " Zoe\u0308", "x": "1,5"}, pd.RangeIndex(5, 3005, name="n"))
+    frame.to_parquet(tmp_path / "t")
+    rows = table.open_table(tmp_path / "t", "t", LIMITS).read(range(4))
+    assert list(rows.numbers(0)) == list(rows.lines + 3) == list(frame.index)
+    assert (set(rows.numbers(1)), set(rows.strings(2)), set(rows.numbers(3))) == ({0.1}, {"Zoë"}, {1.5})
+
+
+def test_sets_may_be_lists_in_parquet(tmp_path):
+    pd.DataFrame({"set": ["A", "B"], "member": [["g", "h"], ["i"]]}).to_parquet(tmp_path / "t")
+    sets = read_sets(tmp_path / "t", LIMITS, print, known=lambda names: np.isin(names, list("ghi"))).sets
+    assert [one[:2] for one in sets] == [("A", ("g", "h")), ("B", ("i",))]
 
 
 def test_the_first_sheet_of_data_is_read_and_named(tmp_path):

@@ -42,7 +42,7 @@ def test_numbers_are_read_however_they_are_spelled(table, cells, separator, valu
     ("cells", "message"),
     [
         (["1,234", "2,345"], "line 2: '1,234' in column x may have a decimal comma or a thousands comma"),
-        (["1.5", "2.5", "3,5"], "line 4: '3,5' in column x is not a number"),
+        (["1.5", "2.5", "3,5"], "line 4: '3,5' in column x is not a number, as the others have a decimal point"),
         (["1", "#DIV/0!"], "line 3: '#DIV/0!'"),
         (["1", "1_000"], "line 3: '1_000'"),
     ],
@@ -75,7 +75,7 @@ def test_rows_keep_their_lines_across_blocks_blank_lines_and_repeated_headers(ta
 
 
 @pytest.mark.parametrize(
-    ("row", "fields"), [("c\t5", "are 2 fields"), ("c\t5\t6\t7", "are 4 fields"), ('"c\t5\t6', "is 1")]
+    ("row", "fields"), [("c\t5", "are 2 fields"), ("c\t5\t6\t7", "are 4 fields"), ('"c\t5\t6"', "is 1")]
 )
 def test_a_row_of_the_wrong_width_is_refused_with_its_line(table, row, fields):
     with pytest.raises(InputError, match=f"line 4: there {fields}"):
@@ -85,3 +85,9 @@ def test_a_row_of_the_wrong_width_is_refused_with_its_line(table, row, fields):
 def test_two_different_columns_of_one_name_are_refused(table):
     with pytest.raises(InputError, match="two columns are named 'x'"):
         table("id\tx\tx\na\t1\t2\n").find("x")
+
+
+@pytest.mark.parametrize("separator", "\t,; ")
+def test_a_quote_that_is_never_closed_is_ignored(table, separator):
+    rows = table('id|x|y\na|1|2\n"b|3|4\nc|5|6\n'.replace("|", separator)).read([0, 1])
+    assert list(zip(rows.strings(0), rows.numbers(1), strict=True)) == [("a", 1), ("b", 3), ("c", 5)]

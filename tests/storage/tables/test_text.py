@@ -25,7 +25,7 @@ COMPRESSORS = [bytes, gzip.compress, bz2.compress, lzma.compress, lambda data: p
 def test_lines_survive_any_encoding_compression_and_block_size(
     tmp_path_factory, lines, end, encoding, compress, block_bytes
 ):
-    path = tmp_path_factory.getbasetemp() / "lines"
+    path, lines = tmp_path_factory.getbasetemp() / "lines", ["gene\tscore\tdescription", *lines]
     path.write_bytes(compress(end.join(lines).encode(encoding)))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(text, "BLOCK_BYTES", block_bytes)
@@ -36,6 +36,34 @@ def test_lines_survive_any_encoding_compression_and_block_size(
 def test_accents_from_windows_and_macos_agree(tmp_path, data):
     (tmp_path / "f").write_bytes(data)
     assert list(read_lines(tmp_path / "f", Limits())) == [(1, "Zoë")]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+@pytest.mark.parametrize("name", ["Zoë", "±2", "n°", "“a”"])
+def test_one_name_after_megabytes_of_ascii_is_read_right(tmp_path, encoding, name):
+    (tmp_path / "f").write_bytes((("MZ1\t" + "x" * 995 + "\n") * 5000 + name).encode(encoding))
+    assert list(read_lines(tmp_path / "f", Limits()))[-1] == (5001, name)
+
+
+@pytest.mark.parametrize("name", ["IFN-γ", "−2", "n°"])
+def test_short_utf8_is_not_taken_for_windows_1252(tmp_path, name):
+    (tmp_path / "f").write_bytes(f"{name}\t1\n".encode())
+    assert list(read_lines(tmp_path / "f", Limits())) == [(1, f"{name}\t1")]
+
+
+@pytest.mark.parametrize("encodings", [("utf-8", "cp1252"), ("cp1252", "utf-8")])
+@pytest.mark.parametrize("between", [0, 100_000])
+def test_a_file_joined_from_two_encodings_is_refused_and_not_garbled(tmp_path, encodings, between):
+    (tmp_path / "f").write_bytes((b"row 1\n" * between).join("Zoë\n".encode(one) for one in encodings))
+    with pytest.raises(InputError, match=f"line (1|{between + 2}): .*mixes encodings"):
+        list(read_lines(tmp_path / "f", Limits()))
+
+
+@pytest.mark.parametrize("compress", COMPRESSORS)
+@pytest.mark.parametrize("name", ["f.gz", "f.zst"])
+def test_compression_goes_by_content_and_joined_files_are_read_whole(tmp_path, compress, name):
+    (tmp_path / name).write_bytes(compress(b"one\n") + compress(b"two\n"))
+    assert list(read_lines(tmp_path / name, Limits())) == [(1, "one"), (2, "two")]
 
 
 @pytest.mark.parametrize("compress", COMPRESSORS[1:])
