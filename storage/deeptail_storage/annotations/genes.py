@@ -15,7 +15,7 @@ from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome, species
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.messages import Say, counted, quoted
-from deeptail_storage.tables.cells import Rows, flags, is_missing, is_number
+from deeptail_storage.tables.cells import Rows, flags, is_missing, is_number, plain_id
 from deeptail_storage.tables.table import Table, is_path, open_table, plain_name
 from deeptail_storage.tables.text import Limits
 
@@ -205,35 +205,25 @@ def _holds_chromosomes(table: Table, column: int) -> bool:
     return all(_is_chromosome(value) for value in table.values(column) if is_number(value))
 
 
-def _span(rows: Rows, layout: GeneFormat) -> tuple[list[str], list[int], list[int]]:
+def _records(rows: Rows, layout: GeneFormat, names: list[str], symbols: list[str]) -> list[_Record]:
+    """Give the genes of these names and symbols the places and strands in the rows."""
     starts, stops = rows.counts(layout.start), rows.counts(layout.stop)
     rows.refuse(~(starts >= 0), layout.start, "is not a start; mend or remove the row")
     rows.refuse(~(stops >= starts), layout.stop, "is not a stop at or after the start; mend or remove the row")
-    starts = starts.astype(np.int64) + layout.zero_based
-    return list(rows.names_in(layout.chromosome)), starts.tolist(), stops.astype(np.int64).tolist()
+    spans = (starts.astype(np.int64) + layout.zero_based).tolist(), stops.astype(np.int64).tolist()
+    strands = [_STRANDS.get(cell, 0) for cell in _optional_column(rows, layout.strand)]
+    return list(zip(names, rows.names_in(layout.chromosome), *spans, symbols, strands, strict=True))
 
 
-def _strands(rows: Rows, layout: GeneFormat) -> list[int]:
-    cells = rows.strings(layout.strand or 0) if layout.strand in rows.cells else [""] * len(rows)
-    return [_STRANDS.get(cell, 0) for cell in cells]
+def _optional_column(rows: Rows, column: int | None) -> list[str]:
+    return list(rows.strings(column)) if column is not None and column in rows.cells else [""] * len(rows)
 
 
 def _listed_genes(rows: Rows, layout: GeneFormat) -> list[_Record]:
     rows.refuse_totals(min(rows.cells))
-    span = _span(rows, layout)
-    names = list(rows.ids(layout.name)) if layout.name in rows.cells else [""] * len(rows)
-    names = ["" if name == "." else name for name in names]
-    has_symbols = layout.symbol is not None and layout.symbol in rows.cells
-    symbols = list(rows.strings(layout.symbol or 0)) if has_symbols else [""] * len(rows)
-    return list(
-        zip(
-            names,
-            *span,
-            ["" if is_missing(symbol) else symbol for symbol in symbols],
-            _strands(rows, layout),
-            strict=True,
-        )
-    )
+    names = ["" if name == "." else plain_id(name) for name in _optional_column(rows, layout.name)]
+    symbols = ["" if is_missing(symbol) else symbol for symbol in _optional_column(rows, layout.symbol)]
+    return _records(rows, layout, names, symbols)
 
 
 class _Annotation(NamedTuple):
@@ -267,9 +257,5 @@ def _annotation(rows: Rows) -> _Annotation:
             raise genes.error(row, "the gene has no gene_id, ID or Name; mend or remove the row")
         names.append(name)
         symbols.append(symbol)
-    records = (
-        list(zip(names, *_span(genes, GENE_FORMATS["gtf"]), symbols, _strands(genes, GENE_FORMATS["gtf"]), strict=True))
-        if names
-        else []
-    )
+    records = _records(genes, GENE_FORMATS["gtf"], names, symbols) if names else []
     return _Annotation(records, aliases, Counter(genes.strings(2)) + Counter({"": len(rows) - len(genes)}))

@@ -61,6 +61,9 @@ class SetFile:
     def suffixes(self) -> list[str]:
         return os.path.basename(self.path).lower().split(".")[1:]
 
+    def warn(self, message: str) -> None:
+        self.notes.append(Caution(message))
+
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {message}")
 
@@ -120,11 +123,9 @@ def _sets_with_descriptions(file: SetFile, rows: list[list[str]]) -> Iterator[Na
     found = [second for second, member in zip(seconds, is_member, strict=True) if member]
     if file.layout_given:
         if found:
-            file.notes.append(
-                Caution(
-                    f"the second field is taken as a description, though in {counted(len(found), 'set')} it "
-                    f"names a member ({examples(found)}); leave out --sets-format to keep them"
-                )
+            file.warn(
+                f"the second field is taken as a description, though in {counted(len(found), 'set')} it "
+                f"names a member ({examples(found)}); leave out --sets-format to keep them"
             )
         return (make_set(row[0], row[2:]) for row in rows)
     others = file.known([member for row in rows[:200] for member in row[2:50]])
@@ -138,19 +139,15 @@ def _sets_with_descriptions(file: SetFile, rows: list[list[str]]) -> Iterator[Na
         file.notes.append(Caution(f"{file.path}: {note}; {remedy}") if suffix_disagrees else f"  {note}")
         return (make_set(row[0], row[1:]) for row in rows)
     if found and all(map(str.isdigit, seconds)):
-        file.notes.append(
-            Caution(
-                f"the descriptions are numbers, and the few that are also members' IDs ({examples(found)}) are "
-                "taken for chance; if they are members, put a description before them"
-            )
+        file.warn(
+            f"the descriptions are numbers, and the few that are also members' IDs ({examples(found)}) are "
+            "taken for chance; if they are members, put a description before them"
         )
         return (make_set(row[0], row[2:]) for row in rows)
     if found:
-        file.notes.append(
-            Caution(
-                f"in {counted(len(found), 'set')} a member stands in place of the description, and is kept "
-                f"({examples(found)}); name the layout with --sets-format if these are descriptions"
-            )
+        file.warn(
+            f"in {counted(len(found), 'set')} a member stands in place of the description, and is kept "
+            f"({examples(found)}); name the layout with --sets-format if these are descriptions"
         )
     return (make_set(row[0], row[2 - member :]) for row, member in zip(rows, is_member.tolist(), strict=True))
 
@@ -251,11 +248,9 @@ def read_saige(file: SetFile) -> Iterator[NamedSet]:
         return (make_set(line.fields[0], line.fields[1:]) for line in file)
     groups = list(saige_groups(file))
     if any(group.weights for group in groups):
-        file.notes.append(
-            Caution(
-                f"the weights in {file.path} are used only with --masks, or if it is the --weight-file too; "
-                "without --masks each gene has all its variants"
-            )
+        file.warn(
+            f"the weights in {file.path} are used only with --masks, or if it is the --weight-file too; "
+            "without --masks each gene has all its variants"
         )
     elif any(group.annotations for group in groups):
         file.notes.append("  the annotations are not used without --masks: each gene has all its variants")

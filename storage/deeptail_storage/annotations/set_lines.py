@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from itertools import chain, compress, islice, pairwise
 from typing import NamedTuple
 
@@ -79,12 +78,8 @@ class SetLines:
     def __init__(self, path: str, limits: Limits, known: Known, most: int | None = None) -> None:
         self._path, self._limits, self._known, self._most = path, limits, known, most
         self.passed_over = 0  # titles and comments, once the lines have been gone through
-        sample = (abridge(text) for _, text in self._first_records() if not text.startswith("##"))
+        sample = (abridge(text) for _, text in islice(self._records(), most) if not text.startswith("##"))
         self.separator = _guess_separator(list(islice(sample, _SAMPLE_LINES)), known)
-
-    @cached_property
-    def lines(self) -> list[Line]:
-        return list(self)
 
     def __iter__(self) -> Iterator[Line]:
         lines = self._split()
@@ -97,9 +92,6 @@ class SetLines:
         for line in chain(top[1:], lines):
             fields = ["" if field == "NA" else field for field in line.fields[numbered:]]
             yield line._replace(fields=trim_fields(fields) or [""])
-
-    def _first_records(self) -> Iterator[tuple[int, str]]:
-        return islice(self._records(), self._most)
 
     def _records(self) -> Iterator[tuple[int, str]]:
         blocks = join_quoted_lines(read_blocks(self._path, self._limits))
@@ -114,7 +106,7 @@ class SetLines:
 
     def _split(self) -> Iterator[Line]:
         known, started, self.passed_over = self._known, False, 0
-        for (number, text), (_, below) in pairwise(chain(self._first_records(), [(0, "")])):
+        for (number, text), (_, below) in pairwise(chain(islice(self._records(), self._most), [(0, "")])):
             fields = split_fields(text, self.separator)
             if len(fields) == 1 and not fields[0].startswith("#") and _is_listing(words(text)[1:], known):
                 fields = words(text)  # a line that was added with another separator

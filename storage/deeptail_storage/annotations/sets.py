@@ -56,7 +56,7 @@ def _guess_format(file: SetFile) -> str:
     path, limits, known = file.path, file.limits, file.known
     content = SetLines(path, limits, known, _SAMPLE_LINES)
     top = [words(abridge(text)) for _, text in top_lines(path, limits) if not text.startswith("#")]
-    lines, suffixes = content.lines, file.suffixes
+    lines, suffixes = list(content), file.suffixes
     if not top and not lines:
         raise InputError(f"{path}, line 1: the file holds only comments; check that it was written completely")
 

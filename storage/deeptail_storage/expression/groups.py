@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deeptail_storage.annotations.set_lines import words
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.single_cells import annotation_of, is_anndata
 from deeptail_storage.messages import Say, counted, examples, quoted
@@ -100,16 +101,12 @@ def _other_label_columns(groups: SampleTable, columns: list[int]) -> list[Column
     return found
 
 
-def _cls_words(line: str) -> list[str]:
-    return [word for word in re.split(r'[\s,;"]+', line) if word]
-
-
-def _are_cls_counts(words: list[str]) -> bool:
-    return len(words) == 3 and all(map(str.isdigit, words))
+def _are_cls_counts(fields: list[str]) -> bool:
+    return len(fields) == 3 and all(map(str.isdigit, fields))
 
 
 def _is_cls(path: FilePath, limits: Limits) -> bool:
-    top = [_cls_words(line[:1000]) or [""] for _, line in top_lines(path, limits)[:8]]
+    top = [words(line[:1000]) or [""] for _, line in top_lines(path, limits)[:8]]
     return (
         any(_are_cls_counts(counts) and names[0].startswith("#") for counts, names in pairwise(top))
         or "cls" in os.path.basename(path).lower().split(".")[1:]
@@ -119,9 +116,9 @@ def _is_cls(path: FilePath, limits: Limits) -> bool:
 def _read_cls(path: str, samples: Samples, limits: Limits, say: Say, named: Collection[str]) -> np.ndarray:
     # A line that is far too long for these samples is cut, and is then refused for its number of labels.
     longest = 1000 * (len(samples.ids) + 100)
-    lines = [(number, words) for number, line in read_lines(path, limits) if (words := _cls_words(line[:longest]))]
+    lines = [(number, fields) for number, line in read_lines(path, limits) if (fields := words(line[:longest]))]
     start = next(
-        (i for i, (_, words) in enumerate(lines) if i and words[0][0] == "#" and _are_cls_counts(lines[i - 1][1])), 0
+        (i for i, (_, fields) in enumerate(lines) if i and fields[0][0] == "#" and _are_cls_counts(lines[i - 1][1])), 0
     )
     if not start or len(lines) < start + 2:
         raise InputError(
@@ -129,7 +126,7 @@ def _read_cls(path: str, samples: Samples, limits: Limits, say: Say, named: Coll
             "and a line of labels; mend it, or give a table of samples and groups"
         )
     classes = " ".join(lines[start][1]).removeprefix("#").split()
-    given = [word for _, words in lines[start + 1 :] for word in words]
+    given = [word for _, fields in lines[start + 1 :] for word in fields]
     where = f"{path}, line {lines[start + 1][0]}"
     if 0 < len(given) - len(samples.ids) <= len(samples.unusable):
         raise InputError(next(iter(samples.unusable.values())))

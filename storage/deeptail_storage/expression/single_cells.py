@@ -18,6 +18,7 @@ from deeptail_storage.expression.tenx_files import list_beside, matrix_file
 from deeptail_storage.messages import Caution, Say, counted, examples, quoted
 from deeptail_storage.tables.cells import plain_id
 from deeptail_storage.tables.records import split
+from deeptail_storage.tables.sheets import explain_errors
 from deeptail_storage.tables.table import is_path
 from deeptail_storage.tables.text import FilePath, Limits, open_binary, read_lines
 
@@ -155,32 +156,25 @@ def _read_h5ad(path: str, layer: str | None, say: Say, *, only_obs: bool = False
         import h5py
     except ImportError:
         raise InputError(f"{path}: an .h5ad file needs the extra anndata; pip install 'deeptail[anndata]'") from None
-    try:
-        with h5py.File(path, "r") as file, warnings.catch_warnings(action="ignore"):
-            if "obs" not in file or "var" not in file:
-                raise InputError(f"{path}: this HDF5 file is no .h5ad; save it as one, or give 10x's folder of .mtx")
-            if isinstance(file["obs"], h5py.Dataset):  # the layout before anndata 0.7 can only be read whole
-                data = anndata.read_h5ad(path)
-                if not only_obs:
-                    return _from_anndata(data, layer, say, path)
-                obs = data.obs
-            else:
-                obs = anndata.io.read_elem(file["obs"])
-            if only_obs:
-                return Cells(path, "", GeneNames(np.zeros(0)), texts(obs.index), None, obs)
-            choices = {None: file.get("X"), "raw": file.get("raw/X")} | dict(file.get("layers", {}))
-            stored = _choose_layer(choices, layer, path)
-            raw_var = anndata.io.read_elem(file["raw/var"]) if stored.name == "/raw/X" else None
-            genes = _genes(anndata.io.read_elem(file["var"]), raw_var, path, say)
-            matrix = _to_genes_by_cells(stored if isinstance(stored, h5py.Dataset) else anndata.io.read_elem(stored))
-            return Cells(path, f"AnnData, {layer or 'X'}", genes, texts(obs.index), matrix, obs)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # the two libraries raise many kinds
-        cause = " ".join(str(error).split())[:200]
-        raise InputError(
-            f"{path}: it cannot be read as .h5ad ({cause}); copy it again, or save it with anndata 0.8 or later"
-        ) from None
+    explained = explain_errors(path, ".h5ad", "save it with anndata 0.8 or later")
+    with explained, h5py.File(path, "r") as file, warnings.catch_warnings(action="ignore"):
+        if "obs" not in file or "var" not in file:
+            raise InputError(f"{path}: this HDF5 file is no .h5ad; save it as one, or give 10x's folder of .mtx")
+        if isinstance(file["obs"], h5py.Dataset):  # the layout before anndata 0.7 can only be read whole
+            data = anndata.read_h5ad(path)
+            if not only_obs:
+                return _from_anndata(data, layer, say, path)
+            obs = data.obs
+        else:
+            obs = anndata.io.read_elem(file["obs"])
+        if only_obs:
+            return Cells(path, "", GeneNames(np.zeros(0)), texts(obs.index), None, obs)
+        choices = {None: file.get("X"), "raw": file.get("raw/X")} | dict(file.get("layers", {}))
+        stored = _choose_layer(choices, layer, path)
+        raw_var = anndata.io.read_elem(file["raw/var"]) if stored.name == "/raw/X" else None
+        genes = _genes(anndata.io.read_elem(file["var"]), raw_var, path, say)
+        matrix = _to_genes_by_cells(stored if isinstance(stored, h5py.Dataset) else anndata.io.read_elem(stored))
+        return Cells(path, f"AnnData, {layer or 'X'}", genes, texts(obs.index), matrix, obs)
 
 
 def _choose_layer(choices: dict[str | None, Matrix], layer: str | None, source: str) -> Matrix:

@@ -103,13 +103,9 @@ def _usual_width(lines: Sequence[tuple[int, list[str]]]) -> int:
     return widths.most_common(1)[0][0] if widths else 1
 
 
-def _used_width(lines: Sequence[tuple[int, list[str]]]) -> int:
-    return _usual_width([(number, trim_fields(fields)) for number, fields in lines])
-
-
 def _is_header_of(fields: list[str], below: Sequence[tuple[int, list[str]]]) -> bool:
     """Whether a line has a name for nearly every column of the lines below it."""
-    used = _used_width(below)
+    used = _usual_width([(number, trim_fields(row)) for number, row in below])
     named = sum(map(bool, fields))
     if named == 1 and used == 2:
         return bool(fields[-1]) and len(fields) == 2  # a spreadsheet's title is "Title,"; R's header is ",x"

@@ -33,11 +33,13 @@ class ParquetColumns:
             rows = slice(end, end := end + len(batch))
             yield [_simplify(batch[one]) if isinstance(one, str) else pa.array(one[rows]) for one in sources]
 
-    def rows(self) -> Iterator[Sequence[str]]:
-        """Yield the names and then each row as text, for the formats that are read by lines, such as lists of sets."""
-        yield self.names
-        for batch in self.batches(range(len(self.names)), 200):
-            yield from zip(*(pc.fill_null(one.cast(pa.string()), "").to_pylist() for one in batch), strict=True)
+
+def parquet_rows(file: BinaryIO) -> Iterator[Sequence[str]]:
+    """Yield the names and then each row as text, for a first look and for formats that are read by lines."""
+    columns = ParquetColumns(file)
+    yield columns.names
+    for batch in columns.batches(range(len(columns.names)), 200):
+        yield from zip(*(pc.fill_null(one.cast(pa.string()), "").to_pylist() for one in batch), strict=True)
 
 
 def _simplify(values: pa.Array) -> pa.Array:

@@ -10,14 +10,14 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import Caution, Say, examples, quoted
-from deeptail_storage.tables.parquet import PARQUET_START, ParquetColumns
+from deeptail_storage.tables.parquet import PARQUET_START, parquet_rows
 
 if TYPE_CHECKING:
     from openpyxl.cell import Cell
@@ -46,21 +46,30 @@ def starts_with(file: BinaryIO, start: bytes) -> bool:
     return found == start
 
 
-def as_text(file: BinaryIO, path: object, limit: float) -> Iterator[bytes] | None:
+def as_text(file: BinaryIO, path: object, check_size: Callable[[float], None]) -> Iterator[bytes] | None:
     """The lines of a workbook or a Parquet file, in pieces; None for any other file."""
+
+    def join_cells(rows: Iterator[Sequence[str]], kind: str) -> Iterator[bytes]:
+        total = 0
+        while True:
+            writer = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
+            with explain_errors(path, kind):
+                writer.writerows(map(on_one_line, row) for row in islice(rows, 200))
+            if not text.tell():
+                return
+            check_size(total := total + text.tell())
+            yield text.getvalue().encode()
+
     if starts_with(file, _ZIP_START):
-        return _join_cells(_sheet_rows(file, path, limit), path, "Excel workbook")
-    if starts_with(file, PARQUET_START):
-        with explain_errors(path, "Parquet file"):
-            return _join_cells(ParquetColumns(file).rows(), path, "Parquet file")
-    return None
+        return join_cells(_sheet_rows(file, path, check_size), "an Excel workbook")
+    return join_cells(parquet_rows(file), "Parquet") if starts_with(file, PARQUET_START) else None
 
 
 def describe_choice(file: BinaryIO, path: object) -> Choice:
     """Say which sheet is read, and which others the user may have meant."""
     if not starts_with(file, _ZIP_START):
         return Choice()
-    with explain_errors(path, "Excel workbook"):
+    with explain_errors(path, "an Excel workbook"):
         first, *others = _data_sheets(file)
         alike = [one.title for one in others if not _is_notes(one) and _width(one) == _width(first)]
     form, only = f"Excel sheet {quoted(first.title)}", f"only the sheet {quoted(first.title)} is read"
@@ -71,7 +80,7 @@ def describe_choice(file: BinaryIO, path: object) -> Choice:
 
 
 @contextmanager
-def explain_errors(path: object, kind: str) -> Iterator[None]:
+def explain_errors(path: object, kind: str, remedy: str = "save as CSV") -> Iterator[None]:
     """Turn whatever a library raises for a damaged file into an `InputError`."""
     try:
         with warnings.catch_warnings():
@@ -82,21 +91,11 @@ def explain_errors(path: object, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:200]
-        raise InputError(f"{path}: this {kind} cannot be read ({cause}); copy it again, or save as CSV") from None
+        raise InputError(f"{path}: it cannot be read as {kind} ({cause}); copy it again, or {remedy}") from None
 
 
 def on_one_line(text: str) -> str:
     return (text if text.isprintable() else re.sub(r"[\t\r\n]+", " ", text)).strip(" ")
-
-
-def _join_cells(rows: Iterator[Sequence[str]], path: object, kind: str) -> Iterator[bytes]:
-    while True:
-        writer = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
-        with explain_errors(path, kind):
-            writer.writerows(map(on_one_line, row) for row in islice(rows, 200))
-        if not text.tell():
-            return
-        yield text.getvalue().encode()
 
 
 def _width(sheet: "Worksheet") -> int:
@@ -124,15 +123,12 @@ def _data_sheets(file: BinaryIO) -> list["Worksheet"]:
     return sorted(filled, key=_is_notes)
 
 
-def _sheet_rows(file: BinaryIO, path: object, limit: float) -> Iterator[list[str]]:
+def _sheet_rows(file: BinaryIO, path: object, check_size: Callable[[float], None]) -> Iterator[list[str]]:
     """Yield the rows of the first sheet of data. A sheet with formulas is read a second time, for their results."""
     parts = zipfile.ZipFile(file).infolist()
     if not any(part.filename == "xl/workbook.xml" for part in parts):
         raise InputError(f"{path}: this is a zip archive, and no .xlsx workbook; unpack it, or save it as .xlsx or CSV")
-    if sum(part.file_size for part in parts) > limit:
-        raise InputError(
-            f"{path}: it unpacks to more than {limit / 1e9:.3g} GB; if that is right, raise --max-input-gb"
-        )
+    check_size(sum(part.file_size for part in parts))
     if not (sheets := _data_sheets(file)):
         return
     results, width = None, 0

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from itertools import islice
 from typing import TypeGuard, TypeVar
 
@@ -23,18 +23,9 @@ from deeptail_storage.tables import geo, sheets
 from deeptail_storage.tables.cells import MISSING_SPELLINGS, Rows, flags, is_missing, is_number
 from deeptail_storage.tables.layout import Recogniser, find_layout, has_more_fields, trim_fields
 from deeptail_storage.tables.marks import Marks, count_matches
-from deeptail_storage.tables.parquet import PARQUET_START, ParquetColumns
+from deeptail_storage.tables.parquet import PARQUET_START, ParquetColumns, parquet_rows
 from deeptail_storage.tables.records import SEPARATORS, join_quoted_lines, split
-from deeptail_storage.tables.text import (
-    READING_THREADS,
-    Block,
-    FilePath,
-    Limits,
-    check_size,
-    normalize,
-    open_binary,
-    read_blocks,
-)
+from deeptail_storage.tables.text import READING_THREADS, Block, FilePath, Limits, normalize, open_binary, read_blocks
 
 T = TypeVar("T")
 Piece = TypeVar("Piece")
@@ -230,8 +221,8 @@ class ParquetTable(Table):
     def __init__(self, path: FilePath, limits: Limits) -> None:
         self.source, self._limits = os.fspath(path), limits
         self.header_place, self.form, self.has_header = f"{self.source}, line 1", "Parquet", True
-        with open_binary(path) as file, sheets.explain_errors(path, "Parquet file"):
-            rows = islice(ParquetColumns(file).rows(), _SAMPLE_LINES)
+        with open_binary(path) as file, sheets.explain_errors(path, "Parquet"):
+            rows = islice(parquet_rows(file), _SAMPLE_LINES)
             self.columns, *self.sample = ([_tidy(cell) for cell in row] for row in rows)
         self._marks = Marks.of(self.sample, "\t")
 
@@ -246,10 +237,10 @@ class ParquetTable(Table):
 
     def _batches(self, columns: list[int]) -> Iterator[tuple[np.ndarray, list[pa.Array]]]:
         """Yield the line numbers and the columns of each batch of rows."""
-        line, size, limit = 2, 0, self._limits.max_bytes(self.source)
-        with open_binary(self.source) as file, sheets.explain_errors(self.source, "Parquet file"):
+        line, size = 2, 0
+        with open_binary(self.source) as file, sheets.explain_errors(self.source, "Parquet"):
             for batch in ParquetColumns(file).batches(columns, max(_PARQUET_CELLS // len(columns), 1024)):
-                check_size(self.source, size := size + sum(one.nbytes for one in batch), limit)
+                self._limits.check_size(self.source, size := size + sum(one.nbytes for one in batch))
                 yield np.arange(line, line := line + len(batch[0])), batch
 
 
@@ -329,15 +320,13 @@ class TextTable(Table):
         rows = Rows(self.source, self.columns, cells, lines, marks=self._marks)
         rows = self._drop_filler(rows)
         if numbers:
-            rows.as_text = partial(self._parse_again, block, text + numbers, rows.lines, [])
+            rows.as_text = cache(partial(self._parse_again, block, text + numbers, rows.lines))
         return rows
 
-    def _parse_again(self, block: Block, columns: list[int], lines: np.ndarray, cache: list[Rows]) -> Rows:
+    def _parse_again(self, block: Block, columns: list[int], lines: np.ndarray) -> Rows:
         """Parse a block's columns of numbers as text, for the few cases where their spelling matters."""
-        if not cache:
-            rows = self._parse(block, columns, [])
-            cache.append(rows.where(np.isin(rows.lines, lines)))
-        return cache[0]
+        rows = self._parse(block, columns, [])
+        return rows.where(np.isin(rows.lines, lines))
 
     def _parse_whole(self, data: bytes, count: int, text: list[int], numbers: list[int]) -> dict[int, pa.Array] | None:
         """Parse a block with pyarrow. Return None unless each line is one row of the right width."""

@@ -49,9 +49,11 @@ class Limits:
     max_line_mb: float = 64
     max_input_gb: float | None = None  # None: 100 times the size on disk, and at least 1 GB
 
-    def max_bytes(self, path: FilePath) -> float:
-        """The most that this file may hold once it is unpacked."""
-        return self.max_input_gb * 1e9 if self.max_input_gb else max(1e9, _MAX_INFLATION * os.path.getsize(path))
+    def check_size(self, path: FilePath, size: float) -> None:
+        """Refuse a file that unpacks to `size` bytes, if that is too many."""
+        limit = self.max_input_gb or max(1, _MAX_INFLATION * os.path.getsize(path) / 1e9)
+        if size > limit * 1e9:
+            raise InputError(f"{path}: it unpacks to more than {limit:.3g} GB; if that is right, raise --max-input-gb")
 
 
 class Block(NamedTuple):
@@ -135,13 +137,11 @@ def _unpack(path: FilePath, limits: Limits) -> Generator[bytes, None, None]:
     """Yield the uncompressed bytes of a file, in pieces that end at a line feed unless the line is very long."""
     # Opened by its descriptor, the file has no name, so xopen goes by its content and not by its suffix.
     with open_binary(path) as named, open(named.fileno(), "rb", closefd=False) as file:
-        size, limit, total = os.path.getsize(path), limits.max_bytes(path), 0
-        if (pieces := sheets.as_text(file, path, limit)) is not None:
-            for piece in pieces:
-                check_size(path, total := total + len(piece), limit)
-                yield piece
+        if lines := sheets.as_text(file, path, lambda size: limits.check_size(path, size)):
+            yield from lines
             return
         require_bgzf_end(file, path)
+        size, total = os.path.getsize(path), 0
         with xopen(file, "rb", threads=0) as stream:
             # The first piece is small, because a look at the header reads no further.
             while piece := stream.read(BLOCK_BYTES if total else min(BLOCK_BYTES, 1 << 18)) + stream.readline(1 << 16):
@@ -150,15 +150,8 @@ def _unpack(path: FilePath, limits: Limits) -> Generator[bytes, None, None]:
                 total += len(piece)
                 # The compression ratio so far predicts the whole size, so a refusal need not wait for the limit.
                 predicted = total * size / max(file.tell(), 1) if total > 1e8 else 0
-                check_size(path, max(total, predicted / 2), limit)
+                limits.check_size(path, max(total, predicted / 2))
                 yield piece
-
-
-def check_size(path: FilePath, size: float, limit: float) -> None:
-    if size > limit:
-        raise InputError(
-            f"{path}: it holds more than {limit / 1e9:.3g} GB of text; if that is right, raise --max-input-gb"
-        )
 
 
 def _decode(pieces: Iterator[bytes]) -> Iterator[str]:
@@ -189,21 +182,16 @@ def _refuse_other_formats(start: bytes, path: FilePath) -> None:
 
 
 def require_bgzf_end(file: BinaryIO, path: FilePath) -> None:
-    if _lacks_bgzf_end(file, os.fstat(file.fileno()).st_size):
+    """Refuse a bgzip file that is cut short. Each block is a whole gzip file, so only the empty last one shows it."""
+    size, position = os.fstat(file.fileno()).st_size, 0
+    if os.pread(file.fileno(), len(_BGZF_END), max(size - len(_BGZF_END), 0)) == _BGZF_END:
+        return
+    while block := _BGZF_START.match(os.pread(file.fileno(), 18, position)):
+        position += int.from_bytes(block[1], "little") + 1
+    if 0 < size <= position:  # plain gzip that was appended ends the walk early, and has its own check
         raise InputError(
             f"{path}: this bgzip file lacks its end-of-file block, so it is cut short; copy or download it again"
         )
-
-
-def _lacks_bgzf_end(file: BinaryIO, size: int) -> bool:
-    """Whether a bgzip file is cut short. Each block is a whole gzip file, so only the empty last one shows it."""
-    if os.pread(file.fileno(), len(_BGZF_END), max(size - len(_BGZF_END), 0)) == _BGZF_END:
-        return False
-    position = 0
-    while block := _BGZF_START.match(os.pread(file.fileno(), 18, position)):
-        position += int.from_bytes(block[1], "little") + 1
-    # Plain gzip that was appended ends the walk early, and has its own check.
-    return 0 < size <= position
 
 
 def normalize(text: str) -> str:

@@ -115,8 +115,8 @@ def test_what_cannot_be_read_is_refused_with_the_cause(tmp_path):
     parquet = pd.DataFrame({"gene": ["a"], "t": [1]}).to_parquet()
     for data, message in [
         (whole, "line 3: '#DIV/0!'"),
-        (whole[:-99], "this Excel workbook cannot be read"),
-        (parquet[:-99], "this Parquet file cannot be read"),
+        (whole[:-99], "cannot be read as an Excel workbook"),
+        (parquet[:-99], "cannot be read as Parquet"),
         (gzip.compress(parquet), "unpack it"),
         ((tmp_path / "zip").read_bytes(), "zip archive"),
         (gzip.compress(b"X\n\0\0\0\3"), "R's own format"),
