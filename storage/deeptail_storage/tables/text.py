@@ -161,9 +161,9 @@ def _decode(pieces: Iterator[bytes]) -> Iterator[str]:
         if piece.isascii() and b"\0" not in piece:
             yield piece.decode()
             continue
-        # A last byte such as é could be the start of a character in UTF-8, until something follows it.
+        # chardet needs whole characters of UTF-32, and a byte after a last é, which could start a character of UTF-8.
         following = next(pieces, b"")
-        sample = piece + (following or b"\n")
+        sample = piece[: len(piece) // 4 * 4] if b"\0" in piece else piece + (following or b"\n")
         found = chardet.detect(sample, include_encodings=_ENCODINGS, max_bytes=len(sample), compat_names=False)
         encoding = found["encoding"] or "utf-8"  # binary data is refused further on, with its line
         for text in codecs.iterdecode(chain([piece, following], pieces), encoding):

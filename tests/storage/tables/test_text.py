@@ -38,17 +38,18 @@ def test_accents_from_windows_and_macos_agree(tmp_path, data):
     assert list(read_lines(tmp_path / "f", Limits())) == [(1, "Zoë")]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le", "utf-32"])
 @pytest.mark.parametrize("name", ["Zoë", "±2", "n°", "“a”"])
 def test_one_name_after_megabytes_of_ascii_is_read_right(tmp_path, encoding, name):
     (tmp_path / "f").write_bytes((("MZ1\t" + "x" * 995 + "\n") * 5000 + name).encode(encoding))
     assert list(read_lines(tmp_path / "f", Limits()))[-1] == (5001, name)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"])
 @pytest.mark.parametrize("name", ["IFN-γ", "−2", "n°"])
-def test_short_utf8_is_not_taken_for_windows_1252(tmp_path, name):
-    (tmp_path / "f").write_bytes(f"{name}\t1\n".encode())
-    assert list(read_lines(tmp_path / "f", Limits())) == [(1, f"{name}\t1")]
+def test_a_short_file_is_not_taken_for_another_encoding(tmp_path, encoding, name):
+    (tmp_path / "f").write_bytes(f"{name}\t1.25\n".encode(encoding))
+    assert list(read_lines(tmp_path / "f", Limits())) == [(1, f"{name}\t1.25")]
 
 
 @pytest.mark.parametrize("encodings", [("utf-8", "cp1252"), ("cp1252", "utf-8")])
