@@ -55,6 +55,8 @@ class Matcher:
         """An ID as the samples spell it. In the header of an expression table, R makes X01.a of 01-a."""
         if (cell := plain_id(cell)) in self._ids or not cell:
             return cell
+        if cell.endswith(".0") and cell[:-2] in self._ids:  # as pandas writes whole numbers beside a missing one
+            return cell[:-2]
         if self.samples.families is not None:
             return self._folded.get(cell.casefold(), cell)
         as_r = re.sub(r"[^\w.]", ".", cell if re.match(r"[^\W\d_]|\.(?![0-9])", cell) else f"X{cell}")
@@ -71,6 +73,24 @@ class Matcher:
         """Whether a line of a file may be a sample's, and so is no header or title."""
         endings = [own for _, own in _splits(fields[0])] if len(fields) == 1 else []
         return self.count_known([*fields, "_".join(fields[:2]), *endings]) > 0
+
+    def is_pair(self, family: str, own: str) -> bool:
+        """Whether two cells are a sample's family and ID, in any way that programs write these."""
+        own = self.spelling(own)
+        is_filler = family in (_NO_FAMILY, own) and self.count_known([own])
+        return bool(is_filler) or (family, own) in self._people or f"{family}_{own}" in self._ids
+
+    def is_family_of_others(self, name: str) -> bool:
+        """Whether a name is the family ID of a sample who has another ID."""
+        return name in self._families
+
+    @cached_property
+    def _people(self) -> set[Person]:
+        return set(_people(self.samples.families, self.samples.ids))
+
+    @cached_property
+    def _families(self) -> set[str]:
+        return {family for family, own in self._people if family != own}
 
     @cached_property
     def _other_names(self) -> set[str]:
@@ -116,9 +136,10 @@ class Matcher:
         holders = defaultdict(list)
         for number, (_, own) in enumerate(ours):
             holders[own].append(number)
-        in_families = {person for person in theirs if person[0] != _NO_FAMILY}
-        # Where IDs repeat, as 1, 2 and 3 in every family, the same ID in another family is another person.
-        are_unique = len(holders) == len(ours) and len({own for _, own in in_families}) == len(in_families)
+        listed = Counter(own for family, own in set(theirs) if family != _NO_FAMILY)
+        ids = holders.keys() | listed.keys()
+        # Where IDs often repeat, as 1, 2 and 3 in every family, the same ID in another family is another person.
+        are_unique = 10 * sum(len(holders.get(own, ())) > 1 or listed[own] > 1 for own in ids) < len(ids)
 
         def has_family(person: Person) -> bool:
             return person[0] != _NO_FAMILY and not (are_unique and person[0] == person[1])

@@ -1,7 +1,8 @@
 """Tables with one row for each sample, joined by ID: phenotypes, covariates, and lists to keep or remove."""
 
 import os
-from collections.abc import Collection, Iterable, Sequence
+import re
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -10,15 +11,14 @@ import pandas as pd
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import Caution, Line, Say, counted, examples, quoted
+from deeptail_storage.samples.id_columns import HEADINGS, find_id_columns
 from deeptail_storage.samples.people import Matcher, Samples, no_sample_shared
 from deeptail_storage.samples.values import labels, numbers_or_labels
 from deeptail_storage.tables import geo
-from deeptail_storage.tables.cells import Rows
+from deeptail_storage.tables.cells import Rows, is_missing, is_number
 from deeptail_storage.tables.table import FrameTable, Table, open_table, plain_name
-from deeptail_storage.tables.text import FilePath, Limits
+from deeptail_storage.tables.text import FilePath, Limits, read_lines
 
-_ID_NAMES = ("IID", "sample_id", "sample", "sample_name", "ID", "eid", "individual", "subject_id", "subject", "ID_2")
-_PLAIN_ID_NAMES = {"fid", *map(plain_name, _ID_NAMES)}
 _NOT_DATA = {"fid", "iid", "sid", "pat", "mat"}
 
 # Values for samples, as a user may give them: in a file, keyed by ID, or in the samples' order.
@@ -46,65 +46,37 @@ class SampleTable:
     """A table whose rows belong to samples. Arrays and Series without an index of IDs go by the samples' order."""
 
     def __init__(
-        self, source: SampleData, argument: str, samples: Samples, limits: Limits, wanted: Collection[str] = ()
+        self,
+        source: SampleData,
+        argument: str,
+        samples: Samples,
+        limits: Limits,
+        wanted: Collection[str] = (),
+        *,
+        is_list: bool = False,
     ) -> None:
         self._matcher, names = Matcher(samples), set(map(plain_name, wanted))
 
         def is_header(fields: list[str]) -> bool:
             plain = set(map(plain_name, fields))
-            return bool(plain & _PLAIN_ID_NAMES or (names and names <= plain)) and not self._matcher.count_known(
-                fields[:2]
-            )
+            is_known = bool(plain & HEADINGS or (names and names <= plain))
+            return is_known and not self._matcher.count_known(fields[:2])
 
         self.samples = samples
         if isinstance(source, str | os.PathLike) and geo.is_series_matrix(source, limits):
             self.table: Table = FrameTable(geo.sample_annotation(source, limits), str(source))
             self.table.form = "the samples of a GEO series matrix"
         else:
-            self.table = open_table(
-                _as_frame(source, argument, samples, wanted),
-                argument,
-                limits,
-                is_header=is_header,
-                is_row=self._matcher.may_name,
-            )
-        self._id, self._family = self._id_columns(names)
-
-    def _id_columns(self, wanted: Collection[str]) -> tuple[int, int | None]:
-        """Find the column of sample IDs, and that of family IDs if there is one."""
-        table = self.table
-        columns = table.used_columns
-        if (named := table.find("IID")) is not None:
-            return named, table.find("FID")
-        hits = {column: self._matcher.count_known(table.values(column)) for column in columns}
-        if not any(hits.values()):
-            # A cohort's table may hold many others before the first sample that is known here.
-            rows = table.read(columns[:3])
-            hits |= {column: self._matcher.count_known(rows.strings(column)) for column in columns[:3]}
-        # A column that was asked for by name, such as numbered pairs, is the IDs only if no other can be.
-        is_data = {column: plain_name(table.columns[column]) in wanted for column in columns}
-        if any(hits[column] for column in columns if not is_data[column]):
-            hits = {column: count * (not is_data[column]) for column, count in hits.items()}
-        candidates = [column for name in _ID_NAMES if (column := table.find(name)) is not None]
-        pair = columns[int(table.starts_with_row_numbers) :][:2]
-        if not candidates and self.samples.families is not None and len(pair) == 2 and hits[pair[1]]:
-            # PLINK's files without a header start with the family and the ID.
-            is_family = not set(self.samples.families).isdisjoint(table.values(pair[0]))
-            if is_family or not (table.has_header or hits[pair[0]]):
-                return pair[1], pair[0]
-        if (
-            len(pair) == 2
-            and not any(hits.values())
-            and self._matcher.count_known(map("_".join, zip(*map(table.values, pair), strict=False)))
-        ):
-            return pair[1], pair[0]
-        if any(hits[column] for column in candidates):
-            return max(candidates, key=hits.__getitem__), None
-        # A later column of repeated numbers is data, even if some of them happen to be IDs. Row numbers lose a tie.
-        others = [c for c in columns if c == columns[0] or len(set(table.values(c))) == len(table.values(c))]
-        others = others[1:] + others[:1] if table.starts_with_row_numbers else others
-        best = max(others, key=hits.__getitem__)
-        return (best if hits[best] or not candidates else candidates[0]), None
+            given, may_name = _as_frame(source, argument, samples, wanted), self._matcher.may_name
+            self.table = table = open_table(given, argument, limits, is_header=is_header, is_row=may_name)
+            # The first lines may be of people who are no samples, and then pass for a title and a header.
+            if table.has_header and not is_header(table.columns) and (is_row := _like_rows(table))(table.columns):
+                self.table = open_table(given, argument, limits, is_row=lambda line: is_row(line) or may_name(line))
+        # In a list without a header, some lines may have the family and others only the ID.
+        self.table.bare_names = is_list
+        if is_list and len(self.table.sample) == 1 and self._matcher.count_known(self.table.sample[0]) > 2:
+            raise self.table.error("this line names several samples; write one ID, or a family and an ID, on each line")
+        self._id, self._family = find_id_columns(self.table, self._matcher, names)
 
     @property
     def data_columns(self) -> list[int]:
@@ -123,10 +95,14 @@ class SampleTable:
         table, samples = self.table, self.samples
         rows = table.read([self._id, *([] if self._family is None else [self._family]), *columns])
         keys, wanted = rows.ids(self._id), samples.ids
-        owners, by, changed = self._matcher.match(
-            table.source, keys, None if self._family is None else rows.ids(self._family)
-        )
-        by, unmatched = by or table.columns[self._id] or "the row names", keys[owners < 0]
+        families = None if self._family is None else rows.ids(self._family)
+        is_bare = (keys == "") & table.bare_names
+        if families is not None:
+            keys, families = np.where(is_bare, families, keys), np.where(is_bare, "0", families)
+        owners, by, changed = self._matcher.match(table.source, keys, families)
+        if is_bare[-1] and not is_bare[:-1].any() and owners[-1] < 0:
+            raise rows.error(len(rows) - 1, "it has a family and no ID, so the file may be cut short; copy it again")
+        unmatched = keys[owners < 0]
         read, rows, owners = len(rows), rows.where(owners >= 0), owners[owners >= 0]
         if not len(rows) and not may_miss:
             raise InputError(f"{no_sample_shared(table.source, keys, samples)}{table.sheet.reminder}")
@@ -141,12 +117,16 @@ class SampleTable:
                     f"the sample {quoted(wanted[owners[row]])} is also on {rows.unit} {rows.lines[places[owners[row]]]}"
                     f", with another {table.columns[column]}; keep one row for each sample",
                 )
-        by = by if table.has_header or by.startswith("FID") else f"column {by}"
-        say(f"{title} {table.source}: {table.form}; {counted(read, 'row')}, {len(rows):,} matched by {by}")
+        # A heading that is not known as one may be the ID of a person who is no sample.
+        heading = table.columns[self._id] if table.has_header else f"column {self._id + 1}"
+        is_safe = by or not table.has_header or not heading or plain_name(heading) in HEADINGS
+        by = by or (heading or "the row names" if is_safe else f"column {self._id + 1}")
+        matched = f"{title} {table.source}: {table.form}; {counted(read, 'row')}, {len(rows):,} matched by {by}"
+        say(Line(matched, "" if is_safe else heading))
         table.sheet.warn(say)
         if recased := [new for old, new in changed if old.casefold() == new.casefold()]:
             say(Line(f"  {len(recased):,} of them in another letter case", f"such as {examples(recased)}"))
-        if respelled := len(changed) - len(recased):
+        if respelled := sum(new != old.removesuffix(".0") for old, new in changed) - len(recased):
             say(f"  {respelled:,} of them as R respells column names, with X in front or dots for other signs")
         if samples.families is None and len(unmatched) and (places < 0).any():
             say(
@@ -170,6 +150,22 @@ class SampleTable:
         """Put the `values` of the rows that `join` returned into the samples' order."""
         values = np.append(values, np.array(["" if values.dtype == object else np.nan], values.dtype))
         return Column(self.table.columns[column], self.table.source, values[places])
+
+
+def _like_rows(table: Table) -> Callable[[list[str]], bool]:
+    """Return a test of whether a line has numbers in all the columns where the table's rows have them."""
+    numeric = [column for column in table.used_columns if table.is_numeric(column)]
+    if not table.sample:
+        return lambda fields: fields == table.columns
+    counting = [str(number) for number in range(len(table.columns))]  # the header of a DataFrame without names
+
+    def is_row(fields: list[str]) -> bool:
+        if not numeric or len(fields) != len(table.columns) or fields == counting or not fields[0]:
+            return False
+        cells = [fields[column] for column in numeric]
+        return any(map(is_number, cells)) and all(is_number(cell) or is_missing(cell) for cell in cells)
+
+    return is_row
 
 
 def _as_frame(source: SampleData, argument: str, samples: Samples, wanted: Collection[str]) -> FilePath | pd.DataFrame:
@@ -204,6 +200,28 @@ def read_listed(
 ) -> np.ndarray:
     """Mark the samples that a list, such as that of PLINK's --keep, names."""
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
-        source = pd.DataFrame({"IID": [str(name) for name in source]})
-    table = SampleTable(source, argument, samples, limits)
-    return table.join([], f"Samples to {argument}", say, may_miss=argument == "remove")[1] >= 0
+        people = [[*map(str, one)] if isinstance(one, tuple | list | np.ndarray) else ["0", str(one)] for one in source]
+        source = pd.DataFrame([person[:2] for person in people], columns=["FID", "IID"])
+    if argument == "remove" and _names_nobody(source, limits):  # as a check writes it when everybody passes
+        say("Samples to remove: none are listed")
+        return np.zeros(len(samples.ids), bool)
+    listed = SampleTable(source, argument, samples, limits, is_list=True)
+    table = listed.table
+    marked = listed.join([], f"Samples to {argument}", say, may_miss=argument == "remove")[1] >= 0
+    if not marked.any():
+        theirs = examples(table.sample[0], 2)
+        say(
+            Caution(
+                f"{table.source} names no sample of {samples.source}, so --remove leaves nobody out",
+                f"it starts with {theirs}, and the IDs are like {examples(samples.ids)}",
+            )
+        )
+    return marked
+
+
+def _names_nobody(source: FilePath | pd.DataFrame, limits: Limits) -> bool:
+    """Whether a list is empty, or has only a header."""
+    if isinstance(source, pd.DataFrame):
+        return source.empty
+    lines = (line for _, line in read_lines(source, limits))
+    return all(plain_name(word) in ("", *HEADINGS) for line in lines for word in re.split(r"[\s,;]+", line))

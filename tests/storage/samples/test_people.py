@@ -83,3 +83,98 @@ def test_tables_lists_and_predictions_agree_where_only_some_family_ids_do(ours, 
     (tmp_path / "list").write_text("y y.loco\n")
     found = PredictionList(tmp_path / "list", Limits()).read("y", samples, Numbering(), said.append)
     assert found.values.tolist() == [[1, 2, 3]]
+
+
+def numbered(families):
+    ids = np.arange(1, 61).astype(str).astype(object)
+    return Samples("g.fam", ids, ids if families == "copied" else np.full(60, "0", object))
+
+
+TRIOS = [f"P{number // 3}{('', '_mo', '_fa')[number % 3]}" for number in range(60)]
+COHORTS = {
+    "copied": numbered("copied"),
+    "zero": numbered("zero"),
+    "trios": Samples("g.fam", np.array(TRIOS, object), np.array([name.split("_")[0] for name in TRIOS], object)),
+    "pasted": Samples("g.vcf", *columns("0 2_1,0 2_2,0 7_1,0 7_3")),
+    "padded": Samples("g.fam", *columns("0 0042,0 0077,0 1003")),
+}
+
+
+def removed(cohort, listed, folder, say=print):
+    if isinstance(listed, str):
+        (folder / "list").write_text(listed)
+        listed = folder / "list"
+    return COHORTS[cohort].ids[read_listed(listed, "remove", COHORTS[cohort], Limits(), say)].tolist()
+
+
+@pytest.mark.parametrize(
+    ("cohort", "listed", "expected"),
+    [
+        ("copied", "999\n998\n3\n7\n", ["3", "7"]),
+        ("copied", "999\n", []),
+        ("copied", "eid\n3.0\n7.0\n", ["3", "7"]),
+        ("copied", [3.0, 7.0], ["3", "7"]),
+        ("copied", [(3, 3), (7, 7)], ["3", "7"]),
+        ("copied", "3\n4\n5\n7 7\n", ["3", "4", "5", "7"]),
+        ("copied", "3\n7 7\n8 8\n", ["3", "7", "8"]),
+        ("copied", "mouse,reason\n17,1\n42,1\n55,3\n", ["17", "42", "55"]),
+        ("copied", "", []),
+        ("copied", "#FID\tIID\n", []),
+        ("copied", [], []),
+        ("zero", "3 17\n3 42\n12 55\n", ["17", "42", "55"]),
+        ("zero", "family mouse\n3 17\n9 42\n", ["17", "42"]),
+        ("trios", "P3 P3_sib\nP4 P4_sib\n", []),
+        ("trios", "P3 P3_mo\n", ["P3_mo"]),
+        ("trios", "P3 withdrawn\n", ["P3"]),
+        ("pasted", "2 1\n7 3\n", ["2_1", "7_3"]),
+    ],
+)
+def test_a_list_removes_the_people_that_it_names(cohort, listed, expected, tmp_path):
+    assert removed(cohort, listed, tmp_path) == expected
+
+
+@pytest.mark.parametrize(
+    ("cohort", "listed", "message"),
+    [
+        ("copied", "17 1\n42 2\n55 3\n", "the columns '1' and '2' both hold samples' IDs"),
+        ("copied", "mouse,order\n17,1\n42,2\n55,3\n", "name the column of IDs IID"),
+        ("zero", "3 17\n9 42\n12 55\n", "both hold"),
+        ("copied", "3,7,9\n", "names several samples"),
+        ("padded", "42\n77\n1003\n", "leading zeros"),
+    ],
+)
+def test_a_list_that_can_be_read_in_two_ways_is_refused(cohort, listed, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        removed(cohort, listed, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("cohort", "text", "names"),
+    [
+        ("copied", "8888 8888 63.71\n1 1 5.5\n2 2 6.5\n", ["3"]),
+        ("trios", "Q8888 63.71\nP0 5.5\nP0_mo 6.5\n", ["2"]),
+        ("copied", "mouse,y\n1,5.5\n2,6.5\n", ["y"]),
+        ("copied", "ID_1 ID_2 y\n1 1 5.5\n2 2 6.5\n", ["y"]),
+    ],
+)
+def test_a_first_line_of_somebody_who_is_no_sample_is_no_header(cohort, text, names, tmp_path):
+    (tmp_path / "covar").write_text(text)
+    table, said = SampleTable(tmp_path / "covar", "covar", COHORTS[cohort], Limits()), []
+    read = table.read(table.data_columns, "Covariates", said.append)
+    assert [column.name for column in read] == names
+    assert read[0].values[:2].tolist() == [5.5, 6.5]
+    assert "8888" not in said[0].shared.replace(str(tmp_path), "")
+
+
+def test_a_heading_that_may_be_an_id_is_kept_to_the_terminal(tmp_path):
+    said = []
+    assert removed("trios", "Qsecret\nP3\n", tmp_path, said.append) == ["P3"]
+    assert "Qsecret" in said[0]
+    assert "Qsecret" not in said[0].shared
+
+
+def test_one_repeated_id_does_not_undo_the_matching_of_the_others():
+    ours = ",".join(f"p{number} p{number}" for number in range(40))
+    theirs = ",".join(f"{f'p{number}' if number < 9 else 'F'} p{number}" for number in range(40))
+    assert match(ours, f"{theirs},F90 NA,F91 NA") == [*range(40), -1, -1]
+    assert match(f"{ours},a 1,b 1", theirs) == [*range(40)]
