@@ -13,14 +13,14 @@ _NUMBERED = re.compile(r"([0-9]) ?[:=] ?(.+)")
 
 _EVENT = (
     r"events?|dead|deaths?|died|deceased|relapsed?|recurred progressed|recurred|recurrence|progress(?:ed|ion)"
-    r"|fail(?:ed|ure)"
+    r"|fail(?:ed|ure)|mortality"
 )
-_CENSORED = r"censored|is ?censor|cnsr|alive|living|\b(?:is ?)?lived?\b|surviv(?:ed|es?|or|ing)"
+_CENSORED = r"censored|is ?censor(?:ed)?|cnsr|alive|living|\b(?:is ?)?lived?\b|surviv(?:ed|es?|or|ing)"
 _NOT = r"\b(?:is ?|has ?)?(?:un|non|not|no|never|without) ?"
 _FREE = rf"(?:(?:{_EVENT}|disease|tumou?r|cancer|metastasis) ?)?free(?!z)|\bfree (?:of|from) \w+"
 # The first of these that fits at a place in the text counts. True is an event.
 _PHRASES = (
-    (rf"{_NOT}(?:{_CENSORED})", True),
+    (rf"{_NOT}(?:{_CENSORED}|\w+ (?:mortality|deaths?))", True),
     (rf"{_NOT}(?:{_EVENT}|disease)|{_FREE}|{_CENSORED}", False),
     (_EVENT, True),
 )
@@ -29,6 +29,11 @@ _PHRASE = re.compile("|".join(f"({pattern})" for pattern, _ in _PHRASES))
 _ENDPOINT = re.compile(rf"(?:(?:{_FREE}) ?)?surv(?:ival|\b)|(?:{_FREE}) ?interval")
 # Data sets code a column of these names in both ways.
 _EITHER_WAY = re.compile(r"[cz]ens(?!e|us)|\blost\b|\bltfu\b")
+# Words that leave the meaning of a name such as "alive" as it is. Any other may turn it round, as "loss of" does.
+_NEUTRAL = re.compile(
+    r"\b(?:os|[a-z]{1,3}fs|d?ss|tt[a-z]|is|was|has|still|right|patients?|subject|flag|ind|indicator|at|after|last|end|of"
+    r"|study|follow|up|followup|fu|contact|visit|days?|months?|years?|yrs?|[dmyn]|yn|yes|no|obs|data|time|[0-9]+)\b"
+)
 _STATUS = re.compile(r"status|\bstat\b|\bstate\b")
 
 
@@ -78,13 +83,15 @@ def _yes_is_event(name: str, *, are_digits: bool) -> bool | None:
     """Whether 1 or yes marks an event in a column of this name. None if the name leaves that in doubt."""
     if legend := _legend(name):
         return legend.pop() if len(legend) == 1 else None
+    if re.search(r"0 ?[=:] ?(yes|true)|1 ?[=:] ?(no|false)\b|(yes|true) ?= ?0|\b(no|false) ?= ?1", name, re.IGNORECASE):
+        return None
     words = _words(name)
     rest = _ENDPOINT.sub(" ", words)
     meanings = set(map(_meaning, _PHRASE.finditer(rest)))
     if len(meanings) > 1 or _EITHER_WAY.search(_PHRASE.sub(" ", rest)):
         return None
     if meanings == {False}:
-        return None if _STATUS.search(rest) else False
+        return None if _NEUTRAL.sub("", _PHRASE.sub(" ", rest)).strip() else False
     if meanings or (rest == words and "vital" not in words):
         return True
     # A status of 1 is an event by custom, but a survival of 1 or a vital status of yes may well mean alive.

@@ -37,7 +37,8 @@ def survival(table, name, event, censored):
 MEAN_CENSORED = """censored CENSORED OS.censored is_censored IsCensor isCensored right_censored CNSR alive still_alive
     isalive living survived survivor event_free RelapseFree is_disease_free no_event not_dead"""
 MEAN_EVENT = """died event status OS_STATUS OS fustat uncensored not_censored not_alive vital_status survival_status
-    disease_free_survival_event progression_free_survival_status liver_failure freeze2_death consensus_relapse"""
+    disease_free_survival_event progression_free_survival_status liver_failure freeze2_death consensus_relapse
+    non_relapse_mortality NonRelapseMortality"""
 
 
 @pytest.mark.parametrize(
@@ -68,7 +69,18 @@ def test_events_are_those_that_the_column_means(table, name, event, censored):
 
 
 @pytest.mark.parametrize(
-    "name", ["censor", "cens", "OS_censor", "censorship", "Censoring Status", "dead_or_alive", "overall_survival"]
+    "name",
+    [
+        "censor",
+        "cens",
+        "OS_censor",
+        "censorship",
+        "Censoring Status",
+        "dead_or_alive",
+        "overall_survival",
+        "loss_of_independent_living",
+        "Dead (0=yes, 1=no)",
+    ],
 )
 def test_a_column_that_is_coded_both_ways_is_refused(table, name):
     with pytest.raises(InputError, match=r"either the events or the censored times; rename it event .* or censored"):
