@@ -125,7 +125,7 @@ class VariantIds:
         def look_up(cells: pa.Array, numbers: np.ndarray) -> np.ndarray:
             """Record the matches of these cells, and return the indices of those that are no ID of the panel."""
             nonlocal votes
-            asked, rows = self.by_id(text_keys(cells))
+            asked, rows = self._narrow_by_alleles(cells, *self.by_id(text_keys(cells)))
             by_id.append(np.array([numbers[asked], rows]))
             rest = np.delete(np.arange(len(cells)), asked)
             if (placed := placed_names(cells.take(rest), self.numbering)) is not None:
@@ -146,6 +146,20 @@ class VariantIds:
         # A:AT and AT:A are an insertion and a deletion, so these match only in the order that most variants have.
         by_place = np.array(distinct_pairs(*np.hstack([*either, *(alt_first if votes >= 0 else ref_first)])))
         return *distinct_pairs(*np.hstack([*by_id, by_place])), by_place.shape[1]
+
+    def _narrow_by_alleles(self, names: pa.Array, asked: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where a name is an ID of several rows and spells out alleles, keep only the rows that have those.
+
+        Splitting a record with several alternative alleles leaves all its IDs on each part.
+        """
+        several = np.flatnonzero(np.bincount(asked)[asked] > 1)
+        if not several.size or (placed := placed_names(names.take(asked[several]), self.numbering)) is None:
+            return asked, rows
+        pairs = several[placed.cells]
+        first, second = self.first[rows[pairs]], self.second[rows[pairs]]
+        fits = ((first == placed.alt) & (second == placed.ref)) | ((first == placed.ref) & (second == placed.alt))
+        wrong = pairs[~fits & np.isin(asked[pairs], asked[pairs[fits]])]
+        return np.delete(asked, wrong), np.delete(rows, wrong)
 
     @cached_property
     def _by_id(self) -> KeyIndex:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from bed_reader import to_bed
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -86,3 +87,14 @@ def test_a_last_person_without_rare_second_alleles_is_no_padding(tmp_path):
     dosages[-1] = 2
     write_panel(tmp_path / "p", dosages)
     assert len(read_panel(tmp_path / "p", "bfile", Limits()).people.ids) == 102
+
+
+def test_a_joint_id_on_the_parts_of_a_split_record_names_each_by_its_alleles(tmp_path):
+    joint = "chr1_100_A_G;chr1_100_A_T"
+    alleles = {"allele_1": ["G", "T"], "allele_2": ["A", "A"], "bp_position": [100, 100], "chromosome": ["1", "1"]}
+    to_bed(tmp_path / "split.bed", np.eye(4, 2), {"sid": [joint, joint], **alleles})
+    names = read_panel(tmp_path / "split", "bfile", Limits()).names
+    assert [pair.tolist() for pair in names.pairs(["chr1_100_A_T", "chr1_100_A_G", joint])] == [
+        [0, 1, 2, 2],
+        [1, 0, 0, 1],
+    ]
