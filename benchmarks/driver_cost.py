@@ -11,18 +11,23 @@ import contextlib
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 from unittest import mock
 
 import numpy as np
 
 import deeptail as dt
+from deeptail.api import engine_hooks
 from deeptail.engine.allocation.registry import get_allocator
 from deeptail.engine.driver import outputs, packing, runs
 from deeptail.engine.driver.batches import Round, cut
 from deeptail.engine.driver.dispatch import Dispatcher
+from deeptail.engine.driver.header import Header
 from deeptail.engine.driver.rounds import Rounds
 from deeptail.engine.driver.state import State
+from deeptail.engine.study import Rows, Study
+from deeptail_storage.records import to_arrays
 from deeptail_storage.runs.folders import folder_at
 from deeptail_storage.runs.result_files import write_results
 
@@ -94,10 +99,11 @@ def whole_run(folder: str, per_task: float) -> tuple[float, Round]:
 
 def round_cost(folder: str, first: Round, times: int) -> dict[str, float]:
     """Seconds for the steps around a round that holds each batch of `first` so many `times`."""
-    header = folder_at(folder).read_inputs()[1] | {"hypotheses": COUNT * times}
+    header = replace(Header.read(folder_at(folder)), hypotheses=COUNT * times)
     state, once = State.initial(header), first.outcome()
     allocator = get_allocator(state.settings.allocator)
-    names = {"name": np.array([f"h{i:07}" for i in range(COUNT * times)], dtype=object)}
+    names = np.array([f"h{i:07}" for i in range(COUNT * times)], dtype=object)
+    study, hooks = Study(to_arrays(Rows.of(names, np.zeros(len(names)))), header.study), engine_hooks()
     state.round = Round.of(first.phase, cut(allocator.plan(state.ledger, state.settings), state.ledger))
     for start in range(0, COUNT * times, COUNT):
         state.round.add(start + np.arange(COUNT), once)
@@ -107,7 +113,7 @@ def round_cost(folder: str, first: Round, times: int) -> dict[str, float]:
             "merge": state.close_round,
             "plan": lambda: cut(allocator.plan(state.ledger, state.settings), state.ledger),
             "results": lambda: write_results(
-                target, outputs.results(header, names, None, state, allocator, "interrupted")
+                target, outputs.current_results(header, study, state, allocator, "interrupted", hooks)
             ),
         }
         seconds = {}

@@ -267,7 +267,7 @@ def with_row_numbers(rows, header, separator):
 def read(scan):
     """The scan's study, with its log as one text."""
     study = scan.read(lambda line: None)
-    study.log = "\n".join(study.attributes["log"])
+    study.log = "\n".join(study.provenance.log)
     return study
 
 

@@ -13,6 +13,7 @@ from deeptail.engine.clusters.memory import shortage
 from deeptail.engine.driver.signals import RESUMABLE, Stop, Stopped
 from deeptail.engine.progress import Listener
 from deeptail.engine.settings import duration, whole_number
+from deeptail.scans import WORKER_MODULES
 from deeptail.scans.compare.options import CompareOptions
 from deeptail.scans.gene_sets.options import GseaOptions, SetsOptions
 from deeptail.scans.genes.options import GenesOptions
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
     from deeptail.engine.allocation.base import Planner
     from deeptail.engine.allocation.custom import Allocator
+    from deeptail.engine.driver.hooks import Hooks
     from deeptail.engine.driver.runs import Session
     from deeptail.engine.study import Scan
     from deeptail_estimators.core.hypothesis import Hypothesis
@@ -198,6 +200,16 @@ def merge(
         return _run_session(work, _cluster(workers, client, None, True), max_time, "call merge again with the same out")
 
 
+def engine_hooks() -> "Hooks":
+    """What the engine needs of the scans and the report, which it cannot import."""
+    from deeptail.engine.driver.hooks import Hooks
+    from deeptail.report.of_run import warnings_for, write_run_report
+    from deeptail.scans.merging import merge_studies
+    from deeptail.scans.studies import restore_study
+
+    return Hooks(restore_study, merge_studies, warnings_for, write_run_report)
+
+
 def _naming_keywords(given: Iterable[object]) -> AbstractContextManager[None]:
     """A context in which errors and log lines name keywords in place of flags. The `given` paths stay as they are."""
     scans = GenesOptions, RegionsOptions, SetsOptions, CompareOptions, GseaOptions
@@ -219,7 +231,7 @@ def _run_session(
             from deeptail.engine.driver.runs import Session
             from deeptail_storage.runs.attributes import with_plain_attributes
 
-            dataset = work(Session(cluster, stop, listener))
+            dataset = work(Session(cluster, stop, listener, engine_hooks()))
     except Stopped:
         pass
     except Exception as error:
@@ -263,7 +275,7 @@ def _check_path(out: object) -> None:
 def _cluster(workers: int | None, client: "Client | None", dashboard: int | None, for_scan: bool) -> Cluster:
     if client is None:
         count = None if workers is None else whole_number("workers", workers, least=1)
-        return LocalCluster(count, for_scan=for_scan, dashboard=dashboard)
+        return LocalCluster(count, preload=WORKER_MODULES * for_scan, dashboard=dashboard)
     if dashboard is not None:
         raise InputError("dashboard and client are both given; a client's cluster has its own dashboard")
     if workers is not None:

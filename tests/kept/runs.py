@@ -19,6 +19,9 @@ SCANS = {
     "compare": "compare --expression expression.tsv --groups groups.tsv --case high --test ks",
     "gsea": "gsea --ranks ranks.rnk --sets sets.gmt --min-size 3",
 }
+# Their runs in the archives are of release 0.1.0, whose null has since been corrected.
+OUTDATED = ["regions", "sets"]
+RESUMABLE = [scan for scan in SCANS if scan not in OUTDATED]
 # What each was extended to.
 PRECISIONS = {"genes": 0.02, "regions": 0.005, "sets": 0.005, "compare": 0.02, "gsea": 0.02}
 

@@ -10,12 +10,12 @@ import pytest
 
 import deeptail as dt
 from deeptail.engine.driver import runs, state
+from deeptail.engine.driver.header import Header
 from deeptail.engine.ledger import Ledger
-from deeptail.engine.settings import Added, Settings
-from deeptail.scans.studies import STUDIES
+from deeptail.engine.settings import Settings
 from deeptail_estimators.methods.tilting import CrossEntropy
 from deeptail_storage.runs.folders import folder_at
-from tests.kept.runs import MAPPINGS, PRECISIONS, SCANS, cases, folder_of, run_mapping
+from tests.kept.runs import MAPPINGS, PRECISIONS, RESUMABLE, SCANS, cases, folder_of, run_mapping
 from tests.kept.test_formats import RUNS, assert_went_on, deeptail, state_of
 from tests.orchestrator.engine.driver.support import snapshot
 
@@ -41,30 +41,10 @@ def later(monkeypatch):
         monkeypatch.setattr(module, "Settings", LaterSettings)
 
 
-def add_null(monkeypatch, scan):
-    """Give a scan the setting ``null``, whose default is not what runs did without it. Returns what it is read with."""
-    kind, seen = getattr(dt.scans, scan.title() if scan != "gsea" else "GSEA"), []
-    init, read = kind.__init__, kind.read
-
-    def with_null(self, *arguments, **options):
-        init(self, *arguments, **options)
-        self.null = seen.pop() if seen else "auto"
-
-    def read_with_null(self, say):
-        study = read(self, say)
-        study.attributes["settings"]["null"] = self.null
-        return study
-
-    monkeypatch.setattr(kind, "__init__", with_null)
-    monkeypatch.setattr(kind, "read", read_with_null)
-    monkeypatch.setattr(STUDIES[scan], "added", {**STUDIES[scan].added, "null": Added(before="normal", default="auto")})
-    return seen
-
-
-@pytest.mark.parametrize("scan", SCANS)
-def test_a_kept_scan_goes_on_after_settings_and_a_column_are_added(kept, scan, later, client, tmp_path, monkeypatch):
+@pytest.mark.parametrize("scan", RESUMABLE)
+def test_a_kept_scan_goes_on_after_a_setting_and_a_column_are_added(kept, scan, later, client, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(kept, tmp_path / "moved", ignore=shutil.ignore_patterns(*set(RUNS) - {scan})))
-    flags, before, inputs = add_null(monkeypatch, scan), dt.open_results(scan), snapshot(f"{scan}/inputs.zarr")
+    before, inputs = dt.open_results(scan), snapshot(f"{scan}/inputs.zarr")
     command = f"{SCANS[scan]} --estimator {SIMULATED} --precision {PRECISIONS[scan]} --out {scan}"
     command += f" --scheduler {client.scheduler.address}"
     assert "resuming" in deeptail(command)
@@ -72,14 +52,10 @@ def test_a_kept_scan_goes_on_after_settings_and_a_column_are_added(kept, scan, l
     assert_went_on(before, after)
     of_age = "estimator imp was at revision 1", "the run was saved with deeptail 0.1.0"
     warnings = [line for line in after.warnings.splitlines() if not line.startswith(of_age)]
-    assert (json.loads(after.scan_settings)["null"], after.patience) == ("normal", 3)
+    assert (json.loads(after.scan_settings)["only"], after.patience) == (None, 3)
     assert warnings == before.warnings.splitlines()
     assert (folder_at(scan).read_checkpoint(pytest.fail).arrays["ledger_doubt"] == 0.5).all()
     assert snapshot(f"{scan}/inputs.zarr") == inputs
-
-    flags.append("permutation")
-    with pytest.raises(AssertionError, match="null was normal and is now permutation"):
-        deeptail(command)
 
 
 def test_a_kill_at_any_step_of_the_first_new_checkpoint_loses_nothing(kept, tmp_path, monkeypatch):
@@ -93,7 +69,7 @@ def test_a_kill_at_any_step_of_the_first_new_checkpoint_loses_nothing(kept, tmp_
     before = state_of(run)
     with monkeypatch.context() as patch, folder_at(run).locked() as folder:
         patch.setattr(Path, "rename", copy_around)
-        state.State.load(folder, folder.read_inputs()[1], pytest.fail).save(folder)
+        state.State.load(folder, Header.read(folder), pytest.fail).save(folder)
     assert len(moments) == 4
     for after in map(state_of, moments):
         np.testing.assert_equal(after.ledger.to_arrays(), before.ledger.to_arrays())
@@ -103,7 +79,7 @@ def test_a_kill_at_any_step_of_the_first_new_checkpoint_loses_nothing(kept, tmp_
 def test_the_rows_of_a_revised_estimator_start_afresh_and_no_others(kept, client, tmp_path, monkeypatch):
     out = shutil.copytree(kept / folder_of(SIMULATED), tmp_path / "run")
     with folder_at(out).locked() as folder:
-        stored = state.State.load(folder, folder.read_inputs()[1], pytest.fail)
+        stored = state.State.load(folder, Header.read(folder), pytest.fail)
         # What the earlier revision drew is far off, so that any of it in the result would show.
         stored.ledger.tallies["weights"]["log_sum"][:] += 5
         stored.save(folder)

@@ -15,9 +15,11 @@ from click.testing import CliRunner
 
 import deeptail as dt
 from deeptail.cli import main
+from deeptail.engine.driver.header import Header
 from deeptail.engine.driver.state import State
+from deeptail_storage.runs.attributes import with_plain_attributes
 from deeptail_storage.runs.folders import folder_at
-from tests.kept.runs import MAPPINGS, PRECISIONS, SCANS, cases, folder_of, run_mapping
+from tests.kept.runs import MAPPINGS, OUTDATED, PRECISIONS, RESUMABLE, SCANS, cases, folder_of, run_mapping
 from tests.orchestrator.engine.driver.support import checkpoints, snapshot
 
 RUNS = [*SCANS, *map(folder_of, MAPPINGS)]
@@ -31,7 +33,7 @@ def deeptail(command):
 
 def state_of(path):
     folder = folder_at(path)
-    return State.load(folder, folder.read_inputs()[1], pytest.fail)
+    return State.load(folder, Header.read(folder), pytest.fail)
 
 
 def assert_went_on(before, after):
@@ -66,7 +68,7 @@ def test_every_column_of_every_tally_is_read_as_the_zarr_library_reads_it(kept, 
 def test_results_status_and_tallies_agree_with_the_kept_table(kept, run, tmp_path):
     before = snapshot(kept / run)
     results = dt.open_results(kept / run)
-    xr.testing.assert_identical(xr.open_zarr(kept / run / "results.zarr"), results)
+    xr.testing.assert_identical(with_plain_attributes(xr.open_zarr(kept / run / "results.zarr")), results)
     table = pd.read_csv(kept / run / "results.tsv", sep="\t", index_col=0).loc[results.hypothesis.values]
     np.testing.assert_allclose(results.log10_p, table.log10_p, atol=1e-6)
     assert json.loads(deeptail(["status", str(kept / run), "--json"]))["draws"] == table.draws.sum()
@@ -91,7 +93,7 @@ def test_a_kept_mapping_resumes_to_the_known_p_values(kept, estimator, client, t
     assert (error < np.minimum(4.5 * after.log10_p_se + 1e-6, 0.25)).all(), error
 
 
-@pytest.mark.parametrize("scan", SCANS)
+@pytest.mark.parametrize("scan", RESUMABLE)
 def test_a_kept_scan_resumes_to_the_p_values_of_a_fresh_one(kept, scan, client, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(kept, tmp_path / "moved", ignore=shutil.ignore_patterns(*set(RUNS) - {scan})))
     cluster, before = f"--scheduler {client.scheduler.address}", dt.open_results(scan)
@@ -106,3 +108,20 @@ def test_a_kept_scan_resumes_to_the_p_values_of_a_fresh_one(kept, scan, client, 
     np.testing.assert_array_equal(after.status, fresh.status)
     assert after.log10_p.min() < -3
     assert not (abs(after.log10_p - fresh.log10_p) > 4.5 * np.hypot(after.log10_p_se, fresh.log10_p_se) + 1e-6).any()
+
+
+@pytest.mark.parametrize("scan", OUTDATED)
+def test_a_run_whose_null_was_corrected_opens_but_does_not_go_on(kept, scan, client, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(kept, tmp_path / "moved", ignore=shutil.ignore_patterns(*set(RUNS) - {scan})))
+    stores = ("inputs.zarr", "checkpoints", "results.zarr")
+    before = [snapshot(f"{scan}/{store}") for store in stores]
+    assert "run the scan again in a new folder" in deeptail(f"status {scan}")
+    deeptail(f"report {scan}")
+    assert "deeptail resume" not in deeptail(f"decide {scan} --out decided --alpha 0.01")
+    assert "run the scan again in a new folder" in dt.open_results("decided").warnings
+    for command in (f"resume {scan}", f"{SCANS[scan]} --out {scan}", "resume decided", f"merge {scan} decided --out m"):
+        refused = CliRunner().invoke(main, f"{command} --scheduler {client.scheduler.address}", catch_exceptions=False)
+        assert refused.exit_code == 2
+        assert "cannot go on, because release 0.1.0" in refused.stderr
+        assert "with another output folder" in refused.stderr
+    assert [snapshot(f"{scan}/{store}") for store in stores] == before

@@ -1,11 +1,13 @@
 """The effect of a burden on the trait, adjusted for the covariates, at a cost that grows only with the carriers."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+
+from deeptail_estimators.regression.fitting import NullFit
 
 # People whose fitted chance is closer to 0 or 1 are predicted by the covariates, and say nothing of the burden.
 _LEAST_VARIANCE = 1e-8
@@ -18,18 +20,18 @@ _NONE = math.nan, math.nan
 
 
 class Burden(NamedTuple):
-    """The people whose burden is not zero."""
+    """A weighted sum of dosages, listed only for the people in whom it is not zero."""
 
     people: np.ndarray
     values: np.ndarray
-    carriers: np.ndarray  # the places among them of those who owe it to more than missing calls
+    carriers: np.ndarray  # positions in `people` of those with a called minor allele, and not only missing calls
 
 
 class LinearEffects:
-    """Least squares, in the trait's units."""
+    """Effects of burdens on a quantitative trait, by least squares and in the trait's units."""
 
-    def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:
-        self._residual, self._basis, self._scale = arrays["residual"], arrays["basis"], arrays["scale"].item()
+    def __init__(self, fit: NullFit) -> None:
+        self._residual, self._basis, self._scale = fit.residual, fit.basis, fit.scale
 
     def of(self, burden: Burden) -> tuple[float, float]:
         """The effect and its standard error."""
@@ -49,29 +51,31 @@ class _Block(NamedTuple):
 
 
 class FirthEffects:
-    """Log odds by Firth's penalised likelihood, which has a finite maximum even if every carrier is a case.
+    """Effects of burdens on a binary trait, in log odds, by Firth's penalised likelihood.
+
+    That has a finite maximum even if every carrier is a case.
 
     A fit starts from that without the burden. For all but the carriers the likelihood is taken as quadratic about that
     fit, so they enter through totals. If the burden moves their log odds too far for that, everybody is fitted.
     """
 
-    def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:
-        self._y, self._basis, variances = arrays["response"], arrays["basis"], arrays["variances"]
-        self._live = variances > _LEAST_VARIANCE
-        self._inverse = np.where(self._live, 1 / np.maximum(variances, _LEAST_VARIANCE), 0)
-        self._logits = np.where(self._live, special.logit(np.clip(self._y - arrays["residual"], 1e-9, 1 - 1e-9)), 0)
-        self._pulls = np.zeros(len(self._y))
+    def __init__(self, fit: NullFit) -> None:
+        self._y, self._basis, variances = fit.response, fit.basis, fit.variances
+        self._informative = variances > _LEAST_VARIANCE
+        self._inverse = np.where(self._informative, 1 / np.maximum(variances, _LEAST_VARIANCE), 0)
+        self._logits = np.where(self._informative, special.logit(np.clip(self._y - fit.residual, 1e-9, 1 - 1e-9)), 0)
+        self._residuals = np.zeros(len(self._y))
         size = self._basis.shape[1]
         change, self._information = _firth(_Everybody(self, None), np.zeros(size), np.zeros((size, size)))
         self._covariance = np.linalg.inv(self._information)
         for people, (x, y, offset) in zip(self.pieces(), _Everybody(self, None), strict=True):
             self._logits[people] = logits = offset + x @ change
-            self._pulls[people] = _pulls(x, y, special.expit(logits), self._covariance)[0]
-        self._variances = self._live * special.expit(self._logits) * special.expit(-self._logits)
+            self._residuals[people] = _firth_residuals(x, y, special.expit(logits), self._covariance)[0]
+        self._variances = self._informative * special.expit(self._logits) * special.expit(-self._logits)
         self._total = self._variances.sum()
 
     def pieces(self) -> Iterator[np.ndarray]:
-        people = np.flatnonzero(self._live)
+        people = np.flatnonzero(self._informative)
         return (people[start : start + _PEOPLE_AT_ONCE] for start in range(0, len(people), _PEOPLE_AT_ONCE))
 
     def block(self, people: np.ndarray, values: np.ndarray | None) -> _Block:
@@ -89,13 +93,13 @@ class FirthEffects:
         values = values / unit
         information, gradient = np.ones((len(cross) + 1,) * 2), np.zeros(len(cross) + 1)
         information[:-1, :-1], information[-1, :-1], information[:-1, -1] = self._information, *[cross / unit] * 2
-        gradient[-1] = values @ self._pulls[people]
-        exact = exact[self._live[people[exact]]]
+        gradient[-1] = values @ self._residuals[people]
+        exact = exact[self._informative[people[exact]]]
         if len(exact) > _MOST_EXACT:
             exact = exact[np.argsort(values[exact], kind="stable")[-_MOST_EXACT:]]
         block = self.block(people[exact], values[exact])
         information -= (block.x.T * self._variances[people[exact]]) @ block.x
-        gradient -= self._pulls[people[exact]] @ block.x
+        gradient -= self._residuals[people[exact]] @ block.x
         change, found = _firth([block], gradient, information)
         if not change @ information @ change <= _SMALL_MOVE**2 * (self._total - self._variances[people[exact]].sum()):
             everybody = _Everybody(self, np.bincount(people, values, len(self._y)))
@@ -115,7 +119,9 @@ class _Everybody:
 
 
 def _firth(blocks: Iterable[_Block], gradient: np.ndarray, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients and their information. People outside the blocks add `gradient` and the information `rest`.
+    """Fit by Firth's method, and return the coefficients and their information.
+
+    People outside the blocks add `gradient` and the information `rest`.
 
     The penalty is that of h/2 more cases and h/2 more controls for a person of leverage h, so the curvature counts each
     person 1 + h times. Plain scoring would swing for ever about the fit to a single carrier.
@@ -129,8 +135,8 @@ def _firth(blocks: Iterable[_Block], gradient: np.ndarray, rest: np.ndarray) -> 
             information += (x.T * (means[-1] * (1 - means[-1]))) @ x
         inverse, slope, curvature = np.linalg.inv(information), gradient - rest @ change, information.copy()
         for (x, y, _), chances in zip(blocks, means, strict=True):
-            pulls, leverages = _pulls(x, y, chances, inverse)
-            slope += pulls @ x
+            residuals, leverages = _firth_residuals(x, y, chances, inverse)
+            slope += residuals @ x
             curvature += (x.T * (leverages * chances * (1 - chances))) @ x
         step = np.linalg.solve(curvature, slope)
         if step @ slope < _CONVERGED:
@@ -139,7 +145,9 @@ def _firth(blocks: Iterable[_Block], gradient: np.ndarray, rest: np.ndarray) -> 
     return change * math.nan, information
 
 
-def _pulls(x: np.ndarray, y: np.ndarray, means: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each person's factor in the gradient of the penalised likelihood, and their leverage."""
+def _firth_residuals(
+    x: np.ndarray, y: np.ndarray, means: np.ndarray, inverse: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each person's residual in the gradient of the penalised likelihood, and their leverage."""
     leverages = means * (1 - means) * np.einsum("ij,ij->i", x @ inverse, x)
     return y - means + leverages * (0.5 - means), leverages

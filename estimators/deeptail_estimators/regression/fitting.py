@@ -1,15 +1,43 @@
-"""Fitting a trait on an orthonormal design, perhaps with an offset."""
+"""The null model of a score test: a trait fitted on an orthonormal design, perhaps with an offset."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 from scipy import special
 
-from deeptail_estimators.regression.shuffling import fitted_within
-from deeptail_storage.errors import InputError
+from deeptail_estimators.association.trait import Trait
+from deeptail_estimators.regression.shuffling import WithinFit, fit_within_strata, needs_fit_within
 
 
-def fitted(
+@dataclass(frozen=True, eq=False)
+class NullFit:
+    """A trait fitted on an intercept and covariates. Every array has an entry for each analysed person.
+
+    For centred dosages g, the score g'residual is N(0, g'Vg − |basis'g|²) under the null, with V = diag(variances).
+    """
+
+    residual: np.ndarray  # scaled to the variance 1 for a quantitative trait
+    variances: np.ndarray  # all 1 for a quantitative trait
+    basis: np.ndarray
+    response: np.ndarray  # the trait: 1 for a case, or divided by `scale` as the residual is
+    scale: float
+    strata: np.ndarray  # numbered from 0
+    only_shuffled: bool  # the strata are too many for the model, which then gives no normal null and no effect
+    within: Annotated[WithinFit | None, "within_"]  # the fit within strata, where the permutation null needs one
+
+    def trait_to_shuffle(self, *, binary: bool, has_offset: bool = False) -> Trait:
+        """The trait as the permutation null shuffles it. Covariates that are constant within strata count as none."""
+        y, strata = self.response, self.strata
+        if self.within is not None:
+            residual = self.within.residual
+            return Trait(y, strata, y - residual, self.within.logits) if binary else Trait(residual, strata)
+        if self.only_shuffled or (self.basis.shape[1] <= strata.max() + 1 and not (binary and has_offset)):
+            return Trait(y, strata)
+        return Trait(y, strata, np.clip(y - self.residual, 0, 1)) if binary else Trait(self.residual, strata)
+
+
+def fit_null(
     y: np.ndarray,
     design: np.ndarray,
     strata: np.ndarray,
@@ -18,38 +46,33 @@ def fitted(
     only_shuffled: bool,
     unmodelled: bool,
     offset: np.ndarray | None = None,
-) -> dict[str, np.ndarray] | None:
-    """The arrays of a `NullModel`, or None if the covariates predict the trait.
+) -> NullFit | None:
+    """Fit the trait `y` on the `design`. Returns None if the covariates predict it exactly.
 
-    `unmodelled` strata are not in the design. An `offset` is for a binary trait, in log odds.
+    `unmodelled` says that the strata are not in the design. An `offset` is for a binary trait, in log odds.
     """
     if (fit := _logistic(y, design, offset) if binary else _linear(y, design)) is None:
         return None
-    if (within := fitted_within(y, strata, design, binary, unmodelled, offset)) is None:
-        return None
-    arrays = dict(zip(("residual", "variances", "basis"), fit, strict=True))
-    scale = 1.0 if binary else (y - y.mean()) @ fit[0] / (fit[0] @ fit[0])
-    arrays |= {"response": y / scale, "scale": np.array([scale]), "strata": strata}
-    if within:
-        arrays |= within | {"within_residual": within["within_residual"] / scale}
-    return arrays | {"only_shuffled": np.array([only_shuffled])}
+    residual, variances, basis = fit
+    scale, within = 1.0 if binary else (y - y.mean()) @ residual / (residual @ residual), None
+    if needs_fit_within(strata, binary=binary, unmodelled=unmodelled) and (
+        within := fit_within_strata(y, strata, design, binary=binary, offset=offset)
+    ):
+        if within.is_exact(y, strata):
+            return None
+        within = replace(within, residual=within.residual / scale)
+    return NullFit(residual, variances, basis, y / scale, scale, strata, only_shuffled, within)
 
 
-def refitted(arrays: Mapping[str, np.ndarray], binary: bool, offset: np.ndarray) -> dict[str, np.ndarray]:
-    """A model's arrays with one chromosome's predictions as an offset.
+def refit_with_offset(fit: NullFit, design: np.ndarray, offset: np.ndarray, *, binary: bool) -> NullFit | None:
+    """Fit the same trait again with one chromosome's predictions as an offset. None if it is then predicted exactly.
 
     REGENIE predicts the log odds, or a quantitative trait whose residuals have the variance 1, as ``response`` has.
     """
-    y, design, strata = arrays["response"], arrays["design" if binary else "basis"], arrays["strata"]
-    offset, apart = offset.astype(float), bool(arrays["only_shuffled"])
-    y, log_odds = (y, offset) if binary else (y - offset, None)
-    found = fitted(y, design, strata, binary=binary, only_shuffled=apart, unmodelled=apart, offset=log_odds)
-    if found is None:
-        raise InputError(
-            "the covariates and --pred predict the trait exactly; give the predictions of REGENIE's step 1"
-        )
-    kept = {name: values for name, values in arrays.items() if not name.startswith("within_")}
-    return kept | found | {"scale": found["scale"] * arrays["scale"]}
+    offset, apart = offset.astype(float), fit.only_shuffled
+    y, log_odds = (fit.response, offset) if binary else (fit.response - offset, None)
+    found = fit_null(y, design, fit.strata, binary=binary, only_shuffled=apart, unmodelled=apart, offset=log_odds)
+    return found and replace(found, scale=found.scale * fit.scale)
 
 
 def _linear(y: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from deeptail_estimators.core.factors import axes_of
-from deeptail_storage.genotypes.source import Moments
+from deeptail_estimators.regression.dosages import DosageCounts
 
 _TILTS = 1 - np.geomspace(0.995, 0.005, 48)
 _FREEDOMS = np.geomspace(1, 1000, 25)
@@ -46,7 +46,7 @@ def cumulants(
     counts: np.ndarray, people: int, skew: float, kurtosis: float, left: np.ndarray | float = 1.0
 ) -> Cumulants:
     """For residuals with this skew and excess kurtosis. The null model has `left` a share of each score's variance."""
-    moments = Moments(counts)
+    moments = DosageCounts(counts)
     centred = moments.levels - moments.mean[:, None]
     squares = counts * centred * centred
     second, third, fourth = squares.sum(axis=1), (squares * centred).sum(axis=1), (squares * centred**2).sum(axis=1)

@@ -4,15 +4,15 @@ It sees the genotypes and the residuals' distribution, never their pairing, so i
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
 
 from deeptail_estimators.core.factors import LARGE, weighted_block
+from deeptail_estimators.regression.dosages import DosageCounts
 from deeptail_estimators.regression.forecast import Cumulants, Threshold, cumulants, tilt_to
 from deeptail_estimators.regression.reliability import COMMON, TraitShape, leverage
-from deeptail_storage.genotypes.source import Moments
 
 # The largest forecast, in either direction, with which a row takes the normal null. The aim is a factor of 1.5, and the
 # rest is room for the forecast's own error.
@@ -23,11 +23,6 @@ _SLIGHT = 0.05
 def level_for(rows: int) -> float:
     """The tail probability at which a null must hold: the Bonferroni threshold at 0.05."""
     return min(0.05 / rows, 1e-3)
-
-
-def scan_level(arrays: Mapping[str, np.ndarray]) -> float:
-    """A study that may be part of a scan has that of the whole."""
-    return arrays["level"].item() if "level" in arrays else level_for(int(np.sum(arrays["skip"] == "")))
 
 
 class NullChoice:
@@ -41,7 +36,7 @@ class NullChoice:
         level: float,
         strata: np.ndarray | None = None,
     ) -> None:
-        """The arrays are those of a `NullModel`. `strata` are numbered from 0."""
+        """The arrays are those of a `NullFit`. `strata` are numbered from 0."""
         self._level, self._people, self._shape = level, len(residual), TraitShape.of(residual)
         self._freedom = max(self._people - basis.shape[1], 1)
         self._variance, self._binary = float(variances.mean()), bool((variances != 1).any())
@@ -63,7 +58,7 @@ class NullChoice:
     def rules_out(self, counts: np.ndarray, weights: np.ndarray, test: str) -> bool:
         """From allele counts alone, as if there were no LD. Only rare variants are judged so: they shuffle cheaply."""
         weights = np.atleast_2d(weights)
-        if (Moments(counts).mean[weights.any(axis=0)] >= 2 * COMMON).any():
+        if (DosageCounts(counts).mean[weights.any(axis=0)] >= 2 * COMMON).any():
             return False
         return any(error > LIMIT for error in self.errors(counts, None, weights, test))
 
@@ -74,7 +69,7 @@ class NullChoice:
         self, counts: np.ndarray, covariance: np.ndarray | None, weights: np.ndarray, test: str
     ) -> Iterator[float]:
         """For each statistic of the test, the forecast of |ln(true tail / normal tail)|, each only when asked for."""
-        usual = self._variance * Moments(counts).scatter
+        usual = self._variance * DosageCounts(counts).scatter
         variances = usual if covariance is None else covariance.diagonal()
         for row in np.atleast_2d(weights) * ((variances > 0) & (usual > 0)):
             if len(kept := np.flatnonzero(row)):

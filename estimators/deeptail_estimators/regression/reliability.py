@@ -15,16 +15,15 @@ beyond any such series, and gets a term of its own.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, special
 
-from deeptail.scans.common import without_rounding
 from deeptail_estimators.core.factors import eigenvalues_of, thin_factor, weighted_block
+from deeptail_estimators.regression.dosages import DosageCounts
 from deeptail_estimators.regression.forecast import Cumulants, Threshold, cumulants, tilt_to
-from deeptail_storage.genotypes.source import Moments
+from deeptail_estimators.regression.spectra import without_rounding
 
 # A row is marked beyond this estimated factor. The series overstates it: permutations show about 2 here.
 TOLERATED = 3.0
@@ -87,7 +86,7 @@ def inflation(
     A variant of which other variants leave only the share `left` acts as one that is so much rarer.
     """
     own = cumulants(counts, shape.people, shape.skew, shape.kurtosis, left)
-    rare = Moments(counts).mean * left < 2 * COMMON
+    rare = DosageCounts(counts).mean * left < 2 * COMMON
     skew2, kurtosis = own.third**2, own.fourth
     variances = covariance.diagonal()
     tilt = tilt_to(eigenvalues, level)
@@ -144,9 +143,9 @@ def leverage(variances: np.ndarray, basis: np.ndarray) -> float:
     return float(np.einsum("ij,ij->", basis, basis) / variances.sum()) - 1 / len(variances)
 
 
-def overfits(arrays: Mapping[str, np.ndarray], level: float) -> bool:
+def overfits(variances: np.ndarray, basis: np.ndarray, level: float) -> bool:
     """Whether that alone makes the normal null of a logistic model fail at the tail probability `level`."""
-    return leverage(arrays["variances"], arrays["basis"]) * special.ndtri(level / 2) ** 2 / 2 > math.log(TOLERATED)
+    return leverage(variances, basis) * special.ndtri(level / 2) ** 2 / 2 > math.log(TOLERATED)
 
 
 def _inflation_of_sum(
@@ -154,7 +153,7 @@ def _inflation_of_sum(
 ) -> Inflation:
     threshold = Threshold.of_sum(covariance.diagonal(), covariance.sum(axis=1), level)
     every, found = cumulants(counts, shape.people, shape.skew, shape.kurtosis, left).linked(covariance), []
-    for kept in (Moments(counts).mean * left < 2 * COMMON, True):
+    for kept in (DosageCounts(counts).mean * left < 2 * COMMON, True):
         own = Cumulants(*(column * kept for column in every))
         added = sum(threshold.skew_and_kurtosis(own)) + threshold.outliers(own, shape.outliers, shape.outlier_counts)
         # This series gives the factor less 1, and does not overstate it, so a factor of 2 is put at `TOLERATED`.

@@ -1,58 +1,53 @@
-"""The trait as a permutation null shuffles it.
+"""Fitting covariates within strata, for a permutation null that shuffles within them.
 
 A logistic model with a coefficient for each small stratum overstates the effects of the covariates, twofold in pairs.
 So those are fitted by the likelihood given each stratum's cases, which is also the law that the null draws from.
 """
 
-from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-
-from deeptail_estimators.association.trait import Trait
 
 # In a larger stratum a coefficient of its own does as well, to about 1 part in this many.
 _SMALL = 64
 _LARGEST_LOGIT = 20.0
 
 
-def shuffled_trait(arrays: Mapping[str, np.ndarray], binary: bool) -> Trait:
-    """From the arrays of a `NullModel`. Covariates that are constant within strata count as none."""
-    y, strata = arrays["response"], arrays["strata"]
-    if "within_residual" in arrays:
-        residual = arrays["within_residual"]
-        return Trait(y, strata, y - residual, arrays["within_logits"]) if binary else Trait(residual, strata)
-    has_odds = binary and "offsets" in arrays
-    if arrays["only_shuffled"] or (arrays["basis"].shape[1] <= strata.max() + 1 and not has_odds):
-        return Trait(y, strata)
-    return Trait(y, strata, np.clip(y - arrays["residual"], 0, 1)) if binary else Trait(arrays["residual"], strata)
+@dataclass(frozen=True, eq=False)
+class WithinFit:
+    """What is left of a trait once the strata, and the covariates within them, are fitted."""
+
+    residual: np.ndarray
+    logits: np.ndarray | None  # for a binary trait, each person's fitted log odds
+
+    def is_exact(self, y: np.ndarray, strata: np.ndarray) -> bool:
+        """Whether the covariates predict the trait `y` exactly within strata, so that nothing is left to shuffle."""
+        return not np.abs(self.residual).max() > 1e-6 * np.abs(centred_within(y[:, None], strata)).max()
 
 
-def fitted_within(
-    y: np.ndarray,
-    strata: np.ndarray,
-    design: np.ndarray,
-    binary: bool,
-    unmodelled: bool,
-    offset: np.ndarray | None = None,
-) -> dict[str, np.ndarray] | None:
-    """The arrays of a fit within strata, if they are small or `unmodelled`. None if covariates predict the trait."""
+def needs_fit_within(strata: np.ndarray, *, binary: bool, unmodelled: bool) -> bool:
+    """Whether the strata are left out of the usual model, or are too small for a logistic one."""
     people = np.bincount(strata)
-    if len(people) == 1 or not (unmodelled or (binary and people.min() <= _SMALL)):
-        return {}
+    return len(people) > 1 and bool(unmodelled or (binary and people.min() <= _SMALL))
+
+
+def fit_within_strata(
+    y: np.ndarray, strata: np.ndarray, design: np.ndarray, *, binary: bool, offset: np.ndarray | None = None
+) -> WithinFit | None:
+    """Fit the `design` within strata. Returns None if there is no offset and no covariate varies within a stratum."""
     directions, lengths, _ = np.linalg.svd(centred_within(design, strata), full_matrices=False)
     if not (within := directions[:, lengths > 1e-7]).size and offset is None:
-        return {}
-    centred = centred_within(y[:, None], strata)[:, 0]
+        return None
     if binary:
         logits, means = _conditional_logistic(y, strata, within, np.zeros(len(y)) if offset is None else offset)
-        arrays = {"within_residual": y - means, "within_logits": logits}
-    else:
-        arrays = {"within_residual": centred - within @ (centred @ within)}
-    return arrays if np.abs(arrays["within_residual"]).max() > 1e-6 * np.abs(centred).max() else None
+        return WithinFit(y - means, logits)
+    centred = centred_within(y[:, None], strata)[:, 0]
+    return WithinFit(centred - within @ (centred @ within), None)
 
 
 def centred_within(columns: np.ndarray, strata: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """Subtract from each column its weighted mean in each stratum."""
     weights = np.ones(len(strata)) if weights is None else weights
     totals = np.maximum(np.bincount(strata, weights), 1e-300)
     means = np.array([np.bincount(strata, weights * column) / totals for column in columns.T]).T
@@ -62,27 +57,27 @@ def centred_within(columns: np.ndarray, strata: np.ndarray, weights: np.ndarray 
 def _conditional_logistic(
     y: np.ndarray, strata: np.ndarray, design: np.ndarray, logits: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `logits` once the design is fitted too, and each person's chance given their stratum's cases.
+    """Fit the design on top of the `logits`. Returns the logits, and the chances given each stratum's cases.
 
     Newton's method, with Hájek's approximation to the information, which is exact for pairs.
     """
     people = np.bincount(strata)
-    current, means = _given_the_cases(y, strata, logits)
+    current, means = _conditional_likelihood(y, strata, logits)
     widening = np.where(people <= _SMALL, people / np.maximum(people - 1, 1), 1)[strata]
     for _ in range(200 if design.size else 0):
         weights = means * (1 - means) * widening
         centred = centred_within(design, strata, weights)
         step = design @ np.linalg.lstsq((centred.T * weights) @ centred, (y - means) @ design, rcond=1e-14)[0]
-        while (trial := _given_the_cases(y, strata, logits + step))[0] > current * (1 + 1e-12) + 1e-12:
+        while (trial := _conditional_likelihood(y, strata, logits + step))[0] > current * (1 + 1e-12) + 1e-12:
             step /= 2
         logits, gain, (current, means) = logits + step, current - trial[0], trial
         if gain < 1e-10:
             break
-    return _calibrated(y, strata, logits), means
+    return _shift_to_cases(y, strata, logits), means
 
 
-def _calibrated(y: np.ndarray, strata: np.ndarray, logits: np.ndarray) -> np.ndarray:
-    """Shifted so that each stratum's chances sum to its cases, by bisection."""
+def _shift_to_cases(y: np.ndarray, strata: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    """Shift the logits of each stratum, by bisection, until its chances sum to its number of cases."""
     cases = np.bincount(strata, y)
     shift, step = np.zeros(len(cases)), np.abs(logits).max() + _LARGEST_LOGIT
     for _ in range(44):
@@ -91,9 +86,9 @@ def _calibrated(y: np.ndarray, strata: np.ndarray, logits: np.ndarray) -> np.nda
     return np.clip(logits + shift[strata], -_LARGEST_LOGIT, _LARGEST_LOGIT)
 
 
-def _given_the_cases(y: np.ndarray, strata: np.ndarray, logits: np.ndarray) -> tuple[float, np.ndarray]:
-    """Minus the log-likelihood, and each person's chance of being a case."""
-    logits, people, cases = _calibrated(y, strata, logits), np.bincount(strata), np.bincount(strata, y).astype(int)
+def _conditional_likelihood(y: np.ndarray, strata: np.ndarray, logits: np.ndarray) -> tuple[float, np.ndarray]:
+    """Given each stratum's number of cases: minus the log-likelihood, and each person's chance of being a case."""
+    logits, people, cases = _shift_to_cases(y, strata, logits), np.bincount(strata), np.bincount(strata, y).astype(int)
     means, loss = special.expit(logits), float(np.logaddexp(0, np.where(y == 1, -logits, logits)).sum())
     varies = (cases > 0) & (cases < people)
     order, first = np.argsort(strata, kind="stable"), np.cumsum(people) - people

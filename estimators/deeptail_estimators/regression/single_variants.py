@@ -1,4 +1,4 @@
-"""The p-values of single variants, by which a row's lead is chosen.
+"""The p-values of single variants, by which a row's lead variant is chosen.
 
 A rare variant's score is far from normal: one case who carries it, among 1% cases, has z = 10 and p = 0.01. So where
 the first terms of Edgeworth's series matter, the tail is the saddlepoint approximation for independent residuals.
@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize, special
 
+from deeptail_estimators.regression.dosages import DosageCounts
 from deeptail_estimators.regression.forecast import cumulants
 from deeptail_estimators.regression.reliability import TraitShape
-from deeptail_storage.genotypes.source import Moments
 
 _LEAST_Z, _LEAST_CORRECTION = 1.5, 0.05
 # People are classed by their dosage and their log odds in steps of these sizes.
@@ -21,11 +21,12 @@ _LARGEST_EXPONENT = 60.0
 
 
 def normal_log_p(z: np.ndarray) -> np.ndarray:
+    """ln of the two-sided p-value of a standard normal z."""
     return special.log_ndtr(-np.abs(z)) + math.log(2)
 
 
 class Residuals:
-    """Their law under the null: for each class of people, some `values` and their `chances`."""
+    """The null distribution of a trait's residuals, as a few values and their chances for each class of people."""
 
     def __init__(self, residuals: np.ndarray, cases: np.ndarray | None, shape: TraitShape) -> None:
         self._shape, self._is_binary = shape, cases is not None
@@ -47,7 +48,7 @@ class Residuals:
         self,
         scores: np.ndarray,
         variances: np.ndarray,
-        moments: Moments,
+        counts: np.ndarray,
         calls_of: Callable[[int], tuple[np.ndarray, np.ndarray]],
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each variant's z and two-sided ln p, or NaN if the covariates explain it.
@@ -58,9 +59,9 @@ class Residuals:
         log_p, shape = normal_log_p(z), self._shape
         if shape.is_normal or not (strong := np.flatnonzero(np.abs(z) > _LEAST_Z)).size:
             return z, log_p
-        own = cumulants(moments.counts[strong], shape.people, shape.skew, shape.kurtosis)
+        own = cumulants(counts[strong], shape.people, shape.skew, shape.kurtosis)
         corrections = np.abs(own.third * z[strong] ** 3) / 6 + np.abs(own.fourth) * z[strong] ** 4 / 24
-        means, is_whole = moments.mean, moments.is_whole
+        means, is_whole = DosageCounts(counts).mean, DosageCounts(counts).is_whole
         for variant in strong[corrections > _LEAST_CORRECTION]:
             # A count of cases moves in steps of 1, half of which is the usual correction for continuity.
             step = (self._is_binary and is_whole[variant]) / math.sqrt(variances[variant])
@@ -90,19 +91,19 @@ def _upper_tail(
     tops = terms.max(axis=1)
     below = terms - tops[:, None]
 
-    def tilted(tilt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def tilted_moments(tilt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         weights = chances * np.exp(tilt * below)
         totals = weights.sum(axis=1)
         return weights, totals, (weights * values).sum(axis=1) / totals
 
-    def short_by(tilt: float) -> float:
-        return z - sizes * dosages @ tilted(tilt)[2]
+    def shortfall(tilt: float) -> float:
+        return z - sizes * dosages @ tilted_moments(tilt)[2]
 
     high = 1.0
-    while (is_short := short_by(high) > 0) and high * np.abs(terms).max() < _LARGEST_EXPONENT:
+    while (is_short := shortfall(high) > 0) and high * np.abs(terms).max() < _LARGEST_EXPONENT:
         high *= 4
-    tilt = high if is_short else optimize.brentq(short_by, 0, high, rtol=1e-3)
-    weights, totals, means = tilted(tilt)
+    tilt = high if is_short else optimize.brentq(shortfall, 0, high, rtol=1e-3)
+    weights, totals, means = tilted_moments(tilt)
     bound = min(float(sizes @ (np.log(totals) + tilt * tops)) - tilt * z, -1e-9)  # Chernoff's
     if is_short:
         return bound

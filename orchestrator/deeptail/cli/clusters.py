@@ -80,16 +80,17 @@ def worker(scheduler: str, workers: str | None, patience: str, tls: Path | None)
 
     from deeptail.engine.clusters.addresses import scheduler_address
     from deeptail.engine.clusters.cluster import ClusterError
-    from deeptail.engine.clusters.pool import SCANS, preload, serve
+    from deeptail.engine.clusters.pool import preload, serve
     from deeptail.engine.clusters.resources import default_workers
     from deeptail.engine.clusters.tls import keys_in, personal_keys
+    from deeptail.scans import WORKER_MODULES
 
     seconds = duration("--patience", patience)
     count = default_workers() if workers is None else whole_number("--workers", workers, least=1)
     scheduler_address(scheduler, has_key=True)
     keys = keys_in(tls or personal_keys())
     click.echo(f"starting {count} worker{'s' * (count > 1)} for {scheduler}")
-    preload(*SCANS)
+    preload(*WORKER_MODULES)
     if not serve(scheduler, count, keys=keys, patience=seconds):
         raise ClusterError(
             f"no scheduler at {scheduler} accepted the workers in {patience}; check the address and --tls"

@@ -62,7 +62,9 @@ def status(folder: Place, as_json: bool) -> None:
         click.echo(json.dumps(found))
         return
     lines = {"run": f"{folder} ({found['scan']}): {found['state']}"}
-    if found["state"] == "stopped":
+    if found["outdated"]:
+        lines["run"] += f"; run the scan again in a new folder, because {found['outdated']}"
+    elif found["state"] == "stopped":
         lines["run"] += "; " + (
             "call deeptail.run again to go on"
             if own_parts(found)
@@ -102,14 +104,16 @@ def decide(folder: Place, out: Place, quiet: bool, **flags: Any) -> None:
     Example:
       deeptail decide demo --out demo-holm --procedure holm --alpha 0.01
     """
-    from deeptail.engine.driver import runs
+    from deeptail.api import engine_hooks
+    from deeptail.engine.driver import outputs, runs
 
     terminal = Terminal(quiet)
-    dataset = runs.decide(folder, out, given_settings(flags), terminal)
+    dataset = runs.decide(folder, out, given_settings(flags), terminal, engine_hooks())
     terminal.summarise(dataset, out, timed=False)
+    is_outdated = any(line.startswith(outputs.OUTDATED) for line in dataset.attrs["warnings"])
     if dataset.attrs["provisional"]:
         terminal.warn(f"the run in {folder} is not finished, so these results are provisional")
-    elif not dataset["settled"].all() and not own_parts(dataset.attrs):
+    elif not dataset["settled"].all() and not own_parts(dataset.attrs) and not is_outdated:
         larger = "" if dataset.attrs["budget"] is None else " with a larger --budget"
         terminal.say(
             f"`deeptail resume {shlex.quote(str(out))}`{larger} draws more for the unsettled decisions, "

@@ -26,7 +26,7 @@ def report(folder: Place, out: Path | None, quiet: bool) -> None:
     from deeptail.report import write_report
     from deeptail_storage.runs import variant_file
     from deeptail_storage.runs.folders import folder_of_results
-    from deeptail_storage.runs.old_logs import without_people
+    from deeptail_storage.runs.formats import shareable_attributes
     from deeptail_storage.runs.result_files import read_results
 
     run = folder_of_results(folder)
@@ -39,7 +39,6 @@ def report(folder: Place, out: Path | None, quiet: bool) -> None:
         if not out.parent.is_dir():
             raise InputError(f"{out.parent}: is not a folder; make it, or give another --out")
     dataset = read_results(run)
-    if dataset.attrs.get("format", 1) < 3:
-        dataset.attrs |= without_people(dataset.attrs)
+    dataset.attrs = shareable_attributes(dataset.attrs)
     write_report(dataset, path, variant_file.read(run))
     Terminal(quiet).say(f"{'provisional report' if dataset.attrs['provisional'] else 'report'}: {path}")

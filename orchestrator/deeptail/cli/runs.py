@@ -12,6 +12,7 @@ from deeptail.cli.terminal import Terminal
 from deeptail.engine.clusters.cluster import Cluster, LocalCluster, RemoteCluster
 from deeptail.engine.driver.signals import RESUMABLE, Stop, Stopped
 from deeptail.engine.settings import Settings, duration, whole_number
+from deeptail.scans import WORKER_MODULES
 from deeptail_storage.errors import InputError
 from deeptail_storage.runs.paths import Place, place_of, require_local
 
@@ -160,12 +161,13 @@ def run_scan(scan: "Scan", **flags: Any) -> "xr.Dataset":
 
 def supervised(out: Place, work: Callable[["Session"], "xr.Dataset"]) -> "xr.Dataset":
     """Do a run's work in the session that `session_options` opened, and end it with a summary and a status."""
+    from deeptail.api import engine_hooks
     from deeptail.engine.driver.runs import Session
 
     context = click.get_current_context()
     cluster, stop, terminal = context.meta[_SESSION]
     stop.defer()
-    dataset = work(Session(cluster, stop, terminal))
+    dataset = work(Session(cluster, stop, terminal, engine_hooks()))
     terminal.summarise(dataset, out)
     if dataset.attrs["provisional"]:
         terminal.warn(
@@ -196,7 +198,7 @@ def _cluster(flags: Mapping[str, Any]) -> Cluster:
             raise InputError("--dashboard belongs to the scheduler; give it to `deeptail cluster scheduler`")
         return RemoteCluster(flags["scheduler"], flags["tls"])
     workers = None if flags["workers"] is None else whole_number("--workers", flags["workers"], least=1)
-    return LocalCluster(workers, dashboard=flags["dashboard"])
+    return LocalCluster(workers, preload=WORKER_MODULES, dashboard=flags["dashboard"])
 
 
 def _compose(decorators: Sequence[Decorator]) -> Decorator:

@@ -25,13 +25,9 @@ COST = np.dtype(
     ]
 )
 
-# What a scan may tell of a row with its first batch, and otherwise NaN. `permuted` is 0 under the normal null, and
-# `log_least_p` is ln of the smallest p-value that the row's carriers could give. `lead` is the row in the panel of
-# the variant with the least p of its own, and `used` the number of variants where that is not known beforehand.
-FACTS = np.dtype(
-    [(name, "f8") for name in ("statistic", "effect", "effect_se", "lead", "lead_log_p")]
-    + [(name, "f4") for name in ("permuted", "carriers", "case_carriers", "log_least_p", "tied", "used")]
-)
+# Room for the numbers that a scan reports with a row's first batch, and otherwise NaN. Their meaning is the scan's.
+FACT_COUNT = 11
+FACTS = np.dtype([(str(place), "f8") for place in range(FACT_COUNT)])
 
 # What a worker learns of a hypothesis by loading it. With no escalation, ``escalated["smallest"]`` is 0.
 PROFILE = np.dtype(
@@ -167,6 +163,11 @@ class Ledger:
     def tests(self) -> int:
         """The number of hypotheses in the correction."""
         return int(np.count_nonzero(self.state != SKIPPED))
+
+    @property
+    def facts(self) -> np.ndarray:
+        """What the scan reported of each row, as a matrix with `FACT_COUNT` columns."""
+        return np.ascontiguousarray(self.profile["facts"]).view(float).reshape(len(self), FACT_COUNT)
 
     @property
     def spent(self) -> int:

@@ -1,53 +1,28 @@
 """The settings of a run that shape its result, and the checks on what users give for them."""
 
-import copy
 import dataclasses
 import datetime
 import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self
 
 from deeptail_storage.errors import InputError
+
+if TYPE_CHECKING:  # ``deeptail --help`` imports this module, and must not load NumPy
+    from deeptail_storage.records import Json
 
 _SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 _NUMBER = r"\d+\.?\d*|\.\d+"
 
-S = TypeVar("S")
-
-# The one procedure that is no function of the p-values.
+# The one procedure that needs more than the p-values.
 MAX_T = "maxt"
-
-
-class Added(NamedTuple):
-    """A setting that stored runs may lack, because it came with a later release."""
-
-    before: Any  # what such a run meant
-    default: Any  # a command that leaves it at this goes on with whatever the stored run has
-
-
-# The default of a setting that no command takes over from a stored run.
-NEVER = object()
-
-
-def completed(stored: Mapping[str, Any], added: Mapping[str, Added]) -> dict[str, Any]:
-    """Stored settings, with what the run meant by those that it lacks."""
-    return {**stored, **{name: setting.before for name, setting in added.items() if name not in stored}}
-
-
-def continuing(given: S, stored: Mapping[str, Any], added: Mapping[str, Added]) -> S:
-    """A copy of a scan whose added settings, where left at their defaults, are the stored run's."""
-    given, stored = copy.copy(given), completed(stored, added)
-    for name, setting in added.items():
-        if hasattr(given, name) and getattr(given, name) == setting.default:
-            setattr(given, name, stored[name])
-    return given
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Checked values, with the estimator and the allocator as their canonical text.
+    """The settings of a run, once checked. The estimator and the allocator are given by their canonical text.
 
     A stored run that lacks a setting has its default, so the default of a new one is what runs did without it.
     """
@@ -68,15 +43,15 @@ class Settings:
             raise InputError(f"the run has the setting {unknown[0]}, which this deeptail lacks; upgrade deeptail")
         return cls(**{**stored, "procedures": tuple(stored["procedures"])})
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> "dict[str, Json]":
         return {**dataclasses.asdict(self), "procedures": list(self.procedures)}
 
-    def changed(self, **given: Any) -> Self:
+    def changed(self, **given: object) -> Self:
         """These settings with some replaced by a user's values, each of which is checked."""
-        return dataclasses.replace(self, **{name: _checked(name, value) for name, value in given.items()})
+        return dataclasses.replace(self, **{name: _check_setting(name, value) for name, value in given.items()})
 
     def conflicts(self, new: "Settings") -> list[str]:
-        """What keeps `new` from continuing a run with these settings. Asking for more work is no conflict."""
+        """The differences that keep `new` from continuing a run with these settings. More work is no conflict."""
         extends = {
             "budget": (new.budget or math.inf) >= (self.budget or math.inf),
             "risk": new.risk <= self.risk,
@@ -84,31 +59,31 @@ class Settings:
             "precision": new.precision is not None and new.precision <= (self.precision or 0.1),
         }
         return [
-            f"{name} was {shown(getattr(self, name))} and is now {shown(getattr(new, name))}"
+            f"{name} was {format_setting(getattr(self, name))} and is now {format_setting(getattr(new, name))}"
             for name in (field.name for field in dataclasses.fields(self))
             if getattr(self, name) != getattr(new, name) and not extends.get(name)
         ]
 
 
-def shown(value: Any) -> str:
-    """A setting as an error message shows it."""
+def format_setting(value: object) -> str:
+    """Write a setting's value as error messages show it."""
     if isinstance(value, tuple | list):
         return ",".join(map(str, value)) or "empty"
     return "unset" if value is None else str(value)
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """Accepts 1e6, as a number or as text."""
+def whole_number(name: str, value: object, least: int) -> int:
+    """Check that a user's value is a whole number of at least `least`. It may be written 1e6, also as text."""
     # A float would round a large seed.
-    number = int(value) if re.fullmatch(r" *[0-9]{1,30} *", str(value)) else _number(value)
+    number = int(str(value)) if re.fullmatch(r" *[0-9]{1,30} *", str(value)) else _to_number(value)
     if not least <= number < 2**63 or number != int(number):
         raise InputError(f"{name} is {value}; give a whole number from {least} to 9e18")
     return int(number)
 
 
-def duration(name: str, value: Any) -> float:
-    """Seconds, from a number, a timedelta, ``11h30m``, or ``[days-]hours:minutes:seconds``."""
-    seconds = value.total_seconds() if isinstance(value, datetime.timedelta) else _number(value)
+def duration(name: str, value: object) -> float:
+    """Read a time in seconds from a number, a timedelta, ``11h30m``, or ``[days-]hours:minutes:seconds``."""
+    seconds = value.total_seconds() if isinstance(value, datetime.timedelta) else _to_number(value)
     text = value.lower().replace(" ", "") if isinstance(value, str) else ""
     if re.fullmatch(rf"(({_NUMBER})[dhms])+", text):
         seconds = sum(float(count) * _SECONDS[unit] for count, unit in re.findall(rf"({_NUMBER})([dhms])", text))
@@ -119,23 +94,23 @@ def duration(name: str, value: Any) -> float:
     return seconds
 
 
-def _checked(name: str, value: Any) -> Any:
+def _check_setting(name: str, value: Any) -> Any:
     if value is None and name in ("precision", "budget", "max_draws"):
         return value
     if name == "procedures":
-        return _procedures(value)
+        return _check_procedures(value)
     if name in ("budget", "max_draws", "seed"):
         return whole_number(name, value, least=0 if name == "seed" else 1)
     if name not in ("alpha", "risk", "precision"):
         return value
     highest, example = {"alpha": (1.0, 0.05), "risk": (0.5, 0.01), "precision": (math.inf, 0.05)}[name]
-    if not 0 < _number(value) < highest:
+    if not 0 < _to_number(value) < highest:
         limits = "above 0" if highest == math.inf else f"between 0 and {highest:g}"
         raise InputError(f"{name} is {value}; give a number {limits}, such as {example}")
     return float(value)
 
 
-def _procedures(value: Any) -> tuple[str, ...]:
+def _check_procedures(value: object) -> tuple[str, ...]:
     from deeptail.engine.procedures import PROCEDURES  # late, as it loads NumPy
 
     given = value.split(",") if isinstance(value, str) else value if isinstance(value, Iterable) else [value]
@@ -148,7 +123,7 @@ def _procedures(value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _number(value: Any) -> float:
+def _to_number(value: Any) -> float:
     try:
         return math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from deeptail.engine.allocation.thompson import AT_THRESHOLD_NOTE, SHORT_NOTE
-from deeptail.engine.results.dataset import SUM_OF_SQUARES
 from deeptail.report.findings import Findings
 from deeptail_storage.messages import examples
 
@@ -19,7 +18,7 @@ _HARMLESS = re.compile(
     "|".join(
         [
             r"[\d,]+ (missing value|incomplete pair)s? left out",
-            *map(re.escape, (AT_THRESHOLD_NOTE, SHORT_NOTE, SUM_OF_SQUARES)),
+            *map(re.escape, (AT_THRESHOLD_NOTE, SHORT_NOTE)),
             "; ",
         ]
     )

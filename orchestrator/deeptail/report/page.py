@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 from markupsafe import Markup
 
-from deeptail.engine.settings import Settings, shown
+from deeptail.engine.settings import Settings, format_setting
 from deeptail.engine.user_code.labels import own_parts
 from deeptail.report import charts, methods, svg
 from deeptail.report.cautions import cautions
@@ -103,7 +103,7 @@ def _render(found: Findings, variants: pd.DataFrame | None) -> str:
         genes=build_gene_table(found),
         per_allele=settings.get("weights") == "unit" and "weight_file" not in attributes["sources"],
         log=_lines([line for line in attributes["log"] if line not in map(Caution, warnings)]),
-        settings={name: shown(value) for name, value in settings.items() if value not in (None, [])},
+        settings={name: format_setting(value) for name, value in settings.items() if value not in (None, [])},
         paragraph=paragraph,
         works=works,
         style=Markup(_asset("report.css")),

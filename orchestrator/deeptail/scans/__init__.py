@@ -12,6 +12,10 @@ if TYPE_CHECKING:
 
 __all__ = ["GSEA", "Compare", "Genes", "Regions", "Sets"]
 
+# What a pool of workers imports once for a scan, before it forks.
+# Importing zarr starts no thread. Using it does, so only the forked workers may.
+WORKER_MODULES = ("deeptail.scans.studies", "zarr")
+
 _HOMES = {
     "Compare": "compare.scan",
     "GSEA": "gene_sets.gsea",

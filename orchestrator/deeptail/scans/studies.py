@@ -1,21 +1,25 @@
-"""The kinds of study, by which one is rebuilt from a run folder."""
+"""The study of each scan, by which a stored one is rebuilt. Workers import this module before they fork."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from deeptail.engine.study import Study
 from deeptail.scans.assembled import Assembled
-from deeptail.scans.compare.scan import CompareStudy
+from deeptail.scans.compare.study import CompareStudy
 from deeptail.scans.gene_sets.global_test import SetsStudy
 from deeptail.scans.gene_sets.gsea import GseaStudy
-from deeptail.scans.genes.scan import GenesStudy
+from deeptail.scans.genes.study import GenesStudy
 from deeptail.scans.regions.study import RegionsStudy
+from deeptail.scans.study import ScanStudy
+from deeptail_storage.records import Arrays, Json
 
-STUDIES: dict[str, type[Study]] = {
-    study.kind: study for study in (GenesStudy, RegionsStudy, SetsStudy, CompareStudy, GseaStudy)
-}
+_CLASSES: list[type[ScanStudy]] = [GenesStudy, RegionsStudy, SetsStudy, CompareStudy, GseaStudy]
+STUDIES = {study.kind: study for study in _CLASSES}
 
 
-def class_of(kind: str, attributes: Mapping[str, Any]) -> type[Study]:
-    """That of a stored study. Hypotheses that were built in Python have only the abstract one."""
-    return Assembled if "parts" in attributes else STUDIES.get(kind, Study)
+def restore_study(scan: str, arrays: Arrays, stored: Mapping[str, Json]) -> Study:
+    """Rebuild a stored study. One whose hypotheses were built in Python comes back with only its rows."""
+    if scan not in STUDIES:
+        return Study.restore(arrays, stored)
+    if "parts" in stored:
+        return Assembled.restore_parts(STUDIES[scan], arrays, stored)
+    return STUDIES[scan].restore(arrays, stored)

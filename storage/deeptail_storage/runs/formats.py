@@ -5,10 +5,12 @@ present format in the usual way, so a kill loses nothing, and a command that onl
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from deeptail_storage.runs.old_logs import without_people
+from deeptail_storage.runs.old_studies import study_from_format_1, study_from_format_2
 from deeptail_storage.runs.sealed import Contents
 from deeptail_storage.runs.zarr_arrays import Array
 
@@ -20,25 +22,39 @@ def _from_format_1(stored: Contents, is_checkpoint: bool) -> None:
         attributes["retrying"] = attributes.get("phase") == "trying failed hypotheses again"
         for name in [name for name in arrays if name.startswith("round_order_")]:
             arrays[name.replace("order", "orders")] = arrays.pop(name)
+    else:
+        study_from_format_1(stored.attributes["study"], stored.attributes["scan"], stored.arrays)
 
 
 def _from_format_2(stored: Contents, is_checkpoint: bool) -> None:
-    if not is_checkpoint:
-        stored.attributes["study"] |= without_people(stored.attributes["study"])
+    if is_checkpoint:
+        # A scan's facts about its rows had names, and now have places.
+        facts = "statistic effect effect_se lead lead_log_p permuted carriers case_carriers log_least_p tied used"
+        for table in ("ledger", "round"):
+            for place, fact in enumerate(facts.split()):
+                if (values := stored.arrays.pop(f"{table}_profile_facts_{fact}", None)) is not None:
+                    stored.arrays[f"{table}_profile_facts_{place}"] = values
+    else:
+        study_from_format_2(stored.attributes["study"], stored.attributes["scan"], stored.arrays)
 
 
 # By format, the step that turns a store's contents into those of the next.
 MIGRATIONS: dict[int, Callable[[Contents, bool], None]] = {1: _from_format_1, 2: _from_format_2}
 FORMAT = len(MIGRATIONS) + 1
 
-_OF_HYPOTHESES = ("name", "cost", "locality", "skip", "fingerprint", "code_fingerprint")
+_OF_HYPOTHESES = ("name", "cost", "locality", "skip", "twin", "named", "family", "fingerprint", "code_fingerprint")
 # What a checkpoint's columns run along, by the first word of their names.
 _ROWS = dict.fromkeys(("weight", "ledger", "summary", "joint"), "hypothesis") | {"round": "batch"}
 _STACKS = {"b": "integers", "i": "integers", "f": "floats", "O": "integers"}
 
 
+def shareable_attributes(of_results: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes of stored results, without what the log of an earlier format quoted of people."""
+    return {**of_results, **(without_people(of_results) if of_results.get("format", 1) < 3 else {})}
+
+
 def input_arrays(arrays: Mapping[str, np.ndarray]) -> Iterator[Array]:
-    """A study's arrays. The dimensions of the scan's own are named after them."""
+    """Name the dimensions of a study's arrays: ``hypothesis`` for those of its rows, and otherwise after the array."""
     for name, values in arrays.items():
         shared = name in _OF_HYPOTHESES or name.startswith("column_")
         own = tuple(f"{name}_{axis}" for axis in range(np.ndim(values)))
@@ -46,7 +62,7 @@ def input_arrays(arrays: Mapping[str, np.ndarray]) -> Iterator[Array]:
 
 
 def stacked(arrays: Mapping[str, np.ndarray]) -> tuple[Iterator[Array], dict[str, dict[str, str]]]:
-    """A checkpoint's arrays, with the columns of each table in two stacks, since zarr's cost is by the array.
+    """Stack the columns of each table of a checkpoint in two arrays, since zarr's cost is by the array.
 
     zarr is slow with text too, so a column of it holds positions in the array ``texts``.
     Also returns the name and the type of each column, by stack. One stack at a time is in memory.
@@ -68,7 +84,7 @@ def stacked(arrays: Mapping[str, np.ndarray]) -> tuple[Iterator[Array], dict[str
             texts.setdefault(text, len(texts))
         return np.fromiter(map(texts.__getitem__, items), np.int32, len(items))
 
-    def made() -> Iterator[Array]:
+    def arrays_to_write() -> Iterator[Array]:
         for name, columns in stacks.items():
             yield Array(name, (f"{name}_column", rows(name)), np.stack([numbers(arrays[each]) for each in columns]))
         if texts:
@@ -77,10 +93,11 @@ def stacked(arrays: Mapping[str, np.ndarray]) -> tuple[Iterator[Array], dict[str
             dimensions = (f"{name}_row", f"{name}_column") if arrays[name].ndim == 2 else (rows(name),)
             yield Array(name, dimensions, arrays[name])
 
-    return made(), stacks
+    return arrays_to_write(), stacks
 
 
 def unstacked(stored: Contents) -> Contents:
+    """Take a checkpoint's stacks apart into their columns."""
     stacks = stored.attributes.pop("stacks", {})
     texts = stored.arrays.pop("texts") if stacks and "texts" in stored.arrays else np.empty(0, object)
     for stack, columns in stacks.items():

@@ -9,7 +9,7 @@ from scipy import special
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import deeptail as dt
-from deeptail_estimators.regression.shuffling import fitted_within
+from deeptail_estimators.regression.shuffling import fit_within_strata
 from tests.study_files import loaded, write_panel
 
 
@@ -23,13 +23,13 @@ def matched(sizes, rng):
 def test_the_fit_is_conditional_logistic_regression_with_exact_chances():
     rng = np.random.default_rng(0)
     y, strata, covariates = matched(rng.choice([2, 2, 3, 7], 80), rng)
-    found = fitted_within(y, strata, np.linalg.qr(covariates)[0], binary=True, unmodelled=True)
+    found = fit_within_strata(y, strata, np.linalg.qr(covariates)[0], binary=True)
     logits = covariates @ ConditionalLogit(y, covariates, groups=strata).fit(method="newton", disp=False).params
     for own in map(np.flatnonzero, strata == np.arange(80)[:, None]):
-        assert np.diff(found["within_logits"][own]) == pytest.approx(np.diff(logits[own]), abs=1e-4)
+        assert np.diff(found.logits[own]) == pytest.approx(np.diff(logits[own]), abs=1e-4)
         outcomes = np.array([np.isin(own, cases) for cases in itertools.combinations(own, int(y[own].sum()))])
         chances = special.softmax(outcomes @ logits[own]) @ outcomes
-        assert (y - found["within_residual"])[own] == pytest.approx(chances, abs=1e-4)
+        assert (y - found.residual)[own] == pytest.approx(chances, abs=1e-4)
 
 
 @pytest.mark.parametrize("trait", ["ill", "level"])

@@ -6,15 +6,25 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from deeptail.engine.driver.batches import ORDER, Round
+from deeptail.engine.driver.header import Header
 from deeptail.engine.driver.state import State
 from deeptail.engine.ledger import ACTIVE, PROFILE, WAITING, Collector, columns_of
 from deeptail.engine.settings import Settings
+from deeptail.engine.study import Provenance
 from deeptail_estimators.methods.plain import MonteCarlo
 from deeptail_estimators.tallies import Summary
 from deeptail_estimators.tallies.simple import Counts, Weights
 from deeptail_storage.runs.folders import folder_at
 
-HEADER = {"identity": "x", "hypotheses": 3, "settings": Settings().to_json(), "study": {}, "folder": "", "versions": {}}
+HEADER = Header(
+    identity="x",
+    scan="mapping",
+    hypotheses=3,
+    settings=Settings().to_json(),
+    folder="",
+    versions={},
+    study=Provenance(settings={}),
+)
 
 
 class Halved(Counts):

@@ -42,11 +42,11 @@ def test_one_module_and_one_row_add_a_test(monkeypatch, tmp_path):
     assert works[0] == "A paper (2000)."
 
 
-def test_unit_and_test_follow_the_other_columns(client, tmp_path):
+def test_what_is_tested_comes_first_and_the_decisions_last(client, tmp_path):
     expression = np.random.default_rng(0).standard_normal((3, 8))
     scan = dt.scans.Compare(expression=expression, groups=["a", "b"] * 4, case="a", test="ks")
     dt.run(scan, out=tmp_path, client=client)
     table = pd.read_csv(tmp_path / "results.tsv", sep="\t")
-    assert list(table)[-3:] == ["settled_bh", "unit", "test"]
+    assert (list(table)[:3], list(table)[-1]) == (["hypothesis", "unit", "test"], "settled_bh")
     assert list(table["unit"]) == list(table["hypothesis"])
     assert list(dt.open_results(tmp_path)["test"].values) == ["ks"] * 3

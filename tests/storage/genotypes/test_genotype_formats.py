@@ -213,7 +213,7 @@ def test_the_order_of_bgens_alleles_changes_nothing(study, tmp_path):
         loaded(dt.scans.Regions(bgen=path, **options))
         for path in (tmp_path / "first.bgen", study.formats["bgen"]["bgen"])
     )
-    assert [row.facts()["effect"] for row in ours.values()] == [row.facts()["effect"] for row in theirs.values()]
+    assert [row.facts().effect for row in ours.values()] == [row.facts().effect for row in theirs.values()]
 
 
 @pytest.mark.parametrize(

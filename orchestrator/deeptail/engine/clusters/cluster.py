@@ -9,13 +9,13 @@ import signal
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from deeptail.engine.clusters.addresses import is_loopback, probe, scheduler_address
 from deeptail.engine.clusters.options import dashboard_port, scheduler_config, scheduler_options
-from deeptail.engine.clusters.pool import CONNECT_SECONDS, SCANS, python_process
+from deeptail.engine.clusters.pool import CONNECT_SECONDS, python_process
 from deeptail.engine.clusters.resources import default_workers
 from deeptail.engine.clusters.tls import Keys, keys_in, new_keys, personal_folder, security
 from deeptail_storage.errors import InputError
@@ -89,11 +89,16 @@ class LocalCluster(Cluster):
     """
 
     def __init__(
-        self, workers: int | None, *, for_scan: bool = True, dashboard: int | None = None, keys: Keys | None = None
+        self,
+        workers: int | None,
+        *,
+        preload: Sequence[str] = (),
+        dashboard: int | None = None,
+        keys: Keys | None = None,
     ) -> None:
         super().__init__(dashboard)
         self._workers, self._keys = workers, keys
-        self._command = ["deeptail.engine.clusters.pool", *SCANS * for_scan]
+        self._command = ["deeptail.engine.clusters.pool", *preload]
         self._pool_arguments: dict[str, Any] = {}
         self._started = 0
         self._failed_starts = 0

@@ -35,10 +35,6 @@ ONE_THREAD = dict.fromkeys(
 # Seconds that a worker tries to reach its scheduler.
 CONNECT_SECONDS = 60.0
 
-# What workers need for a scan, and not for a mapping.
-# Importing zarr starts no thread. Using it does, so only the forked workers may.
-SCANS = ("deeptail.scans.studies", "zarr")
-
 _PRELOADED = ("deeptail.engine.clusters.servers", "deeptail.engine.worker.watch", "deeptail_estimators.registry")
 _UNREACHABLE = 69  # EX_UNAVAILABLE of sysexits.h
 _LEAST_WORKER_BYTES = 50 << 20

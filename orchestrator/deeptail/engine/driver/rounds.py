@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from deeptail.engine.driver.signals import Stop, Stopped
 from deeptail.engine.driver.state import State
 from deeptail.engine.ledger import ALL_ROWS, Ledger
 from deeptail.engine.progress import Listener, Progress, clock, overdue_text
+from deeptail.engine.study import Rows
 from deeptail_storage.errors import WriteError
 from deeptail_storage.messages import counted
 from deeptail_storage.runs.run_folder import RunFolder
@@ -58,7 +59,7 @@ class Rounds:
         self,
         state: State,
         allocator: Planner,
-        inputs: Mapping[str, np.ndarray],
+        inputs: Rows,
         dispatcher: Dispatcher,
         folder: RunFolder,
         durable: bool,
@@ -67,8 +68,8 @@ class Rounds:
     ) -> None:
         self._state, self._allocator, self._inputs, self._dispatcher = state, allocator, inputs, dispatcher
         self._folder, self._durable, self._stop, self._listener = folder, durable, stop, listener
-        state.ledger.twin[:] = inputs.get("twin", -1)
-        state.ledger.named[:] = inputs.get("named", False)
+        state.ledger.twin[:] = inputs.twin
+        state.ledger.named[:] = inputs.named
         self._saver = Saver(self._save)
         self._to_retry = state.failures  # those of earlier starts
         self._holds: list[overdue.Hold] = []  # the rounds that the run has gone ahead of, from the first
@@ -189,12 +190,12 @@ class Rounds:
 
     def _work(self, round_: Round) -> str | None:
         ledger = self._state.ledger
-        seconds = modelled_seconds(round_.orders, ledger, self._inputs["cost"])
-        locality = self._inputs["locality"][round_.orders["index"]]
+        seconds = modelled_seconds(round_.orders, ledger, self._inputs.cost)
+        locality = self._inputs.locality[round_.orders["index"]]
         meter = _Meter(round_, ledger, seconds)
         # In the first round most of a family's work is reading its genotypes, which only one task should do.
-        is_shared = round_.phase == Phase.FIRST and "family" in self._inputs
-        families = self._inputs["family"][round_.orders["index"]] if is_shared else None
+        family = self._inputs.family if round_.phase == Phase.FIRST else None
+        families = None if family is None else family[round_.orders["index"]]
         return self._follow(self._dispatcher.run(round_, seconds, locality, families), meter)
 
     def _wait(self) -> str | None:
@@ -205,7 +206,7 @@ class Rounds:
             "now, stop it with Ctrl-C or SIGTERM"
         )
         hold = self._holds[0]
-        meter = _Meter(hold.round, hold.ledger, modelled_seconds(hold.round.orders, hold.ledger, self._inputs["cost"]))
+        meter = _Meter(hold.round, hold.ledger, modelled_seconds(hold.round.orders, hold.ledger, self._inputs.cost))
         return self._follow(self._dispatcher.await_overdue(), meter)
 
     def _follow(self, steps: Generator[Returned, None, None], meter: "_Meter") -> str | None:
@@ -223,7 +224,7 @@ class Rounds:
         return None
 
     def _overdue(self) -> dict[str, float]:
-        now, names = time.monotonic(), self._inputs["name"]
+        now, names = time.monotonic(), self._inputs.name
         return {
             str(names[late.round.orders["index"][late.position]]): round(now - late.since, 1)
             for late in self._dispatcher.overdue

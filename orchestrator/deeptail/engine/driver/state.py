@@ -9,35 +9,34 @@ import numpy as np
 
 from deeptail.engine.allocation.base import Phase
 from deeptail.engine.driver.batches import ORDER, Round
+from deeptail.engine.driver.header import Header
 from deeptail.engine.kinds import Kinds, absent
 from deeptail.engine.ledger import Ledger, columns_of, fill, flatten
 from deeptail.engine.settings import Settings
+from deeptail.engine.study import GenotypeFile
 from deeptail.engine.worker.versions import versions
 from deeptail_estimators.methods.base import Estimator
 from deeptail_estimators.tallies import TALLIES
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import counted
+from deeptail_storage.records import from_json, to_json
 from deeptail_storage.runs.run_folder import RunFolder
 
 _MOST_WARNINGS = 100
-# The fields of the state that are attributes of a checkpoint.
-_AS_THEY_ARE = {"genotypes", "folder", "versions", "finished", "seconds", "warnings", "revisions"}
-# The attributes of inputs.zarr that mark a run which starts with the draws of others, and the command that makes it.
-_DERIVED = {"decided": "decide", "merged": "merge"}
-
-
-def is_derived(header: Mapping[str, Any]) -> bool:
-    return not _DERIVED.keys().isdisjoint(header)
+# The fields of the state that are attributes of a checkpoint as they stand.
+_AS_THEY_ARE = {"folder", "versions", "finished", "seconds", "warnings", "revisions"}
 
 
 @dataclass
 class State:
+    """All that changes in a run: its settings, its tallies and the round under way."""
+
     identity: str  # of the run, as in its inputs
     settings: Settings
     ledger: Ledger
     weight: np.ndarray  # each hypothesis's allocation weight in the latest plan
     failures: np.ndarray  # ORDER: the batch that failed, for each failed hypothesis
-    genotypes: list[dict[str, Any]]  # where the files were last seen
+    genotypes: list[GenotypeFile]  # where the files were last seen
     folder: str  # where the run folder was then
     versions: dict[str, str]
     round: Round | None = None  # the one under way
@@ -48,33 +47,31 @@ class State:
     revisions: dict[str, int] = field(default_factory=dict)
 
     @classmethod
-    def initial(cls, header: Mapping[str, Any]) -> Self:
-        """The state before any draw. `header` is the attributes of ``inputs.zarr``."""
-        count = header["hypotheses"]
-        settings, genotypes = Settings.from_json(header["settings"]), header["study"].get("genotypes", [])
-        weight, failures = np.zeros(count, np.float32), np.zeros(0, ORDER)
+    def initial(cls, header: Header) -> Self:
+        """The state before any draw."""
         return cls(
-            header["identity"],
-            settings,
-            Ledger(count),
-            weight,
-            failures,
-            genotypes,
-            header["folder"],
-            header["versions"],
+            header.identity,
+            Settings.from_json(header.settings),
+            Ledger(header.hypotheses),
+            np.zeros(header.hypotheses, np.float32),
+            np.zeros(0, ORDER),
+            header.study.genotypes,
+            header.folder,
+            header.versions,
         )
 
     @classmethod
-    def load(cls, folder: RunFolder, header: Mapping[str, Any], warn: Callable[[str], None]) -> Self:
+    def load(cls, folder: RunFolder, header: Header, warn: Callable[[str], None]) -> Self:
+        """Read the newest whole checkpoint, or give the initial state if there is none."""
         faults: list[str] = []
         state = cls.initial(header)
         if stored := folder.read_checkpoint(faults.append):
-            if stored.attributes["identity"] != header["identity"]:
+            if stored.attributes["identity"] != header.identity:
                 raise InputError(
                     f"{folder.checkpoints}: belongs to another run than inputs.zarr; put the right one back"
                 )
             state.restore(folder, *stored)
-        elif command := next((command for key, command in _DERIVED.items() if key in header), None):
+        elif command := header.derived_by:
             raise InputError(
                 f"{folder.path}: lacks the draws that it was to start with, as {command} was cut short or its "
                 f"checkpoints are lost; run the same `deeptail {command}` again, into a new folder if this has results "
@@ -90,18 +87,20 @@ class State:
         for name in stored.keys() & _AS_THEY_ARE:
             setattr(self, name, stored[name])
         self.settings, self.weight = Settings.from_json(stored["settings"]), arrays["weight"]
+        self.genotypes = [from_json(GenotypeFile, file) for file in stored["genotypes"]]
         kinds = _match_kinds(folder, arrays, stored)
-        self.ledger.restore(_part("ledger_", arrays), kinds, _part("summary_", arrays))
+        self.ledger.restore(_with_prefix("ledger_", arrays), kinds, _with_prefix("summary_", arrays))
         self.ledger.round = stored["rounds"]
         self.failures = np.zeros(len(arrays.get("failure_index", ())), ORDER)
         fill(flatten("failure", self.failures), arrays)
-        if batches := _part("round_", arrays):
+        if batches := _with_prefix("round_", arrays):
             self.round = Round.of(
                 Phase.RETRYING if stored["retrying"] else stored["phase"], np.zeros(len(batches["state"]), ORDER)
             )
             self.round.restore(batches | {name: arrays[name] for name in arrays if name.startswith("joint_")}, kinds)
 
     def save(self, folder: RunFolder) -> None:
+        """Add a checkpoint to the folder."""
         arrays, kinds = {"weight": self.weight}, Kinds()
 
         def add(prefix: str, table: Ledger | Round) -> None:
@@ -127,6 +126,7 @@ class State:
             arrays |= {f"summary_{name}": array for name, array in columns_of(merged.ledger.summary()).items()}
         attributes = {name: getattr(self, name) for name in sorted(_AS_THEY_ARE)} | {
             "identity": self.identity,
+            "genotypes": [to_json(file) for file in self.genotypes],
             "settings": self.settings.to_json(),
             "rounds": self.ledger.round,
             "phase": None if self.round is None else self.round.phase,
@@ -138,7 +138,7 @@ class State:
         folder.write_checkpoint(arrays, attributes)
 
     def revise(self) -> list[str]:
-        """Before any simulation: start afresh the rows that another revision of their estimator drew, and say which."""
+        """Restart the rows that another revision of their estimator drew, and return a warning for each estimator."""
         from deeptail_estimators.registry import ESTIMATORS  # late, as status needs no estimator
 
         now = {name: each.revision for name, each in ESTIMATORS.items() if issubclass(each, Estimator)}
@@ -161,6 +161,7 @@ class State:
         return lines
 
     def remember(self, warning: str) -> None:
+        """Keep a warning for the results, once."""
         if warning not in self.warnings and len(self.warnings) < _MOST_WARNINGS:
             self.warnings.append(warning)
 
@@ -181,12 +182,12 @@ class State:
         self.round = None
 
 
-def _part(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _with_prefix(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
 def _match_kinds(folder: RunFolder, arrays: dict[str, np.ndarray], stored: Mapping[str, Any]) -> Kinds:
-    """Recode `arrays` for the kinds returned. Kinds and columns are matched by name, so releases may add some."""
+    """Recode a checkpoint's tallies for today's kinds. Kinds and columns match by name, so releases may add some."""
     kinds, known = Kinds(), TALLIES | {label: absent(own) for label, own in stored["own_tallies"].items()}
     codes = kinds.codes(known.get(label) for label in stored["tallies"])
     for part in ("ledger", "round"):

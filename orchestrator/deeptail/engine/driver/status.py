@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from deeptail.engine.allocation.registry import decider_of
+from deeptail.engine.driver.header import Header
 from deeptail.engine.driver.overdue import Saved, show_as_unfinished
 from deeptail.engine.driver.state import State
 from deeptail.engine.ledger import FAILED, SKIPPED, WAITING
@@ -14,9 +15,9 @@ from deeptail_storage.runs.paths import Place
 
 
 def read_status(path: Place, warn: Callable[[str], None]) -> dict[str, Any]:
-    """Counts come from the newest checkpoint. For a live run the phase, the draws and the rate are fresher."""
+    """What ``status --json`` prints. Counts are of the newest checkpoint; a live run's phase and draws are fresher."""
     folder = folder_at(path)
-    _, header = folder.read_inputs(lambda name: False)
+    header = Header.read(folder)
     # In this order, a run that ends meanwhile is seen as running or as finished, and never as stopped.
     alive, note = folder.has_writer, folder.read_progress()
     state = State.load(folder, header, warn)
@@ -32,8 +33,9 @@ def read_status(path: Place, warn: Callable[[str], None]) -> dict[str, Any]:
     draws = ledger.spent
     status = {
         "state": "running" if alive else "finished" if state.finished else "stopped",
-        "scan": header["scan"],
-        "scan_settings": header["study"]["settings"],
+        "scan": header.scan,
+        "scan_settings": header.study.settings,
+        "outdated": header.study.outdated,
         "estimator": state.settings.estimator,
         "allocator": state.settings.allocator,
         "phase": "finished" if state.finished else phase or ("between rounds" if rounds else "starting"),

@@ -11,8 +11,8 @@ from deeptail_estimators.core.hypothesis import attributes_of
 from deeptail_storage.errors import InputError
 
 
-def spec_of_function(function: Any, version: str | None) -> str:
-    """``name:code=DIGEST``, for a scan's statistic."""
+def spec_of_function(function: object, version: str | None) -> str:
+    """The text by which a run knows a user's function: ``name:code=DIGEST``."""
     name = re.sub(r"[^\w.-]", "", getattr(function, "__name__", type(function).__name__))
     try:
         return f"{name}:code={CodeFingerprinter(version).bytes_of(function)[:8].hex()}"
@@ -21,7 +21,10 @@ def spec_of_function(function: Any, version: str | None) -> str:
 
 
 def spec_of(choice: Any, role: str, built_in: Mapping[str, type], version: str | None) -> str:
-    """For a user's object that is ``name:option=value,code=DIGEST``, which changes with its code or any option."""
+    """The text by which a run knows an estimator or an allocator.
+
+    For a user's object it is ``name:option=value,code=DIGEST``, which changes with its code or any option.
+    """
     if type(choice) in built_in.values():
         return choice.spec
     name, kind = getattr(choice, "name", ""), type(choice)

@@ -37,7 +37,7 @@ _CLASS_BOOKKEEPING = {
 
 
 class Fingerprinter:
-    """Of a hypothesis's definition. With a `version`, that text stands for every function of the user's.
+    """Hashes the definition of a hypothesis. With a `version`, that text stands for every function of the user's.
 
     Stored runs hold these digests, so they must stay as they are. What they miss goes into `CodeFingerprinter`.
     """
@@ -49,13 +49,14 @@ class Fingerprinter:
         self._open: set[int] = set()
 
     def of(self, hypothesis: Hypothesis) -> bytes:
-        """Eight bytes."""
+        """The fingerprint of a hypothesis, in eight bytes."""
         digest = hashlib.blake2b(type(hypothesis).__name__.encode(), digest_size=8)
         for value in definition_of(hypothesis).values():
             digest.update(self.bytes_of(self._version if self._version is not None and callable(value) else value))
         return digest.digest()
 
     def bytes_of(self, value: Any) -> bytes:
+        """Bytes that are the same for equal values in any process: the value itself if it is small, or its digest."""
         kind = type(value)
         if kind in _PLAIN:
             return f"{value!r};".encode(errors="backslashreplace")
@@ -93,7 +94,7 @@ class Fingerprinter:
         if isinstance(value, dict):
             return ["dict", *sorted(self.bytes_of(key) + self.bytes_of(item) for key, item in value.items())]
         if isinstance(value, np.ndarray):
-            return [value.shape, *value.flat] if value.dtype.hasobject else [np.asarray(value), *_state(value)]
+            return [value.shape, *value.flat] if value.dtype.hasobject else [np.asarray(value), *_mask_of(value)]
         if isinstance(value, types.CodeType):
             arguments = value.co_argcount, value.co_kwonlyargcount
             return [value.co_code, value.co_consts, value.co_names, value.co_exceptiontable, arguments]
@@ -111,9 +112,15 @@ class Fingerprinter:
             # An installed function is known here by name. One that was made on request, as decorators do, also by
             # what it captured.
             made = isinstance(value, types.FunctionType) and "<locals>" in value.__code__.co_qualname
-            return [value.__module__, value.__qualname__, _captured(value) if made else None]
+            return [value.__module__, value.__qualname__, _closure_values(value) if made else None]
         if isinstance(value, types.FunctionType):
-            return [value.__code__, value.__defaults__, value.__kwdefaults__, _captured(value), _globals_used(value)]
+            return [
+                value.__code__,
+                value.__defaults__,
+                value.__kwdefaults__,
+                _closure_values(value),
+                _globals_used(value),
+            ]
         if isinstance(value, type):
             members = {name: item for name, item in vars(value).items() if name not in _CLASS_BOOKKEEPING}
             return ["class", value.__bases__, members]
@@ -122,25 +129,23 @@ class Fingerprinter:
         # Compiled by numba, cached, or a static method.
         if callable(inner := getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)):
             return [inner]
-        return [type(value)] if value is _GLOBAL_GENERATOR else [type(value), *_reduced(value)]
+        return [type(value)] if value is _GLOBAL_GENERATOR else [type(value), *_copied_state(value)]
 
 
 class CodeFingerprinter(Fingerprinter):
-    """Of the modules that a hypothesis's functions import, and of a subclass's own code and attributes.
+    """Hashes the modules that a hypothesis's functions import, and a subclass's own code and attributes.
 
     An installed module is known by its compiled file, not by its live values, among which are caches and counters.
     """
 
     def __init__(self, version: str | None) -> None:
         super().__init__(version)
-        self.reached_further = False  # than the definition and the user's own functions
         self._modules = Modules()
         self._imported = functools.cache(self._digest_of_modules)
 
     def of(self, hypothesis: Hypothesis) -> bytes:
-        """Eight bytes, all zero for a built-in hypothesis that holds only data."""
+        """The fingerprint in eight bytes, which are all zero for a built-in hypothesis that holds only data."""
         own = _own_attributes(hypothesis)
-        self.reached_further |= bool(own)
         values = own | {name: value for name, value in definition_of(hypothesis).items() if callable(value)}
         if not is_ours(type(hypothesis).__module__):
             values["__class__"] = type(hypothesis)
@@ -161,22 +166,21 @@ class CodeFingerprinter(Fingerprinter):
         return [*super()._parts(value), self._imported(frozenset(self._modules_used(value)))]
 
     def _modules_used(self, value: Any) -> Iterable[str]:
-        """Those whose code the value runs, and which `Fingerprinter` knows by name at most."""
+        """The modules whose code the value runs, and which `Fingerprinter` knows by name at most."""
         if isinstance(value, types.ModuleType):
             return [value.__name__] * _is_installed(value.__name__)
         if callable(value) and isinstance(module := getattr(value, "__module__", None), str) and _is_installed(module):
             return [module]
         if not isinstance(value, types.FunctionType):
             return []
-        held = [*_globals_used(value).values(), *_captured(value)]
+        held = [*_globals_used(value).values(), *_closure_values(value)]
         imported = [*imports(value.__code__, value.__globals__.get("__package__"))]
         packages = [*imported, *(item.__name__ for item in held if isinstance(item, types.ModuleType))]
-        attributes = _names(value.__code__)[1]
+        attributes = _names_in(value.__code__)[1]
         return [*imported, *(name for package in packages for name in self._modules.below(package, attributes))]
 
     def _digest_of_modules(self, names: frozenset[str]) -> bytes:
         found = self._modules.reached_from(names)
-        self.reached_further |= bool(found)
         return Fingerprinter(None).bytes_of(found) if found else b""
 
 
@@ -186,11 +190,11 @@ def _own_attributes(hypothesis: Hypothesis) -> dict[str, Any]:
     return {name: value for name, value in attributes_of(hypothesis).items() if name not in defining}
 
 
-def _state(array: np.ndarray) -> list[Any]:
+def _mask_of(array: np.ndarray) -> list[Any]:
     return [np.ma.getmaskarray(array)] if isinstance(array, np.ma.MaskedArray) else []
 
 
-def _reduced(value: Any) -> list[Any]:
+def _copied_state(value: Any) -> list[Any]:
     """What copying an object would carry over. A handle, such as an open file, has nothing to compare."""
     try:
         reduced = value.__reduce_ex__(4)
@@ -201,7 +205,7 @@ def _reduced(value: Any) -> list[Any]:
     return [*reduced[1:3], *(list(items) for items in reduced[3:5] if items is not None)]
 
 
-def _captured(function: Any) -> list[Any]:
+def _closure_values(function: Any) -> list[Any]:
     values = []
     for cell in function.__closure__ or ():
         try:
@@ -213,23 +217,23 @@ def _captured(function: Any) -> list[Any]:
 
 def _globals_used(function: types.FunctionType) -> dict[str, Any]:
     """The globals that a function reads, and what it takes from the user's own modules among them."""
-    loaded, attributes = _names(function.__code__)
+    loaded, attributes = _names_in(function.__code__)
     used = {name: function.__globals__[name] for name in loaded if name in function.__globals__}
-    for module in [*used.values(), *_captured(function)]:
+    for module in [*used.values(), *_closure_values(function)]:
         if isinstance(module, types.ModuleType) and not _is_installed(module.__name__):
             used |= {f"{module.__name__}.{name}": vars(module)[name] for name in attributes if name in vars(module)}
     return used
 
 
 @functools.lru_cache(maxsize=1024)
-def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
+def _names_in(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     """The globals that some code and the functions inside it load, and all the names that they use."""
     loaded = {step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     names = set(code.co_names)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            loaded |= _names(constant)[0]
-            names |= _names(constant)[1]
+            loaded |= _names_in(constant)[0]
+            names |= _names_in(constant)[1]
     return frozenset(loaded), frozenset(names)
 
 

@@ -7,7 +7,6 @@ import sys
 import types
 from collections.abc import Iterable, Iterator
 from importlib.machinery import ExtensionFileLoader, ModuleSpec, PathFinder
-from typing import Any
 
 from deeptail_storage.fingerprint import file_fingerprint
 
@@ -22,22 +21,23 @@ _IMPORT = dis.opmap["IMPORT_NAME"]
 
 
 def is_ours(module: str | None) -> bool:
+    """Whether a module is in one of deeptail's packages."""
     return str(module).partition(".")[0] in OUR_PACKAGES
 
 
 class Modules:
-    """Reads each module once. It is the file that counts, since what this process imported earlier may be stale."""
+    """Finds and reads the files of modules, each once. What this process imported earlier may be out of date."""
 
     def __init__(self) -> None:
         self.spec = functools.cache(self._spec)
         self._read = functools.cache(self._content)
 
-    def reached_from(self, names: Iterable[str]) -> dict[str, Any]:
+    def reached_from(self, names: Iterable[str]) -> dict[str, types.CodeType | str | None]:
         """By name, the compiled code or fingerprint of these modules, and of all that they import in turn.
 
         Imports within functions are followed in the packages of `names` only. In others they are mostly optional.
         """
-        waiting, found = list(names), dict[str, Any]()
+        waiting, found = list(names), dict[str, types.CodeType | str | None]()
         packages = {name.partition(".")[0] for name in waiting}
         while waiting:
             if (name := waiting.pop()) in found or (spec := self.spec(name)) is None:
@@ -74,7 +74,7 @@ class Modules:
         except (ImportError, ValueError):
             return None
 
-    def _content(self, name: str) -> Any:
+    def _content(self, name: str) -> types.CodeType | str | None:
         spec = self.spec(name)
         assert spec is not None
         try:

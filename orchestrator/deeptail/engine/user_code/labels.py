@@ -1,12 +1,11 @@
-"""Telling from a run's settings alone that it rests on a user's code, which no run folder holds."""
+"""How to tell from a run's settings alone that it rests on a user's code, which no run folder holds."""
 
 import re
 from collections.abc import Mapping
 from typing import Any
 
-from deeptail.scans.catalogue import FUNCTION
-
-MAPPING = "mapping"  # the kind of study
+MAPPING = "mapping"  # the kind of study whose hypotheses were built in Python
+FUNCTION = "function"  # the key under which a study's settings name a user's function
 VERSION_HINT = "a run that is given version= from its start ignores edits to functions"
 
 
@@ -16,7 +15,7 @@ def is_own(spec: str) -> bool:
 
 
 def own_parts(run: Mapping[str, Any]) -> list[str]:
-    """What only Python can bring to a run, given its ``scan``, ``scan_settings``, ``estimator`` and ``allocator``."""
+    """Name the user's code that a run needs, from its ``scan``, ``scan_settings``, ``estimator`` and ``allocator``."""
     chosen = {role: run.get(role, "") for role in ("estimator", "allocator")}
     chosen[FUNCTION] = run.get("scan_settings", {}).get(FUNCTION, "")
     parts = [f"the {role} {spec.partition(':')[0]}" for role, spec in chosen.items() if is_own(spec)]

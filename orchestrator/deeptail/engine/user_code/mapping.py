@@ -2,29 +2,33 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from deeptail.engine.study import Carried, Loaded, Say, Scan, Study
+from deeptail.engine.study import Carried, Differences, Loaded, Provenance, Restore, Rows, Scan, Source, Study
 from deeptail.engine.user_code.fingerprints import CodeFingerprinter, Fingerprinter
 from deeptail.engine.user_code.labels import MAPPING, VERSION_HINT
 from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.methods.base import FIRST_DRAWS
 from deeptail_storage.errors import InputError
 from deeptail_storage.fingerprint import array_fingerprint
+from deeptail_storage.messages import Say
+from deeptail_storage.records import from_arrays, to_arrays
 
 # Modelled seconds that any hypothesis costs: unpickling, routing and seeding.
 _OVERHEAD = 1e-4
-# And for each of its values in a draw. The driver derives nothing from a hypothesis, so the size is all that it knows.
+# Modelled seconds for each of its values in a draw. The size is all that the driver knows of a hypothesis.
 _PER_VALUE = 2e-9
 
 
 @dataclass(frozen=True)
 class MappingScan(Scan):
+    """A user's mapping, given to `deeptail.run` in place of a scan."""
+
     hypotheses: Mapping[Any, Hypothesis]
     version: str | None
 
@@ -37,8 +41,16 @@ class MappingScan(Scan):
         return MappingStudy(self.hypotheses, self.version)
 
 
+@dataclass(frozen=True, eq=False)
+class _Fingerprints:
+    """Eight bytes for each hypothesis."""
+
+    fingerprint: np.ndarray  # of its definition
+    code_fingerprint: np.ndarray  # of the code that it imports, and of a subclass's own code and attributes
+
+
 class MappingStudy(Study):
-    """The run folder gets only names and fingerprints: storing a user's functions would take a pickle."""
+    """Hypotheses that travel with their tasks. The run folder gets only their names and fingerprints, and no pickle."""
 
     kind = MAPPING
     probes = math.inf
@@ -46,7 +58,7 @@ class MappingStudy(Study):
     def __init__(self, mapping: Mapping[Any, Hypothesis], version: str | None) -> None:
         keys, names = sorted_names(mapping, "hypotheses")
         fingerprinter, code = Fingerprinter(version), CodeFingerprinter(version)
-        digests, code_digests, costs = bytearray(), bytearray(), np.empty(len(keys))
+        digests, code_digests, sizes = bytearray(), bytearray(), np.empty(len(keys))
         for position, key in enumerate(keys):
             hypothesis = mapping[key]
             if not isinstance(hypothesis, Hypothesis):
@@ -59,50 +71,40 @@ class MappingStudy(Study):
                 code_digests += code.of(hypothesis)
             except RecursionError:
                 raise InputError(f"hypotheses[{key!r}] is too deeply nested to fingerprint; give version=") from None
-            costs[position] = hypothesis.size
-        fingerprints = np.frombuffer(digests, "<i8")
-        arrays = {
-            "name": names,
-            "cost": _OVERHEAD + FIRST_DRAWS * _PER_VALUE * costs,
-            "locality": np.arange(len(keys)),
-            "fingerprint": fingerprints,
-            "code_fingerprint": np.frombuffer(code_digests, "<i8"),
-        }
-        source = {"path": None, "fingerprint": array_fingerprint(names, fingerprints)}
-        attributes = {"settings": {"version": version}, "sources": {"hypotheses": source}, "genotypes": [], "log": []}
+            sizes[position] = hypothesis.size
         self._mapping, self._keys = mapping, keys
-        # Some hypothesis has imported code or attributes that only ``code_fingerprint`` covers.
-        self._reaches_further = code.reached_further
-        super().__init__(arrays, attributes)
+        self._digests = _Fingerprints(np.frombuffer(digests, "<i8"), np.frombuffer(code_digests, "<i8"))
+        rows = Rows.of(names, _OVERHEAD + FIRST_DRAWS * _PER_VALUE * sizes)
+        sources = {"hypotheses": Source(None, array_fingerprint(names, self._digests.fingerprint))}
+        provenance = Provenance(settings={"version": version}, sources=sources)
+        super().__init__(to_arrays(rows) | to_arrays(self._digests), provenance)
+
+    @property
+    def restorer(self) -> Restore:
+        return Study.restore
 
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
         return (Loaded(self._mapping[self._keys[index]]) for index in indices.tolist())
 
     def carried(self, indices: np.ndarray) -> dict[int, tuple[str, Carried]]:
-        names = self.arrays["name"]
-        return {index: (names[index], self._mapping[self._keys[index]]) for index in indices.tolist()}
+        return {index: (self.rows.name[index], self._mapping[self._keys[index]]) for index in indices.tolist()}
 
-    def rebuilt(self, arrays: dict[str, np.ndarray], attributes: dict[str, Any]) -> Self:
+    def to_resume(self, stored: Study) -> Self:
         return self
 
-    def conflicts(self, stored: Mapping[str, np.ndarray], warn: Callable[[str], None]) -> list[str]:
-        if moves := other_names(stored["name"], self.arrays["name"]):
-            return moves
-        differs = [stored[name] != self.arrays[name] for name in ("fingerprint", "code_fingerprint") if name in stored]
-        if len(changed := stored["name"][np.any(differs, axis=0)]):
-            return [f"{_some(changed)} changed in data or code ({VERSION_HINT})"]
-        if "code_fingerprint" not in stored and self._reaches_further:
-            warn(
-                "the run began under a release that neither checked installed code nor sent a subclass's own "
-                "attributes to the workers. If that code has changed since, or those attributes matter, start again "
-                "in a new folder"
-            )
-        return []
+    def differences(self, stored: Study) -> Differences:
+        if changes := name_changes(stored.rows.name, self.rows.name):
+            return Differences(changes)
+        if "hypotheses" not in stored.provenance.sources:
+            return Differences()  # a function built them, which comparing the sources will show
+        old, new = from_arrays(_Fingerprints, stored.arrays), self._digests
+        changed = self.rows.name[(old.fingerprint != new.fingerprint) | (old.code_fingerprint != new.code_fingerprint)]
+        return Differences([f"{_name_some(changed)} changed in data or code ({VERSION_HINT})"] if len(changed) else [])
 
 
 def sorted_names(given: Iterable[Any], argument: str) -> tuple[list[Any], np.ndarray]:
-    """The keys in order, and as text."""
-    name_of = partial(_name, argument=argument)
+    """Sort a user's keys by their text. Returns the keys, and that text."""
+    name_of = partial(_check_name, argument=argument)
     if not (keys := sorted(given, key=name_of)):
         raise InputError(f"{argument} is empty; give at least one")
     names = np.array(list(map(name_of, keys)), dtype=object)
@@ -111,18 +113,19 @@ def sorted_names(given: Iterable[Any], argument: str) -> tuple[list[Any], np.nda
     return keys, names
 
 
-def other_names(old: np.ndarray, new: np.ndarray) -> list[str]:
+def name_changes(old: np.ndarray, new: np.ndarray) -> list[str]:
+    """Say which hypotheses came and which went."""
     if np.array_equal(old, new):
         return []
     moves = (set(new) - set(old), "came"), (set(old) - set(new), "went")
-    return [f"{_some(sorted(names))} {verb}" for names, verb in moves if names]
+    return [f"{_name_some(sorted(names))} {verb}" for names, verb in moves if names]
 
 
-def _some(names: Sequence[str] | np.ndarray) -> str:
+def _name_some(names: Sequence[str] | np.ndarray) -> str:
     return f"hypothesis {names[0]!r}" + (f" and {len(names) - 1:,} more" if len(names) > 1 else "")
 
 
-def _name(key: Any, argument: str) -> str:
+def _check_name(key: object, argument: str) -> str:
     if not isinstance(key, str | numbers.Integral):
         raise InputError(f"{argument} has the key {key!r}, a {type(key).__name__}; give each a name as text")
     name = str(key)

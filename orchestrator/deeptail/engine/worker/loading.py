@@ -6,11 +6,11 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from deeptail.engine.study import Carried, Loaded, Study
+from deeptail.engine.study import Carried, GenotypeFile, Loaded, Restore, Study, is_label
 from deeptail.engine.worker.stamps import Stamp
 from deeptail_storage.errors import InputError, StoreLostError
 from deeptail_storage.fingerprint import file_fingerprint
@@ -30,7 +30,7 @@ Row = tuple[str, Loaded | BaseException]
 
 
 class WorkerError(Exception):
-    """This worker cannot take part in the run, through no fault of a hypothesis. The text follows its name."""
+    """This worker cannot take part in the run, through no fault of a hypothesis. The message follows its name."""
 
 
 @dataclass(frozen=True)
@@ -40,18 +40,19 @@ class Supply:
     token: str  # differs between runs, and between the starts of one run
     folder: str
     identity: str  # of the run that the folder must hold
-    study: type[Study]
-    genotypes: list[dict[str, Any]]  # where the files are now
+    restore: Restore
+    genotypes: list[GenotypeFile]  # where the files are now
     checked: dict[str, Stamp]  # the stamps under which the driver found their content right
-    code: Any = None  # the study's
+    code: Callable[..., object] | None = None  # the user's function that the study needs
     carried: dict[int, tuple[str, Carried]] = field(default_factory=dict)
 
     def rows(self, indices: list[int]) -> Iterator[Row]:
+        """Build the hypotheses at `indices`. An error takes the place of the row that raised it."""
         if self.carried:
-            yield from ((name, _unpacked(carried)) for name, carried in map(self.carried.__getitem__, indices))
+            yield from ((name, _unpack(carried)) for name, carried in map(self.carried.__getitem__, indices))
             return
         study = self.open()
-        names = study.arrays["name"]
+        names = study.rows.name
         done = 0
         while done < len(indices):
             try:
@@ -72,11 +73,11 @@ class Supply:
             return error
 
     def open(self) -> Study:
+        """Read the study from the run folder, once for each thread."""
         if _cache.study is None:
             cause = "it holds another run"
             try:
-                # Only the driver names variants.
-                arrays, attributes = folder_at(self.folder).read_inputs(lambda name: "label_" not in name)
+                arrays, attributes = folder_at(self.folder).read_inputs(lambda name: not is_label(name))
             except (InputError, StoreLostError) as error:
                 attributes, cause = {}, str(error)
             if attributes.get("identity") != self.identity:
@@ -84,7 +85,7 @@ class Supply:
                     denied = denial(f"{self.folder}/inputs.zarr/zarr.json", os.R_OK)
                     cause = denied or "put the run folder on a file system that it shares"
                 raise WorkerError(f"cannot read {self.folder}/inputs.zarr; {cause}")
-            _cache.study = self.study(arrays, {**attributes["study"], "genotypes": self.genotypes})
+            _cache.study = self.restore(arrays, attributes["study"]).with_genotypes(self.genotypes)
             _cache.study.code = self.code
         return _cache.study
 
@@ -92,13 +93,13 @@ class Supply:
         """Check each file by content on first use, and again whenever it has been touched since."""
         stamps = {}
         for file in self.genotypes:
-            path = file["path"]
+            path = file.path
             try:
                 stamps[path] = stamp = Stamp.of(path)
-                # The driver's word spares each worker reading all of the file.
+                # A file that is untouched since the driver checked it need not be read again.
                 if stamp not in (_cache.stamps.get(path), self.checked[path]):
                     stamp.settle()
-                    if file_fingerprint(path) != file["fingerprint"]:
+                    if file_fingerprint(path) != file.fingerprint:
                         raise WorkerError(f"finds other content in {path} than the run began with; restore the file")
                     _cache.stamps[path] = stamp
             except (OSError, InputError):
@@ -107,7 +108,7 @@ class Supply:
         return stamps
 
 
-def _unpacked(carried: Carried) -> Loaded | BaseException:
+def _unpack(carried: Carried) -> Loaded | BaseException:
     try:
         return Loaded(carried() if isinstance(carried, partial) else carried)
     except (Exception, SystemExit) as error:
@@ -128,9 +129,9 @@ _cache = _Cache()
 
 
 def guarded(supply: Supply, work: Callable[[], T]) -> T:
-    """Do work that calls `load`. It counts only if the genotype files were right before it, and untouched since.
+    """Do work that calls `load`, and repeat it if a genotype file was touched while it ran.
 
-    Their content afterwards proves nothing, as a file may have been changed and restored meanwhile.
+    Checking the content afterwards would prove nothing, as a file may have been changed and restored meanwhile.
     """
     if _cache.token != supply.token:
         _cache.token, _cache.study, _cache.stamps, _cache.kept = supply.token, None, {}, OrderedDict()
@@ -149,25 +150,25 @@ def guarded(supply: Supply, work: Callable[[], T]) -> T:
 
 
 def load(supply: Supply, indices: list[int], keep: bool) -> Iterator[Row]:
-    """The rows at `indices`, in turn. With `keep`, they stay for later tasks as far as memory allows."""
+    """Yield the rows at `indices` in turn. With `keep`, they stay for later tasks as far as memory allows."""
     kept = _cache.kept
     found = {index: kept.pop(index) for index in dict.fromkeys(indices) if index in kept}
-    while len(kept) > _KEPT_COUNT or sum(_bytes(loaded.hypothesis) for _, loaded in kept.values()) > KEPT_BYTES:
+    while len(kept) > _KEPT_COUNT or sum(_array_bytes(loaded.hypothesis) for _, loaded in kept.values()) > KEPT_BYTES:
         kept.popitem(last=False)
     kept.update(found)
     fresh = supply.rows([index for index in indices if index not in found])
     for index in indices:
         name, loaded = found.get(index) or next(fresh)
         if keep and isinstance(loaded, Loaded):
-            kept[index] = name, loaded._replace(facts=None)  # told already, and they hold on to genotypes
+            kept[index] = name, loaded._replace(facts=None)  # reported already, and they hold on to genotypes
         yield name, loaded
 
 
-def _bytes(value: Any, depth: int = 5) -> int:
+def _array_bytes(value: object, depth: int = 5) -> int:
     """Roughly the memory of the arrays that a value holds."""
     if isinstance(value, np.ndarray):
         return value.nbytes
     if depth == 0 or callable(value):
         return 0
     parts = value if isinstance(value, tuple) else getattr(value, "__dict__", {}).values()
-    return sum(_bytes(part, depth - 1) for part in parts)
+    return sum(_array_bytes(part, depth - 1) for part in parts)

@@ -19,7 +19,7 @@ from deeptail.engine.clusters.memory import is_exhaustion, shortage
 from deeptail.engine.ledger import (
     ACTIVE,
     ALL_ROWS,
-    FACTS,
+    FACT_COUNT,
     FAILED,
     JOINT,
     SKIPPED,
@@ -184,14 +184,14 @@ def _simulate(method: Method, name: str, loaded: Loaded, orders: list[tuple], co
     assert hypothesis is not None
     first, escalated, patience = method.route(hypothesis)
     costs = first.cost(hypothesis), escalated.cost(hypothesis) if escalated else None
-    facts = loaded.facts() if loaded.facts and orders[0][1] == 0 else {}
+    facts = loaded.facts() if loaded.facts and orders[0][1] == 0 else ()
     profile = (
         float(hypothesis.statistic),
         int(hypothesis.size),
         patience,
         (*costs[0], first.plain),
         (*costs[1], escalated.plain) if escalated and costs[1] else _NO_COST,
-        tuple(facts.get(name, math.nan) for name in FACTS.names or ()),
+        (*facts, *[math.nan] * (FACT_COUNT - len(facts))),
     )
     state = UNRELIABLE if loaded.unreliable else ACTIVE
     for order in orders:

@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from deeptail.scans.common import Reading
-from deeptail.scans.compare.rows import Design
+from deeptail.scans.compare.rows import Design, DesignColumns
 from deeptail.scans.compare.tests import GROUPS, TIMES, TWO_GROUPS
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.groups import Groups
@@ -20,25 +21,31 @@ from deeptail_storage.samples.table import Column
 _NUISANCES = re.compile("batch|plate|lane|run|chip|site|cent(re|er)|donor|patient|subject|individual|mouse|litter")
 
 
-class Compared(NamedTuple):
+class ChosenSamples(NamedTuple):
+    """The samples that a scan compares, and their labels."""
+
     samples: np.ndarray  # their places in the expression table, in the order of their IDs
-    arrays: dict[str, np.ndarray]  # for `Design.of`
+    columns: DesignColumns
     case: str | None
     control: str | None
 
 
-def compared(groups: Groups, ids: np.ndarray, kind: str, case: Any, control: Any, log: Reading) -> Compared:
+def choose_samples(
+    groups: Groups, ids: np.ndarray, kind: str, labels: tuple[object, object], log: Reading
+) -> ChosenSamples:
+    """Choose the samples for a test of this `kind`. `labels` are those of ``--case`` and ``--control``."""
+    case = control = None
     trait, samples = groups.trait, np.argsort(ids, kind="stable")
     samples = samples[trait.present[samples]]
     if kind == TWO_GROUPS:
-        case, control = _two_labels(Counter(trait.values[samples]), case, control)
-        samples = samples[np.isin(trait.values[samples], [case, control])]
+        case, control = _two_labels(Counter(trait.values[samples]), *labels)
+        samples = samples[np.isin(trait.values[samples], np.array([case, control], object))]
     for column in groups.design.values():
         if lacking := int((~column.present[samples]).sum()):
             log(Caution(f"{column.name} is missing for {counted(lacking, 'sample')}, which no test can use"))
             samples = samples[column.present[samples]]
     if pairs := groups.design.get("--pairs"):
-        samples = _in_pairs(pairs, trait, samples, log)
+        samples = _keep_whole_pairs(pairs, trait, samples, log)
     values, detail = trait.values[samples], ""
     if len(set(values)) < 2:
         raise InputError(
@@ -46,8 +53,7 @@ def compared(groups: Groups, ids: np.ndarray, kind: str, case: Any, control: Any
             "used; check the columns that are named"
         )
     if kind == TWO_GROUPS:
-        arrays = {"is_case": values == case}
-        cases = int(arrays["is_case"].sum())
+        columns, cases = DesignColumns(is_case=values == case), int((values == case).sum())
         found = f"{cases:,} cases ({case}), {len(samples) - cases:,} controls ({control})"
     elif kind == GROUPS:
         levels, codes, sizes = np.unique(values, return_inverse=True, return_counts=True)
@@ -56,29 +62,31 @@ def compared(groups: Groups, ids: np.ndarray, kind: str, case: Any, control: Any
                 f"{trait.source}: {trait.name} has {len(levels):,} labels among {len(samples):,} samples; name a "
                 "column of groups, or for a measurement use --test spearman"
             )
-        arrays = {"trait": codes.astype(float)}
+        columns = DesignColumns(trait=codes.astype(float))
         found = f"{len(samples):,} in {len(levels):,} groups of {sizes.min():,} to {sizes.max():,}"
         detail = f"the groups are {examples(levels, 6)}"
     else:
-        arrays, found = {"trait": values}, f"{len(samples):,} with {trait.name}"
+        columns, found = DesignColumns(trait=values), f"{len(samples):,} with {trait.name}"
         detail = f"{trait.name} is from {values.min():g} to {values.max():g}"
     if kind == TIMES:
         if values.min() < 0:
             raise InputError(f"{trait.source}: {trait.name} holds the time {values.min():g}; write NA for one unknown")
-        arrays["event"] = _events(groups.design["--event"], samples, log)
-        found += f" and {counted(int(arrays['event'].sum()), 'event')}"
+        columns = replace(columns, event=(events := _events(groups.design["--event"], samples, log)))
+        found += f" and {counted(int(events.sum()), 'event')}"
     log(Line(f"Samples: {found}, {len(ids) - len(samples):,} left out", private=detail))
     if strata := pairs or groups.design.get("--strata"):
-        labels, arrays["strata"] = np.unique(strata.values[samples], return_inverse=True)
-        _report_strata(strata, labels, Design.of(arrays, bool(pairs)), trait.name, log)
-    _warn_of_unused(groups.unused, samples, Design.of(arrays, bool(pairs)), kind, trait.name, strata, log)
-    return Compared(samples, arrays, *((case, control) if kind == TWO_GROUPS else (None, None)))
+        names, numbers = np.unique(strata.values[samples], return_inverse=True)
+        columns = replace(columns, strata=numbers)
+        _report_strata(strata, names, Design.of(columns, bool(pairs)), trait.name, log)
+    _warn_of_unused(groups.unused, samples, Design.of(columns, bool(pairs)), kind, trait.name, strata, log)
+    return ChosenSamples(samples, columns, case, control)
 
 
-def _two_labels(counts: Counter[str], given_case: Any, given_control: Any) -> tuple[str, str]:
+def _two_labels(counts: Counter[str], given_case: object, given_control: object) -> tuple[str, str]:
+    """The labels of the cases and the controls, as the table spells them."""
     known = examples(sorted(counts), 10)
 
-    def find(given: Any, flag: str) -> str:
+    def find(given: object, flag: str) -> str:
         for label in (
             str(given),
             str(given).removesuffix(".0"),
@@ -103,7 +111,8 @@ def _two_labels(counts: Counter[str], given_case: Any, given_control: Any) -> tu
     return case, control
 
 
-def _in_pairs(pairs: Column, trait: Column, samples: np.ndarray, log: Reading) -> np.ndarray:
+def _keep_whole_pairs(pairs: Column, trait: Column, samples: np.ndarray, log: Reading) -> np.ndarray:
+    """Keep the samples whose pairs are complete, and warn of the others."""
     labels, first, pair, sizes = np.unique(pairs.values[samples], True, True, True)
     if sizes.max(initial=0) > 2:
         raise InputError(
@@ -159,6 +168,7 @@ def _warn_of_unused(
     strata: Column | None,
     log: Reading,
 ) -> None:
+    """Warn of columns that the scan ignores, but that look like pairs or are confounded with the trait."""
     columns = design.y[None] if kind != GROUPS else np.unique(design.y)[:20, None] == design.y
     residuals = np.array([y - (np.bincount(design.strata, y) / design.people)[design.strata] for y in 1.0 * columns])
     residuals = residuals[residuals.any(axis=1)]

@@ -12,8 +12,8 @@ from deeptail.scans.compare.tests import GROUPS, Comparison
 _MAX_NUDGE = 0.01
 
 
-def ranked_genes(tested: Iterable[tuple[str, Row]], test: Comparison) -> list[tuple[str, float]]:
-    """Each gene once, from the highest score down."""
+def rank_genes(tested: Iterable[tuple[str, Row]], test: Comparison) -> list[tuple[str, float]]:
+    """Score each gene by the mean of its rows, and list the genes from the highest score down."""
     rows = defaultdict(list)
     for gene, row in tested:
         if len(row.values):
@@ -22,11 +22,11 @@ def ranked_genes(tested: Iterable[tuple[str, Row]], test: Comparison) -> list[tu
         rows[gene].append((test.z(row), correlation))
     # The mean, since the most extreme row would favour genes with many probes.
     scores, correlations = np.array([np.mean(pairs, axis=0) for pairs in rows.values()]).T
-    return sorted(zip(rows, _untied(scores, correlations).tolist(), strict=True), key=lambda row: (-row[1], row[0]))
+    return sorted(zip(rows, _break_ties(scores, correlations).tolist(), strict=True), key=lambda row: (-row[1], row[0]))
 
 
-def _untied(scores: np.ndarray, correlations: np.ndarray) -> np.ndarray:
-    """Statistics of ranks take few values. Equal ones move apart by their correlations, but pass no other."""
+def _break_ties(scores: np.ndarray, correlations: np.ndarray) -> np.ndarray:
+    """Move equal scores, which rank tests often give, apart by their correlations, without passing any other score."""
     levels, level, counts = np.unique(scores.round(9), return_inverse=True, return_counts=True)
     gaps = np.diff(levels, prepend=-np.inf, append=np.inf)
     room = np.minimum(np.minimum(gaps[:-1], gaps[1:]) / 3, _MAX_NUDGE) * (counts > 1)

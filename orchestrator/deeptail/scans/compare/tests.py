@@ -11,6 +11,7 @@ from deeptail.scans.compare.rows import Design, Row
 from deeptail_estimators.association.hypothesis import association_in
 from deeptail_estimators.association.layout import Entries
 from deeptail_estimators.association.trait import Trait
+from deeptail_estimators.core.checks import Alternative
 from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.gaussian.normal_ratio import NormalRatio
 from deeptail_estimators.permutation.hypothesis import NULLS, TwoSample, two_sample_with
@@ -21,15 +22,17 @@ from deeptail_estimators.permutation.welch import Welch
 TWO_GROUPS, GROUPS, NUMBERS, TIMES = "two groups", "groups", "numbers", "times"
 
 
-def as_given(design: Design) -> np.ndarray:
+def raw_labels(design: Design) -> np.ndarray:
     return design.y
 
 
 class Comparison(NamedTuple):
-    hypothesis: Callable[[Row, str], Hypothesis]  # of a row and the alternative
+    """One test: how it makes a row's hypothesis, and what it needs of the design."""
+
+    hypothesis: Callable[[Row, Alternative], Hypothesis]  # of a row and the alternative
     score: Callable[[Row], float] | None = None  # for the ranked list, like a z-score; by default that of the sum
     row_scores: Callable[[Row], Row] = lambda row: row
-    trait_scores: Callable[[Design], np.ndarray] = as_given
+    trait_scores: Callable[[Design], np.ndarray] = raw_labels
     trait: str = TWO_GROUPS
     joint: str | None = "sum"  # its statistic in max-T, if it has one
     takes_strata: bool = True
@@ -40,11 +43,12 @@ class Comparison(NamedTuple):
     fewest: int = 1  # samples in each group
 
     def z(self, row: Row) -> float:
+        """The row's score in the ranked list."""
         return self.score(row) if self.score else self.row_scores(row).z(row.design.trait(self.trait_scores))
 
 
 def _ranks(row: Row) -> Row:
-    """Midranks among all samples, less that of 0."""
+    """Replace the values by their midranks among all samples, less the midrank of 0."""
     ranks, zero = twice_ranks(row.values, len(row.design.y))
     return row.with_values((ranks - zero) / 2)
 
@@ -54,7 +58,7 @@ def _trait_ranks(design: Design) -> np.ndarray:
 
 
 def _signed_ranks(row: Row) -> Row:
-    """Each case has the rank of its pair's difference, with its sign. Pairs that do not differ have none."""
+    """Give each case the signed rank of its pair's difference. Pairs that do not differ get none."""
     values, design = row.dense(), row.design
     differences = np.bincount(design.strata, values * (2 * design.y - 1))
     rounding = 2 * EPSILON * np.bincount(design.strata, np.abs(values))
@@ -75,30 +79,37 @@ def _log_rank_scores(design: Design) -> np.ndarray:
     return design.event - np.cumsum(np.bincount(time, design.event) / at_risk)[time]
 
 
-def _of_two_groups(name: str, row: Row, alternative: str) -> Hypothesis:
+def _two_sample_test(name: str, row: Row, alternative: Alternative) -> Hypothesis:
     return two_sample_with(NULLS[name](row.division(), alternative), len(row.design.y))
 
 
-def _rank_sum(row: Row, alternative: str) -> Hypothesis:
-    """Rows of a few samples without ties have few rank sums, whose nulls take longer to make than to count."""
+def _rank_sum(row: Row, alternative: Alternative) -> Hypothesis:
+    """The Mann–Whitney test. Small rows without ties share nulls, which take longer to make than to count."""
     design, order = row.design, np.argsort(row.values)
     if len(design.people) > 1 or not len(order) == len(design.y) <= 100 or not np.diff(row.values[order]).all():
-        return _of_two_groups("mannwhitney", row, alternative)
+        return _two_sample_test("mannwhitney", row, alternative)
     if (key := (alternative, design.y[order] @ np.arange(len(order)))) not in design.nulls:
         design.nulls[key] = NULLS["mannwhitney"](row.division(), alternative)
     return two_sample_with(design.nulls[key], len(order))
 
 
-def _signed_rank(row: Row, alternative: str) -> Hypothesis:
-    """The statistic is the sum of the ranks of the pairs in which the case is the higher."""
+def _signed_rank(row: Row, alternative: Alternative) -> Hypothesis:
+    """Wilcoxon's signed-rank test, whose statistic is the sum of the ranks of the pairs whose case is higher."""
     row = _signed_ranks(row)
     null = centred_sum(row.division(), alternative)
     null.statistic = float(row.values[row.values > 0].sum())
     return two_sample_with(null, len(row.design.y))
 
 
-def _against_numbers(row_scores: Any, trait_scores: Any, statistic: Any, trait: str = NUMBERS) -> Comparison:
-    def hypothesis(row: Row, alternative: str) -> Hypothesis:
+def _test_against_numbers(
+    row_scores: Callable[[Row], Row],
+    trait_scores: Callable[[Design], np.ndarray],
+    statistic: Callable[[Row, Trait], float],
+    trait: str = NUMBERS,
+) -> Comparison:
+    """A test of the sum of a row's scores times the trait's, which the results show as `statistic`."""
+
+    def hypothesis(row: Row, alternative: Alternative) -> Hypothesis:
         row, shuffled = row_scores(row), row.design.trait(trait_scores)
         entries = Entries.of_column(row.samples, row.values)
         return association_in(shuffled, entries, "linear", alternative, statistic(row, shuffled))
@@ -116,7 +127,7 @@ def _kruskal_parts(row: Row) -> tuple[Trait, Entries, float]:
     return ranks, entries, float(np.sum(entries.scores(ranks.residuals) ** 2) / variance) if variance else 0.0
 
 
-def _kruskal(row: Row, alternative: str) -> Hypothesis:
+def _kruskal(row: Row, alternative: Alternative) -> Hypothesis:
     ranks, entries, statistic = _kruskal_parts(row)
     if entries.blocks[-1] > 2:
         return association_in(ranks, entries, "quadratic", statistic=statistic)
@@ -129,7 +140,7 @@ def _first_group(design: Design) -> Design:
     return Design(1.0 * (design.y == design.y[0]), design.strata, None, design.paired)
 
 
-def _normal_ratio(row: Row, alternative: str) -> Hypothesis:
+def _normal_ratio(row: Row, alternative: Alternative) -> Hypothesis:
     x, y = row.division().groups()
     both = np.concatenate([x, y])
     if both.min() == both.max():
@@ -148,7 +159,7 @@ def _log_ratio_z(row: Row) -> float:
     both = np.concatenate([x, y])
     if both.min() == both.max():
         return 0.0
-    return math.log(x.mean() / y.mean()) / (both / both.mean()).std(ddof=1) / _root(x, y)
+    return math.log(x.mean() / y.mean()) / (both / both.mean()).std(ddof=1) / _two_sample_scale(x, y)
 
 
 def _kolmogorov_z(row: Row) -> float:
@@ -157,22 +168,22 @@ def _kolmogorov_z(row: Row) -> float:
     both = np.concatenate([x, y])
     gaps = np.sort(y).searchsorted(both, "right") * x.size - np.sort(x).searchsorted(both, "right") * y.size
     sign = np.sign(gaps.max() + gaps.min()) or np.sign(x.mean() - y.mean())
-    return float(sign * np.abs(gaps).max()) / (x.size * y.size) / _root(x, y)
+    return float(sign * np.abs(gaps).max()) / (x.size * y.size) / _two_sample_scale(x, y)
 
 
-def _root(x: np.ndarray, y: np.ndarray) -> float:
+def _two_sample_scale(x: np.ndarray, y: np.ndarray) -> float:
     return math.sqrt(1 / x.size + 1 / y.size)
 
 
 def _welch_t(row: Row) -> float:
-    """Kept finite where neither group varies."""
+    """Welch's t, kept finite where neither group varies."""
     return min(max(Welch(row.division(), "two-sided").statistic, -1e3), 1e3)
 
 
-def of_function(function: Callable[..., Any]) -> Comparison:
+def comparison_from_function(function: Callable[..., Any]) -> Comparison:
     """A user's statistic of the cases' and the controls' values, each in order of stratum, so that pairs line up."""
 
-    def hypothesis(row: Row, alternative: str) -> Hypothesis:
+    def hypothesis(row: Row, alternative: Alternative) -> Hypothesis:
         order = np.argsort(row.design.strata, kind="stable")
         values, is_case, strata = row.dense()[order], row.design.y[order] == 1, row.design.strata[order]
         within = np.append(strata[is_case], strata[~is_case]) if strata.any() else None
@@ -184,13 +195,13 @@ def of_function(function: Callable[..., Any]) -> Comparison:
 _UNSTRATIFIED: dict[str, Any] = {"joint": None, "takes_strata": False}
 
 mannwhitney = Comparison(_rank_sum, row_scores=_ranks, by_ranks=True)
-meandiff = Comparison(partial(_of_two_groups, "meandiff"))
-welch = Comparison(partial(_of_two_groups, "welch"), _welch_t, joint="welch", fewest=2)
+meandiff = Comparison(partial(_two_sample_test, "meandiff"))
+welch = Comparison(partial(_two_sample_test, "welch"), _welch_t, joint="welch", fewest=2)
 signedrank = Comparison(_signed_rank, row_scores=_signed_ranks, needs_pairs=True)
 kruskal = Comparison(_kruskal, lambda row: math.sqrt(_kruskal_parts(row)[2]), _ranks, trait=GROUPS, joint="groups")
-pearson = _against_numbers(lambda row: row, as_given, Row.correlation)
-spearman = _against_numbers(_ranks, _trait_ranks, Row.correlation)
-logrank = _against_numbers(lambda row: row, _log_rank_scores, Row.sum_against, TIMES)
-ks = Comparison(partial(_of_two_groups, "ks"), _kolmogorov_z, by_ranks=True, **_UNSTRATIFIED)
-ratio = Comparison(partial(_of_two_groups, "ratio"), _log_ratio_z, needs_positive=True, **_UNSTRATIFIED)
+pearson = _test_against_numbers(lambda row: row, raw_labels, Row.correlation)
+spearman = _test_against_numbers(_ranks, _trait_ranks, Row.correlation)
+logrank = _test_against_numbers(lambda row: row, _log_rank_scores, Row.sum_against, TIMES)
+ks = Comparison(partial(_two_sample_test, "ks"), _kolmogorov_z, by_ranks=True, **_UNSTRATIFIED)
+ratio = Comparison(partial(_two_sample_test, "ratio"), _log_ratio_z, needs_positive=True, **_UNSTRATIFIED)
 ratio_normal = Comparison(_normal_ratio, _log_ratio_z, permutes=False, needs_positive=True, **_UNSTRATIFIED)

@@ -35,7 +35,7 @@ _PLANTED = (
 
 
 def write(folder: Path, genes: int) -> list[str]:
-    """Gives the planted genes."""
+    """Write the genotypes, the phenotypes and the masks, and return the planted genes."""
     rng = np.random.default_rng(genes)
     planted = dict(zip(rng.choice(genes, len(_PLANTED), replace=False).tolist(), _PLANTED, strict=True))
     names = [f"GENE{gene + 1:0{len(str(genes))}d}" for gene in range(genes)]

@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from bed_reader import create_bed
@@ -21,6 +21,9 @@ from deeptail.scans.regions.scan import Regions
 from deeptail_storage.errors import InputError
 from deeptail_storage.runs.folders import folder_at
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _PEOPLE = 500
 _STUDY_SIZE = 200_000
 _CHROMOSOMES = 22
@@ -32,6 +35,8 @@ _INPUTS = {"sumstats": "trait.glm.linear.gz", "ld_ref": "panel", "genes": "genes
 
 @dataclass(frozen=True)
 class DemoStudy:
+    """The files of a synthetic study, and the genes that have an effect in it."""
+
     folder: Path
     planted: list[str]
     exome: bool = False
@@ -76,8 +81,8 @@ def write_study(out: Path, genes: int, exome: bool = False) -> DemoStudy:
     return DemoStudy(folder, planted, exome)
 
 
-def verdict(study: DemoStudy, results: Any) -> Iterator[str]:
-    """Which planted genes the first procedure found."""
+def verdict(study: DemoStudy, results: "xr.Dataset") -> Iterator[str]:
+    """Yield the lines that say which planted genes the first procedure found."""
     procedure = str(results["procedure"].values[0])
     rejected = set(results["unit"].values[results["rejected"].sel(procedure=procedure).values])
     log10_p = results["log10_p"].to_series().groupby(results["unit"].values).min()
@@ -91,6 +96,7 @@ def verdict(study: DemoStudy, results: Any) -> Iterator[str]:
 
 
 def _write(folder: Path, genes: int) -> list[str]:
+    """Write a panel, summary statistics and gene locations, and return the planted genes."""
     rng = np.random.default_rng(genes)
     sizes = np.clip(rng.lognormal(3.1, 0.7, genes), 3, 150).astype(int)
     effects = dict(zip(rng.choice(genes, len(_PLANTED), replace=False).tolist(), _PLANTED, strict=True))
@@ -138,7 +144,7 @@ def _write(folder: Path, genes: int) -> list[str]:
 
 
 def _dosages(rng: np.random.Generator, size: int) -> np.ndarray:
-    """Variants by people. Each haplotype is a mosaic of a few founders, so LD comes in blocks and is often perfect."""
+    """Simulate dosages of variants by people. Haplotypes are mosaics of a few founders, so LD comes in blocks."""
     # Founders lie on a line of descent, and a variant marks a run of them, as a mutation marks a clade.
     length = rng.integers(1, _FOUNDERS // 2 + 1, (size, 1))
     offset = rng.integers(0, _FOUNDERS, (size, 1)) // length * length
@@ -164,7 +170,7 @@ def _z_scores(rng: np.random.Generator, dosages: np.ndarray, causal: int, streng
 
 
 def _power_of_ten(log10: float, decimals: int) -> str:
-    """Such as 3.2e-1204, which no float can hold."""
+    """Write a number from its logarithm, such as 3.2e-1204, which no float can hold."""
     if not math.isfinite(log10):
         return "unknown"
     mantissa, carry = f"{10 ** (log10 % 1):.{decimals}e}".split("e")

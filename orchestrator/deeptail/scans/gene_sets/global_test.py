@@ -2,30 +2,34 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Annotated
 
 import numpy as np
-from scipy import sparse
 
-from deeptail.engine.study import Loaded, Study
-from deeptail.scans.common import Reading, by_name, row_order, spectrum, spectrum_cost
+from deeptail.engine.study import Loaded
+from deeptail.scans.common import Members, Reading, row_order, spectrum_cost
 from deeptail.scans.gene_sets.matching import GeneSetScan
 from deeptail.scans.gene_sets.options import SetsOptions
 from deeptail.scans.options import document_options
+from deeptail.scans.study import NULL_COLUMN, Facts, ScanStudy
 from deeptail.scans.traits.labellings import two_groups, warn_of_few_labellings
-from deeptail.scans.traits.null_model import ADDED, TraitScan
+from deeptail.scans.traits.null_model import TraitScan, TraitSettings
 from deeptail_estimators.association.hypothesis import association_in
 from deeptail_estimators.association.layout import Entries
 from deeptail_estimators.association.trait import Trait
 from deeptail_estimators.gaussian.quadratic_form import QuadraticForm
-from deeptail_estimators.regression.null_choice import LIMIT, NullChoice, scan_level
+from deeptail_estimators.regression.fitting import NullFit
+from deeptail_estimators.regression.null_choice import LIMIT, NullChoice, level_for
 from deeptail_estimators.regression.reliability import TOLERATED
-from deeptail_estimators.regression.shuffling import centred_within, shuffled_trait
+from deeptail_estimators.regression.shuffling import centred_within
+from deeptail_estimators.regression.spectra import spectrum
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.reader import read_expression
 from deeptail_storage.messages import counted
 
+_COLUMNS = {"null": NULL_COLUMN}
 _MOST_DENSE = 2e8
 _FAILS = "the normal null fails for these samples, this trait and these genes; start a new run with --null auto"
 _CAUTIOUS = "with so few samples the normal null gives too large a p-value in the tail"
@@ -46,9 +50,9 @@ class Sets(SetsOptions, TraitScan, GeneSetScan):
     'driving'
     """
 
-    def _read(self, log: Reading) -> Study:
+    def _read(self, log: Reading) -> "SetsStudy":
         table = read_expression(self.expression, log.limits, log)
-        if sparse.issparse(table.values):
+        if not isinstance(table.values, np.ndarray):
             if math.prod(table.values.shape) > _MOST_DENSE:
                 raise InputError(f"{table.source}: the global test cannot hold so many cells; sum them by donor first")
             table.values = table.values.toarray().astype(float)
@@ -73,63 +77,77 @@ class Sets(SetsOptions, TraitScan, GeneSetScan):
         values -= np.nanmean(values, axis=1, keepdims=True)
         values[missing] = 0
 
-        hypotheses, members = self._match_sets(names, table.source, log)
-        used, members = np.unique(members, return_inverse=True)
-        hypotheses["cost"] = spectrum_cost(hypotheses["member_stop"] - hypotheses["member_start"], values.shape[1])
-        shared = {"members": members.astype(np.int32), "expression": values[used]}
-        if model.binary and self.null != "normal":
-            strata = model.arrays["strata"]
-            cases, tests = np.bincount(strata, model.arrays["response"]), int((hypotheses["skip"] == "").sum())
-            warn_of_few_labellings(two_groups(np.bincount(strata), cases, mirrored=True), tests, log)
-        return SetsStudy(by_name(hypotheses) | shared | model.arrays, log.attributes)
+        sets = self._match_sets(names, table.source, log)
+        sorted_rows, members = sets.sorted_rows(spectrum_cost(sets.members.sizes, values.shape[1]))
+        used, index = np.unique(members.index, return_inverse=True)
+        if model.settings.binary and self.null != "normal":
+            people, cases = np.bincount(model.fit.strata), np.bincount(model.fit.strata, model.fit.response)
+            warn_of_few_labellings(two_groups(people, cases, mirrored=True), int((sets.skip == "").sum()), log)
+        data = SetsData(values[used], replace(members, index=index.astype(np.int32)), model.chosen, model.fit)
+        settings = SetsSettings(model.settings, self.min_size, self.max_size)
+        return SetsStudy.of(sorted_rows, data, log.provenance(settings))
 
 
-class SetsStudy(Study):
+@dataclass(frozen=True)
+class SetsSettings:
+    model: Annotated[TraitSettings, ""]
+    min_size: int
+    max_size: int
+
+
+@dataclass(frozen=True, eq=False)
+class SetsData:
+    expression: np.ndarray  # genes by analysed samples, centred, with 0 for a missing value
+    members: Annotated[Members, "member_"]  # each set's genes, as rows of `expression`
+    chosen: np.ndarray  # marks the analysed samples, in the order of their IDs
+    fit: Annotated[NullFit, ""]
+
+
+class SetsStudy(ScanStudy[SetsData, SetsSettings]):
     kind = "sets"
-    added: ClassVar = ADDED
+    data_type, settings_type = SetsData, SetsSettings
+    columns = _COLUMNS
+
+    @property
+    def analysed_people(self) -> list[np.ndarray]:
+        return [self.data.chosen]
 
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
-        arrays = self.arrays
         for index in indices:
-            if note := arrays["skip"][index]:
-                yield Loaded(None, note)
-            else:
-                members = arrays["members"][arrays["member_start"][index] : arrays["member_stop"][index]]
-                yield self._row(arrays["expression"][members])
+            note = self.rows.skip[index]
+            yield Loaded(None, note) if note else self._load_set(self.data.expression[self.data.members.of(index)])
 
-    def _row(self, values: np.ndarray) -> Loaded:
-        """The choice of its null sees no score."""
-        arrays, null = self.arrays, self.attributes["settings"]["null"]
-        if arrays.get("only_shuffled", False):
-            return self._permuted(values)
-        weighted = values * np.sqrt(arrays["variances"])
+    def _load_set(self, values: np.ndarray) -> Loaded:
+        """Build the hypothesis of a set from its genes' `values`. The choice of its null never sees the scores."""
+        fit, null = self.data.fit, self.settings.model.null
+        if fit.only_shuffled:
+            return self._load_permutation_test(values)
+        weighted = values * np.sqrt(fit.variances)
         factor = weighted - (weighted @ self._basis) @ self._basis.T
         if np.sum(factor**2) <= 1e-18 * np.sum(weighted**2):
             return Loaded(None, "the covariates explain every gene")
-        scores = values @ arrays["residual"]
-        if "response" not in arrays:  # a run of release 0.1.0 goes on as it began
-            return Loaded(QuadraticForm(spectrum(factor), scores @ scores))
+        scores = values @ fit.residual
         left = min(np.sum(factor**2) / max(self._shuffled_squares(values), 1e-300), 1)
         if null == "permutation":
-            return self._permuted(values, _DILUTED * int(left < 0.5))
+            return self._load_permutation_test(values, _DILUTED * int(left < 0.5))
         lengths, directions = _axes(factor)
         heavier, lighter = self._choice.errors_of_dense(lengths**2, directions)
         # Shuffling leaves the covariates in the genes, which may cost more than a cautious normal null does.
         loss = (1 - left) * self._choice.half_gain(lengths**2)
         if null == "auto" and (heavier > LIMIT or lighter > max(LIMIT, loss)):
-            return self._permuted(values, _DILUTED * int(left < 0.5))
+            return self._load_permutation_test(values, _DILUTED * int(left < 0.5))
         unreliable = heavier > math.log(TOLERATED)
         note = _FAILS if unreliable else _CAUTIOUS * int(lighter > math.log(TOLERATED))
-        return Loaded(QuadraticForm(spectrum(factor), scores @ scores), note, unreliable, lambda: {"permuted": 0.0})
+        return Loaded(QuadraticForm(spectrum(factor), scores @ scores), note, unreliable, lambda: Facts(permuted=0.0))
 
     def _shuffled_squares(self, values: np.ndarray) -> float:
         """About the mean of Q under the permutation null."""
-        variances = self.arrays["variances"]
-        return float(variances @ np.sum(centred_within(values.T, self.arrays["strata"], variances) ** 2, axis=1))
+        variances = self.data.fit.variances
+        return float(variances @ np.sum(centred_within(values.T, self.data.fit.strata, variances) ** 2, axis=1))
 
-    def _permuted(self, values: np.ndarray, note: str = "") -> Loaded:
-        """Q does not change when the genes are rotated, which leaves no more of them than samples."""
-        trait = self._shuffled
+    def _load_permutation_test(self, values: np.ndarray, note: str = "") -> Loaded:
+        """The set under the permutation null. Its genes are rotated, which keeps Q and leaves no more than samples."""
+        trait = self._trait
         within = centred_within(values.T, trait.strata) * trait.varies[trait.strata, None]
         if np.sum(within**2) <= 1e-18 * np.sum(values**2):
             return Loaded(None, "no gene varies within a stratum in which the trait does")
@@ -138,23 +156,23 @@ class SetsStudy(Study):
         people, columns = np.nonzero(x * trait.varies[trait.strata, None])
         entries = Entries(people, columns, x[people, columns], np.array([0, len(lengths)]))
         test, statistic = "quadratic" if len(lengths) > 1 else "linear", float(np.sum((trait.residuals @ x) ** 2))
-        return Loaded(association_in(trait, entries, test, statistic=statistic), note, facts=lambda: {"permuted": 1.0})
+        return Loaded(
+            association_in(trait, entries, test, statistic=statistic), note, facts=lambda: Facts(permuted=1.0)
+        )
 
     @cached_property
     def _basis(self) -> np.ndarray:
-        basis, roots = self.arrays["basis"], np.sqrt(self.arrays["variances"])[:, None]
+        basis, roots = self.data.fit.basis, np.sqrt(self.data.fit.variances)[:, None]
         return np.divide(basis, roots, out=np.zeros_like(basis), where=roots > 0)
 
     @cached_property
     def _choice(self) -> NullChoice:
-        residual, variances, basis, strata = (
-            self.arrays[name] for name in ("residual", "variances", "basis", "strata")
-        )
-        return NullChoice(residual, variances, basis, scan_level(self.arrays), strata)
+        fit, level = self.data.fit, level_for(int(np.sum(self.rows.skip == "")))
+        return NullChoice(fit.residual, fit.variances, fit.basis, level, fit.strata)
 
     @cached_property
-    def _shuffled(self) -> Trait:
-        return shuffled_trait(self.arrays, self.attributes["settings"]["trait_type"] == "binary")
+    def _trait(self) -> Trait:
+        return self.data.fit.trait_to_shuffle(binary=self.settings.model.binary)
 
 
 def _axes(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

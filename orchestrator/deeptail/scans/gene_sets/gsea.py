@@ -2,18 +2,60 @@
 
 import hashlib
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
-from deeptail.engine.study import Loaded, Study
-from deeptail.scans.common import Reading, by_name
+from deeptail.engine.study import Column, Loaded
+from deeptail.scans.common import Members, Reading
 from deeptail.scans.gene_sets.matching import GeneSetScan
 from deeptail.scans.gene_sets.options import GseaOptions
 from deeptail.scans.options import document_options
+from deeptail.scans.study import ScanStudy
+from deeptail_estimators.core.checks import Alternative
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.ranks import Ranks, read_ranks
 from deeptail_storage.messages import Caution
+
+if TYPE_CHECKING:
+    from deeptail_estimators.enrichment.hypothesis import Enrichment
+
+_COLUMNS = {
+    "nes": Column("normalised enrichment score"),
+    "leading_edge": Column("the members that make the enrichment score"),
+}
+
+
+@dataclass(frozen=True)
+class GseaSettings:
+    alternative: Alternative
+    min_size: int
+    max_size: int
+
+
+@dataclass(frozen=True, eq=False)
+class GseaData:
+    scores: np.ndarray  # of all genes in the ranked list
+    members: Annotated[Members, "member_"]  # each set's genes, as positions in `scores`
+
+    def enrichment(self, index: int, alternative: Alternative) -> "Enrichment":
+        """The hypothesis of one set."""
+        from deeptail_estimators.enrichment.hypothesis import Enrichment  # late, as no other scan needs it
+
+        return Enrichment(self.scores, self.members.of(index), alternative)
+
+
+class GseaStudy(ScanStudy[GseaData, GseaSettings]):
+    kind = "gsea"
+    data_type, settings_type = GseaData, GseaSettings
+    columns = _COLUMNS
+    usual_null = "permutation"
+
+    def load(self, indices: np.ndarray) -> Iterator[Loaded]:
+        for index in indices:
+            note = self.rows.skip[index]
+            yield Loaded(None, note) if note else Loaded(self.data.enrichment(index, self.settings.alternative))
 
 
 @document_options
@@ -28,32 +70,28 @@ class GSEA(GseaOptions, GeneSetScan):
     {'spread': False, 'top': True}
     """
 
-    def _read(self, log: Reading) -> Study:
+    def _read(self, log: Reading) -> GseaStudy:
         ranks = read_ranks(self.ranks, log.limits, log, score=self.score, gene_column=self.gene_column)
         self._check_scores(ranks, log)
         log.source("ranks", self.ranks, ranks.names, ranks.scores)
-        log.settings(self, "alternative")
-        names = _with_ties_shuffled(ranks.names, ranks.scores)
-        hypotheses, members = self._match_sets(names, ranks.source, log, whole_allowed=False)
-        sizes = hypotheses["member_stop"] - hypotheses["member_start"]
-        # Sets of one size have the same null.
-        hypotheses |= {"cost": 3e-4 + 1e-5 * sizes, "locality": sizes}
-        study = GseaStudy(by_name(hypotheses) | {"members": members, "scores": ranks.scores}, log.attributes)
-        normalised, edges = np.full(len(sizes), np.nan), np.full(len(sizes), "", object)
-        for index in np.flatnonzero(study.arrays["skip"] == "").tolist():
-            enrichment = study.enrichment(index)
-            normalised[index], edges[index] = (
-                enrichment.normalised_score,
-                ",".join(names[enrichment.leading_edge]),
-            )
-        study.arrays |= {"column_nes": normalised, "column_leading_edge": edges}
+        names = _shuffle_ties(ranks.names, ranks.scores)
+        sets = self._match_sets(names, ranks.source, log, whole_allowed=False)
+        # Sets of one size have the same null, so they are packed together.
+        rows, members = sets.sorted_rows(3e-4 + 1e-5 * sets.members.sizes, locality=sets.members.sizes)
+        data = GseaData(ranks.scores, members)
+        normalised, edges = np.full(len(rows), np.nan), np.full(len(rows), "", object)
+        for index in np.flatnonzero(rows.skip == "").tolist():
+            enrichment = data.enrichment(index, self.alternative)
+            normalised[index], edges[index] = enrichment.normalised_score, ",".join(names[enrichment.leading_edge])
+        rows.columns.update(nes=normalised, leading_edge=edges)
         log(
             Caution(
                 "random sets ignore the correlation between genes, so sets of co-expressed genes get p-values "
                 "that are too small; with the expression table at hand, confirm them with deeptail sets"
             )
         )
-        return study
+        settings = GseaSettings(self.alternative, self.min_size, self.max_size)
+        return GseaStudy.of(rows, data, log.provenance(settings))
 
     def _check_scores(self, ranks: Ranks, log: Reading) -> None:
         scores = ranks.scores
@@ -83,8 +121,8 @@ class GSEA(GseaOptions, GeneSetScan):
             )
 
 
-def _with_ties_shuffled(names: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The names, with those of equal scores in the order of a hash.
+def _shuffle_ties(names: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Reorder the names so that those with equal scores are in the order of a hash.
 
     Neighbours by name are often one family, and so in one set; by the hash they lie as if at random, which is what
     the null assumes. Turning every score's sign turns this order round too.
@@ -97,19 +135,3 @@ def _with_ties_shuffled(names: np.ndarray, scores: np.ndarray) -> np.ndarray:
     shuffled, keys = np.empty_like(names), np.array(list(map(key, names, scores.tolist())))
     shuffled[np.argsort(scores, kind="stable")] = names[np.lexsort((keys, scores))]
     return shuffled
-
-
-class GseaStudy(Study):
-    kind = "gsea"
-
-    def enrichment(self, index: int) -> Any:
-        from deeptail_estimators.enrichment.hypothesis import Enrichment
-
-        arrays = self.arrays
-        members = arrays["members"][arrays["member_start"][index] : arrays["member_stop"][index]]
-        return Enrichment(arrays["scores"], members, self.attributes["settings"]["alternative"])
-
-    def load(self, indices: np.ndarray) -> Iterator[Loaded]:
-        for index in indices:
-            note = self.arrays["skip"][index]
-            yield Loaded(None, note) if note else Loaded(self.enrichment(index))

@@ -2,23 +2,39 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from deeptail.scans.common import FileScan, Reading, unique_names
+from deeptail.engine.study import Rows
+from deeptail.scans.common import FileScan, Members, Reading, unique_names
 from deeptail.scans.gene_sets.options import GeneSetOptions
 from deeptail_storage.annotations.sets import read_sets, report_overlap
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import counted
 
 
+class MatchedSets(NamedTuple):
+    """The sets of a scan, in the order of their file."""
+
+    names: np.ndarray
+    skip: np.ndarray  # why a set is not tested, or ""
+    sizes: np.ndarray  # the number of its genes that were found
+    members: Members  # as positions among the genes; none for a set that is skipped
+
+    def sorted_rows(self, cost: np.ndarray, locality: np.ndarray | None = None) -> tuple[Rows, Members]:
+        """The study's rows, and the members in their order. Without `locality`, rows are packed by name."""
+        locality = np.zeros(len(cost)) if locality is None else locality
+        rows = Rows.of(self.names, cost, locality=locality, skip=self.skip, columns={"size": self.sizes})
+        rows, order = rows.sort_by_name()
+        return rows, self.members.of_groups(order)
+
+
 class GeneSetScan(FileScan, GeneSetOptions):
     """A scan with one hypothesis for each set of genes."""
 
-    def _match_sets(
-        self, genes: np.ndarray, source: str, log: Reading, *, whole_allowed: bool = True
-    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The arrays with an entry for each set, and the indices into `genes` that their member ranges point to."""
+    def _match_sets(self, genes: np.ndarray, source: str, log: Reading, *, whole_allowed: bool = True) -> MatchedSets:
+        """Read the sets, and find their members among the `genes`, which are from `source`."""
         rows = defaultdict(list)
         for row, gene in enumerate(genes):
             rows[gene].append(row)
@@ -49,13 +65,6 @@ class GeneSetScan(FileScan, GeneSetOptions):
         )
         names = unique_names([one.name for one in sets.sets])
         log.source("sets", self.sets, names, np.array(["\t".join(one.members) for one in sets.sets], object))
-        log.settings(self, "min_size", "max_size")
         stops = np.cumsum(sizes * tested)
-        hypotheses = {
-            "name": names,
-            "skip": skip,
-            "column_size": sizes,
-            "member_start": stops - sizes * tested,
-            "member_stop": stops,
-        }
-        return hypotheses, np.array([row for i in np.flatnonzero(tested) for row in members[i]], np.int32)
+        index = np.array([row for i in np.flatnonzero(tested) for row in members[i]], np.int32)
+        return MatchedSets(names, skip, sizes, Members(stops - sizes * tested, stops, index))

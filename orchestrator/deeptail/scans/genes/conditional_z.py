@@ -12,15 +12,17 @@ some of a strong lead in it:
   N people, and a file does not say which it holds. Rows where that could matter are unreliable.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
 
 from deeptail.scans.common import Reading
-from deeptail.scans.genes.predicted_z import Reported, attenuation, panel_errors, predicted
+from deeptail.scans.genes.predicted_z import Reported, attenuation, panel_errors, predict_z
 from deeptail.scans.genome.linkage import MOST_EXPLAINED, REACH, correlations, near
 from deeptail.scans.genome.selection import as_stored, moments_of
+from deeptail.scans.genome.study import CountedVariants
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.genotypes.source import GenotypeSource, Moments, Variants
@@ -32,7 +34,7 @@ from deeptail_storage.sumstats.reader import Sumstats, z_from_log10_p
 _FEWEST_COPIES = 20
 # In standard deviations of a conditional z.
 _MOST_BIAS = 0.3
-# A null whose variance is widened by this factor is worth a word.
+# A null whose variance is widened by this factor gets a note or a warning.
 _COSTLY = 1.5
 # A larger effect is no log odds ratio. The skewness that one implies is rough, so it is taken this much larger.
 _LARGEST_LOG_ODDS, _SKEW_MARGIN = 5, 1.5
@@ -46,10 +48,46 @@ NOT_LINEAR = (
 )
 
 
-def condition_arrays(
-    rows: np.ndarray, matched: Matched, stats: Sumstats, panel: Panel, log: Reading
-) -> dict[str, np.ndarray]:
-    """What the study keeps of these rows of the panel."""
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What conditioning needs to know of each of some variants, besides its z-score."""
+
+    sizes: np.ndarray  # the people in its test, or NaN if unknown
+    info: np.ndarray  # its imputation quality, or 1 if unknown
+    place: np.ndarray
+    chromosome: np.ndarray
+
+    @classmethod
+    def of(cls, stats: Sumstats, rows: np.ndarray, panel: Panel, panel_rows: np.ndarray) -> Self:
+        """For some `rows` of the summary statistics, which match these rows of the panel."""
+        sizes, info = (
+            np.full(len(rows), np.nan) if column is None else column[rows] for column in (stats.sizes, stats.info)
+        )
+        sizes, info = np.where(sizes > 0, sizes, np.nan), np.clip(np.nan_to_num(info, nan=1), 0.1, 1)
+        return cls(sizes, info, panel.places[panel_rows], panel.chromosomes[panel_rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """The variants of ``--condition``. Each array has an entry for each of them, except those of `tested`."""
+
+    variants: Annotated[CountedVariants, ""]
+    given: Annotated[Context, ""]
+    z: np.ndarray
+    margin: np.ndarray  # the factor on the error of the panel's LD, or 0 if the panel is the study's own
+    skew: np.ndarray  # of a logistic score, or 0
+    samples: float  # the people in the study, or NaN if unknown
+    tested: Annotated[Context, "tested_"]  # of the study's variants
+
+    def within_reach(self, members: np.ndarray) -> np.ndarray:
+        """Those of these variants that are near enough to bear on some `members` among the study's."""
+        places = np.append(self.given.place, self.tested.place[members])
+        codes = np.append(self.given.chromosome, self.tested.chromosome[members])
+        return np.flatnonzero(near(places, codes, range(len(self.z)), REACH)[:, len(self.z) :].any(axis=1))
+
+
+def read_condition(rows: np.ndarray, matched: Matched, stats: Sumstats, panel: Panel, log: Reading) -> Condition:
+    """Check and describe these rows of the panel as a condition. Its `tested` variants are all the `matched` ones."""
     people, sizes = len(panel.people.ids), stats.sizes
 
     def names(which: np.ndarray) -> str:
@@ -85,15 +123,11 @@ def condition_arrays(
         if is_own_panel
         else f"  the null allows for the error of LD from {people:,} people"
     )
-    arrays = {"row": rows, "on_x": variants.haploid, "flipped": variants.flipped, "counts": moments.counts, "z": z}
-    arrays |= {"chromosome": panel.chromosomes[rows], "place": panel.places[rows]}
+    given = Context.of(stats, matched.rows[used], panel, rows)
     # A panel that overstates r also understates its error, by about this factor at five standard errors.
-    arrays["margin"] = (1 + 10 / np.sqrt(np.minimum(copies, people))) * (not is_own_panel)
-    arrays["samples"] = np.array([samples], float)
-    arrays |= quality_of(stats, matched.rows[used])
-    arrays["skew"] = np.zeros(len(rows))
+    margin, skew = (1 + 10 / np.sqrt(np.minimum(copies, people))) * (not is_own_panel), np.zeros(len(rows))
     if stats.log_odds is not None:
-        arrays["skew"] = _logistic_skew(z, stats.log_odds[matched.rows[used]], arrays["sizes"], moments)
+        skew = _logistic_skew(z, stats.log_odds[matched.rows[used]], given.sizes, moments)
     elif not stats.is_linear and np.abs(z).max() > 10:
         log(
             Caution(
@@ -110,27 +144,22 @@ def condition_arrays(
                 "people, nor that all variants have the same; add a column N"
             )
         )
-    if (added := np.max(arrays["margin"] * z**2) / people) > _COSTLY - 1:
+    if (added := np.max(margin * z**2) / people) > _COSTLY - 1:
         log(
             Caution(
                 f"--condition: beside a z of {np.abs(z).max():.0f}, the error of LD from {people:,} people widens the "
                 f"null's variance {1 + added:.1f}-fold or more, so weaker signals there are lost; use a larger panel"
             )
         )
-    return {f"condition_{name}": values for name, values in arrays.items()}
-
-
-def quality_of(stats: Sumstats, rows: np.ndarray) -> dict[str, np.ndarray]:
-    """The `sizes` and `info` of these rows of the summary statistics, as `Reported` has them."""
-    sizes, info = (
-        np.full(len(rows), np.nan) if column is None else column[rows] for column in (stats.sizes, stats.info)
-    )
-    return {"sizes": np.where(sizes > 0, sizes, np.nan), "info": np.clip(np.nan_to_num(info, nan=1), 0.1, 1)}
+    counted = CountedVariants(rows, variants.haploid, variants.flipped, moments.counts)
+    tested = Context.of(stats, matched.rows, panel, matched.variants)
+    return Condition(counted, given, z, margin, skew, float(samples), tested)
 
 
 def _logistic_skew(z: np.ndarray, effects: np.ndarray, sizes: np.ndarray, moments: Moments) -> np.ndarray:
-    """|1 − 2φ| / √V, for the share φ of cases and V = Nφ(1 − φ), if the effects can be log odds ratios; or else 0.
+    """The skewness of each score if the effects can be log odds ratios, and otherwise 0.
 
+    It is |1 − 2φ| / √V, for the share φ of cases and V = Nφ(1 − φ).
     A file does not say whether its trait is binary, but then V is also z² over the variance that the effect explains.
     """
     with np.errstate(all="ignore"):
@@ -139,19 +168,8 @@ def _logistic_skew(z: np.ndarray, effects: np.ndarray, sizes: np.ndarray, moment
     return _SKEW_MARGIN * np.where(np.isfinite(skew) & (np.abs(effects) < _LARGEST_LOG_ODDS), skew, 0)
 
 
-def within_reach(arrays: dict[str, np.ndarray], members: np.ndarray) -> np.ndarray:
-    """The variants of ``--condition`` that bear on some of a study's."""
-    if "condition_row" not in arrays:
-        return np.zeros(0, int)
-    places, codes = (
-        np.append(arrays[f"condition_{name}"], arrays[f"variant_{name}"][members]) for name in ("place", "chromosome")
-    )
-    count = len(arrays["condition_row"])
-    return np.flatnonzero(near(places, codes, range(count), REACH)[:, count:].any(axis=1))
-
-
-class Linked(NamedTuple):
-    """Variants of the panel."""
+class PanelVariants(NamedTuple):
+    """Some variants of the panel, with their LD."""
 
     genotypes: GenotypeSource
     variants: Variants
@@ -159,37 +177,40 @@ class Linked(NamedTuple):
     matrix: np.ndarray  # their correlations or, if it is not square, a factor of them
 
 
-class Conditional(NamedTuple):
-    kept: np.ndarray  # marks the gene's variants that are not explained
+class GeneScores(NamedTuple):
+    """The z-scores that a gene is tested on."""
+
+    kept: np.ndarray  # marks the gene's variants that ``--condition`` does not explain
     z: np.ndarray
     matrix: np.ndarray  # their correlations or, if it is not square, a factor of them
     note: str = ""
 
 
-def conditional(arrays: dict[str, np.ndarray], members: np.ndarray, given: np.ndarray, panel: Linked) -> Conditional:
-    """A study's `members`, given these of its variants of ``--condition``. The `panel` has both, in that order."""
+def condition_scores(
+    z: np.ndarray, condition: Condition, members: np.ndarray, given: np.ndarray, panel: PanelVariants
+) -> GeneScores:
+    """The z-scores of a gene's `members`, conditional on the `given` variants of the `condition`.
+
+    `z` and the `panel` have the members first, and then the given variants.
+    """
     (genotypes, variants, moments, matrix), size = panel, len(members)
-    reported = Reported(
-        *(
-            np.append(arrays[f"variant_{name}"][members], arrays[f"condition_{name}"][given])
-            for name in Reported._fields
-        )
-    )
-    margin, samples, z = arrays["condition_margin"][given].max(), arrays["condition_samples"].item(), reported.z[size:]
+    sizes = np.append(condition.tested.sizes[members], condition.given.sizes[given])
+    reported = Reported(z, sizes, np.append(condition.tested.info[members], condition.given.info[given]))
+    margin, samples, z = condition.margin[given].max(), condition.samples, z[size:]
     if not margin:  # the study's own genotypes say who was called, and have the LD of its imputed dosages
         reported = reported._replace(sizes=moments.called, info=np.ones(len(variants)))
     is_square = matrix.shape[0] == matrix.shape[1]
     cross = matrix[size:] if is_square else matrix[size:] @ matrix.T
     ld = cross / attenuation(genotypes, variants, moments, len(given))
-    mean, explained, doubts = predicted(reported, ld, moments, arrays["condition_skew"][given].max())
+    mean, explained, unknowns = predict_z(reported, ld, moments, condition.skew[given].max())
     root = linalg.cholesky(cross[:, size:], lower=True)
     loadings = linalg.solve_triangular(root, cross[:, :size], lower=True)
     left = 1 - (loadings**2).sum(axis=0)
     kept = np.maximum(explained, 1 - left) <= MOST_EXPLAINED
     errors = panel_errors(genotypes, variants, moments, z)[kept] if margin else 0.0
-    mean, left, loadings, doubts = mean[kept], left[kept], loadings[:, kept], doubts[:, kept]
+    mean, left, loadings, unknowns = mean[kept], left[kept], loadings[:, kept], unknowns[:, kept]
 
-    strength, variances = z @ np.linalg.solve(ld[:, size:], z), left + (doubts**2).sum(axis=0)
+    strength, variances = z @ np.linalg.solve(ld[:, size:], z), left + (unknowns**2).sum(axis=0)
     widening = 1 + margin * np.max(errors / variances, initial=strength / genotypes.people)
     scales = variances**-0.5
     narrowed = scales / np.sqrt(widening)
@@ -199,8 +220,8 @@ def conditional(arrays: dict[str, np.ndarray], members: np.ndarray, given: np.nd
         note = NOT_LINEAR
     if is_square:
         own = np.flatnonzero(kept)
-        matrix = (matrix[np.ix_(own, own)] - loadings.T @ loadings + doubts.T @ doubts) * np.outer(scales, scales)
-        return Conditional(kept, z, matrix, note)
+        matrix = (matrix[np.ix_(own, own)] - loadings.T @ loadings + unknowns.T @ unknowns) * np.outer(scales, scales)
+        return GeneScores(kept, z, matrix, note)
     factor = matrix[:size][kept] - loadings.T @ linalg.solve_triangular(root, matrix[size:], lower=True)
-    factor = np.hstack([factor, doubts[doubts.any(axis=1)].T]) * scales[:, None]
-    return Conditional(kept, z, factor if len(z) > factor.shape[1] else factor @ factor.T, note)
+    factor = np.hstack([factor, unknowns[unknowns.any(axis=1)].T]) * scales[:, None]
+    return GeneScores(kept, z, factor if len(z) > factor.shape[1] else factor @ factor.T, note)

@@ -12,11 +12,11 @@ from deeptail.scans.genome.linkage import unit_dosages
 from deeptail_storage.genotypes.source import GenotypeSource, Moments, Variants, pieces
 
 # N counts people, of whom some cohorts have more cases than others, so this share of a correction for N is in doubt.
-_DOUBT_OF_SIZES = 0.5
+_UNCERTAIN_SHARE = 0.5
 
 
 class Reported(NamedTuple):
-    """What the study says of a gene's variants, and then of the given ones."""
+    """What the summary statistics say of a gene's variants, followed by the given ones."""
 
     z: np.ndarray
     sizes: np.ndarray  # NaN if unknown
@@ -24,13 +24,18 @@ class Reported(NamedTuple):
 
 
 class Prediction(NamedTuple):
+    """The z-scores that a gene would have through LD with the given variants alone."""
+
     z: np.ndarray
     explained: np.ndarray  # of each variant's variance
-    doubts: np.ndarray  # a row for each independent error: its standard deviation in each variant
+    errors: np.ndarray  # a row for each independent error: its standard deviation in each variant
 
 
-def predicted(reported: Reported, ld: np.ndarray, moments: Moments, skew: float) -> Prediction:
-    """`ld` has a row for each given variant. `skew` is that of a logistic score, in units of its genotype's own."""
+def predict_z(reported: Reported, ld: np.ndarray, moments: Moments, skew: float) -> Prediction:
+    """Predict a gene's z-scores from those of the given variants, for each of which `ld` has a row.
+
+    `skew` is the skewness of a logistic score, in units of its genotype's own.
+    """
     size, (z, sizes, info) = ld.shape[1] - len(ld), reported
     slopes = np.linalg.solve(ld[:, size:], ld[:, :size])
     sizes = np.nan_to_num(sizes, nan=np.nan_to_num(sizes, nan=1).max())
@@ -43,14 +48,14 @@ def predicted(reported: Reported, ld: np.ndarray, moments: Moments, skew: float)
     # An imputed variant's correlations are the panel's times anything from √INFO to its inverse.
     imputed = (info[:size] * info[size:, None]) ** -0.5 - 1
     # A likelihood ratio or a saddlepoint takes γ·z²/6 off the z of a score whose skewness is γ.
-    bends = skew * (1 - moments.mean) / np.sqrt(moments.scatter / moments.called) / 6
-    doubts = [
+    shrinkage = skew * (1 - moments.mean) / np.sqrt(moments.scatter / moments.called) / 6
+    errors = [
         *np.linalg.cholesky(ld[:, size:]).T @ (slopes * np.sqrt(apart)),
-        _DOUBT_OF_SIZES * (terms - plain).sum(axis=0),
+        _UNCERTAIN_SHARE * (terms - plain).sum(axis=0),
         (terms * imputed).sum(axis=0),
-        (bends[size:] * z[size:]) @ terms - bends[:size] * mean**2,
+        (shrinkage[size:] * z[size:]) @ terms - shrinkage[:size] * mean**2,
     ]
-    return Prediction(mean, (slopes * ld[:, :size]).sum(axis=0), np.array(doubts))
+    return Prediction(mean, (slopes * ld[:, :size]).sum(axis=0), np.array(errors))
 
 
 def attenuation(genotypes: GenotypeSource, variants: Variants, moments: Moments, given: int) -> np.ndarray:

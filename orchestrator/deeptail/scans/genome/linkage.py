@@ -14,7 +14,7 @@ ALL_EXPLAINED = "the variants of --condition explain every variant"
 
 
 def near(places: np.ndarray, chromosomes: np.ndarray, centres: Iterable[int], reach: int) -> np.ndarray:
-    """For each of some variants, marks those within so many bases. Without positions a whole chromosome is."""
+    """For each of the `centres`, mark the variants within `reach` bases, or without positions its whole chromosome."""
     codes, unplaced = genome.chromosome_of(places), places == 0
     return np.array(
         [
@@ -72,7 +72,7 @@ def correlations(genotypes: GenotypeSource, variants: Variants, moments: Moments
 
 
 def correlations_with(genotypes: GenotypeSource, variants: Variants, moments: Moments, one: int) -> np.ndarray:
-    """One row of `correlations`."""
+    """The correlations of variant number `one` with all the variants."""
     products, people = np.zeros(len(variants)), np.arange(genotypes.people)
     for block in genotypes.blocks(variants, people, max(_BLOCK_CELLS // len(variants), 512)):
         values = centred(block, moments.mean[:, None])

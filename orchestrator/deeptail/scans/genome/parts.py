@@ -1,35 +1,26 @@
 """How ``genes`` and ``regions`` take part of a genome, and find the variants to condition on."""
 
+import os
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from deeptail.engine.settings import NEVER, Added
-from deeptail.engine.study import Study
-from deeptail.scans.assembled import answering_to, unknown_rows
+from deeptail.scans.assembled import match_names, unknown_rows
 from deeptail.scans.common import FileScan, Reading
 from deeptail.scans.genome.options import GroupingOptions, PartOptions, SampleFile, parse_regions
+from deeptail.scans.genome.study import GenomeSettings
 from deeptail.scans.genome.variant_sets import ByList, ByWindow, Grouping
 from deeptail.scans.keywords import flag
-from deeptail.scans.options import listed
+from deeptail.scans.options import IdList, listed
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome
-from deeptail_storage.genotypes.filters import ALL, PASSED
 from deeptail_storage.genotypes.formats import read_panel
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.messages import Caution, counted, examples
 from deeptail_storage.tables.table import is_path
 from deeptail_storage.tables.text import read_lines
-
-ADDED = {
-    **Study.added,
-    **dict.fromkeys(("chr", "exclude_region", "condition"), Added(before=None, default=NEVER)),
-    # None: FILTER counts in summary statistics, but not in genotypes.
-    "filters": Added(before=None, default=PASSED),
-}
 
 
 class GenomeScan(FileScan, PartOptions, GroupingOptions):
@@ -38,20 +29,26 @@ class GenomeScan(FileScan, PartOptions, GroupingOptions):
     sample: SampleFile
 
     def _read_panel(self, keyword: str, title: str, log: Reading) -> Panel:
-        filters = str(self.filters or ALL)
-        panel = read_panel(getattr(self, keyword), keyword, log.limits, self.chr_set, self.sample, filters)
-        log.panel(title, panel)
-        # Without the field the default changes nothing, and parts that began before it was a setting can be merged.
-        log.settings(self, filters=self.filters if panel.format.has_vcf_columns or self.filters != PASSED else None)
+        panel = read_panel(getattr(self, keyword), keyword, log.limits, self.chr_set, self.sample, str(self.filters))
+        log.describe_panel(title, panel)
         return panel
 
+    def _genome_settings(self, panel: Panel) -> GenomeSettings:
+        """These options, with the chromosomes named as the panel's species names them."""
+        chromosomes = _labels(listed(self.chr), panel.numbering)
+        regions = {_region_text(region, panel) for region in parse_regions(self.exclude_region)}
+        return GenomeSettings(
+            window=np.array(self.window, float).tolist(),
+            chr=[chromosomes[code] for code in sorted(chromosomes)] or None,
+            exclude_region=sorted(regions) or None,
+            filters=str(self.filters),
+            condition=listed(self.condition) or None,
+        )
+
     def _narrow(self, grouping: Grouping, panel: Panel, log: Reading) -> None:
-        """Leave the groups that are asked for. Each keeps all its variants, on whatever chromosomes."""
+        """Want only the groups of ``--chr`` and ``--only``. Each keeps all its variants, on whatever chromosomes."""
         present = _labels(panel.spellings.texts, panel.numbering)
-        log.attributes["chromosomes"] = [
-            present[code] for code in sorted(present.keys() & set(grouping.codes.tolist()))
-        ]
-        labels = None
+        log.chromosomes = [present[code] for code in sorted(present.keys() & set(grouping.codes.tolist()))]
         if self.chr is not None:
             codes = _labels(listed(self.chr), panel.numbering)
             labels, absent = [codes[code] for code in sorted(codes)], [codes[code] for code in codes.keys() - present]
@@ -59,11 +56,10 @@ class GenomeScan(FileScan, PartOptions, GroupingOptions):
             if len(absent) == len(codes) or not grouping.wanted.any():
                 raise InputError(
                     f"--chr: nothing in {grouping.source} has genotypes on {examples(labels, 8)}; "
-                    f"give some of {examples(log.attributes['chromosomes'], 30)}"
+                    f"give some of {examples(log.chromosomes, 30)}"
                 )
             if absent:
                 log(Caution(f"--chr: {panel.variant_file} has no variant on {examples(sorted(absent), 8)}"))
-        log.settings(self, "window", "condition", chr=labels)
         if isinstance(grouping, ByList):
             self._mark("the sets or annotations", *grouping.content(), panel, log)
         only = listed(self.only)
@@ -74,21 +70,25 @@ class GenomeScan(FileScan, PartOptions, GroupingOptions):
         elif only:
             # A row's name is its group's, and perhaps more after a slash.
             starts = {name: [name[: mark.start()] for mark in re.finditer("/|$", name)] for name in only}
-            marked, unknown = answering_to(grouping.outline, [start for own in starts.values() for start in own])
+            known = grouping.outline.name, grouping.outline.symbol
+            marked, unknown = match_names([start for own in starts.values() for start in own], *known)
             if lost := [name for name, own in starts.items() if set(own) <= set(unknown)]:
-                raise unknown_rows(lost, grouping.outline)
+                raise unknown_rows(lost, *known)
             grouping.wanted &= marked
             if not grouping.wanted.any():
                 raise InputError(f"--only: {examples(only)} is not on the chromosomes of --chr; leave that out")
 
     def _mark(self, what: str, rows: np.ndarray, values: np.ndarray, panel: Panel, log: Reading) -> None:
-        """Parts that flags cut from the same genotypes must agree on it. Others may each have a piece of its file."""
+        """Record an input in which parts must agree if flags cut them from the same genotypes.
+
+        Parts that have genotypes of their own may each have a piece of its file.
+        """
         if self.chr is not None or self.only is not None:
             places = panel.places[rows]
             log.mark(f"{what} among {len(panel):,} variants", places, values.view(np.int64) + 3 * places, panel.labels)
 
-    def _barred(self, panel: Panel, log: Reading) -> dict[str, np.ndarray]:
-        """By the reason, marks the panel's variants that no test may use."""
+    def _excluded_variants(self, panel: Panel, log: Reading) -> dict[str, np.ndarray]:
+        """For each reason to exclude variants, a mask of the panel's variants that it excludes."""
         barred = {"that fail FILTER": panel.failed}
         for keyword in ("extract", "exclude"):
             if (given := getattr(self, keyword)) is not None:
@@ -97,18 +97,16 @@ class GenomeScan(FileScan, PartOptions, GroupingOptions):
                 self._mark(flag(keyword), rows, panel.places[rows], panel, log)
                 barred[f"by {flag(keyword)}"] = marked = np.full(len(panel), keyword == "extract")
                 marked[rows] = keyword != "extract"
-        spelt = set()
         for name, start, stop in parse_regions(self.exclude_region):
             low, high = genome.places(np.full(2, panel.numbering.code(name)), np.array([max(start, 1), stop]))
             inside = (panel.places >= max(low, 1)) & (panel.places <= high)
             barred["in --exclude-region"] = barred.get("in --exclude-region", False) | inside
-            spelt.add(text := f"{panel.numbering.label(name)}:{start}-{stop}")
             if not inside.any():
+                text = _region_text((name, start, stop), panel)
                 log(Caution(f"--exclude-region: {panel.variant_file} has no variant in {text}; positions are in bp"))
-        log.settings(self, exclude_region=sorted(spelt) or None)
         return barred
 
-    def _conditioning(self, panel: Panel, log: Reading) -> np.ndarray:
+    def _condition_rows(self, panel: Panel, log: Reading) -> np.ndarray:
         """The ascending rows of the variants of ``--condition``."""
         if not (names := listed(self.condition)):
             return np.zeros(0, np.int64)
@@ -131,18 +129,22 @@ class GenomeScan(FileScan, PartOptions, GroupingOptions):
         return np.unique(rows).astype(np.int64)
 
 
+def _region_text(region: tuple[str, int, int], panel: Panel) -> str:
+    return f"{panel.numbering.label(region[0])}:{region[1]}-{region[2]}"
+
+
 def _labels(names: Iterable[str], numbering: genome.Numbering) -> dict[int, str]:
-    """Of the chromosomes that these names stand for, by their codes."""
+    """The usual labels of the chromosomes that these names stand for, by their codes."""
     return {int(genome.on_x(numbering.code(name))): numbering.label(name) for name in names}
 
 
-def _listed_variants(given: Any, keyword: str, panel: Panel, log: Reading) -> np.ndarray:
-    """As in PLINK, every word of a file is an ID."""
+def _listed_variants(given: IdList, keyword: str, panel: Panel, log: Reading) -> np.ndarray:
+    """The panel's rows that ``--extract`` or ``--exclude`` names. As in PLINK, every word of a file is an ID."""
     source, ids = str(given) if is_path(given) else keyword, panel.names
-    if is_path(given):
+    if isinstance(given, str | os.PathLike):
         names = [word for _, line in read_lines(given, log.limits) for word in re.findall(r'[^\s,"]+', line)]
     else:
-        names = [str(name) for name in np.ravel(given if hasattr(given, "shape") else list(given))]
+        names = [str(name) for name in np.ravel(np.asarray(given) if hasattr(given, "shape") else list(given))]
     log(f"Variants to {keyword} {source}: {counted(len(names), 'ID')}")
     if keyword == "extract":
         if not names:

@@ -9,6 +9,7 @@ from scipy import linalg
 from deeptail.scans.common import Reading
 from deeptail.scans.genome.linkage import ALL_EXPLAINED, MOST_EXPLAINED, REACH, near
 from deeptail.scans.genome.selection import Selection, as_stored
+from deeptail.scans.regions.records import Conditioning
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.genotypes.source import centred, pieces
 from deeptail_storage.messages import Caution, counted
@@ -30,10 +31,10 @@ class Given(NamedTuple):
     unchecked: np.ndarray  # rows that may hold what the predictions of missing calls lack
 
 
-def as_covariates(panel: Panel, rows: np.ndarray, allowed: np.ndarray, log: Reading) -> Given:
-    """Missing calls are predicted among the `allowed` people.
+def read_as_covariates(panel: Panel, rows: np.ndarray, allowed: np.ndarray, log: Reading) -> Given:
+    """Read some rows of the panel as covariates, and predict their missing calls in `allowed` people.
 
-    At the mean they would leave the variant's effect in those people to its proxies: a χ² of z² times their share.
+    At the mean, they would leave the variant's effect in those people to its proxies: a χ² of z² times their share.
     """
     unchecked = rows[:0]
     if not rows.size:
@@ -43,7 +44,7 @@ def as_covariates(panel: Panel, rows: np.ndarray, allowed: np.ndarray, log: Read
     missing, people = int(np.isnan(dosages[:, allowed]).sum()), np.flatnonzero(allowed)
     for row, values in zip(rows, dosages, strict=True):
         if np.isnan(values[people]).any():
-            values[people], more = _predicted(panel, row, values[people], people)
+            values[people], more = _predict_missing(panel, row, values[people], people)
             unchecked = np.union1d(unchecked, more)
     log.source("condition", None, panel.places[rows])
     log(f"Conditioning on {counted(len(rows), 'variant')}, with {counted(missing, 'missing call')} predicted from LD")
@@ -59,10 +60,11 @@ def as_covariates(panel: Panel, rows: np.ndarray, allowed: np.ndarray, log: Read
     return Given(rows, columns, unchecked)
 
 
-def _predicted(panel: Panel, row: int, values: np.ndarray, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By least squares on its best proxies in the whole panel, so that it is the same in any part of a scan.
+def _predict_missing(panel: Panel, row: int, values: np.ndarray, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fill in a variant's missing calls by least squares on its best proxies.
 
-    Also gives the variants of another array, if what is unexplained could show in them.
+    The proxies come from the whole panel, so that the result is the same in any part of a scan. Also returns the
+    variants that were typed on another array, if what stays unexplained could show in them.
     """
     called = ~np.isnan(values)
     mean, count = values[called].sum() / max(called.sum(), 1), int(called.sum())
@@ -74,13 +76,13 @@ def _predicted(panel: Panel, row: int, values: np.ndarray, people: np.ndarray) -
     proxies, seen, wanted = others[:0], np.zeros((0, count), np.float32), np.zeros((0, len(guesses)), np.float32)
     for _ in range(_ROUNDS):
         shares, gaps = np.zeros((2, len(others)))
-        for part, block, _, gaps[part] in _lessons(panel, others, people, called):
+        for part, block, _, gaps[part] in _proxy_blocks(panel, others, people, called):
             shares[part] = (block @ left) ** 2 / max(left @ left, 1e-9)
         shares[(gaps > _OTHER_ARRAY) | np.isin(others, proxies)] = 0
         best = np.argsort(-shares, kind="stable")[: min(_PROXIES, count // 10 - len(proxies))]
         if not (more := np.sort(others[best[count * shares[best] > _BEYOND_CHANCE]])).size:
             break
-        _, blocks, targets, _ = zip(*_lessons(panel, more, people, called), strict=True)
+        _, blocks, targets, _ = zip(*_proxy_blocks(panel, more, people, called), strict=True)
         proxies = np.append(proxies, more)
         seen, wanted = np.vstack([seen, *blocks], dtype=float), np.vstack([wanted, *targets], dtype=np.float32)
         slopes = linalg.solve(seen @ seen.T + np.eye(len(seen)) / count, seen @ known, assume_a="pos")
@@ -91,13 +93,16 @@ def _predicted(panel: Panel, row: int, values: np.ndarray, people: np.ndarray) -
     return values, others[(gaps > _OTHER_ARRAY) & is_leaking]
 
 
-def _lessons(
+def _proxy_blocks(
     panel: Panel, rows: np.ndarray, people: np.ndarray, called: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-    """Pieces of the rows: in unit length among the `called`, on that scale in the others, and the gaps in call rate.
+    """Yield the candidate proxies in blocks, split by whether a person is `called` for the lead variant.
 
-    A proxy that is missing with the lead, as when arrays are merged, must not be leant on. So the called people lose
-    its calls as the others do, wherever that brings the two rates closer.
+    Each block has its slice of `rows`, the dosages of the called at unit length, those of the others on the same
+    scale, and by how much the call rate of the others is higher.
+
+    A proxy that is missing with the lead, as when arrays are merged, must not be relied on. So the called people
+    lose its calls as the others do, wherever that brings the two rates closer.
     """
     doubles = np.arange(called.sum()) % (~called).sum()
     with panel.genotypes() as genotypes:
@@ -118,27 +123,27 @@ def _means(dosages: np.ndarray) -> np.ndarray:
     return np.nansum(dosages, axis=1, keepdims=True, dtype=float) / called
 
 
-def set_aside(selection: Selection, panel: Panel, given: Given, chosen: np.ndarray, log: Reading) -> None:
-    """Drop the variants that the `given` ones all but explain, and keep ``variant_explained`` for the rest.
+def drop_explained(selection: Selection, panel: Panel, given: Given, chosen: np.ndarray, log: Reading) -> Conditioning:
+    """Drop the variants that the `given` ones all but explain, and return what they explain of each.
 
     What is left of a close proxy rests on a few people, so it is far from normal, and shuffling it drowns the others.
     """
-    people, both = np.flatnonzero(chosen), np.append(selection.rows, given.rows)
-    own = np.arange(len(selection.rows), len(both))
+    people, both = np.flatnonzero(chosen), np.append(selection.variants.row, given.rows)
+    own = np.arange(len(selection.variants.row), len(both))
     reached = near(panel.places[both], panel.chromosomes[both], own, REACH)[:, : own[0]].max(axis=0)
     values = np.array([column.values[people] for column in given.columns])
     basis = linalg.orth((values - values.mean(axis=1, keepdims=True)).T, rcond=1e-7)
-    explained = np.zeros(len(selection.rows))
-    explained[reached] = _explained(panel, selection.rows[reached], people, basis)
-    explained[np.isin(selection.rows, given.rows)] = 1
+    explained = np.zeros(len(selection.variants.row))
+    explained[reached] = _explained_shares(panel, selection.variants.row[reached], people, basis)
+    explained[np.isin(selection.variants.row, given.rows)] = 1
     log(f"  {counted(int((explained > MOST_EXPLAINED).sum()), 'variant')} left out, as --condition explains over 90%")
-    explained[np.isin(selection.rows, given.unchecked)] = 1
-    selection.shared |= {"variant_explained": explained.round(6), "condition_basis": basis}
-    selection.keep(explained[selection.shared["members"][selection.entries()[1]]] <= MOST_EXPLAINED)
-    selection.skip(selection.sizes == 0, ALL_EXPLAINED)
+    explained[np.isin(selection.variants.row, given.unchecked)] = 1
+    selection.keep(explained[selection.members.index[selection.entries()[1]]] <= MOST_EXPLAINED)
+    selection.skip(selection.members.sizes == 0, ALL_EXPLAINED)
+    return Conditioning(explained.round(6), basis)
 
 
-def _explained(panel: Panel, rows: np.ndarray, people: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def _explained_shares(panel: Panel, rows: np.ndarray, people: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Each variant's share of variance along these orthonormal columns."""
     shares = np.zeros(len(rows))
     with panel.genotypes() as genotypes:

@@ -1,22 +1,23 @@
-"""What the tests of ``regions`` are made of. Each part is worked out on first use, and shared between rows."""
+"""The scores, carriers and burdens that the tests of ``regions`` use. Each is computed once for a gene's rows."""
 
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from deeptail.scans.catalogue import chosen_tests
+from deeptail.scans.catalogue import TESTS
+from deeptail.scans.regions.records import RegionsData, RegionsSettings
+from deeptail.scans.study import Facts
 from deeptail_estimators.association.layout import Entries
 from deeptail_estimators.association.trait import Trait
 from deeptail_estimators.regression import reliability
 from deeptail_estimators.regression.effects import Burden, FirthEffects, LinearEffects
-from deeptail_estimators.regression.null_choice import NullChoice, scan_level
-from deeptail_estimators.regression.scores import Scorer, dense_step, filled, is_sparse, within_strata
-from deeptail_estimators.regression.shuffling import shuffled_trait
+from deeptail_estimators.regression.null_choice import NullChoice
+from deeptail_estimators.regression.scores import Scorer, dense_step, fill_missing, is_sparse, scores_within_strata
 from deeptail_estimators.regression.single_variants import Residuals
 from deeptail_storage.genotypes.source import GenotypeSource, Moments, Variants, centred
 from deeptail_storage.tables.keys import distinct
@@ -28,24 +29,22 @@ _EXOME_WIDE = 2.5e-6
 
 
 class Cohort:
-    """What the genes of a study share: its settings, and the null model among its `arrays`."""
+    """What the genes of a study share: the analysed people, the trait's null model and the settings."""
 
-    def __init__(self, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> None:
-        self.arrays, self.settings = arrays, settings
-        self.people = np.flatnonzero(arrays["chosen"])
-        self.binary = settings["trait_type"] == "binary"
-        self.only_shuffled = bool(arrays.get("only_shuffled", False))
-        self.null = "permutation" if self.only_shuffled else settings["null"]
-        self.shows_effects = not self.only_shuffled and any(test.effect for test in chosen_tests("regions", settings))
-        self.shape = reliability.TraitShape.of(arrays["residual"])
-        self.level = scan_level(arrays)
-        # A run of release 0.1.0 goes on as it began.
-        self.overfits = self.binary and "response" in arrays and reliability.overfits(arrays, self.level)
-        self.one_row_a_gene = "column_unit" not in arrays or len(set(arrays["column_unit"])) == len(arrays["skip"])
+    def __init__(self, data: RegionsData, settings: RegionsSettings, one_row_a_gene: bool) -> None:
+        self.settings, self.one_row_a_gene = settings, one_row_a_gene
+        self.fit, self.level, self.conditioning = data.fit, data.level, data.conditioning
+        self.chosen, self.people = data.chosen, np.flatnonzero(data.chosen)
+        self.binary, self._has_offset = settings.model.binary, data.offsets is not None
+        self.null = "permutation" if self.fit.only_shuffled else settings.model.null
+        has_effect = any(TESTS["regions"][name].effect for name in settings.tests)
+        self.shows_effects = has_effect and not self.fit.only_shuffled
+        self.shape = reliability.TraitShape.of(self.fit.residual)
+        self.overfits = self.binary and reliability.overfits(self.fit.variances, self.fit.basis, self.level)
 
     @cached_property
     def scorer(self) -> Scorer:
-        return Scorer(*(self.arrays[name] for name in ("chosen", "residual", "variances", "basis")))
+        return Scorer(self.chosen, self.fit.residual, self.fit.variances, self.fit.basis)
 
     @cached_property
     def choice(self) -> NullChoice:
@@ -53,29 +52,28 @@ class Cohort:
 
     @cached_property
     def rare_choice(self) -> NullChoice:
-        """A discovery's p is read far beyond a small scan's threshold, and rare variants shuffle cheaply."""
+        """The choice for rare variants, which shuffle cheaply, at a level no laxer than the exome-wide threshold."""
         return self._choice_at(min(self.level, _EXOME_WIDE))
 
     def _choice_at(self, level: float) -> NullChoice:
-        residual, variances, basis = (self.arrays[name] for name in ("residual", "variances", "basis"))
-        return NullChoice(residual, variances, basis, level, self.arrays["strata"])
+        return NullChoice(self.fit.residual, self.fit.variances, self.fit.basis, level, self.fit.strata)
 
     @cached_property
     def shuffled(self) -> Trait:
-        return shuffled_trait(self.arrays, self.binary)
+        return self.fit.trait_to_shuffle(binary=self.binary, has_offset=self._has_offset)
 
     @cached_property
     def effects(self) -> FirthEffects | LinearEffects:
-        return (FirthEffects if self.binary else LinearEffects)(self.arrays)
+        return (FirthEffects if self.binary else LinearEffects)(self.fit)
 
     @cached_property
     def residuals(self) -> Residuals:
-        found = self.shuffled.residuals if self.only_shuffled else self.arrays["residual"]
-        shape = reliability.TraitShape.of(found) if self.only_shuffled else self.shape
-        return Residuals(found, self.arrays["response"] if self.binary else None, shape)
+        found = self.shuffled.residuals if self.fit.only_shuffled else self.fit.residual
+        shape = reliability.TraitShape.of(found) if self.fit.only_shuffled else self.shape
+        return Residuals(found, self.fit.response if self.binary else None, shape)
 
     def log_least_p(self, carriers: np.ndarray) -> float:
-        """About the chance of the least likely way to deal the trait to these people. NaN if they are many."""
+        """Roughly ln of the chance of the rarest assignment of the trait to these people. NaN if they are many."""
         if len(carriers) > _FEW_CARRIERS:
             return math.nan
         trait, total = self.shuffled, 0.0
@@ -93,8 +91,8 @@ class Cohort:
         return total
 
 
-class Scored(NamedTuple):
-    """Under the normal null, without the variants that the covariates explain. The scores are not weighted."""
+class Scores(NamedTuple):
+    """A row's unweighted scores and their normal null, without the variants that the covariates explain."""
 
     scores: np.ndarray
     covariance: np.ndarray
@@ -111,24 +109,24 @@ class Gene:
         cohort: Cohort,
         genotypes: GenotypeSource,
         variants: tuple[Variants, Moments],
-        cells: np.ndarray,
+        subsets: np.ndarray,
         weights: np.ndarray | None,
         explained: np.ndarray | None = None,
     ) -> None:
-        """Each of the `cells` marks the variants of a mask and cut-off. `weights` are those of a file."""
-        self.cohort, self._genotypes, (self.variants, self.moments), self.cells = cohort, genotypes, variants, cells
+        """Each of the `subsets` marks the variants of one mask and cut-off. `weights` are those of a file, if any."""
+        self.cohort, self._genotypes, (self.variants, self.moments), self.subsets = cohort, genotypes, variants, subsets
         self.means = self.moments.mean
         self.left = np.ones(len(self.means)) if explained is None else 1 - explained
-        self.weights = np.where(cells, self._usual_weights() if weights is None else weights, 0)
+        self.weights = np.where(subsets, self._usual_weights() if weights is None else weights, 0)
         # Common variants are never all in memory, unless a row shuffles them.
-        self.is_listed = cohort.null == "permutation" or is_sparse(self.moments, len(cohort.people))
+        self.is_sparse = cohort.null == "permutation" or is_sparse(self.moments.counts, len(cohort.people))
         self._entries: dict[int, Entries] = {}
         self._scored: tuple[np.ndarray, np.ndarray] | None = None
         self._alone: tuple[np.ndarray, np.ndarray] | None = None  # of common variants: the scores and their variances
-        self._carried = self._burdens = np.zeros((0, 0))  # of common variants: cells by people
+        self._carried = self._burdens = np.zeros((0, 0))  # of common variants: subsets by people
 
     def _usual_weights(self) -> np.ndarray:
-        kind = self.cohort.settings["weights"]
+        kind = self.cohort.settings.weights
         if kind == "standardised":
             return np.sqrt(len(self.cohort.people) / self.moments.scatter)
         return 25 * (1 - self.means / 2) ** 24 if kind == "beta" else np.ones_like(self.means)
@@ -139,7 +137,7 @@ class Gene:
 
     @cached_property
     def _calls(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Of each call that is not 0: the person, the variant, the dosage or its mean, and whether it is carried."""
+        """For each call that is not 0: the person, the variant, the dosage or its mean, and whether it is carried."""
         calls = self._carriers
         variants, called = np.arange(len(self.means)).repeat(np.diff(calls.indptr)), ~np.isnan(calls.data)
         return (
@@ -149,20 +147,21 @@ class Gene:
             calls.data >= CARRIES,
         )
 
-    def entries(self, cell: int) -> Entries:
-        if cell not in self._entries:
-            (people, variants, dosages, _), held = self._calls, self.cells[cell]
+    def entries(self, subset: int) -> Entries:
+        """The weighted dosages of one subset of the variants, listed where they are not 0."""
+        if subset not in self._entries:
+            (people, variants, dosages, _), held = self._calls, self.subsets[subset]
             kept = slice(None) if held.all() else held[variants]
             variants, edges = variants[kept], np.array([0, np.count_nonzero(held)])
-            values = dosages[kept] * self.weights[cell, variants]
-            self._entries[cell] = Entries(people[kept], np.cumsum(held)[variants] - 1, values, edges)
-        return self._entries[cell]
+            values = dosages[kept] * self.weights[subset, variants]
+            self._entries[subset] = Entries(people[kept], np.cumsum(held)[variants] - 1, values, edges)
+        return self._entries[subset]
 
-    def scored(self) -> tuple[np.ndarray, np.ndarray]:
+    def score(self) -> tuple[np.ndarray, np.ndarray]:
         """The scores and their covariance. They are kept only if another row may want them."""
         if self._scored is not None:
             return self._scored
-        if self.is_listed:
+        if self.is_sparse:
             scored = self.cohort.scorer.of_carriers(self._carriers, self.means)
         else:
             scored = self.cohort.scorer.of_blocks(self._blocks(), self.means)
@@ -170,75 +169,79 @@ class Gene:
         self._scored = None if self.cohort.one_row_a_gene else scored
         return scored
 
-    def take(self, scored: tuple[np.ndarray, np.ndarray], carried: np.ndarray, burdens: np.ndarray) -> None:
-        """What a pass over common variants gives, from one that other traits shared."""
+    def accept_scores(self, scored: tuple[np.ndarray, np.ndarray], carried: np.ndarray, burdens: np.ndarray) -> None:
+        """Accept the scores, carriers and burdens from a pass over the genotypes that several traits shared."""
         self._scored, self._carried, self._burdens = scored, carried, burdens
         self._alone = scored[0].copy(), scored[1].diagonal().copy()
 
     @cached_property
-    def singly(self) -> tuple[np.ndarray, np.ndarray]:
+    def single_variant_tests(self) -> tuple[np.ndarray, np.ndarray]:
         """Each variant's own z and ln p."""
         cohort = self.cohort
-        if cohort.only_shuffled:
-            alone = within_strata(filled(self._carriers, self.means), cohort.shuffled)
-        elif self.is_listed:
-            alone = cohort.scorer.alone(self._carriers, self.means)
+        if cohort.fit.only_shuffled:
+            alone = scores_within_strata(fill_missing(self._carriers, self.means), cohort.shuffled)
+        elif self.is_sparse:
+            alone = cohort.scorer.scores_and_variances(self._carriers, self.means)
         else:
             if self._alone is None:
-                self.scored()
+                self.score()
             assert self._alone is not None
             alone = self._alone
-        return cohort.residuals.log_p(*alone, self.moments, self._calls_of)
+        return cohort.residuals.log_p(*alone, self.moments.counts, self._calls_of)
 
     def _calls_of(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
-        if not self.is_listed:
+        if not self.is_sparse:
             found = self._genotypes.carriers(self.variants[[variant]], self.cohort.people)
             return found.indices, found.data
         own = slice(*self._carriers.indptr[variant : variant + 2])
         return self._carriers.indices[own], self._carriers.data[own]
 
     def _blocks(self) -> Iterator[np.ndarray]:
-        """Notes the carriers and the burdens in passing."""
+        """Yield the dosages in dense blocks, and record the carriers and the burdens on the way."""
         carried, burdens = [], []
         for dosages in self._genotypes.blocks(self.variants, self.cohort.people, dense_step(len(self.means))):
             carries = dosages >= CARRIES
-            carried.append([carries[cell].any(axis=0) for cell in self.cells])
+            carried.append([carries[subset].any(axis=0) for subset in self.subsets])
             if self.cohort.shows_effects:
                 burdens.append(self.weights @ centred(dosages, self.means[:, None]))
             yield dosages
         self._carried, self._burdens = np.hstack(carried), np.hstack(burdens or [[]])
 
-    def carriers(self, cells: list[int]) -> np.ndarray:
+    def carriers(self, subsets: list[int]) -> np.ndarray:
         """The people who are called with a minor allele."""
         if self._carried.size:
-            return np.flatnonzero(self._carried[cells].any(axis=0))
+            return np.flatnonzero(self._carried[subsets].any(axis=0))
         people, variants, _, carried = self._calls
-        return distinct(people[carried & np.logical_or.reduce(self.cells[cells])[variants]])
+        return distinct(people[carried & np.logical_or.reduce(self.subsets[subsets])[variants]])
 
-    def burden(self, cell: int, carriers: np.ndarray) -> Burden:
-        if self.is_listed:
-            people, _, values = self.entries(cell).sum_columns()[:3]
+    def burden(self, subset: int, carriers: np.ndarray) -> Burden:
+        if self.is_sparse:
+            people, _, values = self.entries(subset).sum_columns()[:3]
         else:
             # Whatever has been asked before, since sums in another order would round otherwise.
             if not self._burdens.size:
                 deque(self._blocks(), 0)
-            people, values = np.arange(len(self.cohort.people)), self._burdens[cell] + self.weights[cell] @ self.means
+            people, values = (
+                np.arange(len(self.cohort.people)),
+                self._burdens[subset] + self.weights[subset] @ self.means,
+            )
         return Burden(people, values, people.searchsorted(carriers))
 
 
 class Region(NamedTuple):
-    """A row's variants: one of its gene's cells, or for the omnibus several."""
+    """A row's variants: one of its gene's subsets, or for the omnibus several."""
 
     gene: Gene
-    cells: list[int]
+    subsets: list[int]
 
     @property
     def held(self) -> np.ndarray:
-        return np.logical_or.reduce(self.gene.cells[self.cells])
+        """Marks the row's variants among the gene's."""
+        return np.logical_or.reduce(self.gene.subsets[self.subsets])
 
     def entries(self) -> Entries:
-        """With a block of columns for each cell."""
-        parts = [self.gene.entries(cell) for cell in self.cells]
+        """The weighted dosages, with a block of columns for each subset."""
+        parts = [self.gene.entries(subset) for subset in self.subsets]
         if len(parts) == 1:
             return parts[0]
         edges = np.cumsum([0, *(part.blocks[-1] for part in parts)])
@@ -246,63 +249,62 @@ class Region(NamedTuple):
         people, columns, values = map(np.concatenate, zip(*shifted, strict=True))
         return Entries(people, columns, values, edges)
 
-    def scored(self) -> Scored:
-        """The caller may overwrite it."""
-        gene, (scores, covariance) = self.gene, self.gene.scored()
+    def score(self) -> Scores:
+        """The row's scores and their covariance, which the caller may overwrite."""
+        gene, (scores, covariance) = self.gene, self.gene.score()
         kept = self.held & (covariance.diagonal() > 0)
         if not (kept.all() and gene.cohort.one_row_a_gene):
             covariance = covariance[np.ix_(kept, kept)]
-        weights = gene.weights[self.cells][:, kept]
+        weights = gene.weights[self.subsets][:, kept]
         moments = Moments(gene.moments.counts[kept])
-        return Scored(scores[kept], covariance, moments, weights[weights.any(axis=1)], gene.left[kept])
+        return Scores(scores[kept], covariance, moments, weights[weights.any(axis=1)], gene.left[kept])
 
-    def explained(self, *, summed: bool) -> float:
+    def explained_share(self, *, summed: bool) -> float:
         """The share of the variants' variance that ``--condition`` explains, or of their sum's if that is more.
 
         Rare variants on the lead's haplotype have little in common with it, but their sum has much.
         """
-        gene, basis = self.gene, self.gene.cohort.arrays.get("condition_basis")
-        if basis is None:
+        if (conditioning := self.gene.cohort.conditioning) is None:
             return 0.0
-        variances = (gene.weights[self.cells] ** 2).max(axis=0) * gene.moments.scatter
+        gene, basis = self.gene, conditioning.basis
+        variances = (gene.weights[self.subsets] ** 2).max(axis=0) * gene.moments.scatter
         shares = [variances @ (1 - gene.left) / variances.sum()]
-        for cell in self.cells if summed else ():
-            people, _, values = gene.entries(cell).sum_columns()[:3]
+        for subset in self.subsets if summed else ():
+            people, _, values = gene.entries(subset).sum_columns()[:3]
             if (scatter := values @ values - values.sum() ** 2 / len(basis)) > 0:
                 shares.append(np.sum((values @ basis[people]) ** 2) / scatter)
         return float(max(shares))
 
     def _lead(self) -> int | None:
-        """Of variants in perfect LD, whatever the rounding, the first."""
-        log_p = np.where(self.held, self.gene.singly[1], np.nan)
+        """The variant with the smallest p-value. Among those in perfect LD it is the first, whatever the rounding."""
+        log_p = np.where(self.held, self.gene.single_variant_tests[1], np.nan)
         return None if np.isnan(log_p).all() else int(np.argmax(log_p <= np.nanmin(log_p) * (1 - 1e-9)))
 
     def single_variants(self) -> tuple[Variants, dict[str, np.ndarray]]:
         """The row's variants, with their columns of ``variants.tsv``."""
-        gene, held, covariance = self.gene, self.held, self.gene.scored()[1]
+        gene, held, covariance = self.gene, self.held, self.gene.score()[1]
         lead, variances = self._lead() or 0, np.where(covariance.diagonal() > 0, covariance.diagonal(), np.nan)
         columns = {
             "maf": gene.means / 2,
             "mac": gene.moments.total,
-            "weight": gene.weights[self.cells].max(axis=0),
-            "z": gene.singly[0],
-            "log10_p": gene.singly[1] / math.log(10),
+            "weight": gene.weights[self.subsets].max(axis=0),
+            "z": gene.single_variant_tests[0],
+            "log10_p": gene.single_variant_tests[1] / math.log(10),
             "r2": covariance[lead] ** 2 / variances / variances[lead],
         }
         return gene.variants[held], {name: values[held] for name, values in columns.items()}
 
-    def facts(self, *, permuted: bool, effect: bool = False, **more: float) -> dict[str, float]:
-        cohort = self.gene.cohort
-        if "response" not in cohort.arrays:  # a run of release 0.1.0 keeps its columns
-            return {}
-        carriers = self.gene.carriers(self.cells)
-        facts = {"permuted": float(permuted), "carriers": len(carriers), **more}
+    def facts(self, *, permuted: bool, effect: bool = False) -> Facts:
+        """The row's carriers and lead variant for the results, and with `effect` the effect of its burden."""
+        gene, cohort, carriers = self.gene, self.gene.cohort, self.gene.carriers(self.subsets)
+        facts = Facts(permuted=float(permuted), carriers=len(carriers))
         if cohort.binary:
-            facts["case_carriers"] = cohort.arrays["response"][carriers].sum()
+            facts = facts._replace(case_carriers=cohort.fit.response[carriers].sum())
         if (lead := self._lead()) is not None:
-            facts["lead"], facts["lead_log_p"] = self.gene.variants.rows[lead], self.gene.singly[1][lead]
-        if permuted and self.gene.moments.is_whole[self.held].all():
-            facts["log_least_p"] = cohort.log_least_p(carriers)
+            facts = facts._replace(lead=gene.variants.rows[lead], lead_log_p=gene.single_variant_tests[1][lead])
+        if permuted and gene.moments.is_whole[self.held].all():
+            facts = facts._replace(log_least_p=cohort.log_least_p(carriers))
         if effect and cohort.shows_effects:
-            facts["effect"], facts["effect_se"] = cohort.effects.of(self.gene.burden(self.cells[0], carriers))
+            size, error = cohort.effects.of(gene.burden(self.subsets[0], carriers))
+            facts = facts._replace(effect=size, effect_se=error)
         return facts

@@ -1,7 +1,5 @@
 """Masks, which pick a gene's variants by their labels, and weights from a file."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pyarrow as pa
 
@@ -9,6 +7,7 @@ from deeptail.scans.common import Reading
 from deeptail.scans.genome.selection import Selection
 from deeptail.scans.genome.variant_sets import ByList, Grouping
 from deeptail.scans.regions.options import RegionsOptions
+from deeptail.scans.regions.records import Domains, Masks
 from deeptail_storage.annotations import labels as annotations
 from deeptail_storage.annotations.labels import Annotations, Coded, GroupFile
 from deeptail_storage.annotations.mask_definitions import MaskDefinitions
@@ -18,22 +17,6 @@ from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.messages import Caution, counted, examples
 
 NO_WEIGHT = "a variant has no weight; give it one, or 0 to leave it out"
-
-
-def masks_of(arrays: Mapping[str, np.ndarray], start: int, stop: int) -> dict[str, np.ndarray]:
-    """Which of a group's members each mask holds. Without masks there is one, with no name, that holds all."""
-    if "mask_names" not in arrays:
-        return {"": np.ones(stop - start, bool)}
-    masks = dict(zip(arrays["mask_names"], arrays["mask_labels"][:, arrays["member_label"][start:stop]], strict=True))
-    if "member_domain" in arrays:
-        domains = arrays["member_domain"][start:stop]
-        parts = {arrays["domain_names"][code]: domains == code for code in np.unique(domains)}
-        for name, held in list(masks.items()):
-            for domain, inside in parts.items():
-                # A domain that has all of a mask would only repeat it, and make the correction harsher.
-                if domain and 0 < np.count_nonzero(held & inside) < np.count_nonzero(held):
-                    masks.setdefault(f"{name}.{domain}", held & inside)
-    return masks
 
 
 class ByMask(ByList):
@@ -55,23 +38,21 @@ class ByMask(ByList):
         rows, keys = super().content()
         return rows, keys + self._codes.astype(np.uint64)
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        arrays = {
-            "mask_names": np.array(list(self._masks), object),
-            "mask_labels": np.array([[label in held for label in self._labels] for held in self._masks.values()]),
-            "member_label": self._codes[self._taken],
-        }
+    def masks(self, selection: Selection) -> Masks:
+        """The masks over the members of a `selection`, which must be the latest that this grouping has arranged."""
+        domains = None
         if self._domains:
             used, codes = np.unique(self._domains.codes[self._taken], return_inverse=True)
-            arrays["domain_names"] = np.array(self._domains.texts, object)[used]
-            arrays["member_domain"] = codes.astype(np.int32)
-        return arrays
+            domains = Domains(np.array(self._domains.texts, object)[used], codes.astype(np.int32))
+        labels = np.array([[label in held for label in self._labels] for held in self._masks.values()])
+        masks = Masks(np.array(list(self._masks), object), labels, self._codes[self._taken], domains)
+        return masks if selection.origin is None else masks.keep(selection.origin)
 
 
 class MaskScan(RegionsOptions):
     """The part of the ``regions`` scan that reads masks and weights."""
 
-    def _by_mask(self, panel: Panel, log: Reading) -> Grouping:
+    def _read_masks(self, panel: Panel, log: Reading) -> Grouping:
         ids, sets, weights = panel.names, self.sets, None
         if self.masks is None:
             definitions = MaskDefinitions.read(self.mask_def, log.limits)
@@ -103,7 +84,7 @@ class MaskScan(RegionsOptions):
         log.source("masks", self.mask_def, *(np.array([name, *held], object) for name, held in masks.items()))
         return ByMask(found, masks, panel, weights)
 
-    def _given_weights(self, panel: Panel, grouping: Grouping, log: Reading) -> Weights | None:
+    def _read_weights(self, panel: Panel, grouping: Grouping, log: Reading) -> Weights | None:
         weights = grouping.weights if isinstance(grouping, ByMask) else None
         if self.weight_file is not None:
             weights = read_weights(self.weight_file, panel.names, log.limits, log)
@@ -117,14 +98,14 @@ def _content(column: Coded) -> tuple[np.ndarray, np.ndarray]:
     return np.array(column.texts, object), column.codes
 
 
-def weigh(weights: Weights, selection: Selection, panel: Panel, log: Reading) -> None:
-    """Give the members their weights, as ``member_weight``, and drop those of weight 0."""
-    groups, shared, (owners, entries) = selection.hypotheses, selection.shared, selection.entries()
-    rows = selection.rows[shared["members"][entries]]
+def weigh_members(weights: Weights, selection: Selection, panel: Panel, log: Reading) -> np.ndarray:
+    """Drop the members of weight 0 from the `selection`, and return the weights of the others, NaN where unknown."""
+    groups, (owners, entries) = selection.groups, selection.entries()
+    rows = selection.variants.row[selection.members.index[entries]]
     known = set(weights.genes or ())
     names = [
         next((one for one in (name, symbol, name.partition("@")[0]) if one in known), name)
-        for name, symbol in zip(groups["name"], groups.get("column_symbol", groups["name"]), strict=True)
+        for name, symbol in zip(groups.name, groups.name if groups.symbol is None else groups.symbol, strict=True)
     ]
     values = weights.of(Coded.of([pa.array(names, pa.string())]).take(owners), rows)
     missing, kept = np.isnan(values), values != 0
@@ -144,5 +125,5 @@ def weigh(weights: Weights, selection: Selection, panel: Panel, log: Reading) ->
             )
         )
     selection.keep(kept)
-    shared["member_weight"] = values[kept]
-    selection.skip(selection.sizes == 0, "every variant has the weight 0")
+    selection.skip(selection.members.sizes == 0, "every variant has the weight 0")
+    return values[kept]

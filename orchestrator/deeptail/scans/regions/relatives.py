@@ -4,6 +4,7 @@ import numpy as np
 
 from deeptail.scans.common import Reading
 from deeptail.scans.genome.selection import Selection
+from deeptail.scans.regions.records import Offsets
 from deeptail.scans.traits.null_model import NullModel
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome
@@ -14,16 +15,17 @@ from deeptail_storage.samples.predictions import Predictions
 _SURE = 4.0  # standard errors
 
 
-def offset_arrays(
+def choose_offsets(
     predictions: Predictions, model: NullModel, selection: Selection, panel: Panel, log: Reading
-) -> dict[str, np.ndarray]:
-    """What the study keeps. Each group gets its ``offset_row``, or is skipped if none leaves out all its variants."""
-    groups, codes = selection.hypotheses, genome.on_x(panel.chromosomes[selection.rows][selection.shared["members"]])
+) -> Offsets:
+    """Give each group the predictions that leave out its chromosome. A group that spans several is skipped."""
+    members = selection.members
+    codes = genome.on_x(panel.chromosomes[selection.variants.row][members.index])
     changes = np.append(0, np.cumsum(np.diff(codes) != 0))
-    ends = groups["member_start"], groups["member_stop"] - 1
+    ends = members.start, members.stop - 1
     spans = changes.take(ends[0], mode="clip") != changes.take(ends[1], mode="clip")
     selection.skip(spans, "it spans chromosomes, and each prediction of --pred leaves out only one")
-    own, tested = codes.take(ends[0], mode="clip"), groups["skip"] == ""
+    own, tested = codes.take(ends[0], mode="clip"), selection.groups.skip == ""
     needed = np.unique(own[tested])
     if (lacking := np.setdiff1d(needed, predictions.chromosomes)).size:
         raise InputError(
@@ -34,14 +36,13 @@ def offset_arrays(
     values = predictions.values[:, model.chosen]
     log.source("pred", predictions.source, predictions.chromosomes, values)
     _check_fit(values.mean(axis=0, dtype=float), model, predictions.source, log)
-    groups["offset_row"] = needed.searchsorted(own) * tested
-    offsets = {"offsets": values[predictions.chromosomes.searchsorted(needed)]}
-    return offsets | {"design": model.design} if model.binary else offsets
+    design = model.design if model.settings.binary else None
+    return Offsets(values[predictions.chromosomes.searchsorted(needed)], needed.searchsorted(own) * tested, design)
 
 
 def _check_fit(predicted: np.ndarray, model: NullModel, source: str, log: Reading) -> None:
-    """An offset has the slope 1. One that is far smaller shows predictions of something else, or on another scale."""
-    residual, variances, basis = (model.arrays[name] for name in ("residual", "variances", "basis"))
+    """Check that the trait's slope on the predictions is near 1, and not that of another trait or another scale."""
+    residual, variances, basis = model.fit.residual, model.fit.variances, model.fit.basis
     predicted = predicted - predicted.mean()
     if (information := variances @ predicted**2 - np.sum((predicted @ basis) ** 2)) <= 1e-9:
         log(Caution(f"{source}: its predictions add nothing to the covariates; check that step 1 ran to its end"))

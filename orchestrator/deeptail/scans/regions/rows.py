@@ -1,25 +1,30 @@
 """The rows of ``regions``: one for each gene, mask, cut-off and test, and for ``omnibus`` one a gene."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from deeptail.scans.catalogue import TESTS, chosen_names
+from deeptail.engine.study import Rows
+from deeptail.scans.catalogue import TESTS
 from deeptail.scans.common import spectrum_cost, unique_names
 from deeptail.scans.genome.selection import Selection
-from deeptail.scans.regions.masks import NO_WEIGHT, masks_of
+from deeptail.scans.regions.masks import NO_WEIGHT
+from deeptail.scans.regions.records import Masks, RegionsData, RegionsSettings
 from deeptail_estimators.regression.null_choice import level_for
 from deeptail_estimators.regression.scores import SPARSE_BELOW
 from deeptail_storage.genotypes.source import Moments
+from deeptail_storage.records import take
 
 _OMNIBUS = "omnibus"
 
 
-class _Cell(NamedTuple):
+class _Subset(NamedTuple):
+    """The variants of a gene that one mask holds under one cut-off."""
+
     mask: str
     max_maf: float
-    held: np.ndarray  # marks its variants among the gene's
+    held: np.ndarray  # marks them among the gene's
 
 
 class _Row(NamedTuple):
@@ -33,98 +38,97 @@ class _Row(NamedTuple):
     twin: int  # the earlier row that is the same hypothesis, or -1
 
 
-def cut_offs(settings: Mapping[str, Any]) -> list[float]:
-    return np.atleast_1d(settings["max_maf"]).tolist()
+class Subsets:
+    """The distinct subsets of variants that the masks and cut-offs make of the gene in row `index` of a study."""
 
-
-class Cells:
-    """The distinct sets of variants that the masks and cut-offs make of the gene in a row of a study."""
-
-    def __init__(self, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any], index: int) -> None:
-        self._arrays = arrays
-        cells = _cells(arrays, arrays["member_start"][index], arrays["member_stop"][index], cut_offs(settings))
-        self.held = np.array(_distinct(cells))  # cells by the gene's variants
+    def __init__(self, rows: Rows, data: RegionsData, settings: RegionsSettings, index: int) -> None:
+        self._columns, moments = rows.columns, Moments(data.variants.counts[data.members.of(index)])
+        subsets = _subsets(moments, data.masks, data.members.span(index), settings.cut_offs)
+        self.held = np.array(_distinct(subsets))  # subsets by the gene's variants
         numbers = {held.tobytes(): number for number, held in enumerate(self.held)}
-        self._numbers = {cell[:2]: numbers.get(cell.held.tobytes(), -1) for cell in cells}
+        self._numbers = {subset[:2]: numbers.get(subset.held.tobytes(), -1) for subset in subsets}
 
-    def of(self, index: int) -> list[int]:
-        """Those of one of the gene's rows. Only ``omnibus`` has more than one."""
-        arrays = self._arrays
-        if len(self._numbers) == 1 or arrays["column_test"][index] == _OMNIBUS:
+    def of_row(self, index: int) -> list[int]:
+        """The subsets that one of the gene's rows tests. Only ``omnibus`` has more than one."""
+        if len(self._numbers) == 1 or self._columns["test"][index] == _OMNIBUS:
             return list(range(len(self.held)))
-        mask = arrays["column_mask"][index] if "column_mask" in arrays else ""
-        return [self._numbers[mask, arrays["column_max_maf"][index]]]
+        mask = self._columns["mask"][index] if "mask" in self._columns else ""
+        return [self._numbers[mask, self._columns["max_maf"][index]]]
 
 
-def blocks_of(arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any], index: int) -> list[np.ndarray]:
-    """Marks a tested row's variants among its gene's."""
-    cells = Cells(arrays, settings, index)
-    return list(cells.held[cells.of(index)])
+def _subsets(moments: Moments, masks: Masks | None, span: slice, limits: Sequence[float]) -> list[_Subset]:
+    """Every combination of a mask and a cut-off for one gene. Without masks there is one that holds all variants."""
+    frequency = moments.mean / 2
+    by_mask = {"": np.ones(len(frequency), bool)} if masks is None else masks.among(span)
+    return [_Subset(name, limit, held & (frequency <= limit)) for name, held in by_mask.items() for limit in limits]
 
 
-def _cells(arrays: Mapping[str, np.ndarray], start: int, stop: int, limits: Sequence[float]) -> list[_Cell]:
-    frequency = Moments(arrays["variant_counts"][arrays["members"][start:stop]]).mean / 2
-    masks = masks_of(arrays, start, stop)
-    return [_Cell(name, limit, held & (frequency <= limit)) for name, held in masks.items() for limit in limits]
+def _distinct(subsets: list[_Subset]) -> list[np.ndarray]:
+    return list({subset.held.tobytes(): subset.held for subset in subsets if subset.held.any()}.values())
 
 
-def _distinct(cells: list[_Cell]) -> list[np.ndarray]:
-    return list({cell.held.tobytes(): cell.held for cell in cells if cell.held.any()}.values())
-
-
-def level_of(groups: int, masks: int, settings: Mapping[str, Any]) -> float:
+def null_level(groups: int, masks: Masks | None, settings: RegionsSettings) -> float:
     """The tail probability at which a null must hold: about the whole scan's Bonferroni threshold for one trait."""
-    tests = chosen_names("regions", settings)
-    each = masks * len(cut_offs(settings)) * len(set(tests) - {_OMNIBUS}) + (_OMNIBUS in tests)
-    return level_for(groups * each)
+    subsets = (1 if masks is None else len(masks.names)) * len(settings.cut_offs)
+    return level_for(groups * (subsets * len(set(settings.tests) - {_OMNIBUS}) + (_OMNIBUS in settings.tests)))
 
 
-def rows_of(selection: Selection, settings: Mapping[str, Any], people: int) -> dict[str, np.ndarray]:
-    """The arrays with an entry for each row, not yet sorted."""
-    genes, tests, limits = selection.hypotheses, chosen_names("regions", settings), cut_offs(settings)
+def make_rows(
+    selection: Selection,
+    masks: Masks | None,
+    weights: np.ndarray | None,
+    settings: RegionsSettings,
+    trait: str,
+    people: int,
+) -> tuple[Rows, np.ndarray]:
+    """The sorted rows of a trait, and the group of the `selection` that each is of."""
+    genes = selection.groups
     listed: list[_Row] = []
-    for gene in range(len(genes["name"])):
-        listed += _rows_of_gene(selection, gene, tests, limits, len(listed))
+    for gene in range(len(genes.name)):
+        listed += _rows_of_gene(selection, gene, masks, weights, settings, len(listed))
     owner, test, mask, max_maf, size, mac, skip, twin = zip(*listed, strict=True)
-    rows = {key: values[list(owner)] for key, values in genes.items()}
-    rows |= {
-        "column_unit": rows["name"],
-        "column_test": np.array(test, object),
-        "column_max_maf": np.array(max_maf),
-        "column_size": np.array(size),
-        "column_mac": np.array(mac),
-        "skip": np.array(skip, object),
-        "twin": np.array(twin),
-        "locality": np.argsort(np.lexsort((genes["name"].astype(str), genes["locality"])))[list(owner)],
+    owners, twins = np.array(owner), np.array(twin)
+    columns = take(genes, owners).columns() | {
+        "unit": genes.name[owners],
+        "test": np.array(test, object),
+        "max_maf": np.array(max_maf),
+        "size": np.array(size),
+        "mac": np.array(mac),
+        "trait": np.full(len(listed), trait, object),
     }
-    rows["family"] = rows["locality"]
     if any(mask):
-        rows["column_mask"] = np.array(mask, object)
-    varying = (
-        len(selection.shared.get("mask_names", ())) > 1 or "domain_names" in selection.shared,
-        len(limits) > 1,
-        len(tests) > 1,
-    )
-    rows["name"] = unique_names([_name(genes["name"][row.gene], row, *varying) for row in listed])
-    computed = np.bincount(owner, rows["twin"] < 0)
-    rows["cost"] = (_costs(selection, people) / computed)[list(owner)] + 2e-4 * (computed > 1)[list(owner)]
-    return rows
+        columns["mask"] = np.array(mask, object)
+    has_several_masks = masks is not None and (len(masks.names) > 1 or masks.domains is not None)
+    varying = has_several_masks, len(settings.cut_offs) > 1, len(settings.tests) > 1
+    names = unique_names([_row_name(genes.name[row.gene], row, *varying) for row in listed])
+    computed = np.bincount(owners, twins < 0)
+    cost = (_costs(selection, people) / computed)[owners] + 2e-4 * (computed > 1)[owners]
+    rank = np.argsort(np.lexsort((genes.name.astype(str), selection.locality)))[owners]
+    rows = Rows.of(names, cost, locality=rank, skip=np.array(skip, object), twin=twins, family=rank, columns=columns)
+    rows, order = rows.sort_by_name()
+    return rows, owners[order]
 
 
-def _rows_of_gene(selection: Selection, gene: int, tests: list[str], limits: list[float], first: int) -> Iterator[_Row]:
-    """They will be numbered from `first`."""
-    arrays, (start, stop) = selection.shared, (selection.hypotheses[f"member_{end}"][gene] for end in ("start", "stop"))
-    cells = _cells(arrays, start, stop, limits)
-    copies = Moments(arrays["variant_counts"][arrays["members"][start:stop]]).total
-    unweighted = np.isnan(arrays["member_weight"][start:stop]) if "member_weight" in arrays else False
-    wanted = [(test, *cell[:2], [cell.held]) for test in tests if test != _OMNIBUS for cell in cells]
-    if _OMNIBUS in tests:
-        wanted.append((_OMNIBUS, "", max(limits), _distinct(cells) or [cells[0].held]))
+def _rows_of_gene(
+    selection: Selection,
+    gene: int,
+    masks: Masks | None,
+    weights: np.ndarray | None,
+    settings: RegionsSettings,
+    first: int,
+) -> Iterator[_Row]:
+    """The rows of one gene, which will be numbered from `first`."""
+    span, moments = selection.members.span(gene), Moments(selection.variants.counts[selection.members.of(gene)])
+    subsets, copies = _subsets(moments, masks, span, settings.cut_offs), moments.total
+    unweighted = False if weights is None else np.isnan(weights[span])
+    wanted = [(test, *subset[:2], [subset.held]) for test in settings.tests if test != _OMNIBUS for subset in subsets]
+    if _OMNIBUS in settings.tests:
+        wanted.append((_OMNIBUS, "", max(settings.cut_offs), _distinct(subsets) or [subsets[0].held]))
     seen: dict[tuple, int] = {}
     for number, (test, mask, limit, blocks) in enumerate(wanted, first):
         held, row = np.logical_or.reduce(blocks), TESTS["regions"][test]
         size, weighted = int(held.sum()), "weights" in row.options
-        skip = selection.hypotheses["skip"][gene] or "no usable variant" * (not size)
+        skip = selection.groups.skip[gene] or "no usable variant" * (not size)
         skip = skip or NO_WEIGHT * bool(weighted and (held & unweighted).any())
         # With one variant the weighted tests are all one test, and with one block the omnibus is SKAT-O.
         kind = "" if weighted and size == 1 else "skato" if test == _OMNIBUS else test
@@ -132,16 +136,17 @@ def _rows_of_gene(selection: Selection, gene: int, tests: list[str], limits: lis
         yield _Row(gene, test, mask, limit, size, copies[held].sum(), skip, -1 if twin == number else twin)
 
 
-def _name(unit: str, row: _Row, masks: bool, limits: bool, tests: bool) -> str:
+def _row_name(unit: str, row: _Row, masks: bool, limits: bool, tests: bool) -> str:
     """The gene's name, and whatever differs between the scan's rows."""
-    cell = [row.mask] * masks + [np.format_float_positional(row.max_maf)] * limits
-    return "/".join([unit, *cell * (row.test != _OMNIBUS), *[row.test] * tests])
+    subset = [row.mask] * masks + [np.format_float_positional(row.max_maf)] * limits
+    return "/".join([unit, *subset * (row.test != _OMNIBUS), *[row.test] * tests])
 
 
 def _costs(selection: Selection, people: int) -> np.ndarray:
-    sizes = selection.sizes * (selection.hypotheses["skip"] == "")
-    others = people - selection.shared["variant_counts"][selection.shared["members"], 0]
+    """Modelled seconds to load each gene, from its carriers if they are few and otherwise from dense blocks."""
+    members, sizes = selection.members, selection.members.sizes * (selection.groups.skip == "")
+    others = people - selection.variants.counts[members.index, 0]
     total = np.append(0, np.cumsum(others.astype(np.int64)))
-    listed = total[selection.hypotheses["member_stop"]] - total[selection.hypotheses["member_start"]]
+    listed = total[members.stop] - total[members.start]
     listing = spectrum_cost(sizes, 1) + 1e-10 * sizes**3.0 + 1e-10 * sizes * people + 2e-7 * listed
     return np.where(listed < SPARSE_BELOW * sizes * people, listing, spectrum_cost(sizes, people))

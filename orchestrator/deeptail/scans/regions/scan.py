@@ -1,31 +1,37 @@
 """Score tests of groups of variants on individual genotypes."""
 
 from collections import Counter
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from deeptail.engine.study import Study
-from deeptail.scans.assembled import Picked, assemble
+from deeptail.engine.study import Rows, Source
+from deeptail.scans.assembled import Assembled, Picked, assemble
 from deeptail.scans.catalogue import TESTS
-from deeptail.scans.common import Reading, by_name
+from deeptail.scans.common import Reading
 from deeptail.scans.genome.options import power_names
 from deeptail.scans.genome.parts import GenomeScan
-from deeptail.scans.genome.selection import Candidates, Filters, panel_arrays
+from deeptail.scans.genome.selection import Candidates, Filters
+from deeptail.scans.genome.study import StoredPanel
 from deeptail.scans.genome.variant_sets import ByGene, BySet, ByWindow, Grouping
 from deeptail.scans.options import document_options, listed
-from deeptail.scans.regions.conditional_dosages import as_covariates, set_aside
-from deeptail.scans.regions.masks import MaskScan, weigh
-from deeptail.scans.regions.relatives import offset_arrays
-from deeptail.scans.regions.rows import level_of, rows_of
+from deeptail.scans.regions.conditional_dosages import drop_explained, read_as_covariates
+from deeptail.scans.regions.masks import ByMask, MaskScan, weigh_members
+from deeptail.scans.regions.records import RegionsData, RegionsSettings
+from deeptail.scans.regions.relatives import choose_offsets
+from deeptail.scans.regions.rows import make_rows, null_level
 from deeptail.scans.regions.sex import skip_unless_adjusted_for_sex
 from deeptail.scans.regions.study import RegionsStudy
+from deeptail.scans.study import BaseStudy
 from deeptail.scans.traits.null_model import NullModel, TraitScan
 from deeptail_storage.errors import InputError
 from deeptail_storage.fingerprint import array_fingerprint
 from deeptail_storage.genotypes.formats import FORMATS
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.messages import Caution, counted
+from deeptail_storage.records import to_json
 from deeptail_storage.samples.people import Samples
 from deeptail_storage.samples.predictions import PredictionList, Predictions
 from deeptail_storage.samples.table import Column, read_listed
@@ -59,7 +65,6 @@ class Regions(MaskScan, TraitScan, GenomeScan):
     """
 
     takes_several_traits: ClassVar[bool] = True
-    sex_check = "strict"  # no keyword: only a stored run has another
 
     def _check(self) -> None:
         super()._check()
@@ -70,58 +75,78 @@ class Regions(MaskScan, TraitScan, GenomeScan):
     def _takes(self, option: str) -> bool:
         return any(option in test.options for test in self._tests)
 
-    def _read(self, log: Reading) -> Study:
+    def _read(self, log: Reading) -> BaseStudy:
         if self.null == "permutation" and "aspu" in listed(self.test):
             raise InputError("--null permutation: aSPU has only the normal null; use --null auto, or leave aspu out")
         weights = self.weights if self._takes("weights") else "standardised"
         if weights != self.weights:
             log(Caution(f"--weights has no effect, because {self._tests[0].title} standardises every score"))
         panel = self._read_panel(self._genotypes, "Genotypes", log)
-        keywords = "test", "window_snps", "maf", "max_maf", "mac", "max_variants", "sex_check"
-        log.settings(self, *keywords, weights=weights, powers=self._powers, pred=None if self.pred is None else True)
-        conditioning = self._conditioning(panel, log)
+        conditioning = self._condition_rows(panel, log)
         samples = Samples(panel.people.source, panel.people.ids, panel.people.families)
-        allowed = self._allowed(samples, log)
-        leads = as_covariates(panel, conditioning, allowed, log)
-        traits = self._traits(panel, samples, allowed, leads.columns, log)
-        grouping = self._grouping(panel, log)
+        allowed = self._allowed_people(samples, log)
+        leads = read_as_covariates(panel, conditioning, allowed, log)
+        traits = self._fit_traits(panel, samples, allowed, leads.columns, log)
+        grouping = self._read_grouping(panel, log)
         self._narrow(grouping, panel, log)
-        people = [trait.model.chosen for trait in traits]
-        candidates = Candidates(panel, np.arange(len(panel)), grouping, self._barred(panel, log), people, log)
-        given, filters = (
-            self._given_weights(panel, grouping, log),
-            Filters(self.maf, np.max(np.array(self.max_maf)), self.mac),
-        )
-        if given is not None:
-            self._mark("the weights", given.rows, given.values, panel, log)
-        parts = []
+        people, excluded = [trait.model.chosen for trait in traits], self._excluded_variants(panel, log)
+        candidates = Candidates(panel, np.arange(len(panel)), grouping, excluded, people, log)
+        if (from_file := self._read_weights(panel, grouping, log)) is not None:
+            self._mark("the weights", from_file.rows, from_file.values, panel, log)
+        anybody = np.flatnonzero(np.logical_or.reduce(people)) if len(traits) > 1 else None
+        parts, used = [], []
         for number, (model, predictions, own) in enumerate(traits):
             if len(traits) > 1:
                 log(f"For {model.trait}:")
+            settings = self._settings(model, weights, panel)
+            filters = Filters(self.maf, max(settings.cut_offs), self.mac)
             selection = candidates.select(number, filters, self.max_variants, log)
-            if leads.columns:
-                set_aside(selection, panel, leads, model.chosen, log)
-            if given is not None:
-                weigh(given, selection, panel, log)
-            skip_unless_adjusted_for_sex(selection, panel, model, log, loosely=self.sex_check == "loose")
-            offsets = {} if predictions is None else offset_arrays(predictions, model, selection, panel, own)
+            explained = drop_explained(selection, panel, leads, model.chosen, log) if leads.columns else None
+            member_weight = None if from_file is None else weigh_members(from_file, selection, panel, log)
+            skip_unless_adjusted_for_sex(selection, panel, model, log)
+            offsets = None if predictions is None else choose_offsets(predictions, model, selection, panel, own)
             selection.report("region", grouping, log)
-            own.source(self._genotypes, panel.source, panel.places[selection.rows], selection.shared["variant_counts"])
-            rows = by_name(rows_of(selection, log.attributes["settings"], int(model.chosen.sum())))
-            _report(rows, len(selection.sizes), log)
-            rows["column_trait"] = np.full(len(rows["name"]), model.trait, object)
-            parts.append(rows | selection.shared | model.arrays | offsets)
-        shared = panel_arrays(panel, [part["variant_row"] for part in parts])
-        masks = len(parts[0].get("mask_names", [""]))
-        shared["level"] = np.array([level_of(grouping.count, masks, log.attributes["settings"])])
-        if len(parts) > 1:
-            shared["anybody"] = np.flatnonzero(np.logical_or.reduce(people))
-        studies = [
-            RegionsStudy(part | shared, log.joined(trait.log)) for part, trait in zip(parts, traits, strict=True)
-        ]
-        return studies[0] if len(studies) == 1 else _side_by_side(studies, [trait.model.trait for trait in traits])
+            own.source(self._genotypes, panel.source, panel.places[selection.variants.row], selection.variants.counts)
+            masks = grouping.masks(selection) if isinstance(grouping, ByMask) else None
+            rows, groups = make_rows(selection, masks, member_weight, settings, model.trait, int(model.chosen.sum()))
+            _report_rows(rows, len(selection.groups.name), log)
+            # All traits share one record of the panel, which waits until their variants are known.
+            data = partial(
+                RegionsData,
+                members=selection.members.of_groups(groups),
+                variants=selection.variants,
+                chosen=model.chosen,
+                fit=model.fit,
+                level=null_level(grouping.count, masks, settings),
+                masks=masks,
+                member_weight=member_weight,
+                conditioning=explained,
+                offsets=offsets and replace(offsets, row=offsets.row[groups]),
+                anybody=anybody,
+            )
+            parts.append((rows, data, log.provenance(settings, own)))
+            used.append(selection.variants.row)
+        stored = StoredPanel.of(panel, used)
+        studies = [RegionsStudy.of(rows, data(panel=stored), provenance) for rows, data, provenance in parts]
+        return studies[0] if len(studies) == 1 else _join_traits(studies, [trait.model.trait for trait in traits])
 
-    def _allowed(self, samples: Samples, log: Reading) -> np.ndarray:
+    def _settings(self, model: NullModel, weights: str, panel: Panel) -> RegionsSettings:
+        return RegionsSettings(
+            model=model.settings,
+            test=str(self.test),
+            weights=weights,
+            powers=self._powers,
+            window_snps=self.window_snps,
+            maf=self.maf,
+            max_maf=np.array(self.max_maf, float).tolist(),
+            mac=self.mac,
+            max_variants=self.max_variants,
+            pred=None if self.pred is None else True,
+            genome=self._genome_settings(panel),
+        )
+
+    def _allowed_people(self, samples: Samples, log: Reading) -> np.ndarray:
+        """Mark the people that ``--keep`` and ``--remove`` leave in."""
         allowed = np.ones(len(samples.ids), bool)
         if self.keep is not None:
             allowed &= read_listed(self.keep, "keep", samples, log.limits, log)
@@ -129,14 +154,14 @@ class Regions(MaskScan, TraitScan, GenomeScan):
             allowed &= ~read_listed(self.remove, "remove", samples, log.limits, log)
         return allowed
 
-    def _traits(
+    def _fit_traits(
         self, panel: Panel, samples: Samples, allowed: np.ndarray, dosages: list[Column], log: Reading
     ) -> list[_Trait]:
         columns = self._read_columns(samples, log)
         files = None if self.pred is None else PredictionList(self.pred, log.limits)
         traits = []
         for column in columns.traits:
-            own, fit = log.apart(), {"by --keep or --remove": allowed}
+            own, fit = log.for_trait(), {"by --keep or --remove": allowed}
             predictions = None if files is None else files.read(column.name, samples, panel.numbering, log)
             if predictions is not None:
                 fit["without a prediction"] = predictions.present
@@ -147,9 +172,9 @@ class Regions(MaskScan, TraitScan, GenomeScan):
             traits.append(_Trait(model, predictions, own))
         return traits
 
-    def _grouping(self, panel: Panel, log: Reading) -> Grouping:
+    def _read_grouping(self, panel: Panel, log: Reading) -> Grouping:
         if self._has_masks:
-            return self._by_mask(panel, log)
+            return self._read_masks(panel, log)
         if self.window_snps is not None:
             return ByWindow(self.window_snps, panel)
         if self.sets is not None:
@@ -157,13 +182,13 @@ class Regions(MaskScan, TraitScan, GenomeScan):
         return ByGene(self.genes, self.genes_format, self.window, panel, log)
 
 
-def _report(rows: dict[str, np.ndarray], regions: int, log: Reading) -> None:
-    skipped = Counter(rows["skip"][rows["skip"] != ""])
+def _report_rows(rows: Rows, regions: int, log: Reading) -> None:
+    skipped = Counter(rows.skip[rows.skip != ""])
     causes = "; ".join(f"{count:,}: {note}" for note, count in sorted(skipped.items()))
-    if not (tested := len(rows["skip"]) - skipped.total()):
+    if not (tested := len(rows) - skipped.total()):
         raise InputError(f"no row can be tested ({causes}); check the masks, the weights and --max-maf")
-    if len(rows["skip"]) > regions:
-        twins = int((rows["twin"] >= 0).sum())
+    if len(rows) > regions:
+        twins = int((rows.twin >= 0).sum())
         log(f"{counted(tested, 'row')} to test, of which {twins:,} repeat another of their region")
         if skipped:
             log(f"  {counted(skipped.total(), 'row')} skipped ({causes})")
@@ -179,25 +204,24 @@ def _check_predicted(predictions: Predictions, measured: np.ndarray, log: Readin
         )
 
 
-def _side_by_side(studies: list[RegionsStudy], traits: list[str]) -> Study:
+def _join_traits(studies: list[RegionsStudy], traits: list[str]) -> Assembled:
     """One study of all traits, whose settings and sources stand for those of each."""
-    first, each = studies[0].attributes, [study.attributes["settings"] for study in studies]
-    kinds = {settings["trait_type"] for settings in each}
-    settings = first["settings"] | {
-        "trait": ",".join(settings["trait"] for settings in each),
-        "trait_type": kinds.pop() if len(kinds) == 1 else "mixed",
-        "rint": any(settings["rint"] for settings in each),
-    }
-    found: dict[str, list[dict[str, Any]]] = {}
+    first, models = studies[0].provenance, [study.settings.model for study in studies]
+    kinds = {model.trait_type for model in models}
+    of_all = replace(
+        models[0],
+        trait=",".join(model.trait for model in models),
+        trait_type=kinds.pop() if len(kinds) == 1 else "mixed",
+        rint=any(model.rint for model in models),
+    )
+    found: dict[str, list[Source]] = {}
     for study in studies:
-        for keyword, source in study.attributes["sources"].items():
+        for keyword, source in study.provenance.sources.items():
             found.setdefault(keyword, []).append(source)
     sources = {
-        keyword: own[0] | {"fingerprint": array_fingerprint(np.array([one["fingerprint"] for one in own], object))}
+        keyword: Source(own[0].path, array_fingerprint(np.array([one.fingerprint for one in own], object)))
         for keyword, own in found.items()
     }
-    picks = [
-        Picked(study, np.arange(len(study.arrays["name"])), f"/{trait}")
-        for study, trait in zip(studies, traits, strict=True)
-    ]
-    return assemble(picks, first | {"settings": settings, "sources": sources}, alongside=True)[0]
+    picks = [Picked(one, np.arange(len(one.rows)), f"/{trait}") for one, trait in zip(studies, traits, strict=True)]
+    provenance = replace(first, settings=first.settings | to_json(of_all), sources=sources)
+    return assemble(picks, provenance, of_one_run=True)[0]

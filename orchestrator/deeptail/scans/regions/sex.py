@@ -18,30 +18,28 @@ _QUALIFIERS = "is|genetic|genetically|inferred|imputed|self|reported|submitted|b
 _SEX_NAME = re.compile(rf"({_QUALIFIERS})*(sex|gender|male|female)({_QUALIFIERS}|male|female|m|f|f?[0-9]+)*")
 
 
-def skip_unless_adjusted_for_sex(
-    selection: Selection, panel: Panel, model: NullModel, log: Reading, *, loosely: bool = False
-) -> None:
-    """`loosely` is the rule of release 0.1.0, under which its runs go on."""
+def skip_unless_adjusted_for_sex(selection: Selection, panel: Panel, model: NullModel, log: Reading) -> None:
+    """Skip the groups on X or Z, with a warning, if sex is not among the model's covariates."""
     for name in ("X", "Z"):
         code = panel.numbering.code(name)
-        linked = selection.holds(panel.chromosomes[selection.rows] == code)
-        if linked.any() and (cause := _why_not(panel, code, model, loosely=False)):
-            if loosely and not _why_not(panel, code, model, loosely=True):
-                log(Caution(f"{name} is tested as when the run began, although {cause}, and use a new folder"))
-                continue
+        linked = selection.holds(panel.chromosomes[selection.variants.row] == code)
+        if linked.any() and (cause := _why_sex_is_lacking(panel, code, model)):
             if not panel.spellings.stated and name == "X" and 23 in panel.spellings.numbers:
                 cause += " (or, if 23 is an autosome of this species, give --chr-set)"
             log(Caution(f"{name} is skipped, because {cause}"))
             selection.skip(linked, f"{name} needs sex as a covariate")
 
 
-def _why_not(panel: Panel, code: int, model: NullModel, *, loosely: bool) -> str:
-    """Empty if the model holds sex, as the .fam file tells it, or else the genotypes, or else a covariate itself."""
+def _why_sex_is_lacking(panel: Panel, code: int, model: NullModel) -> str:
+    """Why the model is taken to lack sex, or "" if it has it.
+
+    Sex is read from the .fam file, or else from the genotypes, or else from a covariate's name and labels.
+    """
     sex = panel.people.sex[model.chosen]
     known = sex != 0
     absent = "sex is not among the covariates"
     if len(set(sex[known])) == 2 and known.mean() >= 0.5:
-        if model.adjusts_for(sex, known, loosely=loosely):
+        if model.adjusts_for(sex, known):
             return ""
         return f"{absent}: none follows the sexes in {panel.people.source}; add it to --covariates"
 
@@ -50,26 +48,26 @@ def _why_not(panel: Panel, code: int, model: NullModel, *, loosely: bool) -> str
         found = Heterozygosity.of(genotypes, rows, genome.position_of(panel.places[rows]), _VARIANTS)
     found = found.among(model.chosen)
     if (copies := found.copies()) is not None:
-        if model.adjusts_for(copies, copies != 0, loosely=loosely):
+        if model.adjusts_for(copies, copies != 0):
             return ""
         return f"{absent}: none follows the sexes that the genotypes show; add it to --covariates"
     if known.all():
         return ""  # all are of one sex
 
     # Where males are 1 and females 0, the .fam file's females look unknown.
-    if known.mean() > 0.1 and model.adjusts_for(sex, np.ones(len(sex), bool), loosely=loosely):
+    if known.mean() > 0.1 and model.adjusts_for(sex, np.ones(len(sex), bool)):
         return ""
     for name, values in model.covariates.items():
         levels = np.unique(values).tolist()
         if len(levels) <= 2:
             one = values == levels[0]
-            if found.sets_apart(one, ~one) or found.sets_apart(~one, one) or _says_sex(name, levels):
+            if found.sets_apart(one, ~one) or found.sets_apart(~one, one) or _looks_like_sex(name, levels):
                 return ""
     return (
         f"{absent}, as far as can be told without sexes in {panel.people.source}; add it to --covariates, coded M and F"
     )
 
 
-def _says_sex(name: str, levels: list[object]) -> bool:
+def _looks_like_sex(name: str, levels: list[object]) -> bool:
     labels = {str(level).casefold() for level in levels}
     return labels in _SEX_LABELS or bool(_SEX_NAME.fullmatch(re.sub(r"[\W_]", "", name.casefold())))

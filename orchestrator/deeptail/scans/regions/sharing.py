@@ -10,14 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from deeptail.scans.regions.data import CARRIES, Gene
-from deeptail_estimators.regression.scores import adjusted
+from deeptail_estimators.regression.scores import adjust_for_covariates
 from deeptail_storage.genotypes.source import GenotypeSource, Variants, centred
 
 _BLOCK_CELLS = 1 << 19
 
 
 class SharedCarriers(GenotypeSource):
-    """Lists each variant's carriers once, among all the `people` of any trait."""
+    """A source that reads each variant's carriers once, among the `people` of any trait, and keeps them."""
 
     def __init__(self, source: GenotypeSource, people: np.ndarray) -> None:
         self._source, self._everybody, self.people = source, people, source.people
@@ -72,12 +72,12 @@ class _Block:
 
 
 class _Sums:
-    """One trait's, over all the variants of any trait, and counting their first alleles."""
+    """One trait's running sums of products, over the variants of any trait, counted by their first alleles."""
 
     def __init__(self, gene: Gene, rows: np.ndarray, centres: np.ndarray) -> None:
         self._gene, self._own, flipped = gene, rows.searchsorted(gene.variants.rows), gene.variants.flipped
         self._signs = np.where(flipped, -1.0, 1.0)
-        self._shifts, self._weights = np.zeros(len(rows)), np.zeros((len(gene.cells), len(rows)))
+        self._shifts, self._weights = np.zeros(len(rows)), np.zeros((len(gene.subsets), len(rows)))
         self._shifts[self._own] = np.where(flipped, 2 - gene.means, gene.means) - centres[self._own]
         self._weights[:, self._own] = gene.weights * self._signs
         self._products = np.zeros((len(rows), gene.cohort.scorer.targets.shape[1]))
@@ -87,7 +87,7 @@ class _Sums:
 
     def add(self, block: _Block) -> None:
         gene, scorer, shifts = self._gene, self._gene.cohort.scorer, self._shifts
-        chosen = gene.cohort.arrays["chosen"][block.people]
+        chosen = gene.cohort.chosen[block.people]
         ranks = slice(self._done, self._done + int(np.count_nonzero(chosen)))
         self._done = ranks.stop
         # Where all people weigh the same, the trait's products are everybody's less those of the few who lack it.
@@ -107,27 +107,31 @@ class _Sums:
             weighted = block.values * roots
             self._gram += weighted @ weighted.T
         bits = block.carried[gene.variants.flipped.astype(int), self._own]
-        carried = [np.bitwise_or.reduce(bits[cell], axis=0) for cell in gene.cells]
+        carried = [np.bitwise_or.reduce(bits[subset], axis=0) for subset in gene.subsets]
         self._carried.append(np.unpackbits(carried, axis=1, count=len(chosen)).view(bool).compress(chosen, axis=1))
         if gene.cohort.shows_effects:
             self._burdens.append(
                 (self._weights @ block.values).compress(chosen, axis=1) - (self._weights @ shifts)[:, None]
             )
 
-    def hand_over(self) -> None:
+    def finish(self) -> None:
+        """Give the gene its scores, counted by its minor alleles."""
         gram = self._gram[np.ix_(self._own, self._own)] * np.outer(self._signs, self._signs)
-        scored = adjusted(self._products[self._own] * self._signs[:, None], gram)
-        self._gene.take(scored, np.hstack(self._carried), np.hstack(self._burdens or [np.zeros(0)]))
+        scored = adjust_for_covariates(self._products[self._own] * self._signs[:, None], gram)
+        self._gene.accept_scores(scored, np.hstack(self._carried), np.hstack(self._burdens or [np.zeros(0)]))
 
 
 def score_together(
     genes: Sequence[Gene], source: GenotypeSource, variants: Variants, centres: np.ndarray, people: np.ndarray
 ) -> None:
-    """`variants`, in ascending rows, and `people` are those of any trait. The intercepts absorb the `centres`."""
+    """Score one gene for several traits in one pass over its genotypes.
+
+    `variants`, in ascending rows, and `people` are those of any trait. The intercepts absorb the `centres`.
+    """
     sums, step = [_Sums(gene, variants.rows, centres) for gene in genes], max(_BLOCK_CELLS // len(variants), 512)
     for number, dosages in enumerate(source.blocks(variants, people, step)):
         block = _Block(dosages, centres, people[number * step : (number + 1) * step])
         for each in sums:
             each.add(block)
     for each in sums:
-        each.hand_over()
+        each.finish()

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from deeptail.engine.study import Loaded
-from deeptail.scans.common import without_rounding
-from deeptail.scans.regions.data import Cohort, Region, Scored
+from deeptail.scans.regions.data import Cohort, Region, Scores
+from deeptail.scans.study import Facts
 from deeptail_estimators.aspu.hypothesis import unchecked_spu
 from deeptail_estimators.association.hypothesis import association_in
 from deeptail_estimators.core.capabilities import Null, find_capability
@@ -15,6 +15,7 @@ from deeptail_estimators.core.factors import eigenvalues_of
 from deeptail_estimators.gaussian.normal_scores import normal_scores
 from deeptail_estimators.gaussian.quadratic_form import QuadraticForm
 from deeptail_estimators.regression import reliability
+from deeptail_estimators.regression.spectra import without_rounding
 
 _EXPLAINED = Loaded(None, "the covariates explain every variant")
 _DILUTED = "over a fifth of these variants is explained by --condition, which makes a permutation p-value too large"
@@ -25,22 +26,22 @@ def burden(region: Region) -> Loaded:
     if row.hypothesis is None:
         return row
     square = row.hypothesis.statistic ** (2 if permuted else 1)
-    return _told(region, row, permuted, effect=True, statistic=square)
+    return _with_facts(region, row, permuted, effect=True, statistic=square)
 
 
 def skat(region: Region) -> Loaded:
-    return _told(region, *_under_its_null(region, "quadratic"))
+    return _with_facts(region, *_under_its_null(region, "quadratic"))
 
 
 def skato(region: Region) -> Loaded:
-    return _told(region, *_under_its_null(region, "skato"))
+    return _with_facts(region, *_under_its_null(region, "skato"))
 
 
 def aspu(region: Region) -> Loaded:
-    cohort, scored = region.gene.cohort, region.scored()
+    cohort, scored = region.gene.cohort, region.score()
     if not scored.scores.size:
         return _EXPLAINED
-    scores, covariance = _weighted(scored, scored.covariance.diagonal() ** -0.5)
+    scores, covariance = _apply_weights(scored, scored.covariance.diagonal() ** -0.5)
     verdict = "", False
     if cohort.overfits:
         verdict = reliability.OVERFITTED.format("--test skato --null auto"), True
@@ -56,14 +57,18 @@ def aspu(region: Region) -> Loaded:
             left=scored.left,
         )
         verdict = _verdict(cohort, found, "--test skato --null auto")
-    hypothesis = unchecked_spu(scores, covariance, tuple(map(float, cohort.settings["powers"])))
+    hypothesis = unchecked_spu(scores, covariance, tuple(map(float, cohort.settings.powers)))
     return Loaded(hypothesis, *verdict, partial(region.facts, permuted=False))
 
 
-def _told(region: Region, row: Loaded, permuted: bool, *, effect: bool = False, **more: float) -> Loaded:
-    def facts() -> dict[str, float]:
-        ties = {"tied": find_capability(row.hypothesis, Null).tied_share()} if permuted else {}
-        return region.facts(permuted=permuted, effect=effect, **more, **ties)
+def _with_facts(
+    region: Region, row: Loaded, permuted: bool, *, effect: bool = False, statistic: float = math.nan
+) -> Loaded:
+    """Add to a row the function that computes its facts for the results."""
+
+    def facts() -> Facts:
+        tied = find_capability(row.hypothesis, Null).tied_share() if permuted else math.nan
+        return region.facts(permuted=permuted, effect=effect)._replace(statistic=statistic, tied=tied)
 
     return row._replace(facts=facts)
 
@@ -74,22 +79,22 @@ def _under_its_null(region: Region, test: str) -> tuple[Loaded, bool]:
     null = cohort.null
     if null == "normal" or (
         null == "auto"
-        and not cohort.rare_choice.rules_out(gene.moments.counts[held], gene.weights[region.cells][:, held], test)
+        and not cohort.rare_choice.rules_out(gene.moments.counts[held], gene.weights[region.subsets][:, held], test)
     ):
-        scored = region.scored()
+        scored = region.score()
         if not scored.scores.size:
             return _EXPLAINED, False
         if null == "normal" or cohort.choice.allows(scored.moments.counts, scored.covariance, scored.weights, test):
             return _normal(cohort, scored, test, judged=null == "normal" and not cohort.shape.is_normal), False
-    note = _DILUTED if region.explained(summed=test != "quadratic") > 0.2 else ""
+    note = _DILUTED if region.explained_share(summed=test != "quadratic") > 0.2 else ""
     return Loaded(association_in(cohort.shuffled, region.entries(), test), note), True
 
 
-def _normal(cohort: Cohort, scored: Scored, test: str, *, judged: bool) -> Loaded:
+def _normal(cohort: Cohort, scored: Scores, test: str, *, judged: bool) -> Loaded:
     scores, covariance, moments, weights, left = scored
     if test == "quadratic":
         # In place, which spares a large set a second matrix.
-        scores, covariance = _weighted(scored, weights[0])
+        scores, covariance = _apply_weights(scored, weights[0])
         eigenvalues = _eigenvalues(covariance, overwrite=not judged)
         row = Loaded(QuadraticForm(eigenvalues, scores @ scores))
         inflation = partial(reliability.inflation, eigenvalues=eigenvalues, largest=False)
@@ -117,7 +122,7 @@ def _verdict(cohort: Cohort, found: reliability.Inflation, flags: str) -> tuple[
     return "", False
 
 
-def _weighted(scored: Scored, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _apply_weights(scored: Scores, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     covariance = scored.covariance
     covariance *= weights
     covariance *= weights[:, None]

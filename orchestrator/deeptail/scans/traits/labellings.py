@@ -10,33 +10,35 @@ from deeptail.scans.common import Reading
 from deeptail_storage.messages import Caution, counted
 
 
-class Least(NamedTuple):
+class LeastP(NamedTuple):
+    """The smallest p-value that permuting the labels can give."""
+
     log_p: float
     design: str  # as in "with 3 samples against 3"
 
 
-def two_groups(people: np.ndarray, cases: np.ndarray, *, mirrored: bool, by_ranks: bool = False) -> Least:
-    """From the samples and cases of each stratum. `mirrored` is for a test that takes both directions alike."""
+def two_groups(people: np.ndarray, cases: np.ndarray, *, mirrored: bool, by_ranks: bool = False) -> LeastP:
+    """The least p-value of two groups, from the samples and cases of each stratum. A `mirrored` test is two-sided."""
     controls = people - cases
     used = (cases > 0) & (controls > 0)
     log_p = -float((special.gammaln(people + 1) - special.gammaln(cases + 1) - special.gammaln(controls + 1)).sum())
     # Full separation in the other direction is as extreme in equal groups, and for KS and ranks without ties.
     log_p += math.log(2) * (mirrored and ((by_ranks and len(people) == 1) or (cases == controls)[used].all()))
     if len(people) > 1 and (people[used] == 2).all():
-        return Least(log_p, counted(int(used.sum()), "pair"))
+        return LeastP(log_p, counted(int(used.sum()), "pair"))
     within = f" in {counted(int(used.sum()), 'stratum', 'strata')}" * (len(people) > 1)
-    return Least(log_p, f"{int(cases[used].sum())} samples against {int(controls[used].sum())}{within}")
+    return LeastP(log_p, f"{int(cases[used].sum())} samples against {int(controls[used].sum())}{within}")
 
 
-def any_labels(labels: np.ndarray, strata: np.ndarray, equals: float = 1) -> Least:
-    """For labels of any kind. So many labellings, the `equals`, always give the same statistic."""
+def any_labels(labels: np.ndarray, strata: np.ndarray, equals: float = 1) -> LeastP:
+    """The least p-value for labels of any kind, where `equals` labellings always give the same statistic."""
     _, counts = np.unique(np.c_[strata, labels], axis=0, return_counts=True)
     log_p = float(special.gammaln(counts + 1).sum() - special.gammaln(np.bincount(strata) + 1).sum())
     within = f" in {strata.max() + 1:,} strata" * bool(strata.any())
-    return Least(min(log_p + math.log(equals), 0), f"these {len(labels):,} samples{within}")
+    return LeastP(min(log_p + math.log(equals), 0), f"these {len(labels):,} samples{within}")
 
 
-def warn_of_few_labellings(least: Least, tests: int, log: Reading) -> None:
+def warn_of_few_labellings(least: LeastP, tests: int, log: Reading) -> None:
     smallest = math.exp(least.log_p)
     # BH rejects k rows only if their p-values are under 0.05 k / tests.
     needed = math.ceil(smallest * tests / 0.05 - 1e-9)

@@ -3,18 +3,22 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from deeptail.engine.settings import NEVER, Added
-from deeptail.engine.study import Study
 from deeptail.scans.common import FileScan, Reading
 from deeptail.scans.options import listed
 from deeptail.scans.traits.options import NullModelOptions, TraitOptions
-from deeptail.scans.traits.strata import crossed, matched_sets, most_levels, numbered_strata, stay_out_of_the_model
-from deeptail_estimators.regression.fitting import fitted
+from deeptail.scans.traits.strata import (
+    are_too_many_to_model,
+    cross_covariates,
+    matched_sets,
+    most_levels,
+    number_strata,
+)
+from deeptail_estimators.regression.fitting import NullFit, fit_null
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import Caution, Line, counted, examples, quoted, reasons
 from deeptail_storage.samples.people import Samples
@@ -36,49 +40,53 @@ _CONTROL_LABELS = {
     "-",
     "negative",
 }
-ADDED = {**Study.added, "null": Added(before="normal", default="auto"), "strata": Added(before=None, default=NEVER)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TraitSettings:
+    """How the trait is modelled. Columns are named in lower case."""
+
+    trait: str
+    trait_type: str  # binary or quantitative
+    rint: bool
+    covariates: list[str]
+    strata: str | None
+    null: str
+
+    @property
+    def binary(self) -> bool:
+        return self.trait_type == "binary"
 
 
 @dataclass
 class NullModel:
-    """Its `arrays` hold only the samples that ``chosen`` marks. They are:
+    """A trait's fit, with what a scan needs of it while it reads. Its arrays hold only the `chosen` samples."""
 
-    - ``residual``, ``variances`` and ``basis``: for a centred g, the score g'residual is N(0, g'Vg − |basis'g|²) under
-      the null, with V = diag(variances). Those are 1 for a quantitative trait, whose residual is scaled to match;
-    - ``response``: the trait, with 1 for a case, or divided by ``scale`` as its residual is;
-    - ``strata``, numbered from 0, and ``only_shuffled`` if they are too many for the model, which then gives no normal
-      null and no effect;
-    - ``within_residual`` and ``within_logits``: a fit within strata, where the permutation null needs one.
-    """
-
-    trait: str
-    arrays: dict[str, np.ndarray]
-    binary: bool
+    trait: str  # as its table spells it
+    settings: TraitSettings
+    chosen: np.ndarray  # marks the analysed samples
+    fit: NullFit
     design: np.ndarray  # an orthonormal basis of the intercept and the covariates
     covariates: dict[str, np.ndarray]  # with the strata among them
 
-    @property
-    def chosen(self) -> np.ndarray:
-        return self.arrays["chosen"]
-
-    def adjusts_for(self, values: np.ndarray, among: np.ndarray, *, loosely: bool = False) -> bool:
+    def adjusts_for(self, values: np.ndarray, among: np.ndarray) -> bool:
         """Whether the covariates give the two `values`, `among` some of the samples, but for a few who are mislabelled.
 
-        Sex times age explains most of sex, and leaves the rest to confound. Only `loosely` is that enough.
+        Explaining most of them is not enough: sex times age explains most of sex, and leaves the rest to confound.
         """
         design, values = self.design[among], values[among].astype(float)
         coefficients, _, rank, _ = np.linalg.lstsq(design, values, rcond=1e-7)
         left, spread = values - design @ coefficients, values.var(ddof=1)
         if len(values) <= rank or not left @ left / (len(values) - rank) < 0.1 * spread:
             return False
-        if loosely:
-            return True
         fits = np.abs(left) < np.ptp(values) / 2
         left = values[fits] - design[fits] @ np.linalg.lstsq(design[fits], values[fits], rcond=1e-7)[0]
         return bool(np.mean(left**2) < 1e-3 * spread)
 
 
 class Columns(NamedTuple):
+    """The columns that are read from the tables of phenotypes and covariates."""
+
     traits: list[Column]
     covariates: list[Column]
     strata: Column | None  # not among the covariates
@@ -105,7 +113,7 @@ class TraitScan(FileScan, NullModelOptions, TraitOptions):
         needs_normal: bool = False,
         labels_as_strata: bool = False,
     ) -> NullModel:
-        """Fit the null model on the samples that have complete data and are `allowed` on each count.
+        """Fit the null model on the samples that have complete data and that every mask in `allowed` marks.
 
         `dosages` are further covariates, which every sample that is allowed has.
         """
@@ -138,18 +146,18 @@ class TraitScan(FileScan, NullModelOptions, TraitOptions):
             groups = matched_sets(covariates, chosen, log)
         others = [*(column for column in covariates if column is not groups), *dosages]
         if groups is not None:
-            numbers = numbered_strata(groups, chosen, y, dropped[f"without {groups.name}"], binary, log)
-            only_shuffled = stay_out_of_the_model(groups, numbers, others, chosen, binary, may_shuffle, log)
-        strata_name, is_crossed = groups and groups.name, groups is None and labels_as_strata
+            numbers = number_strata(groups, chosen, y, dropped[f"without {groups.name}"], binary, log)
+            only_shuffled = are_too_many_to_model(groups, numbers, others, chosen, binary, may_shuffle, log)
+        strata_name, is_crossed = None if groups is None else groups.name, groups is None and labels_as_strata
         if is_crossed:
-            numbers, strata_name = crossed(covariates, chosen, log)
+            numbers, strata_name = cross_covariates(covariates, chosen, log)
         design = _design(others if only_shuffled else [*terms, *dosages], chosen, log)
         if len(y) < design.shape[1] + 2:
             raise InputError(f"{trait.source}: {len(y)} samples are too few for these covariates; use fewer covariates")
         apart = only_shuffled or is_crossed
-        if (fit := fitted(y, design, numbers, binary=binary, only_shuffled=only_shuffled, unmodelled=apart)) is None:
+        if (fit := fit_null(y, design, numbers, binary=binary, only_shuffled=only_shuffled, unmodelled=apart)) is None:
             raise InputError(f"{trait.source}: the covariates predict {trait.name} exactly; leave out those that do")
-        if binary and (certain := int((np.abs(fit["residual"][y == 1]) < 1e-6).sum())):
+        if binary and (certain := int((np.abs(fit.residual[y == 1]) < 1e-6).sum())):
             log(
                 Caution(
                     f"the covariates{' or strata' * bool(groups)} set {certain:,} of the {int(y.sum()):,} cases apart "
@@ -161,20 +169,19 @@ class TraitScan(FileScan, NullModelOptions, TraitOptions):
             log.source(
                 "covar", self.pheno if self.covar is None else self.covar, *(c.values[chosen] for c in covariates)
             )
-        log.settings(
-            self,
+        settings = TraitSettings(
             trait=trait.name.casefold(),
-            rint=bool(self.rint) and not binary,
             trait_type="binary" if binary else "quantitative",
+            rint=bool(self.rint) and not binary,
             covariates=[column.name.casefold() for column in covariates],
             strata=strata_name and strata_name.casefold(),
             null=self.null,
         )
         values = {column.name: column.values[chosen] for column in terms}
-        return NullModel(trait.name, {"chosen": chosen, **fit}, binary, design, values)
+        return NullModel(trait.name, settings, chosen, fit, design, values)
 
     def _read_columns(self, samples: Samples, log: Reading, order: np.ndarray | slice = slice(None)) -> Columns:
-        """With the samples in the given `order`, and the traits in that of their names."""
+        """Read the traits, the covariates and the strata, sorted by name, with the samples in the given `order`."""
         names, categorical = listed(self.covariates), listed(self.categorical)
         traits, strata = [self.trait] if isinstance(self.trait, str) else listed(self.trait), self.strata
         pheno = SampleTable(self.pheno, "pheno", samples, log.limits, _hints(self.pheno, traits))
@@ -236,6 +243,7 @@ class TraitScan(FileScan, NullModelOptions, TraitOptions):
         return binary
 
     def _response(self, name: str, values: np.ndarray, binary: bool, log: Reading) -> np.ndarray:
+        """The trait as it is fitted: 1 for a case, or a measurement, or with ``--rint`` its normal score."""
         if not binary:
             log(f"Trait {name}: quantitative{', replaced by normal scores of its ranks' if self.rint else ''}")
             return _normal_scores(values) if self.rint else values
@@ -251,13 +259,13 @@ class TraitScan(FileScan, NullModelOptions, TraitOptions):
         return (values == case).astype(float)
 
 
-def _hints(source: Any, names: list[str]) -> list[str]:
-    """The names by which a file's header may be known. An array takes the first as its own."""
+def _hints(source: object, names: list[str]) -> list[str]:
+    """Column names by which to recognise a file's header. An array without names takes the first as its own."""
     return [column for name in names for column in expand_numbers(name)] if is_path(source) else names
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
-    """Blom's scores, with ties at their mean rank."""
+    """The normal scores of the ranks by Blom's formula, with ties at their mean rank."""
     _, level, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(counts) - (counts - 1) / 2)[level]
     return special.ndtri((ranks - 3 / 8) / (len(values) + 1 / 4))

@@ -16,14 +16,14 @@ _FEWEST_CROSSED = 4
 
 
 def most_levels(samples: int) -> float:
-    """Of a covariate of labels."""
+    """The most levels that a categorical covariate may have in a model of so many samples."""
     return max(min(samples / 2, 1000), 2)
 
 
-def numbered_strata(
+def number_strata(
     column: Column, chosen: np.ndarray, y: np.ndarray, unlabelled: int, binary: bool, log: Reading
 ) -> np.ndarray:
-    """The stratum of each `chosen` sample, from 0. Warns of the samples that can count in no test."""
+    """Number the stratum of each `chosen` sample from 0, and warn of the samples that can count in no test."""
     labels, numbers, people = np.unique(column.values[chosen], return_inverse=True, return_counts=True)
     least, most = np.full(len(labels), np.inf), np.full(len(labels), -np.inf)
     np.minimum.at(least, numbers, y)
@@ -61,8 +61,8 @@ def matched_sets(covariates: list[Column], chosen: np.ndarray, log: Reading) -> 
     return column
 
 
-def crossed(covariates: list[Column], chosen: np.ndarray, log: Reading) -> tuple[np.ndarray, str | None]:
-    """Strata from the covariates that are labels or have two values, while they stay large enough, and their name."""
+def cross_covariates(covariates: list[Column], chosen: np.ndarray, log: Reading) -> tuple[np.ndarray, str | None]:
+    """Cross the categorical and binary covariates into strata, while those stay large. Returns them and their name."""
     numbers = np.zeros(int(chosen.sum()), np.int32)
     names: list[str] = []
     for column in covariates:
@@ -75,7 +75,7 @@ def crossed(covariates: list[Column], chosen: np.ndarray, log: Reading) -> tuple
     return numbers, " × ".join(names) or None
 
 
-def stay_out_of_the_model(
+def are_too_many_to_model(
     column: Column,
     numbers: np.ndarray,
     covariates: list[Column],
@@ -84,7 +84,7 @@ def stay_out_of_the_model(
     may_shuffle: bool,
     log: Reading,
 ) -> bool:
-    """Whether they are too many or too small for a model, as matched sets are."""
+    """Whether the strata are too many or too small to be covariates of a model, as matched sets are."""
     _, first = np.unique(numbers, return_index=True)
     too_many = len(first) > most_levels(len(numbers))
     varying = any((c.values[chosen] != c.values[chosen][first][numbers]).any() for c in covariates)

@@ -16,6 +16,7 @@ import deeptail as dt
 from deeptail.engine.clusters.cluster import LocalCluster
 from deeptail.engine.clusters.tls import keys_in, personal_keys
 from deeptail.engine.driver.batches import Round
+from deeptail.scans import WORKER_MODULES
 
 ROOT = Path(__file__).resolve().parents[4]
 DEEPTAIL = [sys.executable, "-m", "deeptail"]
@@ -81,7 +82,7 @@ def shared_cluster(workers, folder):
     """A local cluster that commands can join by its address, as its key in `folder` passes for the user's own."""
     with (
         mock.patch.dict(os.environ, XDG_CONFIG_HOME=str(folder)),
-        LocalCluster(workers, keys=keys_in(personal_keys())) as cluster,
+        LocalCluster(workers, preload=WORKER_MODULES, keys=keys_in(personal_keys())) as cluster,
     ):
         yield cluster
 

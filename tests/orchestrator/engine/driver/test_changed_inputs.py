@@ -4,6 +4,7 @@ import os
 import pickle
 import shutil
 import uuid
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 
 import deeptail as dt
 from deeptail.engine.driver.batches import ORDER
+from deeptail.engine.driver.header import Header
 from deeptail.engine.worker import task
 from deeptail.engine.worker.loading import Supply
 from deeptail.engine.worker.stamps import Stamp, read_steadily
@@ -67,10 +69,10 @@ class Bed:
 
 def task_for(bed):
     """Three batches that are not the first of their hypotheses, so that the worker keeps these."""
-    _, header = folder_at("run").read_inputs()
-    files = [{**header["study"]["genotypes"][0], "path": str(bed.path)}]
+    header = Header.read(folder_at("run"))
+    files = [replace(header.study.genotypes[0], path=str(bed.path))]
     (stamp := Stamp.of(bed.path)).settle()
-    source = Supply(uuid.uuid4().hex, "run", header["identity"], RegionsStudy, files, {str(bed.path): stamp})
+    source = Supply(uuid.uuid4().hex, "run", header.identity, RegionsStudy.restore, files, {str(bed.path): stamp})
     orders = np.array([(index, 1, False, 1000, np.inf) for index in range(3)], ORDER)
     return pickle.dumps(task.Task(task.Method(get_strategy("mc"), 0), source, orders, np.inf))
 
@@ -114,10 +116,10 @@ def test_a_run_whose_genotypes_were_overwritten_resumes_to_the_right_table(clien
 
 
 def test_genotypes_that_change_between_being_counted_and_fingerprinted_are_read_again(client, monkeypatch):
-    bed, note = Bed(), Reading.genotypes
+    bed, note = Bed(), Reading.fingerprint_genotypes
     bed.spoil()
     once = [bed.restore]
-    monkeypatch.setattr(Reading, "genotypes", lambda *arguments: (once and once.pop()(), note(*arguments)))
+    monkeypatch.setattr(Reading, "fingerprint_genotypes", lambda *arguments: (once and once.pop()(), note(*arguments)))
     dt.run(regions(), out="again", client=client)
     assert table("again") == table("run")
 
@@ -173,15 +175,13 @@ def as_a_later_release(monkeypatch, scan, change):
     monkeypatch.setattr(type(scan), "read", lambda *arguments: (change(study := read(*arguments)), study)[1])
 
 
-def test_arrays_and_settings_of_a_later_release_are_no_conflict(client, project, monkeypatch):
+def test_further_columns_and_other_costs_of_a_later_release_are_no_conflict(client, project, monkeypatch):
     def add(study):
         study.arrays |= {"column_carriers": np.arange(60), "cost": 2 * study.arrays["cost"]}
-        study.attributes["settings"] |= {"later": "auto", "unused": None}
 
-    before = dt.open_results("run").warnings.splitlines()
+    before = dt.open_results("run").warnings
     as_a_later_release(monkeypatch, regions(), add)
-    (warning,) = set(dt.run(regions(), out="run", client=client).warnings.splitlines()) - set(before)
-    assert "began without the setting later" in warning
+    assert dt.run(regions(), out="run", client=client).warnings == before
     assert table("run") == table(project / "run")
 
 
@@ -189,7 +189,9 @@ def test_a_run_whose_inputs_a_later_release_arranges_otherwise_goes_on_unmixed_a
     scan = dt.scans.GSEA(ranks="ranks.rnk", sets="pathways.gmt")
     dt.run(scan, out="whole", client=client)
     dt.run(scan, out="stopped", client=client, max_time=1e-6)
-    as_a_later_release(monkeypatch, scan, lambda study: study.arrays.update(members=study.arrays["members"][::-1]))
+    as_a_later_release(
+        monkeypatch, scan, lambda study: study.arrays.update(member_index=study.arrays["member_index"][::-1])
+    )
     dt.run(scan, out="stopped", client=client)
     assert "this release makes other hypotheses of them" in caplog.text
     assert table("stopped") == table("whole")

@@ -123,7 +123,7 @@ def test_the_dashboard_is_on_loopback_if_asked_for_and_its_port_must_be_free():
 def test_a_volume_that_a_pods_user_may_not_use_is_named_with_its_owner_and_the_remedy(client):
     with tempfile.TemporaryDirectory() as volume, mock.patch.dict(os.environ, KUBERNETES_SERVICE_HOST="kube"):
         dt.run(coins(), out=f"{volume}/run", client=client)
-        supply = Supply("token", f"{volume}/run", "", Study, [], {})
+        supply = Supply("token", f"{volume}/run", "", Study.restore, [], {})
         os.chmod(volume, 0o755)
         os.chmod(f"{volume}/run", 0o700)
         os.setresgid(10001, 10001, 0)

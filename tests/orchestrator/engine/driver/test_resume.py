@@ -12,6 +12,7 @@ import xarray as xr
 
 import deeptail as dt
 from deeptail.engine.driver import rounds, signals
+from deeptail.engine.driver.header import Header
 from deeptail.engine.driver.state import State
 from deeptail.engine.worker.task import Method
 from deeptail_estimators.registry import get_strategy
@@ -121,7 +122,7 @@ def test_damage_to_any_file_of_the_newest_checkpoint_falls_back_and_ends_the_sam
 ):
     """Every file must lead to the state of the checkpoint before, and that state to the same result."""
     folder = folder_at(finished)
-    _, header = folder.read_inputs()
+    header = Header.read(folder)
     older, newest = checkpoints(finished)
     expected, _ = folder._read(older)
     files = [path for path in sorted(newest.rglob("*")) if path.is_file()]

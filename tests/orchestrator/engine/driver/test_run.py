@@ -12,7 +12,8 @@ import xarray as xr
 from scipy import stats
 
 import deeptail as dt
-from deeptail.engine.results.variables import VARIABLES
+from deeptail.engine.results.variables import variables_in_order
+from deeptail_storage.runs.attributes import with_plain_attributes
 from tests import answers
 from tests.orchestrator.engine.driver.support import Coin, coins, mixed, snapshot, table
 
@@ -69,9 +70,9 @@ def test_batches_of_one_hypothesis_use_separate_streams(client):
 def test_results_are_the_same_in_memory_on_disk_and_in_plain_xarray(client, tmp_path, recwarn):
     results = dt.run(mixed(), out=tmp_path, client=client)
     xr.testing.assert_identical(dt.open_results(tmp_path), results)
-    xr.testing.assert_identical(xr.open_zarr(tmp_path / "results.zarr"), results)
+    xr.testing.assert_identical(with_plain_attributes(xr.open_zarr(tmp_path / "results.zarr")), results)
     assert not [warning for warning in recwarn if "zarr" in warning.filename]
-    assert all(VARIABLES[name].dims == variable.dims for name, variable in results.items())
+    assert all(variables_in_order({})[name].dims == variable.dims for name, variable in results.items())
     assert results.attrs["number_of_tests"] == 43
     assert results.attrs["provisional"] == 0
     assert results.best_power.notnull().values.tolist() == [name == "spu" for name in results.hypothesis.values]

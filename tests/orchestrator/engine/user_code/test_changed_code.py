@@ -9,7 +9,6 @@ import pytest
 import deeptail as dt
 from deeptail.engine.user_code import fingerprints
 from deeptail.engine.user_code.mapping import MappingStudy
-from deeptail_storage.runs.run_folder import RunFolder
 
 CALL = "from mystat import f"
 # The files in site-packages and the user's script, which defines f. The hole is a number on which f depends.
@@ -76,26 +75,15 @@ def test_using_an_installed_statistic_does_not_change_it(install):
     assert digest(hypothesis) == before
 
 
-@pytest.mark.parametrize("from_first_release", [False, True])
-def test_resuming_with_a_changed_installed_statistic(install, client, tmp_path, monkeypatch, from_first_release):
+def test_resuming_with_a_changed_installed_statistic(install, client, tmp_path):
     def run(number):
         hypotheses = {"a": install(*INSTALLED["helper"], number)}
         return dt.run(hypotheses, out=tmp_path / "run", client=client, max_time=1e-6)
 
-    if from_first_release:
-        write = RunFolder.write_inputs
-        monkeypatch.setattr(
-            RunFolder,
-            "write_inputs",
-            lambda self, arrays, header: write(self, {k: arrays[k] for k in arrays if k != "code_fingerprint"}, header),
-        )
     run(1)
-    assert ["neither checked installed code" in line for line in run(1).warnings.splitlines()] == [
-        True
-    ] * from_first_release
-    if not from_first_release:
-        with pytest.raises(ValueError, match="'a' changed in data or code"):
-            run(2)
+    assert not run(1).warnings
+    with pytest.raises(ValueError, match="'a' changed in data or code"):
+        run(2)
 
 
 class Weighted(dt.Simulated):

@@ -160,12 +160,9 @@ def test_the_ranks_follow_the_test_and_do_not_tie(test, tmp_path):
     assert (np.diff(expected[np.argsort(ranks)]) > -1e-9).all()
 
 
-@pytest.mark.parametrize("from_0_1_0", [False, True])
-def test_a_repeated_gene_is_ranked_once_by_the_mean_of_its_rows(tmp_path, from_0_1_0):
+def test_a_repeated_gene_is_ranked_once_by_the_mean_of_its_rows(tmp_path):
     apart = ranks_of(read(scan()), tmp_path)
     study = read(scan(expression=EXPRESSION.set_axis(["w", "w", "y@1", "z"])))
-    if from_0_1_0:
-        del study.arrays["gene"]
     expected = {"w": (apart["w"] + apart["x"]) / 2, "y@1": apart["y"], "z": apart["z"]}
     assert ranks_of(study, tmp_path).to_dict() == pytest.approx(expected)
 

@@ -154,7 +154,7 @@ def test_the_order_of_samples_changes_no_bit(test):
 )
 def test_a_doubtful_design_is_warned_of(changes, options, warning):
     study = read(scan(groups=SAMPLES.assign(**changes), **options))
-    assert any(warning in line for line in study.attributes["warnings"]), study.log
+    assert any(warning in line for line in study.provenance.warnings), study.log
 
 
 def test_a_column_that_is_used_or_only_renames_the_groups_is_not_warned_of():

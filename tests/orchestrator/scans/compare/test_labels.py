@@ -159,7 +159,7 @@ def test_only_the_terminal_shows_a_persons_labels_and_values(table):
         dt.scans.Compare(expression=expression, groups=groups, group_column="dose", test="spearman"),
         dt.scans.Sets(expression=expression, pheno=groups, trait="group", strata="who", sets=sets, min_size=1),
     ):
-        kept = str(scan.read(said.append).attributes).casefold()
+        kept = str(scan.read(said.append).provenance).casefold()
         assert not [word for word in ("smith", "123.456", "147483648", "14748e") if word in kept]
     assert all(word in " ".join(said) for word in ("Smith98", "SMITH0", "Smith77", "123.456", "-2147483648"))
 

@@ -38,8 +38,8 @@ def enumerated(scores, members, alternative):
 def in_ranked_order(scores):
     """The genes from the top of the list down, as the scan orders those that tie."""
     study = read(dt.scans.GSEA(ranks=pd.Series(scores, GENES), sets={gene: [gene] for gene in GENES}, min_size=1))
-    assert list(study.arrays["scores"][study.arrays["members"]]) == list(scores)
-    return [GENES[j] for j in np.argsort(study.arrays["members"])]
+    assert list(study.arrays["scores"][study.arrays["member_index"]]) == list(scores)
+    return [GENES[j] for j in np.argsort(study.arrays["member_index"])]
 
 
 def run(client, scores, sets, **options):
@@ -144,7 +144,7 @@ def test_resuming_a_run_whose_ties_were_sorted_by_name_warns(tmp_path, monkeypat
     line = f"  11 positive and 9 negative scores; {ties} tie with another, and sort by name"  # as release 0.1.0 logs it
     with monkeypatch.context() as patch:
         patch.setattr(dt.scans.GSEA, "_check_scores", lambda self, ranks, log: log(line))
-        patch.setattr("deeptail.engine.driver.outputs.cautions", lambda found, **_: [])
+        patch.setattr("deeptail.report.of_run.cautions", lambda found, **_: [])
         scan = dt.scans.GSEA(ranks=pd.Series(SCORES, GENES), sets={"A": GENES[::4]}, min_size=1)
         dt.run(scan, out=tmp_path, client=client)
     result = CliRunner().invoke(main, ["resume", str(tmp_path), "-q", "--scheduler", client.scheduler.address])

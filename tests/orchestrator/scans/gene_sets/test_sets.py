@@ -41,7 +41,7 @@ def test_the_order_of_rows_and_columns_changes_no_bit():
     twice = pd.concat([EXPRESSION, EXPRESSION[:2] + 1])
     one, other = read(scan(expression=twice)), read(scan(expression=twice.iloc[::-1, ::-1], pheno=PHENO[::-1]))
     assert content(one) == content(other)
-    assert one.attributes["sources"] == other.attributes["sources"]
+    assert one.provenance.sources == other.provenance.sources
     assert list(one.arrays["column_size"]) == [72, 20, 5, 0]
 
 
@@ -72,7 +72,7 @@ def test_the_permutation_null_agrees_with_an_enumeration_within_strata(trait, na
     residuals = (pheno[trait] - pheno.groupby("batch")[trait].transform("mean")).to_numpy()
     scores = residuals[every_shuffle(pheno["batch"].to_numpy())] @ EXPRESSION.loc[SETS[name], pheno.index].T.to_numpy()
     null, found = (scores**2).sum(axis=1), dt.estimate(row.hypothesis, precision=0.01)
-    assert row.facts()["permuted"]
+    assert row.facts().permuted
     assert found.log10_p == pytest.approx(np.log10(np.mean(null >= null[0] - 1e-9)), abs=4 * found.log10_p_se + 1e-9)
 
 
@@ -95,7 +95,7 @@ def made_up(samples, y, skewed):
 def test_the_normal_null_is_taken_and_trusted_only_where_it_fits(samples, cases, skewed, permuted, unreliable):
     options = made_up(samples, np.arange(samples) < cases, skewed)
     auto, normal = (loaded(scan(**options, null=null))["a"] for null in ("auto", "normal"))
-    assert (auto.facts()["permuted"], auto.unreliable, normal.unreliable) == (permuted, False, unreliable)
+    assert (auto.facts().permuted, auto.unreliable, normal.unreliable) == (permuted, False, unreliable)
     assert bool(normal.note) == permuted
 
 
@@ -127,9 +127,9 @@ def test_a_small_noisy_batch_rules_out_the_normal_null(flag):
     rng, is_noisy = np.random.default_rng(4), np.arange(600) < 29
     pheno = pd.DataFrame({"y": rng.normal(size=600) * (1 + is_noisy), "batch": 1 * is_noisy}).rename(str)
     options = made_up(600, pheno, skewed=False)
-    assert not loaded(scan(**options | {"pheno": rng.normal(size=600)}))["a"].facts()["permuted"]
+    assert not loaded(scan(**options | {"pheno": rng.normal(size=600)}))["a"].facts().permuted
     options["expression"] *= 1 + 3 * is_noisy
-    assert loaded(scan(**options, **{flag: "batch"}))["a"].facts()["permuted"]
+    assert loaded(scan(**options, **{flag: "batch"}))["a"].facts().permuted
 
 
 def test_covariates_that_explain_much_of_a_set_do_not_hide_its_signal():

@@ -88,7 +88,7 @@ def test_row_order_and_the_coding_of_the_panel_change_nothing(study, tmp_path):
     original = read(scan(study))
     shuffled = read(scan(study, sumstats=sumstats(swapped_and_shuffled(study.variants, rng)), genes=study.genes[::-1]))
     assert content(shuffled) == content(original)
-    assert shuffled.attributes["sources"] == original.attributes["sources"]
+    assert shuffled.provenance.sources == original.provenance.sources
 
     variants, swap = study.variants, rng.random(60) < 0.5
     write_panel(

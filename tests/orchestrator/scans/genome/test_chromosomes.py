@@ -202,18 +202,6 @@ def test_a_few_mislabelled_sexes_do_no_harm(tmp_path):
     assert list(scan(tmp_path, {"sex": mislabelled, "age": NOISE}).arrays["skip"]) == ["", ""]
 
 
-def test_a_run_that_took_sex_times_age_for_sex_goes_on_with_a_warning(tmp_path, client, monkeypatch, caplog):
-    cohort(tmp_path, [1, "X"], haploid=["X"])
-    pheno = {"IID": [f"p{i}" for i in range(PEOPLE)], "y": Y, "male_by_age": (SEX == 1) * (55 + 5 * NOISE)}
-    same = dt.scans.Regions(bfile=tmp_path / "g", pheno=pheno, trait="y", covariates="male_by_age", window_snps=9)
-    with monkeypatch.context() as earlier:
-        earlier.setattr(dt.scans.Regions, "sex_check", "loose")
-        dt.run(same, out=tmp_path / "run", client=client)
-    caplog.clear()
-    assert list(dt.run(same, out=tmp_path / "run", client=client)["status"].values) == ["ok", "ok"]
-    assert "X is tested as when the run began" in caplog.text
-
-
 def test_one_sex_needs_no_covariate_and_some_unknown_sexes_do_no_harm(tmp_path):
     cohort(tmp_path, [1, "X"], haploid=["X"])
     assert "warning" not in scan(tmp_path, {}, keep=[f"p{i}" for i in np.flatnonzero(SEX == 2)]).log

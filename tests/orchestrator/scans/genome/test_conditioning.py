@@ -60,7 +60,7 @@ def test_one_case_who_differs_from_the_lead_is_no_discovery(tmp_path, options):
     dosages[0, 0] = 0
     dosages[:, 1] = dosages[:, 0] + (np.arange(10_000) == 0)
     row = given_first(tmp_path, dosages, y, **options)["G"]
-    assert (row.hypothesis.size, row.facts()["lead"]) == (1, 2)
+    assert (row.hypothesis.size, row.facts().lead) == (1, 2)
 
 
 def test_a_loose_proxy_is_as_unreliable_as_the_few_people_on_whom_it_rests(tmp_path):
@@ -159,7 +159,7 @@ def test_conditioning_through_a_panel_is_the_formula_and_agrees_with_the_genotyp
     kept = left.diagonal() >= 0.1
     scales = left.diagonal()[kept] ** -0.5
     assert_quadratic_form(row.hypothesis, z[kept] * scales, left[np.ix_(kept, kept)] * np.outer(scales, scales))
-    assert row.facts()["used"] == kept.sum()
+    assert row.facts().used == kept.sum()
     if people == 600:
         theirs = loaded(regions(cohort, trait="height", covariates=None, condition="rs4"))["G0"]
         assert exact_log10_p(row) == pytest.approx(exact_log10_p(theirs), abs=0.1)

@@ -36,7 +36,7 @@ def test_a_proxy_that_is_called_only_where_the_lead_is_not_is_left_out_with_a_wa
         dt.scans.Regions(bfile=tmp_path / "g", pheno=y, trait="y", sets={"G": ["rs1", "rs2"]}, condition="rs0")
     )
     assert "leaves out 1 variant nearby, called mainly in people who lack" in study.log
-    assert loaded(study)["G"].facts()["lead"] == 2
+    assert loaded(study)["G"].facts().lead == 2
 
 
 @pytest.mark.parametrize(("test", "noted"), [("burden", True), ("skato", True), ("skat", False)])

@@ -61,8 +61,8 @@ def test_a_rare_variants_own_p_is_near_fishers_and_far_from_the_normal_one(tmp_p
     dosages[200 - cases : 200 - cases + carriers, 0], dosages[-1, 1] = 1, 1
     write_panel(tmp_path / "g", dosages)
     facts = loaded(dt.scans.Regions(bfile=tmp_path / "g", pheno=y, trait="y", sets={"A": ["rs0", "rs1"]}))["A"].facts()
-    assert facts["lead"] == 0
-    assert facts["lead_log_p"] == pytest.approx(stats.hypergeom.logsf(cases - 1, 20_000, 200, carriers), abs=0.4)
+    assert facts.lead == 0
+    assert facts.lead_log_p == pytest.approx(stats.hypergeom.logsf(cases - 1, 20_000, 200, carriers), abs=0.4)
 
 
 @pytest.mark.parametrize(("carriers", "shift"), [(1, 30), (4, 8), (30, 2.5), (300, 0.6)])
@@ -73,7 +73,7 @@ def test_with_a_skewed_trait_it_is_near_that_of_permutations(tmp_path, carriers,
     row = loaded(dt.scans.Regions(bfile=tmp_path / "g", pheno=y, trait="y", sets={"A": ["rs0"]}, null="permutation"))[
         "A"
     ]
-    assert row.facts()["lead_log_p"] / np.log(10) == pytest.approx(dt.estimate(row.hypothesis).log10_p, abs=0.5)
+    assert row.facts().lead_log_p / np.log(10) == pytest.approx(dt.estimate(row.hypothesis).log10_p, abs=0.5)
 
 
 def test_named_rows_get_the_precision_whatever_their_p(cohort, client, tmp_path):

@@ -95,7 +95,7 @@ def test_two_windows_follow_the_strand(cohort, scan, layout, tmp_path):
         source = tmp_path / f"genes.{layout}"
         source.write_text("".join(lines[layout].format(*gene) + "\n" for gene in ("F+", "R-")))
     study = read(scan(cohort, genes=source, window="3,1"))
-    rows = [study.arrays["variant_row"][study.members(index)].tolist() for index in range(2)]
+    rows = [study.arrays["variant_row"][study.data.members.of(index)].tolist() for index in range(2)]
     assert rows == [[7, 8, 9, 10, 11], [9, 10, 11, 12, 13]]
     assert "no strand" not in study.log
 

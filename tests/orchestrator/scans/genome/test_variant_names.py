@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import deeptail as dt
-from deeptail.engine.settings import continuing
 from deeptail_storage.errors import InputError
 from tests import biobank
 from tests.study_files import joined, read
@@ -67,7 +66,7 @@ def scanned(study, kind, source=None, **options):
 
 
 def members(found, row=0):
-    return (found.arrays["variant_row"][found.members(row)] + 1).tolist()
+    return (found.arrays["variant_row"][found.data.members.of(row)] + 1).tolist()
 
 
 ALL = {"A": [f"rs{j};also{j}" for j in range(1, 7)]}
@@ -162,12 +161,3 @@ def test_filters_apply_to_gwas_vcf_too(study, tmp_path):
     options = {"sets": ALL, "sumstats": path, "test": "sumsq"}
     assert members(scanned(study, "genes", **options)) == [1, 3, 5, 6]
     assert members(scanned(study, "genes", **options, filters="all")) == [1, 2, 3, 4, 5, 6]
-
-
-def test_a_run_that_began_without_the_setting_goes_on_with_its_variants(flagged):
-    scan = dt.scans.Regions(vcf=flagged.vcf, **flagged.trait, sets=ALL)
-    found = read(scan)
-    stored = {name: value for name, value in found.attributes["settings"].items() if name != "filters"}
-    again = read(continuing(scan, stored, found.added))
-    assert (members(found), members(again)) == ([1, 3, 5, 6], [1, 2, 3, 4, 5, 6])
-    assert again.attributes["settings"]["filters"] is None

@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import deeptail as dt
 from deeptail.cli import main
-from deeptail.engine.results.dataset import TOO_FEW_CARRIERS
+from deeptail.scans.study import TOO_FEW_CARRIERS
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes.bed import Genotypes
 from tests import exome_study
@@ -72,8 +72,19 @@ def test_there_is_a_row_for_each_combination_and_one_omnibus_a_gene(run):
     assert sorted(rows.index) == sorted([*names, *(f"{gene}/omnibus" for gene in SETS)])
     assert list(rows.loc["mixed/0.01/skat", ["unit", "test", "max_maf", "size"]]) == ["mixed", "skat", 0.01, 5]
     assert set(rows.index[rows["status"] != "ok"]) == {f"common/0.01/{test}" for test in ("burden", "skat", "skato")}
-    later = ["unit", "test", "best_rho", "max_maf", "null", "carriers", "case_carriers", "mac", "tied"]
-    assert list(rows)[-15:] == ["settled_bh", *later, "trait", "lead_variant", "lead_log10_p", "effect", "effect_se"]
+    assert list(rows)[:9] == ["unit", "chromosome", "start", "stop", "trait", "max_maf", "test", "size", "statistic"]
+    details = [
+        "effect",
+        "effect_se",
+        "carriers",
+        "case_carriers",
+        "mac",
+        "lead_variant",
+        "lead_log10_p",
+        "null",
+        "tied",
+    ]
+    assert (list(rows)[14:23], list(rows)[-1]) == (details, "settled_bh")
     assert list(rows["effect"].notna()) == list((rows["test"] == "burden") & (rows["status"] == "ok"))
 
 
@@ -166,14 +177,14 @@ def test_effects_agree_with_a_fit_of_all_people(cohort, trait, null):
             coefficients, (squares,), *_ = np.linalg.lstsq(x, y)
             effect, se = coefficients[-1], math.sqrt(squares / (PEOPLE - 5) * np.linalg.inv(x.T @ x)[-1, -1])
         facts, tolerance = row.facts(), 0.02 if trait == "ill" else 1e-9
-        assert unit * facts["effect"] == pytest.approx(effect, abs=tolerance * se), name
-        assert unit * facts["effect_se"] == pytest.approx(se, rel=tolerance), name
+        assert unit * facts.effect == pytest.approx(effect, abs=tolerance * se), name
+        assert unit * facts.effect_se == pytest.approx(se, rel=tolerance), name
 
 
 def test_auto_permutes_rare_variants_whatever_their_scores_and_leaves_common_ones_normal(cohort):
     def nulls(y):
         rows = loaded(scan(cohort, pheno=y, test="burden,skat,skato", weights="unit"))
-        return {name: row.facts()["permuted"] for name, row in rows.items()}
+        return {name: row.facts().permuted for name, row in rows.items()}
 
     y, rng = cohort.pheno["ill"].to_numpy(), np.random.default_rng(0)
     assert (found := nulls(y)) == nulls(rng.permutation(y))
@@ -186,7 +197,7 @@ def test_matched_pairs_give_the_sign_test(cohort):
     controls, cases = cohort.dosages[:, 12].reshape(-1, 2).T
     expected = stats.binomtest(int((cases > controls).sum()), int((cases != controls).sum())).pvalue
     row = loaded(scan(cohort, pheno=pheno, strata="pair", covariates="sex", test="burden"))["one"]
-    assert row.facts()["permuted"]
+    assert row.facts().permuted
     assert 10 ** dt.estimate(row.hypothesis, precision=0.01).log10_p == pytest.approx(expected, rel=0.04)
 
 
@@ -229,7 +240,7 @@ def test_lists_on_the_command_line_may_be_repeated_flags(cohort, run, client, tm
 def test_a_stratum_with_nothing_to_shuffle_is_warned_of_and_changes_no_statistic(cohort, label, warning, covariates):
     apart, options = label(cohort.pheno), {"null": "permutation", "weights": "unit", "covariates": covariates}
     study = read(scan(cohort, pheno=cohort.pheno.assign(site=np.where(apart, "x", "y")), strata="site", **options))
-    assert warning in study.attributes["warnings"][0]
+    assert warning in study.provenance.warnings[0]
     without = loaded(scan(cohort, pheno=cohort.pheno[~apart], **options))["one"].hypothesis
     found, expected = dt.estimate(loaded(study)["one"].hypothesis), dt.estimate(without)
     assert found.log10_p == pytest.approx(
@@ -246,9 +257,9 @@ def test_a_stratum_with_nothing_to_shuffle_is_warned_of_and_changes_no_statistic
 )
 def test_samples_that_count_in_no_test_are_warned_of(cohort, change, options, warning):
     study = read(scan(cohort, pheno=cohort.pheno.assign(**change), test="burden", **options))
-    assert [warning in line for line in study.attributes["warnings"]] == [True]
-    assert math.isfinite(loaded(study)["mixed"].facts()["effect_se"])
-    assert not read(scan(cohort, strata="site", covariates="age")).attributes["warnings"]
+    assert [warning in line for line in study.provenance.warnings] == [True]
+    assert math.isfinite(loaded(study)["mixed"].facts().effect_se)
+    assert not read(scan(cohort, strata="site", covariates="age")).provenance.warnings
 
 
 @pytest.mark.parametrize(

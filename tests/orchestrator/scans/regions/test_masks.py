@@ -8,7 +8,7 @@ import pytest
 
 import deeptail as dt
 from deeptail.scans.regions.masks import NO_WEIGHT
-from deeptail.scans.regions.rows import blocks_of
+from deeptail.scans.regions.rows import Subsets
 from deeptail_storage.errors import InputError
 from tests.study_files import content, read, write_panel
 
@@ -61,16 +61,15 @@ def held(scan, of="variant_row"):
     arrays = study.arrays
     for row in np.flatnonzero(arrays["skip"] == ""):
         span = slice(arrays["member_start"][row], arrays["member_stop"][row])
-        values = arrays[of][span] if of == "member_weight" else arrays[of][arrays["members"][span]]
+        values = arrays[of][span] if of == "member_weight" else arrays[of][arrays["member_index"][span]]
         mask = arrays["column_mask"][row] if "column_mask" in arrays else ""
-        found[arrays["column_unit"][row], mask] = values[
-            blocks_of(arrays, study.attributes["settings"], row)[0]
-        ].tolist()
+        subsets = Subsets(study.rows, study.data, study.settings, row)
+        found[arrays["column_unit"][row], mask] = values[subsets.held[subsets.of_row(row)[0]]].tolist()
     return found
 
 
 def warnings(scan):
-    return "\n".join(read(scan).attributes["warnings"])
+    return "\n".join(read(scan).provenance.warnings)
 
 
 def test_a_mask_holds_the_variants_that_have_its_labels_in_that_gene(study):
@@ -175,7 +174,7 @@ def test_the_order_of_lines_changes_nothing_and_each_change_of_content_is_seen(s
         assert content(read(study.scan(**files | {keyword: study.file("other", lines * 2)}))) == content(before)
         after = read(study.scan(**files | {keyword: study.file("other", (line.replace(old, new) for line in lines))}))
         source = keyword.replace("mask_def", "masks")
-        assert len({one.attributes["sources"][source]["fingerprint"] for one in (before, after)}) == 2
+        assert len({one.provenance.sources[source].fingerprint for one in (before, after)}) == 2
 
 
 @pytest.mark.parametrize(

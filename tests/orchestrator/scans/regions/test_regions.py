@@ -82,7 +82,7 @@ def test_aspu_agrees_with_it_in_small_blocks_of_people_by_either_path(cohort, mo
 
 def test_weights_change_nothing_in_aspu_but_for_a_warning(cohort):
     usual, weighted = read(scan(cohort, test="aspu")), read(scan(cohort, test="aspu", weights="beta"))
-    assert weighted.attributes["settings"] == usual.attributes["settings"]
+    assert weighted.provenance.settings == usual.provenance.settings
     assert "warning: --weights has no effect" in weighted.log
 
 

@@ -104,7 +104,7 @@ def covariates(cohort, table, given, trait="height"):
     scan = dt.scans.Regions(
         bfile=cohort.bfile, genes=cohort.files["genes"], pheno=table, trait=trait, covariates=given, chr=1
     )
-    settings = read(scan).attributes["settings"]
+    settings = read(scan).provenance.settings
     return settings["covariates"], settings["trait"]
 
 

@@ -1,0 +1,100 @@
+"""The runs of release 0.2.0 go on where today's reading of their inputs is the same."""
+
+import shutil
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import deeptail as dt
+from deeptail.api import engine_hooks
+from deeptail.engine.driver.continuity import compare_studies
+from deeptail.engine.driver.header import read_study
+from deeptail.engine.study import Differences
+from deeptail_storage.runs.folders import folder_at
+from deeptail_storage.runs.old_studies import study_from_format_1, study_from_format_2
+from tests.kept.release_runs import ARCHIVE, scans
+from tests.kept.test_formats import deeptail
+
+SAME = ["masks", "traits", "pairs", "chr1", "vcf", "genes", "sets", "compare", "cells"]
+
+
+@pytest.fixture(scope="session")
+def extracted(tmp_path_factory):
+    with tarfile.open(ARCHIVE) as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)
+        archive.extractall(folder := tmp_path_factory.mktemp("release"))
+    return folder
+
+
+@pytest.fixture
+def project(extracted, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(extracted, tmp_path / "project"))
+
+
+def table(path):
+    return pd.read_csv(path, sep="\t", index_col=0).sort_index(kind="stable")
+
+
+def assert_same_table(before, after):
+    pd.testing.assert_frame_equal(after, before, check_like=True, rtol=1e-5)
+
+
+@pytest.mark.parametrize("run", SAME)
+def test_a_stored_study_gets_the_settings_and_arrays_that_its_command_gives_today(extracted, run, monkeypatch):
+    monkeypatch.chdir(extracted)
+    header, stored = read_study(folder_at(run), engine_hooks())
+    today = scans()[run].read(lambda line: None)
+    assert stored.provenance.settings.keys() == today.provenance.settings.keys()
+    assert stored.defining_arrays().keys() == today.defining_arrays().keys()
+    assert compare_studies(header.scan, stored, today) == Differences()
+
+
+@pytest.mark.parametrize("run", ["masks", "traits", "genes", "failed", "merged"])
+def test_resuming_writes_the_same_results_and_variants(project, run, client):
+    before = {name: table(f"{run}/{name}") for name in ("results.tsv", "variants.tsv")}
+    deeptail(f"resume {run} --scheduler {client.scheduler.address}")
+    for name, expected in before.items():
+        assert_same_table(expected, table(f"{run}/{name}"))
+
+
+def test_a_repeated_command_draws_more_for_the_stored_hypotheses(project, client):
+    before = table("pairs/results.tsv")
+    after = dt.run(scans()["pairs"], out="pairs", client=client, precision=0.02).sel(hypothesis=before.index.values)
+    assert after.draws.sum() > before.draws.sum()
+    assert (abs(after.log10_p.values - before.log10_p) <= 4.5 * before.log10_p_se + 1e-5).all()
+
+
+def test_a_run_that_tested_failed_records_goes_on_only_with_them(project, client):
+    scan = scans()["failed"]
+    with pytest.raises(ValueError, match=r"filters was all and is now PASS,\..*`deeptail resume failed` goes on"):
+        dt.run(scan, out="failed", client=client)
+    scan.filters = "all"
+    assert dt.run(scan, out="failed", client=client)["size"].values.tolist() == [6] * 4
+
+
+def test_an_old_part_merges_with_a_new_one(project, client):
+    dt.run(scans()["chr2"], out="new", client=client)
+    dt.merge(["chr1", "new"], out="whole", client=client)
+    columns = ["log10_p", "lead_variant", "carriers", "rejected_bh"]
+    assert_same_table(table("merged/results.tsv")[columns], table(Path("whole/results.tsv"))[columns])
+
+
+def old_study(*log):
+    return {"settings": {}, "sources": {}, "genotypes": [], "log": list(log)}
+
+
+@pytest.mark.parametrize("ties", ["1,204", "0"])
+def test_a_ranking_whose_ties_were_sorted_by_name_is_outdated(ties):
+    study = old_study(f"  11 positive and 9 negative scores; {ties} tie with another, and sort by name")
+    study_from_format_2(study, "gsea", {})
+    assert ("outdated" in study) == (ties != "0")
+
+
+def test_a_study_of_the_first_release_gets_its_warnings_and_its_genes():
+    study, arrays = old_study("Read 3 genes", "warning: few"), {"name": np.array(["w@1", "w@2", "y@1", "z"], object)}
+    study_from_format_1(study, "compare", arrays)
+    study_from_format_2(study, "compare", arrays)
+    assert (study["warnings"], arrays["gene"].tolist()) == (["few"], ["w", "w", "y@1", "z"])
