@@ -18,10 +18,11 @@ from deeptail_estimators.tallies.spu import POWERS
 class AdaptiveSPU(Hypothesis):
     """The p-value of the aSPU test: the null chance that the smallest p-value among the powers is as small as observed.
 
-    - `z`: the variants' z-scores, which under the null are N(0, ld).
-    - `ld`: their correlation matrix, of signed r. It may be singular.
-    - `powers`: any of 1 to 8 and infinity. The statistic of power γ is |Σ z_i^γ|, and that of infinity the largest
-      |z_i|.
+    Args:
+        z: The variants' z-scores, which under the null are N(0, ld).
+        ld: Their correlation matrix, of signed r. It may be singular.
+        powers: Any of 1 to 8 and infinity. The statistic of power γ is |Σ z_i^γ|, and that of infinity the largest
+            |z_i|.
 
     Results show the statistic of the power with the smallest p-value. Only draws can tell which that is, so the
     attribute `statistic` is that of power 2, or else of the lowest power.

@@ -20,11 +20,12 @@ from deeptail_estimators.gaussian.tail_parts import directions_of_parts
 class GaussianStatistic(Hypothesis):
     """The p-value P(statistic(y) ≥ observed) of your own statistic of a normal vector y ~ N(mean, cov).
 
-    - `statistic`: a function from an (n, d) array, with one draw in each row, to n values. Multilevel splitting needs
-      it to rise on the way to the tail, so return the score itself and not an indicator.
-    - `mean`: the d means of y under the null.
-    - `cov`: the d × d covariance of y under the null, which may be singular.
-    - `observed`: the observed value of the statistic.
+    Args:
+        statistic: A function from an (n, d) array, with one draw in each row, to n values. Multilevel splitting needs
+            it to rise on the way to the tail, so return the score itself and not an indicator.
+        mean: The d means of y under the null.
+        cov: The d × d covariance of y under the null, which may be singular.
+        observed: The observed value of the statistic.
 
     >>> import numpy as np
     >>> import deeptail as dt

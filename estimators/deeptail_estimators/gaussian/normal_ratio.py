@@ -20,11 +20,12 @@ TIE = 1e-12
 class NormalRatio(Hypothesis):
     """The p-value P(y1 / y2 ≥ observed) of the ratio of two independent normal variables.
 
-    - `means`, `sds`: the null means and standard deviations of the numerator y1 and the denominator y2.
-    - `observed`: the observed ratio.
-    - `alternative`: with None, y1 and y2 may have any signs. Otherwise both must be positive, and y1 / y2 must be at
-      least `observed` (``greater``) or at most `observed` (``less``), or the larger of y1 / y2 and y2 / y1 must reach
-      the larger of `observed` and its inverse (``two-sided``).
+    Args:
+        means, sds: The null means and standard deviations of the numerator y1 and the denominator y2.
+        observed: The observed ratio.
+        alternative: With None, y1 and y2 may have any signs. Otherwise both must be positive, and y1 / y2 must be at
+            least `observed` (``greater``) or at most `observed` (``less``), or the larger of y1 / y2 and y2 / y1 must
+            reach the larger of `observed` and its inverse (``two-sided``).
 
     >>> import deeptail as dt
     >>> round(dt.estimate(dt.NormalRatio(means=[1, 10], sds=[1, 1], observed=0.8)).log10_p, 1)
@@ -38,7 +39,7 @@ class NormalRatio(Hypothesis):
         means: ArrayLike,
         sds: ArrayLike,
         observed: float,
-        alternative: str | None = None,
+        alternative: checks.Alternative | None = None,
     ) -> None:
         self.means, self.sds = _pair("means", means), _pair("sds", sds)
         self.observed = checks.number("observed", observed)

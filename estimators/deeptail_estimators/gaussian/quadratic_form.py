@@ -13,8 +13,9 @@ from deeptail_estimators.gaussian.normal_tails import FormTail
 class QuadraticForm(Hypothesis):
     """The p-value P(Σ eigenvalue_i · χ²_1 ≥ observed) of a weighted sum of independent chi-squared variables.
 
-    - `eigenvalues`: the weights. They may be zero, or negative by rounding, as those of a singular matrix are.
-    - `observed`: the observed value of the sum.
+    Args:
+        eigenvalues: The weights. They may be zero, or negative by rounding, as those of a singular matrix are.
+        observed: The observed value of the sum.
 
     >>> import deeptail as dt
     >>> round(dt.estimate(dt.QuadraticForm([3.2, 1.1, 0.4], observed=2000)).log10_p, 1)

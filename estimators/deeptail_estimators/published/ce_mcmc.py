@@ -32,9 +32,10 @@ def forecast(tail: NormalTail) -> tuple[int, float]:
 class CrossEntropyMCMC(Estimator):
     """Importance sampling from a normal proposal that is fitted to a Markov chain of null draws inside the tail.
 
-    - `sampler`: ``gibbs``, ``hit-and-run``, ``hamiltonian`` or ``lagrangian``. ``auto`` makes the paper's choice:
-      ``hamiltonian`` for a quadratic form and ``gibbs`` for a ratio.
-    - `chain`: the number of states, the paper's N. Every batch runs a chain of its own.
+    Args:
+        sampler: ``gibbs``, ``hit-and-run``, ``hamiltonian`` or ``lagrangian``. ``auto`` makes the paper's choice:
+            ``hamiltonian`` for a quadratic form and ``gibbs`` for a ratio.
+        chain: The number of states, the paper's N. Every batch runs a chain of its own.
 
     It takes a `QuadraticForm` or a `NormalRatio`. With many dimensions and a far tail, the chain mixes slowly or the
     proposal is too narrow, and the interval is then widened. With under 8 effective draws, or a chain that has not

@@ -18,8 +18,9 @@ from deeptail_estimators.tallies.published import FittedWeights
 class CrossEntropyMultilevel(Estimator):
     """Move a normal proposal towards the tail by refitting it to its own most extreme draws, then importance-sample.
 
-    - `population`: the draws of each level, the paper's N.
-    - `rho`: the share of them, the most extreme, to which the proposal is refitted.
+    Args:
+        population: The draws of each level, the paper's N.
+        rho: The share of them, the most extreme, to which the proposal is refitted.
 
     It takes a `QuadraticForm` or a `NormalRatio`. With many dimensions and a far tail the proposal can become too
     narrow, and the interval is then widened. With under 8 effective draws the result is only a bound.

@@ -26,8 +26,9 @@ LARGEST_PART = 1 << 20
 class ImpFixed(Estimator):
     """IMP: importance sampling for aSPU from an equal mixture, with a component aimed at each power's observed value.
 
-    - `shift`: the direction in which powers 1 and 2 move the z-scores: ``equal`` for all alike, or ``ld`` for R·1.
-      Singular LD always takes the second.
+    Args:
+        shift: The direction in which powers 1 and 2 move the z-scores: ``equal`` for all alike, or ``ld`` for R·1.
+            Singular LD always takes the second.
 
     The same weighted draws give each power's p-value, and then the chance that the smallest of them is as small. They
     seldom reach the other powers' critical values, so the paper's estimate can be many times too large. It is therefore
@@ -76,7 +77,8 @@ class ImpFixed(Estimator):
 class ImpAdaptive(ImpFixed):
     """IMP2: `ImpFixed` in five stages. After each, the power with the smallest p-value in it doubles its share.
 
-    - `shift`: as in `ImpFixed`.
+    Args:
+        shift: As in `ImpFixed`.
 
     >>> import numpy as np
     >>> import deeptail as dt

@@ -42,8 +42,9 @@ class SplittingMedian(Estimator):
     The lower half become copies of the upper half, and all then swap members at random while staying at or above the
     level.
 
-    - `alpha`: the swaps that must succeed at each level, on average, for each member of a subset.
-    - `particles`: the number of subsets, which must be odd.
+    Args:
+        alpha: The swaps that must succeed at each level, on average, for each member of a subset.
+        particles: The number of subsets, which must be odd.
 
     It takes a `TwoSample` with a built-in statistic. A sample is one whole run, and it makes at least four where the
     paper makes one. The two tails of a test get runs of their own where ties or skew make them differ. It fails where
