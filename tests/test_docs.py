@@ -26,6 +26,9 @@ from tests.example_study import write_example_study
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# Before a release, set DEEPTAIL_EARLIER to a checkout of the last one, whose examples must still run.
+_EARLIER = os.environ.get("DEEPTAIL_EARLIER")
+EARLIER_PAGES = [Path(_EARLIER, "README.md"), *sorted(Path(_EARLIER).glob("docs/*.md"))] if _EARLIER else []
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 _FENCE = re.compile(r"^([ \t]*)```([^\n`]*)\n(.*?)^\1```[ \t]*$", re.MULTILINE | re.DOTALL)
@@ -142,6 +145,13 @@ _MARKS = {
 @pytest.mark.parametrize("page", [pytest.param(page, id=page.name, marks=_MARKS.get(page.name, ())) for page in PAGES])
 @pytest.mark.usefixtures("in_study")
 def test_the_examples_run(page):
+    run_examples(page)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", EARLIER_PAGES, ids=lambda page: page.name)
+@pytest.mark.usefixtures("in_study")
+def test_the_examples_of_an_earlier_manual_run(page):
     run_examples(page)
 
 
