@@ -204,8 +204,7 @@ def engine_hooks() -> "Hooks":
     """What the engine needs of the scans and the report, which it cannot import."""
     from deeptail.engine.driver.hooks import Hooks
     from deeptail.report.of_run import warnings_for, write_run_report
-    from deeptail.scans.merging import merge_studies
-    from deeptail.scans.studies import restore_study
+    from deeptail.scans.hooks import merge_studies, restore_study
 
     return Hooks(restore_study, merge_studies, warnings_for, write_run_report)
 

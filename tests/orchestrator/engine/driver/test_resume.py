@@ -173,7 +173,7 @@ def test_a_fault_in_the_report_loses_no_result_and_leaves_no_stale_picture(
 ):
     assert (finished / "report.html").exists()
     (finished / "results.tsv").unlink()
-    monkeypatch.setattr("deeptail.report.write_report", lambda *_: 1 // 0)
+    monkeypatch.setattr("deeptail.report.of_run.write_report", lambda *_: 1 // 0)
     assert not again(out=finished).provisional
     assert table(finished) == table(undisturbed)
     assert not (finished / "report.html").exists()
@@ -186,7 +186,7 @@ def test_a_slow_report_does_not_hold_up_a_run_that_must_stop(again, tmp_path, mo
         time.sleep(600)
 
     monkeypatch.setattr(signals, "_GRACE", 600)
-    monkeypatch.setattr("deeptail.report.write_report", endless)
+    monkeypatch.setattr("deeptail.report.of_run.write_report", endless)
     assert again(out=tmp_path, max_time=1e-6).provisional
     assert dt.open_results(tmp_path).provisional
     assert "the report is not (there was no time)" in caplog.text
