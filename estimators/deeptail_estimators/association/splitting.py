@@ -57,9 +57,9 @@ class CarrierSplitting:
         parts, spent = [], 0
         for sign, goal in goals.items():
             found = carriers.split(self.carriers, goal, particles, effort, floor, float(limit - spent), seed_from(rng))
-            sums, log_weights, reached, draws = found
+            sums, log_weights, is_complete, draws = found
             spent += draws
-            if math.isnan(reached):
+            if not is_complete:
                 return None, spent
             own = (sums[:, 1] > 0) == (sign > 0) if sign else slice(None)
             parts.append((sums[own], log_weights[own]))

@@ -1,4 +1,4 @@
-"""Multilevel splitting in NumPy, for statistics that users write. `jit.levels` explains how heights break ties."""
+"""Multilevel splitting with moves in NumPy, for statistics that users write. The levels are those of `jit.levels`."""
 
 import math
 from abc import abstractmethod
@@ -52,28 +52,21 @@ class NumpyTail(Tail):
     def replicate(
         self, particles: int, effort: float, floor: float, limit: float, rng: np.random.Generator
     ) -> Replicate:
-        states, scores = self.start(particles, rng)
-        heights, killed = rng.standard_exponential(particles), particles // 2
-        log_p, draws, accepted, tuning = 0.0, particles, 0, self.initial_tuning
+        from deeptail_estimators.jit import levels, random
+
+        (states, scores), accepted, tuning = self.start(particles, rng), 0, self.initial_tuning
+        floor, seed = float(max(floor, self.min_log_p)), random.seed_from(rng)
+        run = levels.start_levels(scores, float(self.target), floor, particles, limit, seed)
         passed: list[float] = []
         while True:
-            order = np.lexsort((heights, scores))
-            level = Level(float(scores[order[killed - 1]]), float(heights[order[killed - 1]]))
-            if level.score >= self.target:
-                return Replicate(log_p + math.log(np.mean(scores >= self.target)), draws, accepted)
-            log_p += math.log(1 - killed / particles)
-            passed += [level.score] if level.score > -math.inf else []
-            if log_p < max(floor, self.min_log_p) or self._has_stalled(passed):
-                return Replicate(log_p, draws, accepted, stalled=True)
-            steps = math.ceil(effort * self.steps(tuning))
-            if draws + steps * killed > limit:
-                return Replicate(math.nan, draws, accepted)
-            clones, parents = order[:killed], order[rng.integers(killed, particles, killed)]
+            steps = 0 if self._has_stalled(passed) else math.ceil(effort * self.steps(tuning))
+            clones, parents, score, height = levels.next_level(run, steps, False)
+            if not len(clones):
+                return Replicate(*levels.outcome(run, accepted))
+            passed += [score] if score > -math.inf else []
             moved, moved_scores = states[parents], scores[parents]
-            taken, tuning = self.move(moved, moved_scores, level, steps, tuning, rng)
-            states[clones], scores[clones] = moved, moved_scores
-            heights[clones] = rng.standard_exponential(killed) + level.height * (moved_scores == level.score)
-            draws, accepted = draws + steps * killed, accepted + taken
+            taken, tuning = self.move(moved, moved_scores, Level(score, height), steps, tuning, rng)
+            states[clones], scores[clones], accepted = moved, moved_scores, accepted + taken
 
     def _has_stalled(self, passed: list[float]) -> bool:
         if len(passed) <= STALL_LEVELS:

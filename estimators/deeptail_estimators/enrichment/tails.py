@@ -94,10 +94,8 @@ class SplitTail(Tail):
         # No set is rarer than one among all sets, so a replicate that goes far below that has lost its way.
         floor = max(floor, -1.2 * tail.log_sets - 30)
         ranking = tail.ranking.for_splitting[tail.from_bottom]
-        log_p, draws, accepted = running_sums.split(
-            ranking, tail.size, tail.target, tail.signed, particles, effort, floor, limit, seed
-        )
-        return Replicate(log_p, draws, accepted, stalled=log_p < floor)
+        event = tail.size, tail.target, tail.signed
+        return Replicate(*running_sums.split(ranking, *event, particles, effort, floor, limit, seed))
 
 
 class TiltedTail(SplitTail):

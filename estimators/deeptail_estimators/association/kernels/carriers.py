@@ -11,7 +11,7 @@ import numpy as np
 
 from deeptail_estimators.association.kernels.poisson_binomial import fill_log_chances
 from deeptail_estimators.jit.compile import allocation_free, inlined, kernel
-from deeptail_estimators.jit.levels import fresh_height, select_lowest
+from deeptail_estimators.jit.levels import copy, next_level, next_seed, outcome, start_levels
 from deeptail_estimators.jit.random import STEP, U, below, exponential, mix, uniform
 
 
@@ -102,12 +102,6 @@ def add_up(c: Carriers, scores: np.ndarray, out: np.ndarray) -> None:
             squares += scores[column] * scores[column]
             total += scores[column]
         out[2 * block], out[2 * block + 1] = squares, total
-
-
-@inlined
-def copy(source: np.ndarray, target: np.ndarray) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]
 
 
 @allocation_free
@@ -346,16 +340,15 @@ def walk(
 @kernel
 def split(
     c: Carriers, goal: Goal, particles: int, effort: float, floor: float, limit: float, state: np.uint64
-) -> tuple[np.ndarray, np.ndarray, float, int]:
-    """One replicate of splitting, up to the score 0 or down to ln p = `floor`.
+) -> tuple[np.ndarray, np.ndarray, bool, int]:
+    """One replicate of splitting, up to the score 0 or to the first level whose ln p is under `floor`.
 
     Every particle that is dropped stands for its share of its level, so together with the last population they are a
-    weighted sample of the whole null. Returns their sums and log weights, the last level, and the draws. The level is
-    NaN if `limit` draws were too few.
+    weighted sample of the whole null. Return their sums and log weights, whether `limit` draws sufficed, and the draws.
     """
     size, width, half = len(c.logits), 2 * (len(c.blocks) - 1), particles // 2
     w, states = make_workspace(c), np.full((particles, size), -1, np.int32)
-    sums, scores, heights = np.empty((particles, width)), np.empty(particles), np.empty(particles)
+    sums, scores, log_step = np.empty((particles, width)), np.empty(particles), math.log(1 - half / particles)
     shuffled, pool = np.arange(size), np.arange(len(c.pool)).astype(np.int32)
     events, values = np.empty(size + 1, np.int64), np.empty(size + 1, np.int64)
     for p in range(particles):
@@ -363,30 +356,19 @@ def split(
         for event in range(count):
             states[p, events[event]] = values[event]
         scores[p] = walk(c, w, goal, states[p], sums[p], -math.inf, 0.0, 0, state)[0]
-        state += STEP
-        heights[p] = exponential(mix(state))
-    room = half * (int(floor / math.log(1 - half / particles)) + 2) + particles
-    kept, log_weights = np.empty((room, width)), np.empty(room)
-    order, log_p, draws, stored, rate = np.arange(particles), 0.0, particles, 0, 0.5
+    kept, stored, rate = np.empty((half * (int(floor / log_step) + 2) + particles, width)), 0, 0.5
+    run = start_levels(scores, 0.0, floor + log_step, particles, limit, state)
     while True:
-        edge = select_lowest(order, half, scores, heights)
-        level, height = scores[edge], heights[edge]
-        is_last = level >= 0 or log_p < floor
-        for p in order[: particles if is_last else half]:
-            copy(sums[p], kept[stored])
-            log_weights[stored] = log_p - math.log(particles)
-            stored += 1
-        if is_last:
-            return kept[:stored], log_weights[:stored], level / 2.0**34, draws
-        log_p += math.log(1 - half / particles)
-        steps = math.ceil(effort * (8 + (states[order[-1]] >= 0).sum()) / max(rate, 0.02))
-        if draws + half * steps > limit:
-            return kept[:0], log_weights[:0], math.nan, draws
-        taken = 0
-        for p in order[:half]:
-            state += U(3) * STEP
-            copy(states[order[half + index_below(mix(state), particles - half)]], states[p])
-            scores[p], moved = walk(c, w, goal, states[p], sums[p], level, height, steps, mix(state - STEP))
-            heights[p] = fresh_height(scores[p], level, height, mix(state - U(2) * STEP))
+        steps, taken = math.ceil(effort * (8 + (states[run.order[-1]] >= 0).sum()) / max(rate, 0.02)), 0
+        clones, parents, level, height = next_level(run, steps, False)
+        if not len(clones):
+            break
+        for i, clone in enumerate(clones):
+            copy(sums[clone], kept[stored + i])
+            copy(states[parents[i]], states[clone])
+            scores[clone], moved = walk(c, w, goal, states[clone], sums[clone], level, height, steps, next_seed(run))
             taken += moved
-        draws, rate = draws + half * steps, taken / (half * steps)
+        stored, rate = stored + half, taken / (half * steps)
+    copy(sums.reshape(-1), kept[stored:].reshape(-1))
+    levels, (log_p, draws, _, _) = np.minimum(np.arange(stored + particles), stored) // half, outcome(run, 0)
+    return kept[: len(levels)], levels * log_step - math.log(particles), not math.isnan(log_p), draws

@@ -11,7 +11,7 @@ import numpy as np
 
 from deeptail_estimators.core.swaps import swaps_per_level
 from deeptail_estimators.jit.compile import allocation_free, inlined, kernel
-from deeptail_estimators.jit.levels import fresh_height, select_lowest
+from deeptail_estimators.jit.levels import copy, next_level, next_seed, outcome, start_levels
 from deeptail_estimators.jit.random import STEP, U, below, exponential, mix, uniform
 
 _swaps_per_level = inlined(swaps_per_level)
@@ -109,35 +109,22 @@ def _walk(
 def split(
     d: Slots, target: float, particles: int, effort: float, floor: float, limit: float, state: np.uint64
 ) -> tuple[float, int, int, bool]:
-    """One replicate for P(Q ≥ target · unit): its logarithm, the draws, the moves accepted, and whether it gave up."""
-    count, killed = len(d.values), particles // 2
+    """One replicate for P(Q ≥ target · unit)."""
+    count, scores, slots = len(d.values), np.empty(particles), np.empty(len(d.heavy) + 1, np.int64)
     orders, sums = np.empty((particles, count), np.int32), np.empty((particles, len(d.resting)))
-    scores, heights, ranked = np.empty(particles), np.empty(particles), np.arange(particles)
     for p in range(particles):
-        state = _start(d, orders[p], sums[p], state) + STEP
-        scores[p], heights[p] = np.floor((sums[p] ** 2).sum() / d.unit), exponential(mix(state))
-    slots = np.empty(len(d.heavy) + 1, np.int64)
-    log_p, draws, accepted, rate = 0.0, particles, 0, 0.5
+        state = _start(d, orders[p], sums[p], state)
+        scores[p] = np.floor((sums[p] ** 2).sum() / d.unit)
+    run, accepted, rate = start_levels(scores, target, floor, particles, limit, state), 0, 0.5
     while True:
-        highest = select_lowest(ranked, killed, scores, heights)
-        level, height = scores[highest], heights[highest]
-        if level >= target:
-            return log_p + math.log(np.sum(scores >= target) / particles), draws, accepted, False
-        log_p += math.log(1 - killed / particles)
-        moves = math.ceil(effort * _swaps_per_level(2 * min(len(d.partners), count // 2), count, rate))
-        if log_p < floor:
-            return log_p, draws, accepted, True
-        if draws + moves * killed > limit:
-            return math.nan, draws, accepted, False
-        taken = 0
-        for clone in ranked[:killed]:
-            state += U(3) * STEP
-            parent = ranked[killed + np.int64(below(mix(state), particles - killed))]
-            for i in range(count):
-                orders[clone, i] = orders[parent, i]
-            for column in range(sums.shape[1]):
-                sums[clone, column] = sums[parent, column]
-            found = _walk(d, orders[clone], sums[clone], scores[parent], level, height, moves, slots, mix(state - STEP))
+        moves, taken = math.ceil(effort * _swaps_per_level(2 * min(len(d.partners), count // 2), count, rate)), 0
+        clones, parents, level, height = next_level(run, moves, False)
+        if not len(clones):
+            return outcome(run, accepted)
+        for i, clone in enumerate(clones):
+            parent = parents[i]
+            copy(orders[parent], orders[clone])
+            copy(sums[parent], sums[clone])
+            found = _walk(d, orders[clone], sums[clone], scores[parent], level, height, moves, slots, next_seed(run))
             scores[clone], taken = found[0], taken + found[1]
-            heights[clone] = fresh_height(found[0], level, height, mix(state - U(2) * STEP))
-        draws, accepted, rate = draws + moves * killed, accepted + taken, (taken + 1) / (moves * killed)
+        accepted, rate = accepted + taken, (taken + 1) / (moves * len(clones))

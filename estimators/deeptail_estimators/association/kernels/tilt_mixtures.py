@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deeptail_estimators.association.kernels.carriers import Carriers, add_row, add_up, copy
+from deeptail_estimators.association.kernels.carriers import Carriers, add_row, add_up
 from deeptail_estimators.association.kernels.tilted_tables import Classes, Groups, balance, draw_state, make_table
 from deeptail_estimators.jit.compile import allocation_free, inlined, kernel
+from deeptail_estimators.jit.levels import copy
 from deeptail_estimators.jit.random import STEP, U, mix, uniform
 
 # A feature's density is remembered for so many of its values, as far as memory allows.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deeptail_estimators.association.kernels.carriers import Carriers, copy
+from deeptail_estimators.association.kernels.carriers import Carriers
 from deeptail_estimators.association.kernels.tilt_mixtures import score_state
 from deeptail_estimators.association.kernels.tilted_tables import (
     Classes,
@@ -13,6 +13,7 @@ from deeptail_estimators.association.kernels.tilted_tables import (
     make_table,
 )
 from deeptail_estimators.jit.compile import kernel
+from deeptail_estimators.jit.levels import copy
 from deeptail_estimators.jit.random import STEP, mix
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from deeptail_estimators.jit.bitsets import add_random, take_members
 from deeptail_estimators.jit.compile import allocation_free, inlined, kernel
-from deeptail_estimators.jit.levels import fresh_height, select_lowest
+from deeptail_estimators.jit.levels import copy, next_level, next_seed, outcome, start_levels
 from deeptail_estimators.jit.random import STEP, U, below, exponential, mix, uniform
 
 ROUNDING = 1e-12
@@ -218,8 +218,7 @@ def _move(
         if bursting:
             state += STEP
             cut = _cut(members, cuts, np.int64(below(mix(state), cuts[-1])))
-            for j in range(len(members)):
-                trial[j] = members[j]
+            copy(members, trial)
             count, state = _burst(trial, weights, cut, floor, swaps, words, state)
             taken += count
         else:
@@ -232,8 +231,7 @@ def _move(
             continue
         if _stays_above(new, current, floor, height, mix(state)):
             current, cuts, new_cuts = new, new_cuts, cuts
-            for j in range(len(members)):
-                members[j] = trial[j]
+            copy(trial, members)
     return current, taken, state
 
 
@@ -248,7 +246,7 @@ def split(
     floor: float,
     limit: float,
     state: np.uint64,
-) -> tuple[float, int, int]:
+) -> tuple[float, int, int, bool]:
     """One replicate for P(score ≥ target), given a positive score where the test is signed.
 
     `ranking` is the weights, the positions from the lightest up, and each position's rank in that order. Where
@@ -258,56 +256,29 @@ def split(
     words = np.zeros(len(weights) // 64 + 1, np.uint64)
     sums, cuts = np.empty(size + 1, np.int64), np.empty(size + 1, np.int64)
     work = words, np.empty(size, np.uint32), sums, cuts, np.empty(size + 1, np.int64)
-    population, scores, heights = np.empty((particles, size), np.uint32), np.empty(particles), np.empty(particles)
-    draws = accepted = 0
+    population, scores, draws = np.empty((particles, size), np.uint32), np.empty(particles), 0
     for p in range(particles):
         for _ in range(16):
-            state = add_random(words, 0, len(weights), size, state) + STEP
+            state = add_random(words, 0, len(weights), size, state)
             take_members(words, population[p])
-            scores[p], heights[p] = (
-                _score_and_count_cuts(population[p], weights, 1.0, signed, sums, cuts),
-                exponential(mix(state)),
-            )
-            draws += 1
+            scores[p], draws = score(population[p], weights, signed, sums), draws + 1
             if scores[p] >= 0 or draws + particles - p > limit:
                 break
 
-    order, log_p, rate = np.arange(particles), 0.0, 0.6
+    run, accepted, rate = start_levels(scores, target, floor, draws, limit, state), 0, 0.6
     while True:
-        killed, negative = particles // 2, int(np.sum(scores < 0))
-        last_negatives = 0 < negative < killed
-        killed = negative if last_negatives else killed
-        highest = select_lowest(order, killed, scores, heights)
-        level, height = scores[highest], heights[highest]
-        if last_negatives:
-            level, height = 0.0, 0.0
-        elif level >= target:
-            return log_p + math.log(np.sum(scores >= target) / particles), draws, accepted
-        elif negative == 0:
-            log_p += math.log(1 - killed / particles)
-        if log_p < floor:
-            return log_p, draws, accepted
-
-        swaps = int(effort * (4 + size / 3) / max(rate, 0.1)) + 1 if level > 2 * ROUNDING else 0
+        # Bursts need a level above 0.
+        has_bursts = scores.min() >= 0 and np.sum(scores <= 2 * ROUNDING) < particles // 2
+        swaps = int(effort * (4 + size / 3) / max(rate, 0.1)) + 1 if has_bursts else 0
         targeted = int(effort * (min(1 + 30 / size + (0.3 / rate) ** 4, 256) if swaps else 16 + size)) + 1
-        if draws + killed * (BURSTS * swaps + targeted) > limit:
-            return math.nan, draws, accepted
+        clones, parents, level, height = next_level(run, BURSTS * swaps + targeted, True)
+        if not len(clones):
+            return outcome(run, accepted)
         # The highest particle that is killed says where the peaks are.
-        _score_and_count_cuts(population[highest], weights, max(level, 0.0), signed, sums, cuts)
-        peak = _cut(population[highest], cuts, 0)
-        taken = 0
-        for rank in range(killed):
-            state += STEP
-            clone, parent = order[rank], order[killed + np.int64(below(mix(state), particles - killed))]
-            for j in range(size):
-                population[clone, j] = population[parent, j]
-            scores[clone], count, state = _move(
-                population[clone], ranking, signed, (level, height, peak), swaps, targeted, work, state
-            )
-            state += STEP
-            heights[clone] = fresh_height(scores[clone], level, height, mix(state))
+        _score_and_count_cuts(population[clones[-1]], weights, max(level, 0.0), signed, sums, cuts)
+        above, taken, state = (level, height, _cut(population[clones[-1]], cuts, 0)), 0, next_seed(run)
+        for i, clone in enumerate(clones):
+            copy(population[parents[i]], population[clone])
+            scores[clone], count, state = _move(population[clone], ranking, signed, above, swaps, targeted, work, state)
             taken += count
-        draws += killed * (BURSTS * swaps + targeted)
-        accepted += taken
-        if swaps:
-            rate = (taken + 1) / (killed * BURSTS * swaps)
+        accepted, rate = accepted + taken, (taken + 1) / (len(clones) * BURSTS * swaps) if swaps else rate

@@ -11,8 +11,8 @@ import numpy as np
 
 from deeptail_estimators.jit.bitsets import add_random, take_members
 from deeptail_estimators.jit.compile import inlined, kernel
-from deeptail_estimators.jit.levels import fresh_height, select_lowest
-from deeptail_estimators.jit.random import STEP, below, exponential, mix, uniform
+from deeptail_estimators.jit.levels import copy, next_level, next_seed, outcome, start_levels
+from deeptail_estimators.jit.random import STEP, mix, uniform
 
 
 @inlined
@@ -173,7 +173,7 @@ def split(
     floor: float,
     limit: float,
     state: np.uint64,
-) -> tuple[float, int, int]:
+) -> tuple[float, int, int, bool]:
     """One replicate for P(the lead reaches `lead`), where a subset whose trail reaches `trail` too counts as half.
 
     A move proposes a whole new subset above the level, so the peak of the path can jump anywhere; under swaps it
@@ -183,51 +183,35 @@ def split(
     total = len(ends)
     factorials = log_factorials(total)
     words, proposal = np.zeros(total // 64 + 1, np.uint64), np.empty(size, np.uint32)
-    population = np.empty((particles, size), np.uint32)
-    scores, heights = np.empty(particles, np.int64), np.empty(particles)
+    population, scores = np.empty((particles, size), np.uint32), np.empty(particles, np.int64)
     for p in range(particles):
-        state = add_random(words, 0, total, size, state) + STEP
+        state = add_random(words, 0, total, size, state)
         take_members(words, population[p])
-        scores[p], heights[p] = _lead(population[p], ends, 0)[0], exponential(mix(state))
+        scores[p] = _lead(population[p], ends, 0)[0]
 
     cuts, table = np.empty(2 * size, np.int64), np.empty((2, 2 * size))
-    order, killed = np.arange(particles), particles // 2
-    log_p, draws, accepted = 0.0, particles, 0
+    run, accepted = start_levels(scores, lead, floor, particles, limit, state), 0
     while True:
-        highest = select_lowest(order, killed, scores, heights)
-        level, height = scores[highest], heights[highest]
-        if level >= lead:
+        clones, parents, level, height = next_level(run, moves, False)
+        if not len(clones):
             break
-        log_p += math.log(1 - killed / particles)
-        if log_p < floor:
-            return log_p, draws, accepted
-        if draws + moves * killed > limit:
-            return math.nan, draws, accepted
         _tabulate_events(starts, size, level, height, factorials, cuts, table)
-        at_level = math.exp(-height)
-        for rank in range(killed):
-            state += STEP
-            clone, parent = order[rank], order[killed + np.int64(below(mix(state), particles - killed))]
-            mine, theirs = population[clone], population[parent]
-            for j in range(size):
-                mine[j] = theirs[j]
-            score, reaching, exceeding = _lead(mine, ends, level)
+        at_level, state = math.exp(-height), next_seed(run)
+        for i, clone in enumerate(clones):
+            mine = population[clone]
+            copy(population[parents[i]], mine)
+            scores[clone], reaching, exceeding = _lead(mine, ends, level)
             excess = at_level * reaching + (1 - at_level) * exceeding if exceeding else reaching
             for _ in range(moves):
                 state = _propose(cuts, table, total, words, proposal, state) + STEP
                 new_score, reaching, exceeding = _lead(proposal, ends, level)
                 new_excess = at_level * reaching + (1 - at_level) * exceeding if exceeding else reaching
                 if uniform(mix(state)) * new_excess < excess:
-                    score, excess = new_score, new_excess
-                    accepted += 1
-                    for j in range(size):
-                        mine[j] = proposal[j]
-            state += STEP
-            scores[clone], heights[clone] = score, fresh_height(score, level, height, mix(state))
-        draws += moves * killed
+                    scores[clone], excess, accepted = new_score, new_excess, accepted + 1
+                    copy(proposal, mine)
 
-    reached = 0.0
-    for p in range(particles):
+    (log_p, draws, _, stalled), reached, both = outcome(run, accepted), 0, 0
+    for p in range(0 if stalled else particles):
         if scores[p] >= lead:
-            reached += 0.5 if _trail(population[p], starts) >= trail else 1.0
-    return log_p + math.log(reached / particles), draws, accepted
+            reached, both = reached + 1, both + (_trail(population[p], starts) >= trail)
+    return log_p + math.log(1 - 0.5 * both / max(reached, 1)), draws, accepted, stalled

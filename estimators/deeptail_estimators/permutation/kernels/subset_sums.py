@@ -6,8 +6,8 @@ import numpy as np
 
 from deeptail_estimators.core.swaps import swaps_per_level
 from deeptail_estimators.jit.compile import inlined, kernel
-from deeptail_estimators.jit.levels import fresh_height, select_lowest
-from deeptail_estimators.jit.random import STEP, U, below, exponential, mix, uniform
+from deeptail_estimators.jit.levels import copy, next_level, next_seed, outcome, start_levels
+from deeptail_estimators.jit.random import STEP, U, below, mix, uniform
 
 _swaps_per_level = inlined(swaps_per_level)
 
@@ -194,13 +194,13 @@ def split(
     floor: float,
     limit: float,
     state: np.uint64,
-) -> tuple[float, int, int]:
-    """One replicate for P(sum ≥ target): its logarithm, the draws made and the moves accepted.
+) -> tuple[float, int, int, bool]:
+    """One replicate for P(sum ≥ target).
 
     `population` is room for the particles, each an order of the values' indices with its members first.
     """
     particles, count = population.shape
-    totals, heights = np.zeros(particles, np.int64), np.empty(particles)
+    totals = np.zeros(particles, np.int64)
     size, shuffled = sizes.sum(), np.empty(people.max(), np.int64)
     others = np.empty((size, 2), np.uint32)
     for p in range(particles):
@@ -219,35 +219,19 @@ def split(
                 else:
                     mine[other + i - sizes[s]] = shuffled[i]
             member, other = member + sizes[s], other + people[s] - sizes[s]
-        state += STEP
         for i in range(size):
             totals[p] += values[mine[i]]
-        heights[p] = exponential(mix(state))
 
-    order, killed = np.arange(particles), particles // 2
-    log_p, draws, accepted, rate = 0.0, particles, 0, 0.5
+    run, accepted, rate = start_levels(totals, target, floor, particles, limit, state), 0, 0.5
     while True:
-        highest = select_lowest(order, killed, totals, heights)
-        level, height = totals[highest], heights[highest]
-        if level >= target:
-            return log_p + math.log(np.sum(totals >= target) / particles), draws, accepted
-        log_p += math.log(1 - killed / particles)
         moves = math.ceil(effort * _swaps_per_level(size, count, rate))
-        if log_p < floor:
-            return log_p, draws, accepted
-        if draws + moves * killed > limit:
-            return math.nan, draws, accepted
-        taken, tie = 0, U(math.exp(-height) * (2.0**64 - 4096))
-        for rank in range(killed):
-            state += STEP
-            clone, parent = order[rank], order[killed + np.int64(below(mix(state), particles - killed))]
-            mine, theirs = population[clone], population[parent]
-            for i in range(count):
-                mine[i] = theirs[i]
-            slack, swapped, state = _swap_above(values, mine, others, totals[parent] - level, tie, moves, state)
-            state += STEP
-            totals[clone], heights[clone] = level + slack, fresh_height(slack, 0, height, mix(state))
-            taken += swapped
-        draws += moves * killed
-        accepted += taken
-        rate = (taken + 1) / (moves * killed)
+        clones, parents, level, height = next_level(run, moves, False)
+        if not len(clones):
+            return outcome(run, accepted)
+        taken, tie, state = 0, U(math.exp(-height) * (2.0**64 - 4096)), next_seed(run)
+        for i, clone in enumerate(clones):
+            mine = population[clone]
+            copy(population[parents[i]], mine)
+            slack, swapped, state = _swap_above(values, mine, others, totals[parents[i]] - level, tie, moves, state)
+            totals[clone], taken = level + slack, taken + swapped
+        accepted, rate = accepted + taken, (taken + 1) / (moves * len(clones))
