@@ -10,7 +10,7 @@ from deeptail_estimators.core.errors import ArgumentError, EstimatorError
 from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.core.streams import stream
 from deeptail_estimators.methods.base import ENOUGH_HITS, FIRST_DRAWS, Estimator, Strategy, default_precision
-from deeptail_estimators.methods.routes import Route, remark_on, route_of
+from deeptail_estimators.methods.routes import Route, after_pilot, remark_on, route_of
 from deeptail_estimators.registry import get_strategy
 from deeptail_estimators.tallies import Summary, Tally
 
@@ -174,6 +174,7 @@ class _Job:
         return rare.setup + samples * rare.per_sample < wanted * self.estimator.cost(self.hypothesis).per_sample
 
     def _run_rare(self) -> Summary:
+        self.estimator = after_pilot(self.hypothesis, self.estimator)
         cost = self.estimator.cost(self.hypothesis)
         if self.draws is not None and cost.draws_per_sample == 1:
             return self._run_batch(max(cost.smallest, self.draws - self.spent))

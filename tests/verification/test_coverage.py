@@ -48,7 +48,7 @@ def check_coverage(show, label, cases, estimator, farthest=math.inf):
         ("ce", lambda: within(quadratic_cases, 1000)),
         ("imp", lambda: within(aspu_cases, 600)),
         ("splitting", lambda: two_sample_cases(600)),
-        ("splitting", lambda: within(enrichment_cases, 400)),
+        ("tilt", lambda: within(enrichment_cases, 400)),
     ],
     ids=["mc", "ce", "imp", "splitting", "enrichment"],
 )
@@ -67,7 +67,7 @@ def test_intervals_cover_the_aspu_reference_cases(show, shared):
         ("ce", lambda: quadratic_cases(20, seed=21)),
         ("imp", lambda: aspu_cases(20, seed=22)),
         ("splitting", lambda: two_sample_cases(21, (2, 15), seed=23)),
-        ("splitting", lambda: enrichment_cases(20, seed=24)),
+        ("tilt", lambda: enrichment_cases(20, seed=24)),
     ],
     ids=["mc", "ce", "imp", "splitting", "enrichment"],
 )

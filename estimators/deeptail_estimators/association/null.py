@@ -12,8 +12,8 @@ from deeptail_estimators.association.dense import DenseTail
 from deeptail_estimators.association.layout import Entries, Layout
 from deeptail_estimators.association.statistics import Sample, Statistics
 from deeptail_estimators.association.trait import Trait
-from deeptail_estimators.core.capabilities import Cost, Countable, Null, SupportsSplitting, Tiltable
-from deeptail_estimators.core.errors import ArgumentError, EstimatorError
+from deeptail_estimators.core.capabilities import Cost, Countable, Null, Pilot, SupportsSplitting, Tiltable
+from deeptail_estimators.core.errors import ArgumentError
 from deeptail_estimators.core.tails import cost_of_splitting, split_tails
 from deeptail_estimators.permutation.pools import Division
 from deeptail_estimators.permutation.subset_sum import SubsetSum
@@ -226,29 +226,23 @@ class ShuffledScores(Null, Countable, Tiltable, SupportsSplitting):
         inside = self.forms.values(sample.sums)[0] >= self.forms.targets[0]
         return np.where(inside, sample.log_weights + math.log(len(inside) / sample.group_count), -np.inf)[:draws]
 
+    @cached_property
+    def tilt_pilot(self) -> Pilot:  # type: ignore[override]
+        if self._x_indicates_groups:
+            return Pilot(self._direction_sampler.is_sound)
+        return Pilot(self._mixture_sampler.replicate_draws is not None, self._mixture_sampler.log_floor)
+
     def tilted_tally(self, samples: int, rng: np.random.Generator, limit: float) -> Tally:
         if self._x_indicates_groups:
-            if not self._direction_sampler.is_sound:
-                return self.split_tally(samples, 128, 1.0, rng, limit)
-            if (count := int(min(samples, limit / self._direction_sampler.draws))) < 2:
+            sampler = self._direction_sampler
+            if (count := int(min(samples, limit / sampler.draws))) < 2:
                 return WeightedReplicates.empty()
-            return self._tally(
-                self._direction_sampler.sample(count, rng), count, count * self._direction_sampler.draws, rng
-            )
-        tilts = self._mixture_sampler
-        if tilts.replicate_draws is None:
-            tally = self._split_carriers(samples, 128, 1.0, rng, limit)
-            tally.merge(WeightedReplicates.of(split=1))
-            if tally["log_sum"][0] - math.log(max(tally["samples"][0], 1)) < tilts.log_floor and tally["samples"][0]:
-                raise EstimatorError("no tilt covers the tail, and splitting misses a part that one finds; use mc")
-            return tally
-        count = int(min(samples, limit / tilts.replicate_draws))
-        tally, most = (
-            WeightedReplicates.empty(),
-            max(_CELLS * 8 // (len(self.forms) * tilts.replicate_draws), FEWEST_REPLICATES),
-        )
+            return self._tally(sampler.sample(count, rng), count, count * sampler.draws, rng)
+        draws, tally = self._mixture_sampler.replicate_draws, WeightedReplicates.empty()
+        assert draws is not None
+        count, most = int(min(samples, limit / draws)), max(_CELLS * 8 // (len(self.forms) * draws), FEWEST_REPLICATES)
         for part in map(len, np.array_split(np.arange(count), count // most or 1) if count else ()):
-            tally.merge(self._tally(tilts.sample(part, rng), part, part * tilts.replicate_draws, rng))
+            tally.merge(self._tally(self._mixture_sampler.sample(part, rng), part, part * draws, rng))
         return tally
 
     def split_cost(self, particles: int, effort: float) -> Cost:
@@ -261,11 +255,6 @@ class ShuffledScores(Null, Countable, Tiltable, SupportsSplitting):
     def split_tally(self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float) -> Tally:
         if self._dense:
             return split_tails([self._dense], samples, particles, effort, rng, limit)
-        return self._split_carriers(samples, particles, effort, rng, limit)
-
-    def _split_carriers(
-        self, samples: int, particles: int, effort: float, rng: np.random.Generator, limit: float
-    ) -> Tally:
         parts, draws = self._carrier_splitting.replicates(samples, particles, effort, limit, rng)
         if len(parts) < 2:
             return WeightedReplicates.of(draws=draws)

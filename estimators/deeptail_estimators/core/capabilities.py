@@ -149,6 +149,13 @@ class Countable(Capability, ABC):
         return Known.of(samples=1, log_p=log_p)
 
 
+class Pilot(NamedTuple):
+    """What trial draws from a proposal have shown. Their stream is fixed, and they enter no estimate."""
+
+    passed: bool = True  # the proposal covers the tail
+    log_floor: float = -math.inf  # ln p is hardly under this, even if the proposal is poor
+
+
 class Tiltable(Capability, ABC):
     """A hypothesis with an importance-sampling proposal for its tail, which ``tilt`` needs.
 
@@ -163,6 +170,8 @@ class Tiltable(Capability, ABC):
 
     described = "hypotheses with a tilted proposal"
     tilt_cost: Cost = Cost(setup=1e-4, per_sample=5e-7, smallest=2000, relative_variance=10)
+    # For deeptail's own nulls, which run the pilot when this is first read. One whose pilot can fail can also be split.
+    tilt_pilot: Pilot = Pilot()
 
     @abstractmethod
     def log_weights(self, draws: int, rng: np.random.Generator) -> ArrayLike:

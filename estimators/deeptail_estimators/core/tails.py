@@ -19,16 +19,6 @@ class Replicate(NamedTuple):
     draws: int
     accepted: int
     stalled: bool = False  # the levels stopped rising, so `log_p` is only an upper limit
-    effective_particles: float | None = None  # the number that would be as precise, if not the population's size
-
-
-class Forecast(NamedTuple):
-    """The modelled cost and precision of one replicate."""
-
-    seconds: float
-    draws: float
-    variance: float  # of its ln p
-    setup: float = 0.0  # seconds, once a batch
 
 
 class Tail(ABC):
@@ -42,11 +32,6 @@ class Tail(ABC):
     move_cost: float  # modelled seconds for a move
     moves: float  # forecast of the moves of a particle at one level
     depth: float  # forecast of -ln p
-
-    def forecast(self, particles: int, effort: float, draw_cost: float) -> Forecast:
-        clones, moves = particles * self.depth / math.log(4), effort * self.moves
-        seconds = particles * draw_cost + clones * (1e-7 + moves * self.move_cost)
-        return Forecast(seconds, particles + clones * moves, 2 * self.depth / particles)
 
     @abstractmethod
     def replicate(
@@ -62,9 +47,12 @@ def cost_of_splitting(
     tails: list[Tail], particles: int, effort: float, draw_cost: float
 ) -> tuple[float, float, int, float, float]:
     """Return the fields of the `Cost` of splitting these tails."""
-    forecasts = [tail.forecast(particles * tails[0].population_factor, effort, draw_cost) for tail in tails]
-    total = Forecast(*map(sum, zip(*forecasts, strict=True)))
-    return 2e-4 + total.setup, total.seconds, FEWEST_REPLICATES, total.draws, forecasts[0].variance
+    particles, seconds, draws = particles * tails[0].population_factor, 0.0, 0.0
+    for tail in tails:
+        clones, moves = particles * tail.depth / math.log(4), effort * tail.moves
+        seconds += particles * draw_cost + clones * (1e-7 + moves * tail.move_cost)
+        draws += particles + clones * moves
+    return 2e-4, seconds, FEWEST_REPLICATES, draws, 2 * tails[0].depth / particles
 
 
 def split_tails(
@@ -89,6 +77,5 @@ def split_tails(
         np.array([replicate.log_p for replicate in finished[i : whole : len(tails)]]) + math.log(tail.multiplicity)
         for i, tail in enumerate(tails)
     ]
-    near = finished[: whole : len(tails)]
-    sizes = np.array([replicate.effective_particles or particles for replicate in near], dtype=float)
-    return Replicates.of_logs(logs, draws, accepted, sizes, sum(replicate.stalled for replicate in near))
+    stalled = sum(replicate.stalled for replicate in finished[: whole : len(tails)])
+    return Replicates.of_logs(logs, draws, accepted, np.full(len(logs[0]), particles), stalled)

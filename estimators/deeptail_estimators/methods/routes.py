@@ -1,10 +1,13 @@
 """The route that a hypothesis takes through the estimators, and ``auto``, which chooses one."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from deeptail_estimators.core.capabilities import Drawable, find_capability
-from deeptail_estimators.core.errors import ArgumentError
+import numpy as np
+
+from deeptail_estimators.core.capabilities import Drawable, Tiltable, find_capability
+from deeptail_estimators.core.errors import ArgumentError, EstimatorError
 from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.methods.base import FIRST_DRAWS, Estimator, Strategy
 from deeptail_estimators.methods.exact import Exact
@@ -12,6 +15,7 @@ from deeptail_estimators.methods.importance import Importance
 from deeptail_estimators.methods.plain import MonteCarlo
 from deeptail_estimators.methods.splitting import Splitting
 from deeptail_estimators.methods.tilting import CrossEntropy, Tilting
+from deeptail_estimators.tallies import Tally
 
 _PLAIN, _EXACT = MonteCarlo(), Exact()
 # A hypothesis escalates to the first that can take it.
@@ -57,6 +61,27 @@ def route_of(hypothesis: Hypothesis, strategy: Strategy) -> Route:
     null = find_capability(hypothesis, Drawable)
     # No proposal can be aimed at a p of 0 or 1.
     return Route(strategy if strategy.plain or null is None or null.certain_log_p is None else _EXACT)
+
+
+def after_pilot(hypothesis: Hypothesis, estimator: Estimator) -> Estimator:
+    """Return the estimator to run at this step of a route: splitting in place of a tilt whose proposal fails its pilot.
+
+    Pilots are expensive, so call this only when the step is about to run. All batches of a hypothesis decide alike.
+    """
+    null = find_capability(hypothesis, Tiltable) if isinstance(estimator, Tilting) else None
+    return estimator if null is None or null.tilt_pilot.passed else _CheckedSplitting()
+
+
+class _CheckedSplitting(Splitting):
+    """Splitting whose estimate must not be far under what the failed pilot has already found."""
+
+    def run(self, hypothesis: Hypothesis, samples: int, rng: np.random.Generator, limit: float = math.inf) -> Tally:
+        tally = super().run(hypothesis, samples, rng, limit)
+        # The sum of the replicates, which a tally keeps in one column or in one for each tail.
+        found = np.logaddexp.reduce([tally[name][0] for name in tally.columns if name.endswith("log_sum")])
+        if (count := tally["samples"][0]) and found - math.log(count) < Tiltable.of(hypothesis).tilt_pilot.log_floor:
+            raise EstimatorError("no tilt covers the tail, and splitting misses a part that one finds; use mc")
+        return tally
 
 
 def remark_on(hypothesis: Hypothesis) -> str:

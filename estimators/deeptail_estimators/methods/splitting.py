@@ -19,8 +19,7 @@ class Splitting(Estimator):
     A population of null draws loses its lower half. Copies of the others take their places, and move at random while
     staying above the level at which the cut was made. After L halvings the population stands for an event of
     probability 2^-L, and this goes on until it reaches the observed value. The number of moves at a level is fixed
-    before it begins, which keeps each replicate unbiased; independent replicates give the error. For most gene sets, a
-    replicate reaches the last level in one weighted step instead.
+    before it begins, which keeps each replicate unbiased; independent replicates give the error.
 
     Args:
         particles: The size of the population, from 16 to 100,000.

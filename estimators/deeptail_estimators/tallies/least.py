@@ -80,6 +80,7 @@ class WeightedReplicates(Tally):
         uneven = self["effective"] < FEW_EFFECTIVE_DRAWS
         se = np.where(count < FEWEST_REPLICATES, math.inf, np.where(uneven, 2 * se, se))
         summary = Summary.of_logs(log_p, se, np.maximum(np.minimum(self["groups"], self["effective"] / 3) - 1, 4))
+        # Only stored runs have this count, from rows that go by the name ``tilt``.
         summary.note[(self["split"] > 0) & ~summary.bound] = "no tilt covered the tail, so this is by splitting"
         summary.note[uneven & ~summary.bound] = UNEVEN_WEIGHTS
         summary.details = _details(self) | {"replicates": count, "effective_draws": self["effective"]}

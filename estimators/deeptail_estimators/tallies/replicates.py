@@ -1,4 +1,4 @@
-"""The tally of multilevel splitting."""
+"""The tally of independent replicates: those of multilevel splitting, and of tilting a gene set."""
 
 import numpy as np
 
@@ -53,7 +53,7 @@ class Replicates(Tally):
         # The floor on the variance does part of the work of Student's correction.
         summary = Summary.of_logs(log_p, se, 2 * count - 2)
         summary.note[poor] = "replicates disagree more than well-mixed particles do, so the interval is widened"
-        summary.note[summary.bound] = f"splitting needs draws for at least {FEWEST_REPLICATES} replicates"
+        summary.note[summary.bound] = f"an estimate needs draws for at least {FEWEST_REPLICATES} replicates"
         stalled = (self["stalled"] > 0) & ~summary.bound
         summary.bound[stalled], summary.low[stalled] = True, -np.inf
         summary.note[stalled] = "the statistic stopped rising short of the observed value, which may be out of reach"

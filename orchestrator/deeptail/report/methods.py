@@ -256,8 +256,6 @@ def _simulation(found: Findings) -> Iterator[str]:
     ]
     tool = f"deeptail {attributes['versions']['deeptail']} (seed {attributes['seed']})"
     yield f"P-values were computed with {tool}{': ' if used else ''}{join_words(used)}."
-    if attributes["scan"] == "gsea" and any(counts[code] for code, name in enumerate(names) if name == "splitting"):
-        yield "Where a pilot found it sound, splitting reached its last level in one step of importance sampling."
     allocator = attributes["allocator"].partition(":")[0]
     if not found["draws"].any():
         return

@@ -8,17 +8,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import deeptail as dt
-from deeptail_estimators.enrichment import tails
 from tests import answers
 from tests.cases import Case, enrichment_cases
 
 ALTERNATIVES = ("two-sided", "greater", "less")
-
-
-@pytest.fixture(params=["as chosen", "level by level"])
-def each_way(request, monkeypatch):
-    if request.param == "level by level":
-        monkeypatch.setattr(tails, "TiltedTail", tails.SplitTail)
 
 
 def extremes(scores, sets):
@@ -52,7 +45,7 @@ def test_short_tied_lists_agree_with_enumeration(scores, seed, alternative):
     score, log10_p, _ = enumerated(scores, members, alternative)
     case = Case("short", dt.Enrichment(scores, members, alternative), log10_p)
     assert case.hypothesis.statistic == pytest.approx(score, abs=1e-9)
-    for estimator in ("mc", "splitting"):
+    for estimator in ("mc", "tilt", "splitting"):
         assert abs(case.errors_off(dt.estimate(case.hypothesis, estimator=estimator, precision=0.03), 2e-3)) < 4.5
 
 
@@ -66,14 +59,14 @@ def test_a_far_tail_agrees_with_enumeration(alternative):
     assert case.hypothesis.normalised_score == pytest.approx(normalised, rel=0.05)
 
 
-@pytest.mark.usefixtures("each_way")
-def test_equal_weights_give_the_one_sided_ks_tail():
+@pytest.mark.parametrize("estimator", ["auto", "splitting"])
+def test_equal_weights_give_the_one_sided_ks_tail(estimator):
     members = np.sort(np.random.default_rng(5).choice(130, 40, replace=False))
     ranks = np.arange(600.0)
     answer = answers.ks_tail(ranks[members], np.delete(ranks, members), "less")
     case = Case("ks", dt.Enrichment(np.ones(600), members, "greater"), answer)
     assert answer < -20
-    assert abs(case.errors_off(dt.estimate(case.hypothesis, precision=0.25))) < 4
+    assert abs(case.errors_off(dt.estimate(case.hypothesis, estimator=estimator, precision=0.25))) < 4
 
 
 def test_importance_sampling_is_right_near_1e_100():
@@ -85,17 +78,17 @@ def test_importance_sampling_is_right_near_1e_100():
     assert abs(found.log10_p - answer) < 4 * found.log10_p_se
 
 
-@pytest.mark.usefixtures("each_way")
-def test_whole_weights_agree_with_counting():
+@pytest.mark.parametrize("estimator", ["tilt", "splitting"])
+def test_whole_weights_agree_with_counting(estimator):
     for case in enrichment_cases(8):
-        assert abs(case.errors_off(dt.estimate(case.hypothesis, estimator="splitting", precision=0.1))) < 4
+        assert abs(case.errors_off(dt.estimate(case.hypothesis, estimator=estimator, precision=0.1))) < 4
 
 
 def test_a_usual_set_takes_a_few_thousand_draws_however_small_its_p():
     rng = np.random.default_rng(0)
     scores = np.sort(rng.normal(size=10_000))[::-1]
     found = dt.estimate(dt.Enrichment(scores, rng.choice(2500, 100, replace=False)))
-    assert (found.estimator, found.note) == ("splitting", "")
+    assert (found.estimator, found.note) == ("tilt", "")
     assert found.log10_p < -25
     assert found.draws < 50_000
 
@@ -123,15 +116,14 @@ def test_untidy_lists_agree_with_plain_draws(kind, genes, size, alternative, see
     plain = dt.estimate(hypothesis, estimator="mc", draws=100_000, seed=1)
     assume(plain.details["hits"] >= 30)
     case = Case(kind, hypothesis, plain.log10_p, plain.log10_p_se)
-    assert abs(case.errors_off(dt.estimate(hypothesis, estimator="splitting"))) < 4.5
+    assert abs(case.errors_off(dt.estimate(hypothesis, estimator="tilt"))) < 4.5
 
 
-def test_replicates_that_find_an_outlier_only_now_and_then_are_averaged(monkeypatch):
+def test_replicates_that_find_an_outlier_only_now_and_then_are_averaged():
     """Their logarithms are far from normal, and a correction for normal ones would give p = 1."""
     scores = np.append(300, np.random.default_rng(1).normal(size=3999))
     hypothesis = dt.Enrichment(scores, range(40), "greater")
     plain = dt.estimate(hypothesis, estimator="mc", draws=300_000)
-    monkeypatch.setattr(tails, "TiltedTail", tails.SplitTail)
     found = dt.estimate(hypothesis, estimator="splitting", precision=0.2)
     assert "replicates disagree" in found.note
     assert abs(found.log10_p - plain.log10_p) < math.log10(1.6)

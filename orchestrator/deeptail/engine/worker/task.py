@@ -36,7 +36,7 @@ from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.core.streams import stream
 from deeptail_estimators.jit.cache import clock as kernel_clock
 from deeptail_estimators.methods.base import Estimator, Strategy
-from deeptail_estimators.methods.routes import Route, remark_on, route_of
+from deeptail_estimators.methods.routes import Route, after_pilot, remark_on, route_of
 from deeptail_estimators.tallies import TALLIES, Tally
 from deeptail_estimators.tallies.simple import Counts, Weights
 from deeptail_storage.errors import InputError
@@ -183,21 +183,18 @@ def _simulate(method: Method, name: str, loaded: Loaded, orders: list[tuple], co
     hypothesis = loaded.hypothesis
     assert hypothesis is not None
     first, escalated, patience = method.route(hypothesis)
-    costs = first.cost(hypothesis), escalated.cost(hypothesis) if escalated else None
+    steps = [(each, each.cost(hypothesis)) for each in (first, escalated) if each]
     facts = loaded.facts() if loaded.facts and orders[0][1] == 0 else ()
-    profile = (
-        float(hypothesis.statistic),
-        int(hypothesis.size),
-        patience,
-        (*costs[0], first.plain),
-        (*costs[1], escalated.plain) if escalated and costs[1] else _NO_COST,
-        (*facts, *[math.nan] * (FACT_COUNT - len(facts))),
-    )
+    fact_values = (*facts, *[math.nan] * (FACT_COUNT - len(facts)))
     state = UNRELIABLE if loaded.unreliable else ACTIVE
     for order in orders:
         _, number, is_escalated, samples, limit = order
         # The release that began the run may have chosen another route, with a step more or with smaller batches.
-        estimator, cost = (escalated, costs[1]) if is_escalated and escalated and costs[1] else (first, costs[0])
+        step = -1 if is_escalated else 0
+        if (estimator := after_pilot(hypothesis, steps[step][0])) is not steps[step][0]:
+            steps[step] = estimator, estimator.cost(hypothesis)
+        cost, costs = steps[step][1], [*((*modelled, each.plain) for each, modelled in steps), _NO_COST]
+        profile = float(hypothesis.statistic), int(hypothesis.size), patience, *costs[:2], fact_values
         if not estimator.plain:
             samples = cost.smallest if number == 0 else max(samples, cost.smallest)
         tally = _run_batch(estimator, cost, hypothesis, samples, stream(method.seed, name, number), limit)
