@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
+from deeptail_estimators.core.logits import LARGEST_LOGIT, shift_to_totals
+
 if TYPE_CHECKING:
     from deeptail_estimators.association.kernels.tilted_tables import Classes
 
-# A chance of 2e-9 stands for 0, so that all odds are finite.
-_LARGEST_LOGIT = 20.0
 # People whose logits are this close count as alike where only their total matters. Small strata are kept exact.
 _BIN_WIDTH, _UNBINNED = 0.04, 256
 _FEW_VALUES = 32
@@ -72,15 +72,8 @@ class Trait:
 
     def _calibrate(self, logits: np.ndarray) -> np.ndarray:
         """Shift the logits so that their probabilities sum to each stratum's cases, which leaves the null as it is."""
-        logits = np.clip(logits, -_LARGEST_LOGIT, _LARGEST_LOGIT)
         cases = np.clip(self.pool_size, 0.25, self.people - 0.25)
-        for _ in range(60):
-            chances = special.expit(logits)
-            step = (cases - np.bincount(self.strata, chances)) / np.bincount(self.strata, chances * (1 - chances))
-            if np.abs(step).max() < 1e-9:
-                break
-            logits += np.clip(step, -1, 1)[self.strata]
-        return np.clip(logits, -_LARGEST_LOGIT, _LARGEST_LOGIT)
+        return shift_to_totals(np.clip(logits, -LARGEST_LOGIT, LARGEST_LOGIT), self.strata, cases)
 
     @cached_property
     def steps(self) -> np.ndarray:

@@ -8,14 +8,15 @@ import numpy as np
 from scipy import special
 
 from deeptail_estimators.regression.fitting import NullFit
+from deeptail_estimators.regression.newton import Expansion, logistic_loss, minimise
 
 # People whose fitted chance is closer to 0 or 1 are predicted by the covariates, and say nothing of the burden.
 _LEAST_VARIANCE = 1e-8
 _PEOPLE_AT_ONCE = 1 << 14
 # The fit treats at most so many people exactly, unless the others' log odds move by more than this root mean square.
 _MOST_EXACT, _SMALL_MOVE = 2000, 0.08
-# The longest step in anybody's log odds, and the square of a step, in standard errors, that ends the fit.
-_LONGEST_STEP, _CONVERGED = 2.5, 2e-4
+# The gain in the penalised log-likelihood under which a fit ends.
+_CONVERGED = 1e-4
 _NONE = math.nan, math.nan
 
 
@@ -127,22 +128,23 @@ def _firth(blocks: Iterable[_Block], gradient: np.ndarray, rest: np.ndarray) -> 
     person 1 + h times. Plain scoring would swing for ever about the fit to a single carrier.
     """
     # The ridge is for a covariate that only sets apart people who are left out.
-    change, ridge = np.zeros(len(gradient)), 1e-9 * np.eye(len(gradient))
-    for _ in range(200):
-        information, means = rest + ridge, []
-        for x, _, offset in blocks:
-            means.append(special.expit(offset + x @ change))
+    ridge, informations = 1e-9 * np.eye(len(gradient)), []
+
+    def expand(change: np.ndarray) -> Expansion:
+        loss, information, means = float(change @ (rest @ change / 2 - gradient)), rest + ridge, []
+        for x, y, offset in blocks:
+            means.append(special.expit(logits := offset + x @ change))
+            loss += logistic_loss(y, logits)
             information += (x.T * (means[-1] * (1 - means[-1]))) @ x
-        inverse, slope, curvature = np.linalg.inv(information), gradient - rest @ change, information.copy()
+        inverse, score, curvature = np.linalg.inv(information), gradient - rest @ change, information.copy()
         for (x, y, _), chances in zip(blocks, means, strict=True):
             residuals, leverages = _firth_residuals(x, y, chances, inverse)
-            slope += residuals @ x
+            score += residuals @ x
             curvature += (x.T * (leverages * chances * (1 - chances))) @ x
-        step = np.linalg.solve(curvature, slope)
-        if step @ slope < _CONVERGED:
-            return change + step, information
-        change += step * min(1, _LONGEST_STEP / max(np.abs(x @ step).max(initial=1e-9) for x, _, _ in blocks))
-    return change * math.nan, information
+        informations.append(information)
+        return Expansion(loss - np.linalg.slogdet(information)[1] / 2, score, curvature)
+
+    return minimise(expand, len(gradient), _CONVERGED), informations[-1]
 
 
 def _firth_residuals(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from deeptail_estimators.association.trait import Trait
+from deeptail_estimators.regression.newton import Expansion, logistic_loss, minimise
 from deeptail_estimators.regression.shuffling import WithinFit, fit_within_strata, needs_fit_within
 
 
@@ -87,27 +88,19 @@ def _linear(y: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
 def _logistic(
     y: np.ndarray, design: np.ndarray, offset: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Newton's method, with the step halved until the fit improves.
+    """Fit a logistic model.
 
     A level of a covariate without cases has no finite coefficient. Its fitted means go to 0, and so its samples drop
     out of every score, which is the right limit.
     """
+    start = np.full(len(y), special.logit(y.mean())) + (0 if offset is None else offset - offset.mean())
 
-    def loss(logits: np.ndarray) -> float:
-        return float(np.logaddexp(0, np.where(y == 1, -logits, logits)).sum())
+    def expand(coefficients: np.ndarray) -> Expansion:
+        means = special.expit(logits := start + design @ coefficients)
+        return Expansion(logistic_loss(y, logits), (y - means) @ design, (design.T * (means * (1 - means))) @ design)
 
-    logits = np.full(len(y), special.logit(y.mean())) + (0 if offset is None else offset - offset.mean())
-    current = loss(logits)
-    for _ in range(200):
-        means = special.expit(logits)
-        information = (design.T * (means * (1 - means))) @ design
-        step = design @ np.linalg.lstsq(information, (y - means) @ design, rcond=1e-14)[0]
-        while (trial := loss(logits + step)) > current * (1 + 1e-12):
-            step /= 2
-        logits, gain, current = logits + step, current - trial, trial
-        if gain < 1e-10:
-            break
-    if current < 1e-6:
+    logits = start + design @ minimise(expand, design.shape[1])
+    if logistic_loss(y, logits) < 1e-6:
         return None
     means = special.expit(logits)
     variances = means * special.expit(-logits)

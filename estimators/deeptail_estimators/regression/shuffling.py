@@ -9,9 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from deeptail_estimators.core.logits import shift_to_totals
+from deeptail_estimators.regression.newton import Expansion, logistic_loss, minimise
+
 # In a larger stratum a coefficient of its own does as well, to about 1 part in this many.
 _SMALL = 64
-_LARGEST_LOGIT = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,37 +61,26 @@ def _conditional_logistic(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit the design on top of the `logits`. Returns the logits, and the chances given each stratum's cases.
 
-    Newton's method, with Hájek's approximation to the information, which is exact for pairs.
+    The information is Hájek's approximation, which is exact for pairs.
     """
     people = np.bincount(strata)
-    current, means = _conditional_likelihood(y, strata, logits)
     widening = np.where(people <= _SMALL, people / np.maximum(people - 1, 1), 1)[strata]
-    for _ in range(200 if design.size else 0):
+
+    def expand(coefficients: np.ndarray) -> Expansion:
+        loss, means = _conditional_likelihood(y, strata, logits + design @ coefficients)
         weights = means * (1 - means) * widening
-        centred = centred_within(design, strata, weights)
-        step = design @ np.linalg.lstsq((centred.T * weights) @ centred, (y - means) @ design, rcond=1e-14)[0]
-        while (trial := _conditional_likelihood(y, strata, logits + step))[0] > current * (1 + 1e-12) + 1e-12:
-            step /= 2
-        logits, gain, (current, means) = logits + step, current - trial[0], trial
-        if gain < 1e-10:
-            break
-    return _shift_to_cases(y, strata, logits), means
+        centred = centred_within(design, strata, weights) if design.size else design
+        return Expansion(loss, (y - means) @ design, (centred.T * weights) @ centred)
 
-
-def _shift_to_cases(y: np.ndarray, strata: np.ndarray, logits: np.ndarray) -> np.ndarray:
-    """Shift the logits of each stratum, by bisection, until its chances sum to its number of cases."""
-    cases = np.bincount(strata, y)
-    shift, step = np.zeros(len(cases)), np.abs(logits).max() + _LARGEST_LOGIT
-    for _ in range(44):
-        step /= 2
-        shift += np.where(np.bincount(strata, special.expit(logits + shift[strata])) < cases, step, -step)
-    return np.clip(logits + shift[strata], -_LARGEST_LOGIT, _LARGEST_LOGIT)
+    fitted = logits + design @ minimise(expand, design.shape[1])
+    return shift_to_totals(fitted, strata, np.bincount(strata, y)), _conditional_likelihood(y, strata, fitted)[1]
 
 
 def _conditional_likelihood(y: np.ndarray, strata: np.ndarray, logits: np.ndarray) -> tuple[float, np.ndarray]:
     """Given each stratum's number of cases: minus the log-likelihood, and each person's chance of being a case."""
-    logits, people, cases = _shift_to_cases(y, strata, logits), np.bincount(strata), np.bincount(strata, y).astype(int)
-    means, loss = special.expit(logits), float(np.logaddexp(0, np.where(y == 1, -logits, logits)).sum())
+    people, cases = np.bincount(strata), np.bincount(strata, y).astype(int)
+    logits = shift_to_totals(logits, strata, cases)
+    means, loss = special.expit(logits), logistic_loss(y, logits)
     varies = (cases > 0) & (cases < people)
     order, first = np.argsort(strata, kind="stable"), np.cumsum(people) - people
     for size, count in np.unique(np.c_[people, cases][varies & (people <= _SMALL)], axis=0).tolist():

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from deeptail_estimators.jit.compile import kernel
+from deeptail_estimators.jit.logits import chances_of, solve_intercept
 
 
 @kernel
@@ -14,7 +15,7 @@ def fill_log_chances(sizes: np.ndarray, logits: np.ndarray, least: int, out: np.
     The law is tilted so that its mode is at a wanted total, and its characteristic function is inverted there. That is
     accurate to about 1e-9 for a few standard deviations, and further totals get a tilt of their own.
     """
-    people, done = int(sizes.sum()), 0
+    people, done, tilt = int(sizes.sum()), 0, 0.0
     chances = np.empty(len(sizes))
     while done < len(out):
         total = least + done
@@ -22,9 +23,11 @@ def fill_log_chances(sizes: np.ndarray, logits: np.ndarray, least: int, out: np.
             out[done] = 0.0 if total == people else -math.inf
             done += 1
             continue
-        tilt, variance = _tilt_to(sizes, logits, min(max(total, 0.25), people - 0.25), chances)
-        log_scale = 0.0
+        tilt = solve_intercept(logits, sizes, min(max(total, 0.25), people - 0.25), -1.0, tilt)
+        log_scale = variance = 0.0
         for i in range(len(sizes)):
+            chances[i], complement = chances_of(logits[i] + tilt)
+            variance += sizes[i] * chances[i] * complement
             log_scale += sizes[i] * (_softplus(logits[i] + tilt) - _softplus(logits[i]))
         period = min(people + 1, int(20 * math.sqrt(variance)) + 32) | 1
         waves = np.empty(period // 2, np.complex128)
@@ -49,24 +52,6 @@ def fill_log_chances(sizes: np.ndarray, logits: np.ndarray, least: int, out: np.
                 break
             out[done] = math.log(chance / period) + log_scale - tilt * total
             done, total = done + 1, total + 1
-
-
-@kernel
-def _tilt_to(sizes: np.ndarray, logits: np.ndarray, mean: float, chances: np.ndarray) -> tuple[float, float]:
-    """The shift of the logits that gives about this mean, and the variance there. `chances` gets the shifted ones."""
-    low, high, tilt, variance = -100.0, 100.0, 0.0, 0.0
-    for _ in range(200):
-        found = variance = 0.0
-        for i in range(len(sizes)):
-            chances[i] = 1 / (1 + math.exp(-logits[i] - tilt))
-            found += sizes[i] * chances[i]
-            variance += sizes[i] * chances[i] * (1 - chances[i])
-        if abs(found - mean) < 0.05:
-            break
-        low, high = (tilt, high) if found < mean else (low, tilt)
-        step = tilt + math.log(mean / found) * found / variance
-        tilt = step if low < step < high else (low + high) / 2
-    return tilt, variance
 
 
 @kernel

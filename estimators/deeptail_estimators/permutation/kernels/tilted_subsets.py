@@ -7,50 +7,13 @@ import math
 
 import numpy as np
 
-from deeptail_estimators.jit.compile import inlined, kernel
+from deeptail_estimators.jit.compile import kernel
+from deeptail_estimators.jit.logits import chances_of, solve_intercept
 from deeptail_estimators.jit.random import STEP, U, mix
 
 _LANES = 256
 _LARGEST_LOGIT = 30.0
 _ONE, _FRACTION = U(1023 << 52), U((1 << 52) - 1)
-
-
-@inlined
-def _chances(logit: float) -> tuple[float, float]:
-    odds = math.exp(-abs(logit))
-    larger = 1 / (1 + odds)
-    return (larger, odds * larger) if logit > 0 else (odds * larger, larger)
-
-
-@kernel
-def _solve_intercept(gaps: np.ndarray, counts: np.ndarray, size: int, slope: float, guess: float) -> float:
-    """Solve for the intercept at which independent choices, of logit intercept − slope·gap, take `size` on average."""
-    low = -_LARGEST_LOGIT + slope * gaps.min()
-    high = _LARGEST_LOGIT + slope * gaps.max()
-    for _ in range(200):
-        # Chances near 1 are kept as their complements, which the total would round away.
-        whole, more, fewer, variance = -size, 0.0, 0.0, 0.0
-        for k in range(len(gaps)):
-            p, q = _chances(guess - slope * gaps[k])
-            whole += counts[k] * (p > q)
-            more, fewer = more + counts[k] * p * (p <= q), fewer + counts[k] * q * (p > q)
-            variance += counts[k] * p * q
-        excess = whole + (more - fewer)
-        if abs(excess) <= 1e-3 * min(variance, math.sqrt(variance)) or variance + abs(excess) < 1e-30:
-            break
-        low, high = (low, guess) if excess > 0 else (guess, high)
-        step = guess - excess / variance
-        if not whole and more and fewer and variance < 0.1:
-            step = guess - math.log(more / fewer) / 2
-        guess = step if low < step < high and abs(step - guess) < 8 + abs(guess) else _bisect(guess, low, high)
-    return guess
-
-
-@inlined
-def _bisect(edge: float, low: float, high: float) -> float:
-    """Step from one end of a bracket towards its middle, by a limited distance since that may be very far."""
-    reach = min((high - low) / 2, 8 + abs(edge))
-    return edge + reach if edge == low else edge - reach
 
 
 @kernel
@@ -74,12 +37,12 @@ def find_tilt(
             own, many = gaps[edges[s] : edges[s + 1]], counts[edges[s] : edges[s + 1]]
             people = many.sum()
             stretch, share = people / (people - 1), sizes[s] / people
-            intercepts[s] = _solve_intercept(own, many, sizes[s], stretch * theta, intercepts[s])
+            intercepts[s] = solve_intercept(own, many, sizes[s], stretch * theta, intercepts[s])
             weight = first = second = under = 0.0
             cumulant = people * (share * math.log(share) + (1 - share) * math.log1p(-share))
             for k in range(len(own)):
                 logit = intercepts[s] - stretch * theta * own[k]
-                p, q = _chances(logit)
+                p, q = chances_of(logit)
                 taken[edges[s] + k] = many[k] * p
                 excess += many[k] * abs(own[k]) * (q if own[k] < 0 else p)
                 under += many[k] * (own[k] < 0)
@@ -101,7 +64,7 @@ def find_tilt(
     logits = np.empty(len(gaps))
     for s in range(len(sizes)):
         own = gaps[edges[s] : edges[s + 1]]
-        intercept = _solve_intercept(own, counts[edges[s] : edges[s + 1]], sizes[s], tried, intercepts[s])
+        intercept = solve_intercept(own, counts[edges[s] : edges[s + 1]], sizes[s], tried, intercepts[s])
         for k in range(len(own)):
             logits[edges[s] + k] = min(max(intercept - tried * own[k], -_LARGEST_LOGIT), _LARGEST_LOGIT)
     return tried, min(log_bound, 0.0), logits, taken
@@ -128,7 +91,7 @@ def draw_subsets(
     chances, later = np.empty((len(counts), 2)), np.zeros((len(counts), 3))
     for s in range(len(sizes)):
         for k in range(edges[s + 1] - 1, edges[s] - 1, -1):
-            chances[k, 0], chances[k, 1] = p, q = _chances(logits[k])
+            chances[k, 0], chances[k, 1] = p, q = chances_of(logits[k])
             if k > edges[s]:
                 later[k - 1, 0], later[k - 1, 1] = later[k, 0] + counts[k] * p, later[k, 1] + counts[k] * q
                 later[k - 1, 2] = later[k, 2] + counts[k] * p * q
