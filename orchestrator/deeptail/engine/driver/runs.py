@@ -19,7 +19,7 @@ from deeptail.engine.allocation.custom import CustomPlanner
 from deeptail.engine.allocation.max_t import with_max_t
 from deeptail.engine.allocation.registry import ALLOCATORS, decider_of, get_allocator
 from deeptail.engine.clusters.cluster import Cluster
-from deeptail.engine.driver import outputs
+from deeptail.engine.driver import outputs, overdue
 from deeptail.engine.driver.continuity import compare_studies, locate
 from deeptail.engine.driver.dispatch import Dispatcher
 from deeptail.engine.driver.header import Header, read_study
@@ -163,6 +163,11 @@ def decide(path: Place, out: Place, changes: Mapping[str, object], listener: Lis
                 raise InputError(f"{out}: already holds a run; give a new folder")
             state = State.load(target, begun, listener.warn)
         stopped = None if state.finished else "was not finished"
+        if ahead := overdue.Saved.load(source, state).ahead:
+            # Work that went ahead of a hanging row shows in provisional results. Resuming the new run repeats it.
+            ahead.close_round()
+            overdue.show_as_unfinished(ahead.ledger)
+            state = replace(ahead, settings=state.settings)
         dataset = outputs.current_results(header, study, state, decider, stopped, hooks)
         write_results(target, dataset)
         outputs.write_report(target, dataset, Stop(), listener, hooks)

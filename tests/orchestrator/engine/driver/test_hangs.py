@@ -12,9 +12,11 @@ from pathlib import Path
 import psutil
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 from distributed import Client, LocalCluster
 
 import deeptail as dt
+from deeptail.cli import main
 from deeptail.engine.driver.signals import Stop
 from deeptail.engine.driver.status import read_status
 from deeptail.engine.progress import Listener
@@ -128,6 +130,8 @@ def test_work_done_ahead_of_a_slow_hypothesis_is_saved_and_still_changes_no_resu
     first = dt.run(hypotheses, out=tmp_path / "run", workers=1, max_time=60)
     assert ALL_ELSE in caplog.text
     caplog.clear()
+    assert CliRunner().invoke(main, f"decide {tmp_path}/run --out {tmp_path}/new --alpha 0.1").exit_code == 0
+    xr.testing.assert_equal(dt.open_results(tmp_path / "new").draws, first.draws)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("deeptail.engine.driver.rounds.cut", None)  # no round is planned again
         xr.testing.assert_equal(dt.run(hypotheses, out=tmp_path / "run", workers=1, max_time=60), first)
