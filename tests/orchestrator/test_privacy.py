@@ -86,6 +86,7 @@ def test_inputs_and_checkpoints_are_private_and_become_so_again_after_a_copy(cli
         ("Samples: 80 with y from -1e-05 to 4, 0 left out", "Samples: 80 with y from ..., 0 left out"),
         ("Covariates: age, site (2 levels: 'a', 'b')", "Covariates: age, site (2 levels: ..., ...)"),
         ("  dropped as redundant: PC2, family=F7", "  dropped as redundant: PC2, family=..."),
+        ("3 rows, 2 matched by 1999999", "3 rows, 2 matched by ..."),
         ("no run covers chromosomes '2', '6'", "no run covers chromosomes '2', '6'"),
     ],
 )

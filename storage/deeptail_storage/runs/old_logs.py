@@ -11,6 +11,7 @@ _QUOTING_PEOPLE = re.compile(
 _QUOTED = re.compile(r"""(?<!\w)('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""")
 _VALUES = re.compile(
     r"(?<= of )\S+( or \S+)*(?=, which looks like a code)"
+    r"|(?<= matched by )(?!column )\S*\d\S*$"  # the first line of a list, taken for its header
     r"|(?<= from )-?[\d.e+-]+ to -?[\d.e+-]+(?= and \d|, [\d,]+ left)"
 )
 _LEVELS = re.compile(r"=[^,]*")
