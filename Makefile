@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
+quick_tests = OPENBLAS_NUM_THREADS=1 $(1)/pytest --numprocesses 2 --dist loadfile -m "not slow"
 
 .PHONY: demo test verify bench lint
 
@@ -9,7 +10,7 @@ demo: $(VENV)/.has-core
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m compileall -q orchestrator estimators storage
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+	$(call quick_tests,$(BIN))
 
 verify: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m slow
@@ -67,7 +68,7 @@ check-wheel: $(VENV)/.has-test
 OLDEST ?= $(VENV)-oldest
 .PHONY: test-oldest
 test-oldest: $(OLDEST)/.is-oldest
-	NUMBA_CACHE_DIR="$(abspath $(OLDEST))/numba-cache" $(abspath $(OLDEST))/bin/pytest
+	NUMBA_CACHE_DIR="$(abspath $(OLDEST))/numba-cache" $(call quick_tests,$(abspath $(OLDEST))/bin)
 
 $(OLDEST)/.is-oldest: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install --quiet uv
@@ -80,7 +81,7 @@ NEWEST ?= $(VENV)-newest
 NEWEST_PYTHON ?= 3.13
 .PHONY: test-newest
 test-newest: $(NEWEST)/.is-newest
-	NUMBA_CACHE_DIR="$(abspath $(NEWEST))/numba-cache" $(abspath $(NEWEST))/bin/pytest
+	NUMBA_CACHE_DIR="$(abspath $(NEWEST))/numba-cache" $(call quick_tests,$(abspath $(NEWEST))/bin)
 
 $(NEWEST)/.is-newest: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install --quiet uv
