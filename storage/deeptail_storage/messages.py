@@ -53,12 +53,12 @@ def examples(values: Iterable[object], count: int = 3) -> str:
     return ", ".join(map(quoted, first[:count])) + (", ..." if len(first) > count else "") or "none"
 
 
-def counted(count: int, one: str, many: str | None = None) -> str:
+def count_of(count: int, one: str, many: str | None = None) -> str:
     """A count with its noun in the singular or the plural, such as ``1 gene`` or ``1,200 genes``."""
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
-def rounded(count: float) -> str:
+def short_count(count: float) -> str:
     """A large count in a few characters, such as 31.2 million."""
     for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
         if count >= size:

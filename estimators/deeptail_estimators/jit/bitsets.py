@@ -39,8 +39,8 @@ def _low_bits(count: int) -> np.uint64:
 def add_random(words: np.ndarray, start: int, stop: int, count: int, state: np.uint64) -> np.uint64:
     """Set a uniformly random `count` of the bits from `start` to `stop`, which must all be clear.
 
-    A dense set starts from independent bits with about the right chance, a word at a time. Random bits are then set
-    or cleared until the count is right, which treats all positions alike.
+    Returns the new random state. A dense set starts from independent bits with about the right chance, a word at a
+    time. Random bits are then set or cleared until the count is right, which treats all positions alike.
     """
     length = stop - start
     missing = count

@@ -32,7 +32,7 @@ class Cumulants(NamedTuple):
     carrier: np.ndarray  # the share of its variance that one carrier holds
     carriers: np.ndarray  # as a share of the people
 
-    def linked(self, covariance: np.ndarray) -> "Cumulants":
+    def adjust_for_ld(self, covariance: np.ndarray) -> "Cumulants":
         """Under partial LD the carriers of a variant differ in what else they carry, here as a gamma variable would."""
         scales, spread = covariance.diagonal() ** -0.5, np.empty(len(covariance))
         for start in range(0, len(spread), 256):

@@ -87,7 +87,7 @@ class NullChoice:
         """The `covariance` is that of the weighted scores."""
         variances = shared = weights**2 * variances
         if covariance is not None:
-            own, shared = own.linked(covariance), covariance.sum(axis=1, dtype=float)
+            own, shared = own.adjust_for_ld(covariance), covariance.sum(axis=1, dtype=float)
         if test != "quadratic" and shared.sum() > 1e-11 * variances.sum():
             yield self._error(Threshold.of_sum(variances, shared, self._level), own, self._steps(weights, shared.sum()))
         if test != "linear":

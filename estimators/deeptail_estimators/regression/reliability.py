@@ -152,7 +152,7 @@ def _inflation_of_sum(
     shape: TraitShape, counts: np.ndarray, scores: np.ndarray, covariance: np.ndarray, level: float, left: np.ndarray
 ) -> Inflation:
     threshold = Threshold.of_sum(covariance.diagonal(), covariance.sum(axis=1), level)
-    every, found = cumulants(counts, shape.people, shape.skew, shape.kurtosis, left).linked(covariance), []
+    every, found = cumulants(counts, shape.people, shape.skew, shape.kurtosis, left).adjust_for_ld(covariance), []
     for kept in (DosageCounts(counts).mean * left < 2 * COMMON, True):
         own = Cumulants(*(column * kept for column in every))
         added = sum(threshold.skew_and_kurtosis(own)) + threshold.outliers(own, shape.outliers, shape.outlier_counts)

@@ -7,11 +7,11 @@ from typing import Any
 
 import click
 
-from deeptail.cli.runs import RUN, given_settings, quiet_option, session_options, setting_options, supervised
+from deeptail.cli.runs import RUN, given_settings, quiet_option, run_in_session, session_options, setting_options
 from deeptail.cli.terminal import Terminal
 from deeptail.engine.progress import clock, overdue_text
 from deeptail.engine.user_code.labels import own_parts
-from deeptail_storage.messages import counted, rounded
+from deeptail_storage.messages import count_of, short_count
 from deeptail_storage.runs.paths import Place
 
 _folder_argument = click.argument("folder", type=RUN, metavar="DIR")
@@ -41,7 +41,7 @@ def resume(folder: Place, genotypes: tuple[Path, ...], **flags: Any) -> None:
     """
     from deeptail.engine.driver import runs
 
-    supervised(folder, lambda session: runs.resume(folder, given_settings(flags), genotypes, session))
+    run_in_session(folder, lambda session: runs.resume(folder, given_settings(flags), genotypes, session))
 
 
 @click.command()
@@ -83,8 +83,8 @@ def status(folder: Place, as_json: bool) -> None:
         lines["overdue"] = f"{overdue_text(found['overdue'], most=20)}: far longer than forecast"
     for procedure, count in found["discoveries"].items():
         unsettled = found["unsettled_by_procedure"][procedure]
-        lines[procedure] = f"{counted(count, 'discovery', 'discoveries')}, {counted(unsettled, 'unsettled decision')}"
-    lines["draws"] = f"{rounded(found['draws'])}, at {rounded(found['draws_per_second'])} a second"
+        lines[procedure] = f"{count_of(count, 'discovery', 'discoveries')}, {count_of(unsettled, 'unsettled decision')}"
+    lines["draws"] = f"{short_count(found['draws'])}, at {short_count(found['draws_per_second'])} a second"
     for label, text in lines.items():
         terminal.say(f"{label:<12}{text}")
 
@@ -139,4 +139,4 @@ def merge(folders: tuple[Place, ...], out: Place, genotypes: tuple[Path, ...], *
     """
     from deeptail.engine.driver import merging
 
-    supervised(out, lambda session: merging.merge(folders, out, given_settings(flags), genotypes, session))
+    run_in_session(out, lambda session: merging.merge(folders, out, given_settings(flags), genotypes, session))

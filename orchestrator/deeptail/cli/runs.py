@@ -126,7 +126,7 @@ def session_options(command: Command) -> Command:
             raise click.UsageError("Missing option '--out'.", context)
         try:
             with stop, Cluster() if flags.get("dry_run") else _cluster(flags) as cluster, stop.at_once():
-                Settings().changed(**given_settings(flags))  # refuses a bad one before anything is read or written
+                Settings().with_changes(**given_settings(flags))  # refuses a bad one before anything is read or written
                 context.meta[_SESSION] = cluster, stop, terminal
                 return command(*arguments, **flags)
         except Stopped:
@@ -156,10 +156,10 @@ def run_scan(scan: "Scan", **flags: Any) -> "xr.Dataset":
         from deeptail.engine.driver.dry_run import dry_run
 
         return dry_run(scan, given_settings(flags), None, click.get_current_context().meta[_SESSION][2])
-    return supervised(flags["out"], lambda session: start(scan, flags["out"], given_settings(flags), None, session))
+    return run_in_session(flags["out"], lambda session: start(scan, flags["out"], given_settings(flags), None, session))
 
 
-def supervised(out: Place, work: Callable[["Session"], "xr.Dataset"]) -> "xr.Dataset":
+def run_in_session(out: Place, work: Callable[["Session"], "xr.Dataset"]) -> "xr.Dataset":
     """Do a run's work in the session that `session_options` opened, and end it with a summary and a status."""
     from deeptail.api import engine_hooks
     from deeptail.engine.driver.runs import Session

@@ -14,7 +14,7 @@ from deeptail.scans.compare.options import CompareOptions
 from deeptail.scans.gene_sets.options import GseaOptions, SetsOptions
 from deeptail.scans.genes.options import GenesOptions
 from deeptail.scans.keywords import flag
-from deeptail.scans.options import Kind, Options, declarations, listed
+from deeptail.scans.options import Kind, Options, declarations, split_names
 from deeptail.scans.regions.options import RegionsOptions
 from deeptail_storage.errors import InputError
 
@@ -40,7 +40,7 @@ def _flags(options: type[Options]) -> list[click.Parameter]:
         elif option.kind is Kind.REPEATED:
             settings |= {"multiple": True, "help": f"{option.help} May be repeated."}
         elif field.default is not None:
-            settings |= {"default": option.parse(",".join(listed(field.default))), "show_default": True}
+            settings |= {"default": option.parse(",".join(split_names(field.default))), "show_default": True}
         flags.append(ScanFlag(flag(field.name), option.kind, **settings))
     return flags
 

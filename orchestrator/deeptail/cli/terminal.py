@@ -9,7 +9,7 @@ import click
 
 from deeptail.engine.progress import Listener, Progress, clock
 from deeptail_storage.escapes import printable
-from deeptail_storage.messages import Caution, counted, rounded
+from deeptail_storage.messages import Caution, count_of, short_count
 from deeptail_storage.runs.paths import Place
 
 if TYPE_CHECKING:
@@ -77,8 +77,8 @@ class Terminal(Listener):
         took = f" in {clock(time.monotonic() - self._began)}" if timed else ""
         self.say("")
         self.say(
-            f"{counted(len(status), 'hypothesis', 'hypotheses')}{f' ({counts})' if counts else ''}, "
-            f"{rounded(int(dataset['draws'].sum()))} draws{took}"
+            f"{count_of(len(status), 'hypothesis', 'hypotheses')}{f' ({counts})' if counts else ''}, "
+            f"{short_count(int(dataset['draws'].sum()))} draws{took}"
         )
         for line in _top_rows(dataset):
             self.say(line)
@@ -87,11 +87,11 @@ class Terminal(Listener):
             decided = dataset.sel(procedure=procedure)
             unsettled = int(np.sum(~decided["settled"].values & (status != "skipped")))
             genes = set(dataset["unit"].values[decided["rejected"].values]) if _has_several_rows(dataset) else ()
-            among = f" in {counted(len(genes), 'gene')}" * bool(genes)
+            among = f" in {count_of(len(genes), 'gene')}" * bool(genes)
             self.say(
                 f"{procedure} at alpha {dataset.attrs['alpha']:g}: "
-                f"{counted(int(decided['rejected'].sum()), 'discovery', 'discoveries')}{among}, "
-                f"{counted(unsettled, 'unsettled decision')}"
+                f"{count_of(int(decided['rejected'].sum()), 'discovery', 'discoveries')}{among}, "
+                f"{count_of(unsettled, 'unsettled decision')}"
             )
         self.say(f"{'provisional results' if dataset.attrs['provisional'] else 'results'}: {out / 'results.tsv'}")
         if (out / "report.html").exists():

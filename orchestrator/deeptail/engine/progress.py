@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from deeptail_storage.escapes import printable
-from deeptail_storage.messages import Caution, counted, rounded
+from deeptail_storage.messages import Caution, count_of, short_count
 
 _logger = logging.getLogger("deeptail")
 
@@ -27,8 +27,8 @@ class Progress(NamedTuple):
             return f"round {self.round}, {self.phase}: waiting for workers"
         left = "" if self.seconds_left is None else f", about {clock(self.seconds_left)} left in this round"
         return (
-            f"round {self.round}, {self.phase}: {counted(self.hypotheses, 'hypothesis', 'hypotheses')}, "
-            f"{self.done:.0%} done{left}; {rounded(self.draws)} draws, {counted(self.workers, 'worker')}"
+            f"round {self.round}, {self.phase}: {count_of(self.hypotheses, 'hypothesis', 'hypotheses')}, "
+            f"{self.done:.0%} done{left}; {short_count(self.draws)} draws, {count_of(self.workers, 'worker')}"
             + (f"; overdue: {overdue_text(self.overdue)}" if self.overdue else "")
         )
 

@@ -46,7 +46,7 @@ class Settings:
     def to_json(self) -> "dict[str, Json]":
         return {**dataclasses.asdict(self), "procedures": list(self.procedures)}
 
-    def changed(self, **given: object) -> Self:
+    def with_changes(self, **given: object) -> Self:
         """These settings with some replaced by a user's values, each of which is checked."""
         return dataclasses.replace(self, **{name: _check_setting(name, value) for name, value in given.items()})
 

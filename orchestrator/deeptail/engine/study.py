@@ -175,7 +175,7 @@ class Study:
         """Build the hypotheses at `indices`, in that order. None depends on which others are asked for."""
         raise NotImplementedError
 
-    def carried(self, indices: np.ndarray) -> dict[int, tuple[str, Carried]]:
+    def hypotheses_to_send(self, indices: np.ndarray) -> dict[int, tuple[str, Carried]]:
         """By index and with their names, the hypotheses that travel with a task since no array can hold them."""
         return {}
 

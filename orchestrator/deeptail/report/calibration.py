@@ -23,7 +23,7 @@ class TieAdjustedRanks:
         self._knots = knots[order]
         self._below = np.append(0, np.cumsum(np.maximum(slopes[:-1], 0) * np.diff(self._knots)))
 
-    def expected(self) -> np.ndarray:
+    def empirical_cdf(self) -> np.ndarray:
         """For each row, the share of all that lie at or below its p. Under the null it is about that p."""
         ranks = np.cumsum(~self.coarse) + np.interp(self._p, self._knots, self._below)
         return np.clip(ranks - 0.5, 0.5, None) / max(len(ranks), 1)

@@ -93,7 +93,7 @@ def qq(found: Findings) -> Chart:
     rows = found.best(found.trusted, found.count)
     count = max(len(rows), 1)
     x = np.full(found.count, np.nan)
-    x[rows] = -np.log10(found.ranks_with_ties.expected())
+    x[rows] = -np.log10(found.ranks_with_ties.empirical_cdf())
     # The i-th smallest of m uniform values is Beta(i, m + 1 − i). The rows of a gene are far from independent, so m
     # counts genes.
     shares, genes = (

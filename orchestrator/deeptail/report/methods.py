@@ -10,7 +10,7 @@ from deeptail.engine.user_code.labels import is_own
 from deeptail.report.findings import Findings
 from deeptail.report.text import join_words, shorten
 from deeptail.scans.catalogue import TESTS, Test, chosen_tests
-from deeptail_storage.messages import counted
+from deeptail_storage.messages import count_of
 
 # In the sentences below, [key] cites one of these, and [[a reference]] any other.
 _WORKS = {
@@ -193,13 +193,13 @@ def _rows_of_genes(found: Findings, settings: Mapping[str, Any]) -> Iterator[str
     masks = sorted(set(found.kinds("mask")[1]) - {""}) if "mask" in found else []
     if masks:
         named = f" ({join_words([_user_name(mask) for mask in masks])})" * (len(masks) <= 12)
-        yield f"Variants were chosen by their annotations, in {counted(len(masks), 'mask')}{named}."
+        yield f"Variants were chosen by their annotations, in {count_of(len(masks), 'mask')}{named}."
     elif "masks" in found.attributes["sources"]:
         yield "Variants were chosen by their annotations."
     if len(limits := np.atleast_1d(settings.get("max_maf", 0.5))) > 1:
         yield f"The minor allele frequency was cut off at each of {join_words([f'{limit:g}' for limit in limits])}."
     if found.has_several_rows:
-        genes = counted(found.units_among(~found.status["skipped"]), "group")
+        genes = count_of(found.units_among(~found.status["skipped"]), "group")
         yield f"Each combination was a test of its own, and one correction covered those of all {genes}."
     if "effect_se" in found:
         fit = _by_type(settings, "logistic regression with Firth's penalty", "least squares")
@@ -217,9 +217,9 @@ def _nulls(found: Findings, settings: Mapping[str, Any]) -> Iterator[str]:
         shuffle = _by_type(settings, drawn, f"the residuals were permuted{within}")
     if normal:
         reason = ", as their tail was forecast to be near enough to normal" * (settings.get("null") == "auto")
-        yield f"In {counted(normal, 'test')} the scores were taken as normal under the null{reason}."
+        yield f"In {count_of(normal, 'test')} the scores were taken as normal under the null{reason}."
     if permuted:
-        yield f"In {counted(permuted, 'test')} the null was that in which {shuffle}, and ties counted as extreme."
+        yield f"In {count_of(permuted, 'test')} the null was that in which {shuffle}, and ties counted as extreme."
 
 
 def _by_type(settings: Mapping[str, Any], binary: str, quantitative: str) -> str:
@@ -273,7 +273,7 @@ def _correction(found: Findings) -> Iterator[str]:
         f"the {PROCEDURES[name][0]} procedure{f' [{name}]' * (name in _WORKS)} ({PROCEDURES[name][1]})"
         for name in found.procedures
     ]
-    tests, settings = counted(attributes["number_of_tests"], "test"), attributes["scan_settings"]
+    tests, settings = count_of(attributes["number_of_tests"], "test"), attributes["scan_settings"]
     if settings.get("only"):
         yield "Only rows that were named beforehand were tested."
     if runs := settings.get("merged"):

@@ -26,7 +26,7 @@ from deeptail.report.loci import loci
 from deeptail.report.table import build_table
 from deeptail.report.text import chance, p_value, shorten
 from deeptail.report.traits import build_trait_table
-from deeptail_storage.messages import Caution, counted, rounded
+from deeptail_storage.messages import Caution, count_of, short_count
 from deeptail_storage.runs.durable import staged
 from deeptail_storage.runs.paths import Place, place_of
 
@@ -88,7 +88,7 @@ def _render(found: Findings, variants: pd.DataFrame | None) -> str:
         run=attributes,
         needs_python=bool(own_parts(attributes)),
         title=title,
-        subject=counted(len(found.by_trait), "trait") if len(found.by_trait) > 3 else _subject(attributes),
+        subject=count_of(len(found.by_trait), "trait") if len(found.by_trait) > 3 else _subject(attributes),
         uncovered=uncovered,
         count=found.count,
         draws=int(found["draws"].sum()),
@@ -207,5 +207,5 @@ def _template() -> jinja2.Template:
     )
     # Any text from a user's files passes through `text`, which makes invisible characters visible.
     environment.filters["text"] = lambda value, most=_LONGEST_LINE: shorten(value, most)
-    environment.filters |= {"counted": counted, "rounded": rounded, "grouped": "{:,}".format}
+    environment.filters |= {"counted": count_of, "rounded": short_count, "grouped": "{:,}".format}
     return environment.from_string(_asset("report.html.j2"))

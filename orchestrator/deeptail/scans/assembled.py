@@ -16,7 +16,7 @@ from deeptail.engine.study import Loaded, Restore, Rows
 from deeptail.scans.study import BaseStudy, ScanProvenance, ScanStudy
 from deeptail_storage.errors import InputError
 from deeptail_storage.fingerprint import array_fingerprint
-from deeptail_storage.messages import Caution, Say, counted, examples, quoted
+from deeptail_storage.messages import Caution, Say, count_of, examples, quoted
 from deeptail_storage.records import Arrays, Json, from_arrays, from_json, take, to_arrays
 
 # What a row shows in a column that its part lacks, by the kind of dtype.
@@ -243,8 +243,8 @@ def pick_named_rows(study: BaseStudy, names: list[str], say: Say) -> Assembled:
         cause = f"{rows.name[skipped[0]]} cannot be tested: {rows.skip[skipped[0]]}"
         if len(skipped) == marked.sum():
             raise InputError(f"--only: {cause}; name another row, or change the filters")
-        say(Caution(f"{counted(len(skipped), 'row')} of --only skipped; {cause}"))
+        say(Caution(f"{count_of(len(skipped), 'row')} of --only skipped; {cause}"))
     count = int(marked.sum()) - len(skipped)
-    say(f"--only: {counted(count, 'row')} to test. The corrections count no others, so they are not the whole scan's")
+    say(f"--only: {count_of(count, 'row')} to test. The corrections count no others, so they are not the whole scan's")
     provenance = replace(study.provenance, settings=study.provenance.settings | {"only": list(names)})
     return assemble([Picked(study, np.flatnonzero(marked))], provenance, named=True)[0]

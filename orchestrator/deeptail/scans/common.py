@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from deeptail.engine.study import GenotypeFile, Scan, Source
 from deeptail.scans.assembled import pick_named_rows
-from deeptail.scans.options import CommonOptions, listed
+from deeptail.scans.options import CommonOptions, split_names
 from deeptail.scans.study import BaseStudy, ScanProvenance
 from deeptail_storage.fingerprint import array_fingerprint, file_fingerprint
 from deeptail_storage.genotypes.genome import MAX_NUMBER, chromosome_of
@@ -95,7 +95,7 @@ class FileScan(Scan, CommonOptions):
         # Sums come out the same to the last bit only for one number of threads.
         with threadpool_limits(1):
             study = self._read(log := Reading(say, Limits(self.max_line_mb, self.max_input_gb)))
-        return study if self.only is None else pick_named_rows(study, listed(self.only), log)
+        return study if self.only is None else pick_named_rows(study, split_names(self.only), log)
 
     @abstractmethod
     def _read(self, log: Reading) -> BaseStudy: ...

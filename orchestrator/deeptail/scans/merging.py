@@ -15,7 +15,7 @@ from deeptail.scans.keywords import flag
 from deeptail.scans.study import WHO_IS_ANALYSED, BaseStudy, ScanProvenance
 from deeptail_estimators.regression.null_choice import level_for
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import Caution, Say, counted, examples
+from deeptail_storage.messages import Caution, Say, count_of, examples
 
 # Settings that say which part a run is.
 _OF_THE_PART = ("chr", "only", "merged")
@@ -40,7 +40,7 @@ def merge_studies(
     studies, taken = list(runs.values()), _rows_to_take(runs, tested)
     study, order = assemble([Picked(*pair) for pair in zip(studies, taken, strict=True)], _merge_provenance(runs))
     count = sum(int(marked.sum()) for marked in tested)
-    lines = [f"Merged {counted(len(runs), 'run')}, with {counted(count, 'test')} under one correction"]
+    lines = [f"Merged {count_of(len(runs), 'run')}, with {count_of(count, 'test')} under one correction"]
     for line in [*lines, *_cautions(study, count)]:
         say(line)
         study.provenance.log.append(str(line))
@@ -86,7 +86,7 @@ def _rows_to_take(runs: Mapping[str, BaseStudy], tested: Sequence[np.ndarray]) -
     if (twice := np.flatnonzero(again & is_tested[order])).size:
         one, other = (list(runs)[owners[order[place]]] for place in (twice[0] - 1, twice[0]))
         raise InputError(
-            f"{one} and {other} overlap: {counted(len(twice), 'row')} would count twice, such as "
+            f"{one} and {other} overlap: {count_of(len(twice), 'row')} would count twice, such as "
             f"{examples(every[order[twice]])}; merge only runs that share no row"
         )
     kept = np.zeros(len(every), bool)

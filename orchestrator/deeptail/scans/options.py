@@ -97,14 +97,14 @@ def choice(help: str, literal: object) -> Option:
     return Option(None, help, check=lambda name, value: check_choice(name, value, choices), choices=choices)
 
 
-def listed(value: object) -> list[str]:
+def split_names(value: object) -> list[str]:
     """The names in ``"A,B"``, in a list, or in a single value."""
     given = value.split(",") if isinstance(value, str) else value if isinstance(value, Iterable) else [value]
     return [] if value is None else [name for name in (str(name).strip() for name in given) if name]
 
 
 def check_names(name: str, value: object) -> list[str]:
-    if not (found := listed(value)):
+    if not (found := split_names(value)):
         raise InputError(f"{name}: it names nothing; give one or more names, or leave it out")
     return found
 
@@ -135,7 +135,7 @@ def check_numbers(name: str, value: Any, low: float, high: float) -> list[float]
     """The numbers in a number, a list, or text with commas."""
     is_list = isinstance(value, Iterable) and getattr(value, "shape", None) != ()
     found = []
-    for item in (listed(value) if isinstance(value, str) else list(value) if is_list else []) or [value]:
+    for item in (split_names(value) if isinstance(value, str) else list(value) if is_list else []) or [value]:
         with contextlib.suppress(ValueError):
             item = float(item) if isinstance(item, str) else item
         found.append(check_number(name, item, low, high))

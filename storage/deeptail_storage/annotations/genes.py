@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome, species
 from deeptail_storage.genotypes.panel import Panel
-from deeptail_storage.messages import Say, counted, quoted
+from deeptail_storage.messages import Say, count_of, quoted
 from deeptail_storage.tables.cells import Rows, flags, is_missing, is_number, plain_id
 from deeptail_storage.tables.table import Table, is_path, open_table, plain_name
 from deeptail_storage.tables.text import Limits
@@ -98,7 +98,7 @@ def read_genes(
     ]
     distinct = sorted({record[:4]: record for record in sorted(records, reverse=True)}.values())
     repeats = f", {len(records) - len(distinct):,} repeated rows dropped" if len(distinct) < len(records) else ""
-    say(f"Genes {table.source}: {layout.title}{assumed}, {table.form}; {counted(len(distinct), 'gene')}{repeats}")
+    say(f"Genes {table.source}: {layout.title}{assumed}, {table.form}; {count_of(len(distinct), 'gene')}{repeats}")
     table.sheet.warn(say)
     if others := kinds.pop("", 0):
         taken = ", ".join(f"{count:,} {quoted(kind)}" for kind, count in sorted(kinds.items()))

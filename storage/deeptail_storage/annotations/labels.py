@@ -13,7 +13,7 @@ from deeptail_storage.annotations.set_lines import SetLines
 from deeptail_storage.annotations.sets import near_twins
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes.variant_ids import VariantIds
-from deeptail_storage.messages import Caution, Say, counted, examples, mismatch_remedy, quoted
+from deeptail_storage.messages import Caution, Say, count_of, examples, mismatch_remedy, quoted
 from deeptail_storage.tables.cells import Rows, is_missing, plain_id
 from deeptail_storage.tables.keys import distinct, pair_keys
 from deeptail_storage.tables.layout import trim_fields
@@ -135,7 +135,7 @@ def read_regenie(
         gene, other = genes[listed[lost[0]] >> 32], own.genes.text(elsewhere[rows[lost[0]]])
         say(
             Caution(
-                f"{counted(len(lost), 'variant')} of {list_name} have an annotation only under a gene that it lacks, "
+                f"{count_of(len(lost), 'variant')} of {list_name} have an annotation only under a gene that it lacks, "
                 f"such as {quoted(other)} for {quoted(gene)}; if these are one gene, spell them alike"
             )
         )
@@ -159,7 +159,7 @@ def _read_set_list(source: object, ids: VariantIds, limits: Limits, say: Say) ->
     if not sets:
         raise file.error(1, "no line has a gene, a chromosome, a position and variants; give REGENIE's set list")
     genes = sorted(sets)
-    _log_reading(f"Set list {file.path}: {counted(len(genes), 'gene')}", genes, file, say)
+    _log_reading(f"Set list {file.path}: {count_of(len(genes), 'gene')}", genes, file, say)
     asked, rows = ids.find(pa.chunked_array([sets[gene] for gene in genes]), file.path, say)
     owners = np.searchsorted(np.cumsum([len(sets[gene]) for gene in genes]), asked, "right")
     return file.path, genes, distinct(pair_keys(owners, rows))
@@ -204,7 +204,7 @@ def _anno_columns(table: Table, wanted: Collection[str]) -> list[int]:
         columns.pop()
     if len(columns) not in (3, 4):
         raise table.error(
-            f"it has {counted(len(columns), 'column')} where REGENIE's annotation file "
+            f"it has {count_of(len(columns), 'column')} where REGENIE's annotation file "
             "has variant, gene, perhaps domain, and label; give those, or head the columns with these words"
         )
     return [*columns[:2], columns[-1], *columns[2:-1]]
@@ -249,7 +249,7 @@ class GroupFile:
         self._groups = groups = sorted(saige_groups(self._file), key=lambda group: group.name)
         genes = Coded.of([pa.array([group.name for group in groups], pa.string())])
         _log_reading(
-            f"Groups {self.source}: SAIGE group file; {counted(len(groups), 'gene')}", genes.texts, self._file, say
+            f"Groups {self.source}: SAIGE group file; {count_of(len(groups), 'gene')}", genes.texts, self._file, say
         )
         self._sizes = [len(group.variants) for group in groups]
         self._asked, self.rows = ids.find(pa.chunked_array([group.variants for group in groups]), self.source, say)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from deeptail_storage.annotations.set_lines import words
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import Caution, Say, counted, examples, quoted
+from deeptail_storage.messages import Caution, Say, count_of, examples, quoted
 from deeptail_storage.tables.table import is_path, plain_name
 from deeptail_storage.tables.text import Limits, read_lines
 
@@ -148,7 +148,7 @@ def _report_unused(masks: dict[str, list[str]], labels: Collection[str], where: 
     used = {label for held in masks.values() for label in held}
     unused = sorted(set(labels) - used)
     say(f"Masks: {'; '.join(f'{name} holds {examples(held, 12)}' for name, held in masks.items())}")
-    say(f"  {counted(len(unused), 'label')} in no mask" + f": {examples(unused, 12)}" * bool(unused))
+    say(f"  {count_of(len(unused), 'label')} in no mask" + f": {examples(unused, 12)}" * bool(unused))
     plain = {label.casefold().strip("'. "): label for label in used}
     for label in unused:
         for part in re.split(r"[+;,&|]", label):

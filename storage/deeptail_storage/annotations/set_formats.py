@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from deeptail_storage.annotations.set_lines import Known, Line, SetLines, split_fields, words
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import Caution, counted, examples, quoted
+from deeptail_storage.messages import Caution, count_of, examples, quoted
 from deeptail_storage.tables.cells import is_missing, is_number, plain_id
 from deeptail_storage.tables.layout import trim_fields
 from deeptail_storage.tables.table import Table, open_table, plain_name
@@ -55,7 +55,7 @@ class SetFile:
     def __iter__(self) -> Iterator[Line]:
         yield from self.content
         if self.content.passed_over:
-            self.notes.append(f"  {counted(self.content.passed_over, 'line')} passed over as titles or comments")
+            self.notes.append(f"  {count_of(self.content.passed_over, 'line')} passed over as titles or comments")
 
     @property
     def suffixes(self) -> list[str]:
@@ -124,7 +124,7 @@ def _sets_with_descriptions(file: SetFile, rows: list[list[str]]) -> Iterator[Na
     if file.layout_given:
         if found:
             file.warn(
-                f"the second field is taken as a description, though in {counted(len(found), 'set')} it "
+                f"the second field is taken as a description, though in {count_of(len(found), 'set')} it "
                 f"names a member ({examples(found)}); leave out --sets-format to keep them"
             )
         return (make_set(row[0], row[2:]) for row in rows)
@@ -146,7 +146,7 @@ def _sets_with_descriptions(file: SetFile, rows: list[list[str]]) -> Iterator[Na
         return (make_set(row[0], row[2:]) for row in rows)
     if found:
         file.warn(
-            f"in {counted(len(found), 'set')} a member stands in place of the description, and is kept "
+            f"in {count_of(len(found), 'set')} a member stands in place of the description, and is kept "
             f"({examples(found)}); name the layout with --sets-format if these are descriptions"
         )
     return (make_set(row[0], row[2 - member :]) for row, member in zip(rows, is_member.tolist(), strict=True))
@@ -236,7 +236,7 @@ def saige_groups(file: SetFile) -> Iterator[SaigeGroup]:
             if len(values) != len(variants := kinds["var"][1]):
                 raise file.error(
                     number,
-                    f"{quoted(name)} has {counted(len(variants), 'variant')} but {len(values):,} on its {kind} line; "
+                    f"{quoted(name)} has {count_of(len(variants), 'variant')} but {len(values):,} on its {kind} line; "
                     "give one for each variant",
                 )
         labels, weights = (kinds[kind][1] if kind in kinds else None for kind in ("anno", "weight"))

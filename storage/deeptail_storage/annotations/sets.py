@@ -22,7 +22,7 @@ from deeptail_storage.annotations.set_formats import (
 from deeptail_storage.annotations.set_lines import NO_DESCRIPTION, Known, Line, SetLines, abridge, words
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome
-from deeptail_storage.messages import Caution, Say, counted, examples, mismatch_remedy, quoted
+from deeptail_storage.messages import Caution, Say, count_of, examples, mismatch_remedy, quoted
 from deeptail_storage.tables import sheets
 from deeptail_storage.tables.table import is_path, open_table, top_lines
 from deeptail_storage.tables.text import Limits, open_binary
@@ -130,7 +130,7 @@ def _split_joined_members(sets: list[NamedSet], known: Known, notes: list[str]) 
     lists = {text: found for text, found in pieces.items() if text not in present and present.intersection(found)}
     if not lists:
         return sets
-    notes.append(f"  split {counted(len(lists), 'field')} to find members in them, such as {examples(lists, 1)}")
+    notes.append(f"  split {count_of(len(lists), 'field')} to find members in them, such as {examples(lists, 1)}")
     return [make_set(one.name, (part for m in one.members for part in lists.get(m, [m])), one.location) for one in sets]
 
 
@@ -183,7 +183,7 @@ def read_sets(
         for one in _split_joined_members(sets, known, notes)
     }
     distinct = sorted(labelled, key=lambda one: (one.name, one.location or (), one.members))
-    say(f"Sets {name}: {title}; {counted(len(distinct), 'set')}")
+    say(f"Sets {name}: {title}; {count_of(len(distinct), 'set')}")
     for note in (*notes, *near_twins(one.name for one in distinct)):
         say(note)
     return SetList(name, distinct)
@@ -196,7 +196,7 @@ def report_overlap(
 
     If they are few, warn with the likely cause. If there are none, raise an error.
     """
-    line = f"{found:,} of {counted(len(members), 'distinct member')} are in {where}"
+    line = f"{found:,} of {count_of(len(members), 'distinct member')} are in {where}"
     if found >= 0.25 * len(members):
         say(f"  {line}")
         return

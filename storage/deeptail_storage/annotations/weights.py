@@ -11,7 +11,7 @@ from deeptail_storage.annotations import labels as annotations
 from deeptail_storage.annotations.labels import GENE_HEADERS, VARIANT_HEADERS, Coded, GroupFile
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes.variant_ids import VariantIds
-from deeptail_storage.messages import Say, counted, examples, mismatch_remedy, quoted
+from deeptail_storage.messages import Say, count_of, examples, mismatch_remedy, quoted
 from deeptail_storage.tables.cells import Rows
 from deeptail_storage.tables.keys import pair_keys
 from deeptail_storage.tables.table import Table
@@ -83,7 +83,7 @@ def _columns(table: Table) -> tuple[int, int | None, int]:
         numbers = rest if len(rest) == 1 else [column for column in rest if table.is_numeric(column)]
         if len(numbers) != 1:
             raise table.error(
-                f"{counted(len(numbers), 'column')} could hold the weights; head the columns variant, weight and "
+                f"{count_of(len(numbers), 'column')} could hold the weights; head the columns variant, weight and "
                 "perhaps gene"
             )
         weight = numbers[0]

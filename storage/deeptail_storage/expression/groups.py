@@ -12,7 +12,7 @@ import numpy as np
 from deeptail_storage.annotations.set_lines import words
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.single_cells import annotation_of, is_anndata
-from deeptail_storage.messages import Say, counted, examples, quoted
+from deeptail_storage.messages import Say, count_of, examples, quoted
 from deeptail_storage.samples.people import Samples
 from deeptail_storage.samples.table import Column, SampleTable
 from deeptail_storage.samples.values import labels, numbers
@@ -132,7 +132,7 @@ def _read_cls(path: str, samples: Samples, limits: Limits, say: Say, named: Coll
         raise InputError(next(iter(samples.unusable.values())))
     if len(given) != len(samples.ids):
         raise InputError(
-            f"{where}: there are {counted(len(given), 'label')} for the {len(samples.ids):,} samples of "
+            f"{where}: there are {count_of(len(given), 'label')} for the {len(samples.ids):,} samples of "
             f"{samples.source}; give one for each column, in order"
         )
     if len(set(given)) > len(classes):

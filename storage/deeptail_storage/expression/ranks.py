@@ -9,7 +9,7 @@ import pandas as pd
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.escapes import cell
-from deeptail_storage.messages import Say, counted, examples, quoted, warn_of_dates
+from deeptail_storage.messages import Say, count_of, examples, quoted, warn_of_dates
 from deeptail_storage.tables.cells import is_missing, is_number, is_spreadsheet_error
 from deeptail_storage.tables.codes import warn_of_least
 from deeptail_storage.tables.layout import trim_fields
@@ -87,7 +87,7 @@ def read_ranks(source: object, limits: Limits, say: Say, *, score: str | None, g
     order = order[~again]
     say(
         f"Ranks {table.source}: {table.form}, genes in column {table.columns[gene] or 1} and scores in column "
-        f"{table.columns[column]}; {counted(len(order), 'gene')}, {read - len(rows):,} rows without a gene or a score "
+        f"{table.columns[column]}; {count_of(len(order), 'gene')}, {read - len(rows):,} rows without a gene or a score "
         f"and {int(again.sum()):,} repeated rows dropped"
     )
     table.sheet.warn(say)

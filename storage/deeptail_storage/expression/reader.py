@@ -10,7 +10,7 @@ from scipy import sparse
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.single_cells import read_cells
-from deeptail_storage.messages import Line, Say, counted, examples, quoted, warn_of_dates
+from deeptail_storage.messages import Line, Say, count_of, examples, quoted, warn_of_dates
 from deeptail_storage.samples.people import Samples
 from deeptail_storage.tables import geo
 from deeptail_storage.tables.cells import Rows, is_missing, is_number, plain_id
@@ -41,8 +41,8 @@ def read_expression(source: object, limits: Limits, say: Say, layer: str | None 
         names = cells.genes.names
         share = cells.values.nnz / len(names) / len(cells.ids)
         say(
-            f"Expression {cells.source}: {cells.form}; {counted(len(names), 'row')} of "
-            f"{counted(len(cells.ids), 'cell')}, with {share:.1%} of the values listed"
+            f"Expression {cells.source}: {cells.form}; {count_of(len(names), 'row')} of "
+            f"{count_of(len(cells.ids), 'cell')}, with {share:.1%} of the values listed"
         )
         samples = Samples(cells.source, cells.ids, annotation=cells.annotation)
         return Expression(cells.source, names, samples, cells.values, cells.genes.ids)
@@ -87,12 +87,12 @@ def read_expression(source: object, limits: Limits, say: Say, layer: str | None 
     missing = int(np.isnan(values).sum())
     say(
         f"Expression {table.source}: {'GCT, ' if shape else 'GEO series matrix, ' * is_geo}{table.form}; "
-        f"{counted(len(names), 'row')} of {counted(len(ids), 'sample')}, {counted(missing, 'missing value')}"
+        f"{count_of(len(names), 'row')} of {count_of(len(ids), 'sample')}, {count_of(missing, 'missing value')}"
     )
     unused = [] if shape else sorted(set(table.used_columns) - {name, *columns} - set(range(name)))
     if unused:
         headings = examples((table.columns[column] for column in unused), 6)
-        say(Line(f"  not taken as samples: {counted(len(unused), 'column')}", private=headings))
+        say(Line(f"  not taken as samples: {count_of(len(unused), 'column')}", private=headings))
     table.sheet.warn(say)
     warn_of_dates(names, say)
     warn_of_least(values, table.source, say)

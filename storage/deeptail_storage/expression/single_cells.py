@@ -15,7 +15,7 @@ from deeptail_storage.errors import InputError
 from deeptail_storage.expression.gene_names import GeneNames, are_row_numbers, names_in_features, names_in_var, texts
 from deeptail_storage.expression.matrix_market import read_matrix_market
 from deeptail_storage.expression.tenx_files import list_beside, matrix_file
-from deeptail_storage.messages import Caution, Say, counted, examples, quoted
+from deeptail_storage.messages import Caution, Say, count_of, examples, quoted
 from deeptail_storage.tables.cells import plain_id
 from deeptail_storage.tables.records import split
 from deeptail_storage.tables.sheets import explain_errors
@@ -208,8 +208,8 @@ def _read_10x(source: str, matrix: Path, limits: Limits, say: Say) -> Cells:
     if shape not in (values.shape, values.shape[::-1]) or not features:
         raise InputError(
             f"{matrix}: it has {values.shape[0]:,} genes by {values.shape[1]:,} cells, but {features_path.name} has "
-            f"{counted(len(features), 'line')} and {barcodes_path.name} {len(barcodes):,}; give the three files of one "
-            "matrix of genes by cells, with no header in the lists"
+            f"{count_of(len(features), 'line')} and {barcodes_path.name} {len(barcodes):,}; give the three files of "
+            "one matrix of genes by cells, with no header in the lists"
         )
     form = f"10x Matrix Market, with {features_path.name} and {barcodes_path.name}"
     if values.shape != shape:
@@ -217,6 +217,6 @@ def _read_10x(source: str, matrix: Path, limits: Limits, say: Say) -> Cells:
     genes, kinds = names_in_features(features)
     kept = np.array([kind.casefold() in ("gene expression", "") for kind in kinds])
     if 0 < kept.sum() < len(kept):
-        say(f"Left out {counted(int((~kept).sum()), 'feature')} of {source}: {examples(sorted(set(kinds[~kept])))}")
+        say(f"Left out {count_of(int((~kept).sum()), 'feature')} of {source}: {examples(sorted(set(kinds[~kept])))}")
         genes, values = GeneNames(genes.names[kept], None if genes.ids is None else genes.ids[kept]), values[kept]
     return Cells(source, form, genes, texts(fields[0] for fields in barcodes), values)

@@ -103,7 +103,7 @@ def _read_people(path: str, reader: "BgenReader", sample: str | None, limits: Li
     if sample is None and not os.path.exists(near):
         if not own:
             raise InputError(f"{path}: it does not name its samples; give its .sample file with --sample")
-        return People.named(path, own)
+        return People.from_ids(path, own)
     people = _read_sample(sample or near, limits)
     remedy = "so people would get the genotypes of others; use the .sample file that goes with it"
     if len(people.ids) != reader.header.nsamples:

@@ -18,7 +18,7 @@ from deeptail_storage.genotypes.plink import BED
 from deeptail_storage.genotypes.source import spread
 from deeptail_storage.genotypes.vcf import VCF
 from deeptail_storage.genotypes.vcz import VCZ
-from deeptail_storage.messages import Caution, counted, examples
+from deeptail_storage.messages import Caution, count_of, examples
 from deeptail_storage.tables.table import is_path
 from deeptail_storage.tables.text import FilePath, Limits
 
@@ -116,7 +116,7 @@ def _join_listings(
         if isinstance(genotypes, DecodedSource) and on_x.size and not people.sex.any():
             people.sex = genotypes.sexes(spread(on_x, _VARIANTS_FOR_SEX))
             if males := int((people.sex == 1).sum()):
-                remarks.append(f"  {counted(males, 'person', 'people')} with one copy of X taken as male")
+                remarks.append(f"  {count_of(males, 'person', 'people')} with one copy of X taken as male")
         numbering = species.panel_numbering(variant_file, spellings, whole.positions, genotypes, people.sex, chr_set)
     codes = np.array(list(map(numbering.code, spellings.texts)), np.int32)
     chromosomes = codes[spellings.indices]
@@ -163,7 +163,7 @@ def _apply_filters(pieces: Sequence[Piece], filters: str, path: str, remarks: li
     for counts, fate in ((dropped, "left out unless --filters lists these"), (kept, "kept all the same")):
         if counts:
             commonest = examples(verdict for verdict, _ in counts.most_common())
-            remarks.append(f"  {counted(counts.total(), 'variant')} with a FILTER of {commonest}: {fate}")
+            remarks.append(f"  {count_of(counts.total(), 'variant')} with a FILTER of {commonest}: {fate}")
     if filters != ALL and (unknown := sorted(set(filters.split(",")) - seen)):
         remarks.append(Caution(f"--filters: no variant of {path} has {examples(unknown)}; check the spelling"))
     return failed

@@ -37,7 +37,7 @@ class People:
     sex: np.ndarray  # 1 male, 2 female, 0 unknown
 
     @classmethod
-    def named(cls, source: str, ids: Sequence[str]) -> Self:
+    def from_ids(cls, source: str, ids: Sequence[str]) -> Self:
         """People for whom a file gives only IDs, with no family or sex."""
         return cls(source, np.full(len(ids), "0", object), np.array(ids, object), np.zeros(len(ids), np.int8))
 

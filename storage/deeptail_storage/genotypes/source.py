@@ -68,13 +68,13 @@ class Moments:
         return cls(counts)
 
     @classmethod
-    def joined(cls, parts: Sequence["Moments"]) -> Self:
+    def concatenate(cls, parts: Sequence["Moments"]) -> Self:
         """Concatenate the moments of several sets of variants, in the form with three counts if all calls are whole."""
         whole = cls(np.concatenate([part.counts for part in parts]))
         is_wide = whole.counts.shape[1] == len(_LEVELS)
         return cls(whole.counts[:, _WHOLE].round().astype(np.int32)) if is_wide and whole.is_whole.all() else whole
 
-    def widened(self) -> Self:
+    def with_seven_counts(self) -> Self:
         """The same moments in the form with seven counts."""
         counts = np.zeros((len(self.counts), len(_LEVELS)))
         counts[:, slice(None) if self.counts.shape[1] == len(_LEVELS) else _WHOLE] = self.counts
@@ -134,7 +134,7 @@ class GenotypeSource(ABC):
 
     def moments(self, variants: Variants, people: np.ndarray) -> Moments:
         """The moments of each variant among these people. Only a few variants' dosages are in memory at a time."""
-        return Moments.joined([Moments.of(block) for block in self._by_variants(variants, people)])
+        return Moments.concatenate([Moments.of(block) for block in self._by_variants(variants, people)])
 
     def moments_among(self, variants: Variants, groups: Sequence[np.ndarray]) -> list[Moments]:
         """The moments within each group of people. One source always gives the same number of counts."""

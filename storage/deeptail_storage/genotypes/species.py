@@ -72,7 +72,7 @@ class Spellings:
             return f"it has both {min(_IN_DOUBT.intersection(self.numbers))} and {letters[0]}"
         return ""
 
-    def misplaced(self, positions: np.ndarray) -> str:
+    def why_not_human(self, positions: np.ndarray) -> str:
         """Why 23 to 26 cannot be a human's X, Y, XY and MT, if the positions show it."""
         on = {number: positions[self.rows(number)] for number in _IN_DOUBT.intersection(self.numbers)}
         on = {number: found[found > 0] for number, found in on.items() if (found > 0).any()}
@@ -120,7 +120,7 @@ def panel_numbering(
 
     spellings.has_human_x = numbering.is_human and 23 in numbers and is_sex_linked(23)
     if numbering.is_human and _IN_DOUBT.intersection(numbers) and not spellings.has_human_x:
-        if cause := spellings.misplaced(positions):
+        if cause := spellings.why_not_human(positions):
             raise InputError(f"{source}: {cause}; {REMEDY}")
         if 23 in numbers:
             found, reach = measure(23), positions[spellings.rows(23)]
@@ -147,7 +147,7 @@ def numbering_beside(
     """
     if panel.stated or panel.has_human_x or not numbering.is_human:
         return numbering
-    if not (cause := own.other_species() or own.misplaced(positions)):
+    if not (cause := own.other_species() or own.why_not_human(positions)):
         return numbering
     if shared := _IN_DOUBT.intersection(panel.numbers):
         raise InputError(

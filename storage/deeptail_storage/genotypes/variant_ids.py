@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome
-from deeptail_storage.messages import Caution, Say, counted, examples, mismatch_remedy
+from deeptail_storage.messages import Caution, Say, count_of, examples, mismatch_remedy
 from deeptail_storage.tables.cells import flags, plain_id
 from deeptail_storage.tables.keys import KeyIndex, contains_any, distinct_pairs, listed_ids, scramble, text_keys
 
@@ -94,12 +94,12 @@ class VariantIds:
         how = f", {by_place:,} of them by position and alleles" if by_place else ""
         # Annotations of every possible variant are usual, and so are those of one gene.
         if 4 * found >= min(len(ids), len(self.ids)) and found:
-            say(f"  {found:,} of its {counted(len(ids), 'variant')} are in {where}{how}")
+            say(f"  {found:,} of its {count_of(len(ids), 'variant')} are in {where}{how}")
         else:
             lost = np.setdiff1d(np.arange(min(len(ids), _SAMPLE)), asked[:_SAMPLE])
             ours, theirs = ids.take(lost).to_pylist() or [""], self.ids[:_SAMPLE].to_pylist()
             cause = (
-                f"{f'only {found:,}' if found else 'none'} of its {counted(len(ids), 'variant')} are in {where}: it "
+                f"{f'only {found:,}' if found else 'none'} of its {count_of(len(ids), 'variant')} are in {where}: it "
                 f"has {examples(ours)} and the genotypes {examples(theirs)}; {mismatch_remedy(ours, theirs, found)}, "
                 "and check the genome build"
             )

@@ -100,7 +100,7 @@ def _list_vcf(path: str, sample: str | None, limits: Limits) -> Listing:
             raise InputError(f"{path}: {_STALE}")
     remarks = [dosage_remark(fields, path)] if pieces else []
     remarks += ["  there is no index, so each worker reads the file through once"] * (not is_indexed)
-    return Listing(People.named(path, header.samples), path, pieces, addresses, list(contigs), remarks)
+    return Listing(People.from_ids(path, header.samples), path, pieces, addresses, list(contigs), remarks)
 
 
 def _count_in_index(header: "cyvcf2.VCF") -> int:

@@ -103,7 +103,9 @@ def _list_vcz(path: str, sample: str | None, limits: Limits) -> Listing:
                 if array.fill_value is None:
                     raise InputError(f"{cause}; copy or write the store again")
                 remarks.append(Caution(f"{cause}, which count as all {array.fill_value}; check that it is whole"))
-        return Listing(People.named(path, _texts(_read(store, "sample_id")).to_pylist()), path, pieces, remarks=remarks)
+        return Listing(
+            People.from_ids(path, _texts(_read(store, "sample_id")).to_pylist()), path, pieces, remarks=remarks
+        )
 
 
 class _Slabs:

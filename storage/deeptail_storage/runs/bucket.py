@@ -131,7 +131,7 @@ class BucketPath:
             self.guard()  # the put may have been under way for longer than a lease lasts
 
     @contextlib.contextmanager
-    def copied(self) -> Iterator[Path]:
+    def local_copy(self) -> Iterator[Path]:
         """Yield a temporary local copy of the objects under this prefix."""
 
         async def fetch(store: "S3Store", key: str) -> None:

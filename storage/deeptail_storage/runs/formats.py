@@ -61,7 +61,7 @@ def input_arrays(arrays: Mapping[str, np.ndarray]) -> Iterator[Array]:
         yield Array(name, ("hypothesis", *own[1:]) if shared else own, np.asarray(values))
 
 
-def stacked(arrays: Mapping[str, np.ndarray]) -> tuple[Iterator[Array], dict[str, dict[str, str]]]:
+def stack_columns(arrays: Mapping[str, np.ndarray]) -> tuple[Iterator[Array], dict[str, dict[str, str]]]:
     """Stack the columns of each table of a checkpoint in two arrays, since zarr's cost is by the array.
 
     zarr is slow with text too, so a column of it holds positions in the array ``texts``.
@@ -96,7 +96,7 @@ def stacked(arrays: Mapping[str, np.ndarray]) -> tuple[Iterator[Array], dict[str
     return arrays_to_write(), stacks
 
 
-def unstacked(stored: Contents) -> Contents:
+def unstack_columns(stored: Contents) -> Contents:
     """Take a checkpoint's stacks apart into their columns."""
     stacks = stored.attributes.pop("stacks", {})
     texts = stored.arrays.pop("texts") if stacks and "texts" in stored.arrays else np.empty(0, object)

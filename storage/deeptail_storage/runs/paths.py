@@ -40,7 +40,7 @@ def absolute(place: Place) -> str:
 
 def locally(place: Place) -> contextlib.AbstractContextManager[Path]:
     """Yield a local path with the folder's files: the folder itself, or a temporary copy of one in a bucket."""
-    return place.copied() if isinstance(place, BucketPath) else contextlib.nullcontext(place)
+    return place.local_copy() if isinstance(place, BucketPath) else contextlib.nullcontext(place)
 
 
 def denial(path: str | os.PathLike[str], mode: int) -> str | None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from deeptail_storage.errors import InputError, StoreLostError, WriteError
 from deeptail_storage.runs.durable import discard, staged
-from deeptail_storage.runs.formats import FORMAT, MIGRATIONS, input_arrays, stacked, unstacked
+from deeptail_storage.runs.formats import FORMAT, MIGRATIONS, input_arrays, stack_columns, unstack_columns
 from deeptail_storage.runs.paths import Place, denial
 from deeptail_storage.runs.sealed import Contents, DamagedError, read_sealed, write_sealed
 
@@ -107,7 +107,7 @@ class RunFolder(ABC):
         """Add a checkpoint, and delete all others but the last intact one."""
         self.require_lock()
         numbers = self._numbers()
-        stacks, columns = stacked(arrays)
+        stacks, columns = stack_columns(arrays)
         try:
             write_sealed(
                 self._checkpoint(self._newest + 1), stacks, {"format": FORMAT, "stacks": columns, **attributes}
@@ -153,7 +153,7 @@ class RunFolder(ABC):
             raise InputError(f"{error.filename or store}: cannot be read ({error.strerror}); {remedy}") from None
         if (found := stored.attributes.pop("format", None)) not in range(1, FORMAT + 1):
             raise InputError(f"{store}: has format {found}, and this deeptail reads up to {FORMAT}; upgrade deeptail")
-        stored = unstacked(stored)
+        stored = unstack_columns(stored)
         for old in range(found, FORMAT):
             MIGRATIONS[old](stored, store != self.inputs)
         return stored

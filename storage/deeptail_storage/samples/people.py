@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import counted, examples, quoted
+from deeptail_storage.messages import count_of, examples, quoted
 from deeptail_storage.tables.cells import plain_id
 
 _NO_FAMILY = "0"
@@ -168,7 +168,7 @@ class Matcher:
             (family, own), (our_family, _) = conflicts[0]
             raise InputError(
                 f"{source}: most family IDs agree with {self.samples.source}, but not those of "
-                f"{counted(len(conflicts), 'person', 'people')}: {quoted(own)} is in the family {quoted(family)} here "
+                f"{count_of(len(conflicts), 'person', 'people')}: {quoted(own)} is in the family {quoted(family)} here "
                 f"and in {quoted(our_family)} there; if they are the same people mend the FID or write 0 for it, "
                 "and otherwise delete their rows"
             )

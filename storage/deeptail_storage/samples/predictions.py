@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes.genome import Numbering
-from deeptail_storage.messages import Say, counted, examples, quoted
+from deeptail_storage.messages import Say, count_of, examples, quoted
 from deeptail_storage.samples.people import Matcher, Samples, no_sample_shared
 from deeptail_storage.tables.cells import Rows
 from deeptail_storage.tables.table import is_path
@@ -62,8 +62,8 @@ class PredictionList:
             chromosome, *cells = line.split()
             if len(cells) != len(names):
                 raise InputError(
-                    f"{path}, line {number}: there are {len(cells):,} predictions for {counted(len(names), 'sample')}, "
-                    "so the file is cut short or damaged; copy it again"
+                    f"{path}, line {number}: there are {len(cells):,} predictions for "
+                    f"{count_of(len(names), 'sample')}, so the file is cut short or damaged; copy it again"
                 )
             if (code := numbering.code(chromosome)) in found:
                 raise InputError(f"{path}, line {number}: chromosome {chromosome} is there twice; copy the file again")
@@ -75,7 +75,9 @@ class PredictionList:
         if not found:
             raise InputError(f"{path}: it has no line of predictions; check that it was written completely")
         codes = sorted(found)
-        say(f"Predictions {path}: {counted(len(codes), 'chromosome')}, {np.count_nonzero(places >= 0):,} samples found")
+        say(
+            f"Predictions {path}: {count_of(len(codes), 'chromosome')}, {np.count_nonzero(places >= 0):,} samples found"
+        )
         return Predictions(path, np.array(codes), np.array([found[code] for code in codes]))
 
     def _path_of(self, trait: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import Caution, Line, Say, counted, examples, quoted
+from deeptail_storage.messages import Caution, Line, Say, count_of, examples, quoted
 from deeptail_storage.samples.id_columns import HEADINGS, find_id_columns
 from deeptail_storage.samples.people import Matcher, Samples, no_sample_shared
 from deeptail_storage.samples.values import labels, numbers_or_labels
@@ -121,7 +121,7 @@ class SampleTable:
         heading = table.columns[self._id] if table.has_header else f"column {self._id + 1}"
         is_safe = by or not table.has_header or not heading or plain_name(heading) in HEADINGS
         by = by or (heading or "the row names" if is_safe else f"column {self._id + 1}")
-        matched = f"{title} {table.source}: {table.form}; {counted(read, 'row')}, {len(rows):,} matched by {by}"
+        matched = f"{title} {table.source}: {table.form}; {count_of(read, 'row')}, {len(rows):,} matched by {by}"
         say(Line(matched, "" if is_safe else heading))
         table.sheet.warn(say)
         if recased := [new for old, new in changed if old.casefold() == new.casefold()]:
@@ -131,7 +131,7 @@ class SampleTable:
         if samples.families is None and len(unmatched) and (places < 0).any():
             say(
                 Caution(
-                    f"{table.source} lists {counted(len(unmatched), 'sample')} that {samples.source} lacks, and does "
+                    f"{table.source} lists {count_of(len(unmatched), 'sample')} that {samples.source} lacks, and does "
                     f"not list {np.count_nonzero(places < 0):,} of its; all are left out, so mend any misspelt name",
                     f"listed: {examples(unmatched)}; not listed: {examples(wanted[places < 0])}",
                 )
@@ -188,7 +188,7 @@ def _as_frame(source: SampleData, argument: str, samples: Samples, wanted: Colle
     frame: pd.DataFrame = source
     if len(frame) != len(samples.ids):
         raise InputError(
-            f"{argument}: it has {counted(len(frame), 'value')} for {counted(len(samples.ids), 'sample')}; "
+            f"{argument}: it has {count_of(len(frame), 'value')} for {count_of(len(samples.ids), 'sample')}; "
             "give one for each sample in order, or a Series indexed by ID"
         )
     ids = {"IID": samples.ids} if samples.families is None else {"FID": samples.families, "IID": samples.ids}

@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import Caution, Say, counted, quoted
+from deeptail_storage.messages import Caution, Say, count_of, quoted
 from deeptail_storage.tables.cells import Rows, is_missing, is_number, is_spreadsheet_error
 from deeptail_storage.tables.codes import unify_spellings, warn_of_codes
 from deeptail_storage.tables.table import mostly_numbers
@@ -91,7 +91,7 @@ def _is_group(mark: str, others: dict[str, int], is_unused: bool, rows: Rows, co
         )
     say(
         Caution(
-            f"{_origin(rows, column)} has {counted(count, 'value')} of {quoted(mark)}, taken as missing; if that is a "
+            f"{_origin(rows, column)} has {count_of(count, 'value')} of {quoted(mark)}, taken as missing; if that is a "
             "label, rename it"
         )
     )
@@ -119,7 +119,7 @@ def numbers(rows: Rows, column: int, say: Say) -> np.ndarray:
     if coded.any() and (abs(values - _PLINK_MISSING) <= 2).any():
         say(
             Caution(
-                f"{_origin(rows, column)} has {counted(int(coded.sum()), 'value')} of -9, taken as missing as in "
+                f"{_origin(rows, column)} has {count_of(int(coded.sum()), 'value')} of -9, taken as missing as in "
                 "PLINK, though others lie near it; write -9.000001 for one that was measured"
             )
         )

@@ -98,10 +98,8 @@ def warn_of_sizes(columns: Columns, votes: Counter[str], say: Say) -> None:
     say(Caution(f"{columns.table.source}: column {quoted(name)} {cause}"))
 
 
-def other_signs(columns: Columns) -> str:
-    """If the first rows' effects all have one sign while another column has both, a clause that says so with the
-    remedy.
-    """
+def signed_column_hint(columns: Columns) -> str:
+    """A clause that names a column with both signs, if the first rows' effects have only one. Or nothing."""
     table, roles = columns.table, columns.roles
     used = next((role for role in DIRECTIONS if role in roles), None)
     if used is None:

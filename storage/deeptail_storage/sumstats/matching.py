@@ -8,7 +8,7 @@ import numpy as np
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome, species
 from deeptail_storage.genotypes.panel import Panel
-from deeptail_storage.messages import Caution, Say, counted, examples, reasons
+from deeptail_storage.messages import Caution, Say, count_of, examples, reasons
 from deeptail_storage.sumstats.reader import Sumstats
 from deeptail_storage.tables.keys import KeyIndex, scramble
 
@@ -76,7 +76,7 @@ def match_to_panel(stats: Sumstats, panel: Panel, rules: Rules, say: Say) -> Mat
         ambiguous = (genome.complement(panel.first) == panel.second)[pairs.variants]
         # With one allele given, any third allele at a site looks like the other strand, so it takes more to convince.
         if flipped.sum() >= (0.02 if stats.other is None else 0.001) * np.count_nonzero(~ambiguous):
-            say(f"  {counted(int(flipped.sum()), 'row')} are on the other strand, so A/T and C/G cannot be aligned")
+            say(f"  {count_of(int(flipped.sum()), 'row')} are on the other strand, so A/T and C/G cannot be aligned")
             pairs = drop(pairs, ambiguous, "A/T or C/G")
         else:
             pairs = drop(pairs, flipped, "with other alleles than the panel's")
@@ -97,7 +97,7 @@ def match_to_panel(stats: Sumstats, panel: Panel, rules: Rules, say: Say) -> Mat
 
     swapped, flips = np.count_nonzero(pairs.relations < 0), np.count_nonzero(np.abs(pairs.relations) == _OTHER_STRAND)
     say(
-        f"  {counted(stats.rows_read, 'row')} read, {len(pairs):,} matched ({swapped:,} with swapped alleles, "
+        f"  {count_of(stats.rows_read, 'row')} read, {len(pairs):,} matched ({swapped:,} with swapped alleles, "
         f"{flips:,} on the other strand), dropped {reasons(dropped)}"
     )
     if not len(pairs):
@@ -128,8 +128,8 @@ def _warn_of_few_matches(stats: Sumstats, panel: Panel, variants: np.ndarray, dr
         say(
             Caution(
                 f"only {found:,} of {offered:,} rows of {stats.source} match the panel, which has "
-                f"{counted(len(panel), 'variant')}, so genes are tested on a small part of the results; check that the "
-                "two share their IDs, alleles and genome build, or use a denser panel"
+                f"{count_of(len(panel), 'variant')}, so genes are tested on a small part of the results; check that "
+                "the two share their IDs, alleles and genome build, or use a denser panel"
             )
         )
 

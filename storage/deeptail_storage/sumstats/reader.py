@@ -19,12 +19,12 @@ from deeptail_storage.genotypes import genome
 from deeptail_storage.genotypes.filters import PASSED, fails
 from deeptail_storage.genotypes.panel import by_chromosome
 from deeptail_storage.genotypes.variant_ids import placed_names
-from deeptail_storage.messages import Say, counted, examples, quoted
+from deeptail_storage.messages import Say, count_of, examples, quoted
 from deeptail_storage.sumstats.effects import (
     check_scale,
-    other_signs,
     scale_votes,
     shape_votes,
+    signed_column_hint,
     size_votes,
     warn_of_sizes,
 )
@@ -116,7 +116,7 @@ def read_sumstats(
         table, roles = found.table, found.roles
         if first is None:
             first = found
-            parts = f"{counted(len(files), 'file')}, " if len(files) > 1 else ""
+            parts = f"{count_of(len(files), 'file')}, " if len(files) > 1 else ""
             trait = f", trait {quoted(found.trait)}" if found.trait else ""
             say(f"Summary statistics {name}: {parts}{found.dialect.title} layout{trait}, {table.form}")
             say("  columns: " + ", ".join(f"{role.replace('_', ' ')} = {table.columns[roles[role]]}" for role in roles))
@@ -131,7 +131,7 @@ def read_sumstats(
         own = table.map(convert, text, roles.values())
         check_scale(found, sum((piece.votes for piece in own), Counter()), signed)
         table.sheet.warn(say)
-        sign_hint = sign_hint or other_signs(found)
+        sign_hint = sign_hint or signed_column_hint(found)
         pieces += own
     assert first is not None
     warn_of_sizes(first, sum((piece.votes for piece in pieces), Counter()), say)
@@ -368,7 +368,7 @@ def _join_pieces(source: str, pieces: list[_Piece], columns: Columns, sign_hint:
         raise InputError(f"{source}: no row has passed its filters; to use them all, add --filters all")
     pieces = [piece for piece in pieces if piece.arrays]
     if not pieces:
-        raise InputError(f"{source}: none of its {counted(read, 'row')} has a result; check the columns named above")
+        raise InputError(f"{source}: none of its {count_of(read, 'row')} has a result; check the columns named above")
     starts = np.cumsum([0] + [len(piece.arrays["log10_p"]) for piece in pieces])
 
     def column(name: str) -> np.ndarray:

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from deeptail_storage.messages import Caution, Say, counted, examples, quoted
+from deeptail_storage.messages import Caution, Say, count_of, examples, quoted
 
 _REPEATED_DIGITS = [
     float(digit * length + end) for digit in "6789" for length in range(2, 10) for end in ("", ".9", ".99")
@@ -100,7 +100,7 @@ def warn_of_least(values: np.ndarray, where: str, say: Say) -> None:
 def _warn(codes: np.ndarray, count: int, where: str, say: Say) -> None:
     say(
         Caution(
-            f"{where} has {counted(count, 'value')} of what looks like a code for missing, but is used as a number; "
+            f"{where} has {count_of(count, 'value')} of what looks like a code for missing, but is used as a number; "
             "write NA for what is missing",
             private=" or ".join(f"{code:.12g}" for code in codes[:4]),
         )

@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import counted, examples, quoted
+from deeptail_storage.messages import count_of, examples, quoted
 from deeptail_storage.tables import geo, sheets
 from deeptail_storage.tables.cells import MISSING_SPELLINGS, Rows, flags, is_missing, is_number
 from deeptail_storage.tables.layout import Recogniser, find_layout, has_more_fields, trim_fields
@@ -285,7 +285,7 @@ class TextTable(Table):
             self.sheet = sheets.describe_choice(file, path)
         self.form = self.sheet.form or f"separated by {SEPARATORS[layout.separator]}"
         if above := sum(number < start and not line.startswith("#") for number, line in top):
-            self.form += f", {counted(above, 'line')} above the table passed over"
+            self.form += f", {count_of(above, 'line')} above the table passed over"
 
     def map(self, convert: Callable[[Rows], T], text: Iterable[int], numbers: Iterable[int] = ()) -> list[T]:
         text = list(dict.fromkeys(text))
@@ -389,7 +389,7 @@ class TextTable(Table):
         else:
             remedy = "; write NA in cells that are missing, or remove the line if it is no row"
         return InputError(
-            f"{self.source}, line {number}: there {'is' if count == 1 else 'are'} {counted(count, 'field')} "
+            f"{self.source}, line {number}: there {'is' if count == 1 else 'are'} {count_of(count, 'field')} "
             f"where the table has {needed}{remedy}"
         )
 

@@ -29,7 +29,9 @@ def test_what_is_not_a_duration_is_refused(given):
 
 
 def test_text_and_numpy_values_become_plain_numbers_without_rounding():
-    settings = Settings().changed(budget="1e9", seed=str(2**62 + 1), max_draws=np.int32(5), procedures=" BH, holm,bh")
+    settings = Settings().with_changes(
+        budget="1e9", seed=str(2**62 + 1), max_draws=np.int32(5), procedures=" BH, holm,bh"
+    )
     assert settings == Settings(procedures=("bh", "holm"), budget=10**9, max_draws=5, seed=2**62 + 1)
     assert type(settings.max_draws) is int
     assert Settings.from_json(settings.to_json()) == settings

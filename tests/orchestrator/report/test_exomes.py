@@ -52,8 +52,8 @@ def test_the_spread_is_the_mean_of_randomised_p_values():
     tied = np.nan_to_num(results["tied"].values)[found.order]
     drawn = np.sort((p * (1 - tied * rng.random((2000, 500)))).ravel())
     low, high = (np.searchsorted(drawn, p, side) / len(drawn) for side in ("left", "right"))
-    assert (low - 0.003 < found.ranks_with_ties.expected()).all()
-    assert (found.ranks_with_ties.expected() < high + 0.003).all()
+    assert (low - 0.003 < found.ranks_with_ties.empirical_cdf()).all()
+    assert (found.ranks_with_ties.empirical_cdf() < high + 0.003).all()
     assert 10 ** found.ranks_with_ties.log10_median() == pytest.approx(np.median(drawn), abs=0.005)
 
 

@@ -174,7 +174,7 @@ def test_a_lone_dot_is_haploid_only_beside_haploid_calls(tmp_path):
 
 
 def test_whole_counts_survive_the_rounding_of_a_subtraction():
-    assert Moments.joined([Moments(np.array([[9, 0, 0, 1 - 1e-15, 0, 0, 0]]))]).counts.tolist() == [[9, 1, 0]]
+    assert Moments.concatenate([Moments(np.array([[9, 0, 0, 1 - 1e-15, 0, 0, 0]]))]).counts.tolist() == [[9, 1, 0]]
 
 
 def test_several_alleles_in_a_pgen_file(tmp_path):

@@ -146,8 +146,8 @@ class Dispatcher:
     ) -> Generator[Returned, None, None]:
         """Run all batches of a round, except those of hypotheses or families that have an `overdue` batch.
 
-        Yields what has come back, at least ten times a second. Closing the iterator withdraws the tasks that are under
-        way, but not the overdue ones.
+        Replies are recorded in `round_`. At least ten times a second, this yields the modelled and measured seconds of
+        the batches just finished. Closing the iterator cancels running tasks, except overdue ones.
         """
         packer = Packer(
             np.flatnonzero(~round_.finished & ~round_.after_failure()), seconds, locality, self._time_ratio, families

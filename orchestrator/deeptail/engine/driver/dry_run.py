@@ -28,11 +28,11 @@ from deeptail.engine.progress import Listener, clock
 from deeptail.engine.settings import MAX_T, Settings
 from deeptail.engine.study import Scan, Study, is_label
 from deeptail.engine.user_code.labels import MAPPING
-from deeptail.engine.worker.loading import KEPT_BYTES, Supply, guarded
+from deeptail.engine.worker.loading import KEPT_BYTES, Supply, retry_if_files_change
 from deeptail.engine.worker.task import Method, Reply, Task, run_task
 from deeptail_estimators.core.streams import stream
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import counted
+from deeptail_storage.messages import count_of
 
 # A hundredth of the genes are run, within these limits.
 _FEWEST, _MOST = 100, 300
@@ -67,7 +67,7 @@ def dry_run(scan: Scan, given: Mapping[str, object], version: str | None, listen
     settings, method, allocator = choose_methods({**given, "procedures": procedures, "budget": None}, version)
     rows, driver = len(study.rows), _peak_memory()
     sample = _Sample(study, settings.seed)
-    listener.say(f"Timing {counted(sum(map(len, sample.groups)), 'row')} of {rows:,}")
+    listener.say(f"Timing {count_of(sum(map(len, sample.groups)), 'row')} of {rows:,}")
     with _watch_memory() as grown, threadpool_limits(1):
         seconds = sample.run(settings, method, allocator)
     held = sum(
@@ -150,7 +150,9 @@ class _Sample:
     def _run_batches(self, orders: np.ndarray, method: Method) -> Reply:
         """Run some batches with no hypothesis kept from earlier tasks, as on one of many workers."""
         supply = _LocalSupply(uuid.uuid4().hex, "", "", self._study.restorer, [], {}, study=self._study)
-        return guarded(supply, lambda: run_task(Task(method, supply, orders, math.inf), lambda position: None))
+        return retry_if_files_change(
+            supply, lambda: run_task(Task(method, supply, orders, math.inf), lambda position: None)
+        )
 
 
 def _peak_memory() -> int:

@@ -97,7 +97,7 @@ def _common_settings(runs: Mapping[str, Settings], changes: Mapping[str, object]
     """The settings that all runs must share, with the sum of their budgets."""
     budgets = [settings.budget for settings in runs.values()]
     budget = None if None in budgets else sum(filter(None, budgets))
-    (one, ours), *others = ((name, replace(own, budget=budget).changed(**changes)) for name, own in runs.items())
+    (one, ours), *others = ((name, replace(own, budget=budget).with_changes(**changes)) for name, own in runs.items())
     for other, theirs in others:
         for name, value in ours.to_json().items():
             if value != theirs.to_json()[name]:

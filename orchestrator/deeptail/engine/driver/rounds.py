@@ -17,7 +17,7 @@ from deeptail.engine.ledger import ALL_ROWS, Ledger
 from deeptail.engine.progress import Listener, Progress, clock, overdue_text
 from deeptail.engine.study import Rows
 from deeptail_storage.errors import WriteError
-from deeptail_storage.messages import counted
+from deeptail_storage.messages import count_of
 from deeptail_storage.runs.run_folder import RunFolder
 
 # The time between checkpoints is at least this many times what one takes, unless that would risk _MOST_AT_RISK.
@@ -183,7 +183,7 @@ class Rounds:
             orders["limit"] = np.where(np.isfinite(orders["limit"]), orders["limit"], orders["samples"])
             fits = np.cumsum(orders["limit"]) <= budget - self._state.ledger.spent
             if not fits.all():
-                left_out = counted(int((~fits).sum()), "failed hypothesis", "failed hypotheses")
+                left_out = count_of(int((~fits).sum()), "failed hypothesis", "failed hypotheses")
                 self._listener.warn(f"the budget has no room to try {left_out} again; give a larger one")
             orders = orders[fits]
         return Round.of(Phase.RETRYING, orders) if len(orders) else None

@@ -40,7 +40,7 @@ from deeptail_estimators.core.errors import ArgumentError
 from deeptail_estimators.methods.base import Estimator
 from deeptail_estimators.registry import ESTIMATORS, get_strategy
 from deeptail_storage.errors import InputError, StoreLostError
-from deeptail_storage.messages import counted
+from deeptail_storage.messages import count_of
 from deeptail_storage.records import to_json
 from deeptail_storage.runs import variant_file
 from deeptail_storage.runs.durable import remove
@@ -140,7 +140,7 @@ def decide(path: Place, out: Place, changes: Mapping[str, object], listener: Lis
     source, target = folder_at(path), folder_at(out)
     original, study = read_study(source, hooks)
     state = State.load(source, original, listener.warn)
-    state.settings = state.settings.changed(**changes)
+    state.settings = state.settings.with_changes(**changes)
     refuse_max_t(study, state.settings)
     decider = decider_of(state.settings)
     header = replace(
@@ -200,7 +200,7 @@ def choose_methods(given: Mapping[str, Any], version: str | None) -> tuple[Setti
         "estimator": spec_of(strategy, "estimator", ESTIMATORS, version),
         "allocator": spec_of(rule, "allocator", ALLOCATORS, version),
     }
-    settings = Settings().changed(**{**given, **specs})
+    settings = Settings().with_changes(**{**given, **specs})
     name = settings.estimator.partition(":")[0]
     if not allocator.counts_only:
         return settings, Method(strategy, settings.seed, name=name), with_max_t(allocator, settings)
@@ -285,7 +285,7 @@ def _continue_run(run: _Run, settings: Settings, session: Session) -> xr.Dataset
     state, listener = run.state, session.listener
     extended = settings != state.settings
     verb = "extending" if extended else "reopening the finished run in" if state.finished else "resuming"
-    listener.say(f"{verb} {run.folder.path} after {counted(state.ledger.round, 'round')}")
+    listener.say(f"{verb} {run.folder.path} after {count_of(state.ledger.round, 'round')}")
     if others := other_versions(state.versions):
         warning = f"the run was saved with {others}, so its last digits may not be reproducible"
         listener.warn(warning)
@@ -340,7 +340,7 @@ class _TaskMaker:
         )
 
     def __call__(self, orders: np.ndarray, seconds: float) -> bytes:
-        supply = replace(self._supply, carried=self._study.carried(orders["index"]))
+        supply = replace(self._supply, carried=self._study.hypotheses_to_send(orders["index"]))
         try:
             # Under protocol 5, NumPy would keep a buffer record for every array of every hypothesis.
             return cloudpickle.dumps(Task(self._method, supply, orders, seconds), protocol=4)

@@ -18,7 +18,7 @@ from deeptail.engine.worker.versions import versions
 from deeptail_estimators.methods.base import Estimator
 from deeptail_estimators.tallies import TALLIES
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import counted
+from deeptail_storage.messages import count_of
 from deeptail_storage.records import from_json, to_json
 from deeptail_storage.runs.run_folder import RunFolder
 
@@ -155,7 +155,7 @@ class State:
                 self.failures, self.finished = self.failures[~np.isin(self.failures["index"], rows)], False
                 lines.append(
                     f"estimator {name} was at revision {before} and is now at {revision}, so its draws are set aside "
-                    f"and the run starts afresh on {counted(len(rows), 'hypothesis', 'hypotheses')}"
+                    f"and the run starts afresh on {count_of(len(rows), 'hypothesis', 'hypotheses')}"
                 )
         self.revisions |= now
         return lines

@@ -57,7 +57,7 @@ class BuiltStudy(Study):
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
         return (Loaded(_build_hypothesis(self._build, self._keys[index])) for index in indices.tolist())
 
-    def carried(self, indices: np.ndarray) -> dict[int, tuple[str, Carried]]:
+    def hypotheses_to_send(self, indices: np.ndarray) -> dict[int, tuple[str, Carried]]:
         names = self.rows.name
         return {
             index: (names[index], partial(_build_hypothesis, self._build, self._keys[index]))

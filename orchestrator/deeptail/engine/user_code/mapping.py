@@ -86,7 +86,7 @@ class MappingStudy(Study):
     def load(self, indices: np.ndarray) -> Iterator[Loaded]:
         return (Loaded(self._mapping[self._keys[index]]) for index in indices.tolist())
 
-    def carried(self, indices: np.ndarray) -> dict[int, tuple[str, Carried]]:
+    def hypotheses_to_send(self, indices: np.ndarray) -> dict[int, tuple[str, Carried]]:
         return {index: (self.rows.name[index], self._mapping[self._keys[index]]) for index in indices.tolist()}
 
     def to_resume(self, stored: Study) -> Self:

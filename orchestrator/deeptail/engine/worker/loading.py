@@ -128,7 +128,7 @@ class _Cache(threading.local):
 _cache = _Cache()
 
 
-def guarded(supply: Supply, work: Callable[[], T]) -> T:
+def retry_if_files_change(supply: Supply, work: Callable[[], T]) -> T:
     """Do work that calls `load`, and repeat it if a genotype file was touched while it ran.
 
     Checking the content afterwards would prove nothing, as a file may have been changed and restored meanwhile.

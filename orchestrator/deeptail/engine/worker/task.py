@@ -29,7 +29,7 @@ from deeptail.engine.ledger import (
     add_joint_counts,
 )
 from deeptail.engine.study import Loaded
-from deeptail.engine.worker.loading import Supply, WorkerError, guarded, load
+from deeptail.engine.worker.loading import Supply, WorkerError, load, retry_if_files_change
 from deeptail_estimators.core.capabilities import Cost, Drawable
 from deeptail_estimators.core.errors import ArgumentError, EstimatorError
 from deeptail_estimators.core.hypothesis import Hypothesis
@@ -99,7 +99,7 @@ def answer(task: bytes, announce: Callable[[int], None] = lambda position: None,
         with _one_blas_thread():
             opened = unpickle_task(task)
             announce(OPENING)
-            reply = guarded(opened.supply, lambda: run_task(opened, announce))
+            reply = retry_if_files_change(opened.supply, lambda: run_task(opened, announce))
             if reply.exhausted_at is not None and not is_fresh:
                 raise MemoryError
             # A user's kind of tally comes back with the outcome, and may have no importable name.

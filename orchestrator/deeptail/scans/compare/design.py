@@ -13,7 +13,7 @@ from deeptail.scans.compare.rows import Design, DesignColumns
 from deeptail.scans.compare.tests import GROUPS, TIMES, TWO_GROUPS
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.groups import Groups
-from deeptail_storage.messages import Caution, Line, counted, examples, quoted
+from deeptail_storage.messages import Caution, Line, count_of, examples, quoted
 from deeptail_storage.samples.events import event_labels
 from deeptail_storage.samples.table import Column
 
@@ -42,14 +42,14 @@ def choose_samples(
         samples = samples[np.isin(trait.values[samples], np.array([case, control], object))]
     for column in groups.design.values():
         if lacking := int((~column.present[samples]).sum()):
-            log(Caution(f"{column.name} is missing for {counted(lacking, 'sample')}, which no test can use"))
+            log(Caution(f"{column.name} is missing for {count_of(lacking, 'sample')}, which no test can use"))
             samples = samples[column.present[samples]]
     if pairs := groups.design.get("--pairs"):
         samples = _keep_whole_pairs(pairs, trait, samples, log)
     values, detail = trait.values[samples], ""
     if len(set(values)) < 2:
         raise InputError(
-            f"{trait.source}: {trait.name} does not vary among the {counted(len(samples), 'sample')} that can be "
+            f"{trait.source}: {trait.name} does not vary among the {count_of(len(samples), 'sample')} that can be "
             "used; check the columns that are named"
         )
     if kind == TWO_GROUPS:
@@ -72,7 +72,7 @@ def choose_samples(
         if values.min() < 0:
             raise InputError(f"{trait.source}: {trait.name} holds the time {values.min():g}; write NA for one unknown")
         columns = replace(columns, event=(events := _events(groups.design["--event"], samples, log)))
-        found += f" and {counted(int(events.sum()), 'event')}"
+        found += f" and {count_of(int(events.sum()), 'event')}"
     log(Line(f"Samples: {found}, {len(ids) - len(samples):,} left out", private=detail))
     if strata := pairs or groups.design.get("--strata"):
         names, numbers = np.unique(strata.values[samples], return_inverse=True)
@@ -128,7 +128,7 @@ def _keep_whole_pairs(pairs: Column, trait: Column, samples: np.ndarray, log: Re
         )
     for cause, which in {"a sample is lacking": sizes == 1, "both are of one group": ~whole & (sizes == 2)}.items():
         if which.any():
-            lost = counted(int(which.sum()), "incomplete pair")
+            lost = count_of(int(which.sum()), "incomplete pair")
             log(Caution(f"left out {lost} of {pairs.name}, in which {cause}", private=examples(labels[which])))
     return samples[whole[pair]]
 
@@ -151,8 +151,8 @@ def _report_strata(strata: Column, labels: np.ndarray, design: Design, trait: st
     if idle := int((~design.varies).sum()):
         log(
             Caution(
-                f"{strata.name} has {counted(idle, 'stratum', 'strata')} with one value of {trait}, so no shuffle "
-                f"moves {counted(int(design.people[~design.varies].sum()), 'sample')}; merge each with a stratum "
+                f"{strata.name} has {count_of(idle, 'stratum', 'strata')} with one value of {trait}, so no shuffle "
+                f"moves {count_of(int(design.people[~design.varies].sum()), 'sample')}; merge each with a stratum "
                 "like it",
                 private=examples(labels[~design.varies]),
             )

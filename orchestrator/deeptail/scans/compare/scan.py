@@ -20,7 +20,7 @@ from deeptail.scans.traits.labellings import LeastP, any_labels, two_groups, war
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.groups import read_groups
 from deeptail_storage.expression.reader import Expression, read_expression
-from deeptail_storage.messages import Caution, counted, quoted
+from deeptail_storage.messages import Caution, count_of, quoted
 from deeptail_storage.records import to_arrays
 
 _COLUMNS = ("strata", "pairs", "event")
@@ -136,7 +136,7 @@ class Compare(CompareOptions, FileScan):
         causes = "; ".join(f"{count:,}: {note}" for note, count in sorted(skipped.items()))
         if not (tested := len(names) - skipped.total()):
             raise InputError(f"{table.source}: no row can be tested ({causes}); check the groups and the file")
-        log(f"{counted(tested, 'row')} to test, {skipped.total():,} skipped{f' ({causes})' * bool(causes)}")
+        log(f"{count_of(tested, 'row')} to test, {skipped.total():,} skipped{f' ({causes})' * bool(causes)}")
         if test.permutes:
             warn_of_few_labellings(self._least_p(design, has_ties), tested, log)
         columns = {"size": sizes} | ({} if np.isnan(effects).all() else {"effect": effects})

@@ -16,7 +16,7 @@ from deeptail.scans.study import ScanStudy
 from deeptail_estimators.core.checks import Alternative
 from deeptail_estimators.permutation.max_t import JointNull, SparseRow
 from deeptail_storage.expression.ranks import ranks_text
-from deeptail_storage.messages import counted
+from deeptail_storage.messages import count_of
 
 _COLUMNS = {"effect": Column("case mean minus control mean, or the slope on a trait, within any strata")}
 
@@ -67,7 +67,7 @@ class CompareStudy(ScanStudy[CompareData, CompareSettings]):
                 continue
             if missing := len(self._design.y) - len(row.design.y):
                 lost = (missing // 2, "incomplete pair") if row.design.paired else (missing, "missing value")
-                note = f"{counted(*lost)} left out"
+                note = f"{count_of(*lost)} left out"
             yield Loaded(self._test.hypothesis(row, self.settings.alternative), note)
 
     def null_names(self, facts: np.ndarray) -> np.ndarray:

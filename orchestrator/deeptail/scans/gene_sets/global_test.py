@@ -27,7 +27,7 @@ from deeptail_estimators.regression.shuffling import centred_within
 from deeptail_estimators.regression.spectra import spectrum
 from deeptail_storage.errors import InputError
 from deeptail_storage.expression.reader import read_expression
-from deeptail_storage.messages import counted
+from deeptail_storage.messages import count_of
 
 _COLUMNS = {"null": NULL_COLUMN}
 _MOST_DENSE = 2e8
@@ -70,10 +70,10 @@ class Sets(SetsOptions, TraitScan, GeneSetScan):
         missing = np.isnan(values)
         log(
             f"Rows: {len(names):,} used, {int((~varies).sum()):,} dropped that do not vary; "
-            f"{counted(int(missing.sum()), 'missing value')} set to the row's mean"
+            f"{count_of(int(missing.sum()), 'missing value')} set to the row's mean"
         )
         if repeats := len(names) - len(set(names)):
-            log(f"  {counted(repeats, 'row')} repeat a name; a set that names it takes each of its rows")
+            log(f"  {count_of(repeats, 'row')} repeat a name; a set that names it takes each of its rows")
         values -= np.nanmean(values, axis=1, keepdims=True)
         values[missing] = 0
 

@@ -11,7 +11,7 @@ from deeptail.scans.common import FileScan, Members, Reading, unique_names
 from deeptail.scans.gene_sets.options import GeneSetOptions
 from deeptail_storage.annotations.sets import read_sets, report_overlap
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import counted
+from deeptail_storage.messages import count_of
 
 
 class MatchedSets(NamedTuple):
@@ -60,7 +60,7 @@ class GeneSetScan(FileScan, GeneSetOptions):
                 f"{len(genes):,} genes in {source}; change --min-size ({self.min_size}) or --max-size ({self.max_size})"
             )
         log(
-            f"{counted(int(tested.sum()), 'set')} to test; skipped {int((sizes < self.min_size).sum()):,} with fewer "
+            f"{count_of(int(tested.sum()), 'set')} to test; skipped {int((sizes < self.min_size).sum()):,} with fewer "
             f"than {self.min_size:,} genes and {int((~tested & (sizes >= self.min_size)).sum()):,} that are too large"
         )
         names = unique_names([one.name for one in sets.sets])

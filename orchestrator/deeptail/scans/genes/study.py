@@ -77,7 +77,10 @@ class GenesStudy(GenotypeStudy[GenesData, GenesSettings]):
         given = members[:0] if condition is None else condition.within_reach(members)
         if condition is not None and given.size:
             more, theirs = condition.variants.select(given)
-            variants, moments = variants + more, Moments.joined([moments.widened(), theirs.widened()])
+            variants, moments = (
+                variants + more,
+                Moments.concatenate([moments.with_seven_counts(), theirs.with_seven_counts()]),
+            )
             z, signed = np.append(z, condition.z[given]), np.append(signed, np.ones(len(given), bool))
         # With more variants than people, the dosages are smaller than their correlations.
         matrix = (unit_dosages if len(z) > genotypes.people else correlations)(genotypes, variants, moments)

@@ -24,8 +24,8 @@ from deeptail.scans.options import (
     choice,
     count,
     file,
-    listed,
     names,
+    split_names,
 )
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import quoted
@@ -53,7 +53,7 @@ def power_names(value: Numbers) -> list[str]:
     from deeptail_estimators.aspu.hypothesis import check_powers  # late, as it loads NumPy
 
     try:
-        return [str(power) for power in check_powers([float(name) for name in listed(value)])]
+        return [str(power) for power in check_powers([float(name) for name in split_names(value)])]
     except (TypeError, ValueError):
         raise InputError(
             f"--powers: {quoted(value)} cannot be used; give some of 1 to 8 and inf, as in 1,2,inf"

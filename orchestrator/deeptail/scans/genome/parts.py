@@ -13,12 +13,12 @@ from deeptail.scans.genome.options import GroupingOptions, PartOptions, SampleFi
 from deeptail.scans.genome.study import GenomeSettings
 from deeptail.scans.genome.variant_sets import ByList, ByWindow, Grouping
 from deeptail.scans.keywords import flag
-from deeptail.scans.options import IdList, listed
+from deeptail.scans.options import IdList, split_names
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome
 from deeptail_storage.genotypes.formats import read_panel
 from deeptail_storage.genotypes.panel import Panel
-from deeptail_storage.messages import Caution, counted, examples
+from deeptail_storage.messages import Caution, count_of, examples
 from deeptail_storage.tables.table import is_path
 from deeptail_storage.tables.text import read_lines
 
@@ -35,14 +35,14 @@ class GenomeScan(FileScan, PartOptions, GroupingOptions):
 
     def _genome_settings(self, panel: Panel) -> GenomeSettings:
         """These options, with the chromosomes named as the panel's species names them."""
-        chromosomes = _labels(listed(self.chr), panel.numbering)
+        chromosomes = _labels(split_names(self.chr), panel.numbering)
         regions = {_region_text(region, panel) for region in parse_regions(self.exclude_region)}
         return GenomeSettings(
             window=np.array(self.window, float).tolist(),
             chr=[chromosomes[code] for code in sorted(chromosomes)] or None,
             exclude_region=sorted(regions) or None,
             filters=str(self.filters),
-            condition=listed(self.condition) or None,
+            condition=split_names(self.condition) or None,
         )
 
     def _narrow(self, grouping: Grouping, panel: Panel, log: Reading) -> None:
@@ -50,7 +50,7 @@ class GenomeScan(FileScan, PartOptions, GroupingOptions):
         present = _labels(panel.spellings.texts, panel.numbering)
         log.chromosomes = [present[code] for code in sorted(present.keys() & set(grouping.codes.tolist()))]
         if self.chr is not None:
-            codes = _labels(listed(self.chr), panel.numbering)
+            codes = _labels(split_names(self.chr), panel.numbering)
             labels, absent = [codes[code] for code in sorted(codes)], [codes[code] for code in codes.keys() - present]
             grouping.wanted &= np.isin(grouping.codes, list(codes))
             if len(absent) == len(codes) or not grouping.wanted.any():
@@ -62,7 +62,7 @@ class GenomeScan(FileScan, PartOptions, GroupingOptions):
                 log(Caution(f"--chr: {panel.variant_file} has no variant on {examples(sorted(absent), 8)}"))
         if isinstance(grouping, ByList):
             self._mark("the sets or annotations", *grouping.content(), panel, log)
-        only = listed(self.only)
+        only = split_names(self.only)
         if only and isinstance(grouping, ByWindow):
             grouping.wanted &= np.isin(grouping.codes, [panel.numbering.code(name.split(":")[0]) for name in only])
             if not grouping.wanted.any():
@@ -108,7 +108,7 @@ class GenomeScan(FileScan, PartOptions, GroupingOptions):
 
     def _condition_rows(self, panel: Panel, log: Reading) -> np.ndarray:
         """The ascending rows of the variants of ``--condition``."""
-        if not (names := listed(self.condition)):
+        if not (names := split_names(self.condition)):
             return np.zeros(0, np.int64)
         asked, rows = panel.names.pairs(names)
         if absent := [name for place, name in enumerate(names) if place not in asked]:
@@ -145,7 +145,7 @@ def _listed_variants(given: IdList, keyword: str, panel: Panel, log: Reading) ->
         names = [word for _, line in read_lines(given, log.limits) for word in re.findall(r'[^\s,"]+', line)]
     else:
         names = [str(name) for name in np.ravel(np.asarray(given) if hasattr(given, "shape") else list(given))]
-    log(f"Variants to {keyword} {source}: {counted(len(names), 'ID')}")
+    log(f"Variants to {keyword} {source}: {count_of(len(names), 'ID')}")
     if keyword == "extract":
         if not names:
             raise InputError(f"{source}: it names no variant; list those to keep, or leave out --extract")

@@ -17,7 +17,7 @@ from deeptail_storage.fingerprint import array_fingerprint
 from deeptail_storage.genotypes import genome, species
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.genotypes.source import Moments, Variants
-from deeptail_storage.messages import Caution, counted, examples, reasons
+from deeptail_storage.messages import Caution, count_of, examples, reasons
 from deeptail_storage.tables.text import READING_THREADS
 
 _CALLS_AT_ONCE = 1 << 26
@@ -76,9 +76,9 @@ class Selection:
                 f"{grouping.source}: no {noun} can be tested ({causes}); check the genome build and the filters"
             )
         sizes = self.members.sizes[notes == ""]
-        log(f"{counted(len(sizes), noun)} to test, of {sizes.min():,} to {counted(sizes.max(), 'variant')}")
+        log(f"{count_of(len(sizes), noun)} to test, of {sizes.min():,} to {count_of(sizes.max(), 'variant')}")
         if skipped:
-            log(f"  {counted(skipped.total(), noun)} skipped ({causes})")
+            log(f"  {count_of(skipped.total(), noun)} skipped ({causes})")
         if lacking := grouping.lacking:
             hint = " (if they give X another number than 23, use --chr-set)" * ("X" in lacking)
             log(Caution(f"{LACKING} {examples(lacking, 8)}{hint}"))
@@ -176,7 +176,7 @@ def moments_of(panel: Panel, rows: np.ndarray, chosen: Sequence[np.ndarray]) -> 
     parts = np.array_split(rows, max(min(len(rows), len(rows) * len(chosen[0]) // _CALLS_AT_ONCE), 1))
     try:
         with ThreadPoolExecutor(READING_THREADS) as threads:
-            return [Moments.joined(pieces) for pieces in zip(*threads.map(count_part, parts), strict=True)]
+            return [Moments.concatenate(pieces) for pieces in zip(*threads.map(count_part, parts), strict=True)]
     finally:
         for source in sources:
             source.__exit__()

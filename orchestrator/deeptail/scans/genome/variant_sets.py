@@ -14,7 +14,7 @@ from deeptail_storage.annotations.genes import read_genes
 from deeptail_storage.annotations.sets import read_sets, report_overlap
 from deeptail_storage.genotypes import genome
 from deeptail_storage.genotypes.panel import Panel
-from deeptail_storage.messages import Caution, counted
+from deeptail_storage.messages import Caution, count_of
 from deeptail_storage.records import Arrays, take
 from deeptail_storage.tables.keys import distinct, distinct_pairs, text_keys
 
@@ -99,7 +99,7 @@ class ByGene(Grouping):
         if upstream != downstream and (unknown := int((genes.strands == 0).sum())):
             log(
                 Caution(
-                    f"{genes.source} gives no strand for {counted(unknown, 'gene')}, so --window takes the lower "
+                    f"{genes.source} gives no strand for {count_of(unknown, 'gene')}, so --window takes the lower "
                     "positions as upstream of those; add the strands, as in a GTF file, or give one number"
                 )
             )

@@ -12,7 +12,7 @@ from deeptail.scans.genome.selection import Selection, as_stored
 from deeptail.scans.regions.records import Conditioning
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.genotypes.source import centred, pieces
-from deeptail_storage.messages import Caution, counted
+from deeptail_storage.messages import Caution, count_of
 from deeptail_storage.samples.table import Column
 
 # A missing call is predicted from the variants within so many bases whose n·r² with what is still unexplained is beyond
@@ -47,12 +47,12 @@ def read_as_covariates(panel: Panel, rows: np.ndarray, allowed: np.ndarray, log:
             values[people], more = _predict_missing(panel, row, values[people], people)
             unchecked = np.union1d(unchecked, more)
     log.source("condition", None, panel.places[rows])
-    log(f"Conditioning on {counted(len(rows), 'variant')}, with {counted(missing, 'missing call')} predicted from LD")
+    log(f"Conditioning on {count_of(len(rows), 'variant')}, with {count_of(missing, 'missing call')} predicted from LD")
     if (unchecked := np.setdiff1d(unchecked, rows)).size:
         log(
             Caution(
-                f"--condition leaves out {counted(len(unchecked), 'variant')} nearby, called mainly in people who lack "
-                "its own calls, where a second signal cannot be told from the first; impute the genotypes"
+                f"--condition leaves out {count_of(len(unchecked), 'variant')} nearby, called mainly in people who "
+                "lack its own calls, where a second signal cannot be told from the first; impute the genotypes"
             )
         )
     names = panel.ids.take(rows).to_pylist()
@@ -136,7 +136,7 @@ def drop_explained(selection: Selection, panel: Panel, given: Given, chosen: np.
     explained = np.zeros(len(selection.variants.row))
     explained[reached] = _explained_shares(panel, selection.variants.row[reached], people, basis)
     explained[np.isin(selection.variants.row, given.rows)] = 1
-    log(f"  {counted(int((explained > MOST_EXPLAINED).sum()), 'variant')} left out, as --condition explains over 90%")
+    log(f"  {count_of(int((explained > MOST_EXPLAINED).sum()), 'variant')} left out, as --condition explains over 90%")
     explained[np.isin(selection.variants.row, given.unchecked)] = 1
     selection.keep(explained[selection.members.index[selection.entries()[1]]] <= MOST_EXPLAINED)
     selection.skip(selection.members.sizes == 0, ALL_EXPLAINED)

@@ -59,7 +59,7 @@ class Cohort:
         return NullChoice(self.fit.residual, self.fit.variances, self.fit.basis, level, self.fit.strata)
 
     @cached_property
-    def shuffled(self) -> Trait:
+    def trait_to_shuffle(self) -> Trait:
         return self.fit.trait_to_shuffle(binary=self.binary, has_offset=self._has_offset)
 
     @cached_property
@@ -68,7 +68,7 @@ class Cohort:
 
     @cached_property
     def residuals(self) -> Residuals:
-        found = self.shuffled.residuals if self.fit.only_shuffled else self.fit.residual
+        found = self.trait_to_shuffle.residuals if self.fit.only_shuffled else self.fit.residual
         shape = reliability.TraitShape.of(found) if self.fit.only_shuffled else self.shape
         return Residuals(found, self.fit.response if self.binary else None, shape)
 
@@ -76,7 +76,7 @@ class Cohort:
         """Roughly ln of the chance of the rarest assignment of the trait to these people. NaN if they are many."""
         if len(carriers) > _FEW_CARRIERS:
             return math.nan
-        trait, total = self.shuffled, 0.0
+        trait, total = self.trait_to_shuffle, 0.0
         left: dict[int, list[int]] = {}
         for person in carriers[trait.varies[trait.strata[carriers]]].tolist():
             stratum = trait.strata[person]
@@ -179,7 +179,7 @@ class Gene:
         """Each variant's own z and ln p."""
         cohort = self.cohort
         if cohort.fit.only_shuffled:
-            alone = scores_within_strata(fill_missing(self._carriers, self.means), cohort.shuffled)
+            alone = scores_within_strata(fill_missing(self._carriers, self.means), cohort.trait_to_shuffle)
         elif self.is_sparse:
             alone = cohort.scorer.scores_and_variances(self._carriers, self.means)
         else:

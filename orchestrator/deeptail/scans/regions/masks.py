@@ -14,7 +14,7 @@ from deeptail_storage.annotations.mask_definitions import MaskDefinitions
 from deeptail_storage.annotations.weights import Weights, group_weights, read_weights
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes.panel import Panel
-from deeptail_storage.messages import Caution, counted, examples
+from deeptail_storage.messages import Caution, count_of, examples
 
 NO_WEIGHT = "a variant has no weight; give it one, or 0 to leave it out"
 
@@ -113,14 +113,14 @@ def weigh_members(weights: Weights, selection: Selection, panel: Panel, log: Rea
         raise InputError(f"{weights.source}: no variant that is tested has a weight above 0; give each a weight")
     log(
         f"Weights: those of {weights.source}, from {values[values > 0].min():.3g} to {np.nanmax(values):.3g}, times "
-        f"the minor allele's count; {counted(int((~kept).sum()), 'variant')} of weight 0 left out"
+        f"the minor allele's count; {count_of(int((~kept).sum()), 'variant')} of weight 0 left out"
     )
     if missing.any():
         lacking = (panel.ids[int(row)].as_py() for row in rows[missing])
         log(
             Caution(
-                f"{weights.source} has no weight for {counted(int(missing.sum()), 'variant')} ({examples(lacking)}), "
-                f"so the rows of {counted(len(np.unique(owners[missing])), 'gene')} that hold one are skipped; "
+                f"{weights.source} has no weight for {count_of(int(missing.sum()), 'variant')} ({examples(lacking)}), "
+                f"so the rows of {count_of(len(np.unique(owners[missing])), 'gene')} that hold one are skipped; "
                 "give each a weight, or 0 to leave it out"
             )
         )

@@ -21,9 +21,9 @@ from deeptail.scans.options import (
     choice,
     count,
     file,
-    listed,
     names,
     number,
+    split_names,
 )
 from deeptail.scans.traits.options import NullModelOptions, TraitOptions
 from deeptail_storage.errors import InputError
@@ -34,7 +34,7 @@ _ID_LIST = "They may also be a list of IDs."
 
 def _check_tests(name: str, value: object) -> str:
     """The tests with commas between them, in the order of the catalogue."""
-    given = [check_choice(name, test, TESTS["regions"]) for test in listed(value) or [""]]
+    given = [check_choice(name, test, TESTS["regions"]) for test in split_names(value) or [""]]
     return ",".join(test for test in TESTS["regions"] if test in given)
 
 

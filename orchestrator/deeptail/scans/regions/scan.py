@@ -16,7 +16,7 @@ from deeptail.scans.genome.parts import GenomeScan
 from deeptail.scans.genome.selection import Candidates, Filters
 from deeptail.scans.genome.study import StoredPanel
 from deeptail.scans.genome.variant_sets import ByGene, BySet, ByWindow, Grouping
-from deeptail.scans.options import document_options, listed
+from deeptail.scans.options import document_options, split_names
 from deeptail.scans.regions.conditional_dosages import drop_explained, read_as_covariates
 from deeptail.scans.regions.masks import ByMask, MaskScan, weigh_members
 from deeptail.scans.regions.records import RegionsData, RegionsSettings
@@ -30,7 +30,7 @@ from deeptail_storage.errors import InputError
 from deeptail_storage.fingerprint import array_fingerprint
 from deeptail_storage.genotypes.formats import FORMATS
 from deeptail_storage.genotypes.panel import Panel
-from deeptail_storage.messages import Caution, counted
+from deeptail_storage.messages import Caution, count_of
 from deeptail_storage.records import to_json
 from deeptail_storage.samples.people import Samples
 from deeptail_storage.samples.predictions import PredictionList, Predictions
@@ -69,14 +69,14 @@ class Regions(MaskScan, TraitScan, GenomeScan):
     def _check(self) -> None:
         super()._check()
         self._genotypes = self._require_one("the genotypes need one source", *_GENOTYPES)
-        self._tests = [TESTS["regions"][name] for name in listed(self.test)]
+        self._tests = [TESTS["regions"][name] for name in split_names(self.test)]
         self._powers = power_names(self.powers) if self._takes("powers") else []
 
     def _takes(self, option: str) -> bool:
         return any(option in test.options for test in self._tests)
 
     def _read(self, log: Reading) -> BaseStudy:
-        if self.null == "permutation" and "aspu" in listed(self.test):
+        if self.null == "permutation" and "aspu" in split_names(self.test):
             raise InputError("--null permutation: aSPU has only the normal null; use --null auto, or leave aspu out")
         weights = self.weights if self._takes("weights") else "standardised"
         if weights != self.weights:
@@ -167,7 +167,7 @@ class Regions(MaskScan, TraitScan, GenomeScan):
                 fit["without a prediction"] = predictions.present
                 _check_predicted(predictions, allowed & column.present, log)
             model = self._fit(
-                column, columns, own, allowed=fit, dosages=dosages, needs_normal="aspu" in listed(self.test)
+                column, columns, own, allowed=fit, dosages=dosages, needs_normal="aspu" in split_names(self.test)
             )
             traits.append(_Trait(model, predictions, own))
         return traits
@@ -189,9 +189,9 @@ def _report_rows(rows: Rows, regions: int, log: Reading) -> None:
         raise InputError(f"no row can be tested ({causes}); check the masks, the weights and --max-maf")
     if len(rows) > regions:
         twins = int((rows.twin >= 0).sum())
-        log(f"{counted(tested, 'row')} to test, of which {twins:,} repeat another of their region")
+        log(f"{count_of(tested, 'row')} to test, of which {twins:,} repeat another of their region")
         if skipped:
-            log(f"  {counted(skipped.total(), 'row')} skipped ({causes})")
+            log(f"  {count_of(skipped.total(), 'row')} skipped ({causes})")
 
 
 def _check_predicted(predictions: Predictions, measured: np.ndarray, log: Reading) -> None:

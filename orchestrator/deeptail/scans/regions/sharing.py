@@ -50,7 +50,7 @@ class _Block:
         self.gap_rows, self._gap_columns = np.divmod(self.gaps, len(people))
 
     @cached_property
-    def carried(self) -> np.ndarray:
+    def carrier_bits(self) -> np.ndarray:
         """A bit for each person who has the first allele, and for each who has the second."""
         return np.packbits([self.dosages >= CARRIES, self.dosages <= 2 - CARRIES], axis=2)
 
@@ -106,7 +106,7 @@ class _Sums:
             roots[chosen] = 1 if scorer.roots is None else scorer.roots[ranks]
             weighted = block.values * roots
             self._gram += weighted @ weighted.T
-        bits = block.carried[gene.variants.flipped.astype(int), self._own]
+        bits = block.carrier_bits[gene.variants.flipped.astype(int), self._own]
         carried = [np.bitwise_or.reduce(bits[subset], axis=0) for subset in gene.subsets]
         self._carried.append(np.unpackbits(carried, axis=1, count=len(chosen)).view(bool).compress(chosen, axis=1))
         if gene.cohort.shows_effects:

@@ -87,7 +87,7 @@ def _under_its_null(region: Region, test: str) -> tuple[Loaded, bool]:
         if null == "normal" or cohort.choice.allows(scored.moments.counts, scored.covariance, scored.weights, test):
             return _normal(cohort, scored, test, judged=null == "normal" and not cohort.shape.is_normal), False
     note = _DILUTED if region.explained_share(summed=test != "quadratic") > 0.2 else ""
-    return Loaded(association_in(cohort.shuffled, region.entries(), test), note), True
+    return Loaded(association_in(cohort.trait_to_shuffle, region.entries(), test), note), True
 
 
 def _normal(cohort: Cohort, scored: Scores, test: str, *, judged: bool) -> Loaded:

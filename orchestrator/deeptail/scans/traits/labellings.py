@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from deeptail.scans.common import Reading
-from deeptail_storage.messages import Caution, counted
+from deeptail_storage.messages import Caution, count_of
 
 
 class LeastP(NamedTuple):
@@ -25,8 +25,8 @@ def two_groups(people: np.ndarray, cases: np.ndarray, *, mirrored: bool, by_rank
     # Full separation in the other direction is as extreme in equal groups, and for KS and ranks without ties.
     log_p += math.log(2) * (mirrored and ((by_ranks and len(people) == 1) or (cases == controls)[used].all()))
     if len(people) > 1 and (people[used] == 2).all():
-        return LeastP(log_p, counted(int(used.sum()), "pair"))
-    within = f" in {counted(int(used.sum()), 'stratum', 'strata')}" * (len(people) > 1)
+        return LeastP(log_p, count_of(int(used.sum()), "pair"))
+    within = f" in {count_of(int(used.sum()), 'stratum', 'strata')}" * (len(people) > 1)
     return LeastP(log_p, f"{int(cases[used].sum())} samples against {int(controls[used].sum())}{within}")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from deeptail.scans.common import FileScan, Reading
-from deeptail.scans.options import listed
+from deeptail.scans.options import split_names
 from deeptail.scans.traits.options import NullModelOptions, TraitOptions
 from deeptail.scans.traits.strata import (
     are_too_many_to_model,
@@ -20,7 +20,7 @@ from deeptail.scans.traits.strata import (
 )
 from deeptail_estimators.regression.fitting import NullFit, fit_null
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import Caution, Line, counted, examples, quoted, reasons
+from deeptail_storage.messages import Caution, Line, count_of, examples, quoted, reasons
 from deeptail_storage.samples.people import Samples
 from deeptail_storage.samples.table import Column, SampleTable
 from deeptail_storage.tables.column_ranges import expand_numbers, expand_ranges
@@ -100,7 +100,7 @@ class TraitScan(FileScan, NullModelOptions, TraitOptions):
     def _check(self) -> None:
         super()._check()
         is_list = self.takes_several_traits and isinstance(self.trait, Iterable) and not isinstance(self.trait, str)
-        self.trait = listed(self.trait) if is_list else str(self.trait)
+        self.trait = split_names(self.trait) if is_list else str(self.trait)
 
     def _fit(
         self,
@@ -137,7 +137,7 @@ class TraitScan(FileScan, NullModelOptions, TraitOptions):
         log(f"Samples: {int(chosen.sum()):,} analysed, dropped {reasons(dropped)}")
         if chosen.sum() < 3 or len(set(trait.values[chosen])) < 2:
             raise InputError(
-                f"{trait.source}: {trait.name} does not vary among the {counted(int(chosen.sum()), 'sample')} left, "
+                f"{trait.source}: {trait.name} does not vary among the {count_of(int(chosen.sum()), 'sample')} left, "
                 f"having dropped {reasons(dropped)}; check the trait and the covariates"
             )
         y = self._response(trait.name, trait.values[chosen], binary, log)
@@ -182,12 +182,12 @@ class TraitScan(FileScan, NullModelOptions, TraitOptions):
 
     def _read_columns(self, samples: Samples, log: Reading, order: np.ndarray | slice = slice(None)) -> Columns:
         """Read the traits, the covariates and the strata, sorted by name, with the samples in the given `order`."""
-        names, categorical = listed(self.covariates), listed(self.categorical)
-        traits, strata = [self.trait] if isinstance(self.trait, str) else listed(self.trait), self.strata
+        names, categorical = split_names(self.covariates), split_names(self.categorical)
+        traits, strata = [self.trait] if isinstance(self.trait, str) else split_names(self.trait), self.strata
         pheno = SampleTable(self.pheno, "pheno", samples, log.limits, _hints(self.pheno, traits))
         if self.takes_several_traits:
             is_one = traits == [self.trait] and traits[0].casefold() in map(str.casefold, pheno.table.columns)
-            traits = expand_ranges(traits if is_one else listed(self.trait), [pheno.table], "--trait") or [""]
+            traits = expand_ranges(traits if is_one else split_names(self.trait), [pheno.table], "--trait") or [""]
         targets = list(dict.fromkeys(pheno.table.require(name, "--trait") for name in traits))
         wanted, tables = {pheno: list(targets)}, [pheno]
         if self.covar is not None:
@@ -290,7 +290,7 @@ def _design(covariates: list[Column], chosen: np.ndarray, log: Reading) -> np.nd
             )
         terms += [(column.name, level, codes == code) for code, level in enumerate(levels) if code]
         terms += [(column.name, "", codes)] if len(levels) == 1 else []
-        described.append(f"{column.name} ({counted(len(levels), 'level')})")
+        described.append(f"{column.name} ({count_of(len(levels), 'level')})")
         labels.append(f"{column.name}: {examples(levels, 4)}")
     basis = np.empty((len(terms) + 1, count))
     basis[0], rank, redundant = count**-0.5, 1, []

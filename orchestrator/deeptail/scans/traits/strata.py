@@ -4,7 +4,7 @@ import numpy as np
 
 from deeptail.scans.common import Reading
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import Caution, counted, examples
+from deeptail_storage.messages import Caution, count_of, examples
 from deeptail_storage.samples.table import Column
 
 # A model with more strata than this is fitted only where something needs it.
@@ -34,15 +34,15 @@ def number_strata(
             "nothing can be shuffled; give --strata a column of groups that each hold different values of the trait"
         )
     if unlabelled:
-        log(Caution(f"{column.name} is missing for {counted(unlabelled, 'sample')}, which no test can use"))
+        log(Caution(f"{column.name} is missing for {count_of(unlabelled, 'sample')}, which no test can use"))
     flat = ~varies & (people > 1)
     kinds = {"no cases": flat & (most == 0), "no controls": flat & (most == 1)} if binary else {"one value": flat}
     for kind, which in {"one sample": people == 1, **kinds}.items():
         if which.any():
             log(
                 Caution(
-                    f"{column.name} has {counted(int(which.sum()), 'stratum', 'strata')} with {kind}, so no test "
-                    f"can use {counted(int(people[which].sum()), 'sample')}; merge each with a stratum like it",
+                    f"{column.name} has {count_of(int(which.sum()), 'stratum', 'strata')} with {kind}, so no test "
+                    f"can use {count_of(int(people[which].sum()), 'sample')}; merge each with a stratum like it",
                     private=examples(labels[which]),
                 )
             )

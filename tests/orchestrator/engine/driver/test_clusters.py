@@ -26,7 +26,7 @@ from deeptail.engine.driver.dispatch import Returned
 from deeptail.engine.ledger import Ledger
 from deeptail.engine.progress import Listener
 from deeptail.engine.study import Study
-from deeptail.engine.worker.loading import Supply, WorkerError, guarded
+from deeptail.engine.worker.loading import Supply, WorkerError, retry_if_files_change
 from deeptail_storage.runs.folders import folder_at
 from deeptail_storage.runs.paths import denial
 from tests.deploy.support import free_port
@@ -132,7 +132,7 @@ def test_a_volume_that_a_pods_user_may_not_use_is_named_with_its_owner_and_the_r
             with pytest.raises(ValueError, match=f"{volume} is drwxr-xr-x and belongs to 0:0.*fsGroup often has no"):
                 folder_at(f"{volume}/new").require_usable()
             with pytest.raises(WorkerError, match=f"runs as 10001:10001, and {volume}/run is drwx------.*runAsUser"):
-                guarded(supply, supply.open)
+                retry_if_files_change(supply, supply.open)
         finally:
             os.setresuid(0, 0, 0)
             os.setresgid(0, 0, 0)
