@@ -36,6 +36,7 @@ WRONG = [
 @pytest.fixture(scope="module")
 def errors(tmp_path_factory):
     """The lines that mypy prints, from one call on all scripts."""
+    pytest.importorskip("mypy")
     folder = tmp_path_factory.mktemp("scripts")
     pages = [page.read_text() for page in PAGES] + (ROOT / "tests/kept/manual-0.2.0.md").read_text().split("\n## ")
     scripts = {"right": RIGHT, "wrong": WRONG}

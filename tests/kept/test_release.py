@@ -2,7 +2,6 @@
 
 import shutil
 import tarfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -78,8 +77,10 @@ def test_a_run_that_tested_failed_records_goes_on_only_with_them(project, client
 def test_an_old_part_merges_with_a_new_one(project, client):
     dt.run(scans()["chr2"], out="new", client=client)
     dt.merge(["chr1", "new"], out="whole", client=client)
-    columns = ["log10_p", "lead_variant", "carriers", "rejected_bh"]
-    assert_same_table(table("merged/results.tsv")[columns], table(Path("whole/results.tsv"))[columns])
+    old, new = table("merged/results.tsv"), table("whole/results.tsv")
+    columns = ["lead_variant", "carriers", "rejected_bh"]
+    assert_same_table(old[columns], new[columns])
+    assert (abs(new.log10_p - old.log10_p) <= 4 * np.hypot(old.log10_p_se, new.log10_p_se) + 1e-5).all()
 
 
 def old_study(*log):

@@ -150,6 +150,7 @@ def guarded(name, names=None, *rest, **more):
     return load(name, names, *rest, **more)
 builtins.__import__ = guarded
 del os.fork, os.preadv, os.getuid, os.uname, os.sched_getaffinity, signal.SIGUSR1, signal.SIGHUP, signal.SIGKILL
+os.process_cpu_count = os.cpu_count  # as it is there
 import deeptail
 print(deeptail.open_results(sys.argv[1]).sizes["hypothesis"])
 """

@@ -63,7 +63,9 @@ def digest(hypothesis, version=None):
 @pytest.mark.parametrize("case", INSTALLED.values(), ids=INSTALLED)
 def test_an_installed_statistic_is_known_by_its_code(install, case):
     first = digest(install(*case, 1))
-    assert digest(install(*case, 1, "# a comment\n\n")) == first
+    # From Python 3.13 on, a class's compiled code holds the number of its first line.
+    if sys.version_info < (3, 13) or not any("class " in source for source in case[0].values()):
+        assert digest(install(*case, 1, "# a comment\n\n")) == first
     assert digest(install(*case, 2)) != first
     assert digest(install(*case, 1), "v1") == digest(install(*case, 2), "v1")
 
