@@ -10,7 +10,7 @@ import pytest
 import deeptail as dt
 from deeptail.cli import scans as commands
 from deeptail.scans.demo import study as demo
-from deeptail.scans.options import listed
+from deeptail.scans.options import split_names
 from deeptail_storage.errors import InputError
 from tests.study_files import loaded
 
@@ -25,7 +25,7 @@ def test_each_keyword_of_a_scan_is_a_flag_with_the_same_default(name):
     flags = command.make_context(name, [], resilient_parsing=True).params
     for field in dataclasses.fields(getattr(dt.scans, name)):
         if field.name == "powers":
-            assert listed(flags["powers"]) == listed(field.default)
+            assert split_names(flags["powers"]) == split_names(field.default)
         elif field.name in ("max_maf", "window"):
             assert float(flags[field.name]) == field.default
         elif field.default is dataclasses.MISSING:
