@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from deeptail_estimators.association.corrections import Correction
 from deeptail_estimators.association.layout import Entries
 from deeptail_estimators.association.null import ShuffledScores, null_of
 from deeptail_estimators.association.trait import Trait, is_binary
@@ -86,14 +87,29 @@ class Association(Hypothesis):
 
 
 def association_in(
-    trait: Trait, entries: Entries, test: str, alternative: str = "two-sided", statistic: float | None = None
+    trait: Trait,
+    entries: Entries,
+    test: str,
+    alternative: str = "two-sided",
+    statistic: float | None = None,
+    scores: np.ndarray | None = None,
+    step: float = 0.0,
 ) -> Association:
     """Make an `Association` for a scan, whose genes share one `Trait`.
 
     The results may show another `statistic` that rises with the test's. With several blocks of columns, ``skato`` takes
     the least p-value over all of them.
+
+    A two-sided test may be given corrected `scores`, one for each column. They change the observed value and not the
+    null. Where they raise a statistic, its root is lowered again by up to `step`, so that a slight correction loses no
+    ties, and it goes no higher than a shuffle can.
     """
-    hypothesis, null = Association.__new__(Association), null_of(entries, trait, test, alternative)
+    if scores is not None and (alternative != "two-sided" or np.shape(scores) != (entries.blocks[-1],)):
+        raise ArgumentError("corrected scores need a two-sided test, and a score for each column")
+    if scores is not None and not np.isfinite(scores).all():
+        raise ArgumentError("the corrected scores hold NaN or inf")
+    correction = None if scores is None else Correction(np.asarray(scores, float), step)
+    hypothesis, null = Association.__new__(Association), null_of(entries, trait, test, alternative, correction)
     null.statistic = null.statistic if statistic is None else statistic
     vars(hypothesis).update(entries=entries, test=test, _null=null)
     return hypothesis

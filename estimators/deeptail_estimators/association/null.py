@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from deeptail_estimators.association import ties
+from deeptail_estimators.association.corrections import Correction, correct_statistics, correct_sum
 from deeptail_estimators.association.counting import Enumeration
 from deeptail_estimators.association.dense import DenseTail
 from deeptail_estimators.association.layout import Entries, Layout
@@ -33,15 +34,21 @@ _CELLS = 1 << 19
 # Plain draws of several statistics are compared among themselves in groups that end at this many hits.
 _GROUP_HITS = 8192
 _PARTS = 32
-_MOST_GROUPS = 100
+# Directions are sampled for groups within these limits. With fewer people, the tail is a few lone points.
+_MOST_GROUPS, _FEWEST_IN_GROUPS = 100, 9
 
 
-def null_of(entries: Entries, trait: Trait, test: str, alternative: str) -> "ShuffledScores | SubsetSum":
+def null_of(
+    entries: Entries, trait: Trait, test: str, alternative: str, correction: Correction | None = None
+) -> "ShuffledScores | SubsetSum":
     """Return the null of a test. If the trait has two values in each stratum, a linear statistic is a subset's sum."""
     if test == "quadratic":
-        entries = entries.reduce_columns()
+        given, entries = entries, entries.reduce_columns()
+        if correction and entries is not given:
+            scores = np.linalg.norm(correction.scores) * np.eye(1, entries.blocks[-1])[0]
+            correction = correction._replace(scores=scores)
     if test != "linear" or trait.has_odds or trait.totals.any() or not trait.two_valued:
-        return ShuffledScores(entries.centre_columns(trait), trait, test, alternative)
+        return ShuffledScores(entries.centre_columns(trait), trait, test, alternative, correction)
     people, _, values = entries.sum_columns()[:3]
     strata, steps = trait.strata[people], trait.steps
     # A binary trait has steps of one size, whatever rounding its centring has left.
@@ -50,19 +57,30 @@ def null_of(entries: Entries, trait: Trait, test: str, alternative: str) -> "Shu
     division = Division(values * steps[strata], trait.places[people] >= 0, strata, trait.people, trait.pool_size)
     null = centred_sum(division, alternative)
     null.statistic *= unit
-    return null
+    return correct_sum(null, division, unit, correction) if correction else null
 
 
 class ShuffledScores(Null, Countable, Tiltable, SupportsSplitting):
     """The null of the statistics of S = x'r when the trait is shuffled."""
 
-    def __init__(self, entries: Entries, trait: Trait, test: str, alternative: str = "two-sided") -> None:
+    def __init__(
+        self,
+        entries: Entries,
+        trait: Trait,
+        test: str,
+        alternative: str = "two-sided",
+        correction: Correction | None = None,
+    ) -> None:
         if test == "linear":
             entries = entries.sum_columns()
+            correction = correction and correction._replace(scores=correction.scores.sum(keepdims=True))
         self.scores, self.layout = entries.scores(trait.residuals), Layout(entries, trait)
         squares = entries.values**2 * trait.variances[trait.strata[entries.people]]
         usual = np.add.reduceat(np.bincount(entries.columns, squares, len(self.scores)), entries.blocks[:-1])
         self.forms = Statistics(test, alternative, self.scores, entries.blocks, usual)
+        if correction:
+            correct_statistics(self.forms, self.layout, correction)
+            self.scores = np.copysign(self.forms.observed**0.5, correction.scores) if test == "linear" else self.scores
         self.statistic = float(self.scores[0] if test == "linear" else self.forms.observed[0])
         layout = self.layout
         size, width = len(layout.people), len(self.scores)
@@ -87,7 +105,8 @@ class ShuffledScores(Null, Countable, Tiltable, SupportsSplitting):
             and 2 * size > trait.people[layout.strata].sum()
         ):
             self._dense, is_plain = DenseTail(layout, self.forms), not (trait.has_odds or trait.totals.any())
-            self._x_indicates_groups = is_plain and len(layout.values) == size and width <= _MOST_GROUPS
+            is_large = size >= _FEWEST_IN_GROUPS
+            self._x_indicates_groups = is_plain and is_large and len(layout.values) == size and width <= _MOST_GROUPS
             # The tilted proposal treats the variables as nearly independent and normal, which in a deep tail of dense
             # data they are not.
             self.prefers_splitting = len(layout.values) > 0.9 * size * width or size < 3000

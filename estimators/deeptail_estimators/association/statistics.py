@@ -53,10 +53,15 @@ class Statistics:
         terms = [(0, 0, sign)] if sign else [(1 - rho, rho, 0) for rho in rhos]
         self.terms = np.tile(np.array(terms, float), (len(usual), 1))
         self.blocks = np.repeat(np.arange(len(usual)), len(terms))
-        self._edges = blocks
-        self.sums = self.sums_of(scores)
-        self.observed = self.values(self.sums[None])[:, 0]
-        self.sizes = np.abs(self.observed) + (np.sqrt(usual) if sign else usual)[self.blocks] + 1e-300
+        self._edges, self._usual = blocks, (np.sqrt(usual) if sign else usual)[self.blocks]
+        sums = self.sums_of(scores)
+        self.unshuffled = self.values(sums[None])[:, 0]
+        self.observe(sums, self.unshuffled)
+
+    def observe(self, sums: np.ndarray, observed: np.ndarray) -> None:
+        """Set the values whose p-value is wanted, and the sums that they come from."""
+        self.sums, self.observed = sums, observed
+        self.sizes = np.abs(self.observed) + self._usual + 1e-300
         self.margins = TOLERANCE * self.sizes
         self.targets = self.observed - self.margins
 

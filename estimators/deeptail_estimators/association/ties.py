@@ -13,7 +13,10 @@ MAX_DRAW_SECONDS, MAX_LISTING_SECONDS = 2e-6, 5e-3
 def tied_and_hit(forms: Statistics, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """Return masks of the draws that tie with the observed least p-value, and of those at least as extreme."""
     values, weights = forms.values(sample.sums), np.exp(sample.log_weights - sample.log_weights.max())
-    equal = np.abs(values - forms.observed[:, None]) <= forms.margins[:, None]
+    # A correction that lowers the observed value, but past no other, leaves the ties those of the unshuffled data.
+    passed = ((values >= forms.targets[:, None]) & (values < (forms.unshuffled - forms.margins)[:, None])).any(axis=1)
+    edges = np.where(passed, forms.observed, np.maximum(forms.observed, forms.unshuffled))
+    equal = np.abs(values - edges[:, None]) <= forms.margins[:, None]
     if len(forms) == 1:
         return equal[0], values[0] >= forms.targets[0]
     least, own = np.full(len(weights), np.inf), np.empty(len(forms))

@@ -130,9 +130,13 @@ class MixtureSampler:
         levels = np.maximum(forms.levels(sample, found.log_own[best]), forms.targets)
         levels[best] = forms.targets[best]
         goal, workspace, sums = forms.goal(levels), carriers.make_workspace(c), np.empty(sample.sums.shape[1])
-        for places in chains:
+        is_inside = np.empty(_CHAINS, bool)
+        for chain, places in enumerate(chains):
             steps = 400 + 3 * int((places >= 0).sum())
-            carriers.walk(c, workspace, goal, places, sums, -0.5, 0.0, steps, seed_from(rng))
+            is_inside[chain] = carriers.walk(c, workspace, goal, places, sums, -0.5, 0.0, steps, seed_from(rng))[0] >= 0
+        # With corrected scores the unshuffled data may be outside the tail, where no weight says anything.
+        if (forms.unshuffled < forms.targets).any() and is_inside.any():
+            chains[~is_inside] = chains[rng.choice(np.flatnonzero(is_inside), (~is_inside).sum())]
         self.spent += _CHAINS
         weights = np.exp(np.minimum(self._weigh(chains, True, _CHAINS, rng)[1] - found.log_p, 100))
         order = np.argsort(-weights)
