@@ -3,7 +3,7 @@
 import pytest
 
 from tests.association_answers import DESIGNS, RHOS, association_cases
-from tests.verification.test_coverage import check_coverage
+from tests.verification.test_coverage import check_coverage, estimates
 
 SKEWED = [name for name, design in DESIGNS.items() if len(design[2]) > 1]
 TRAITS = {"binary": ([name for name in DESIGNS if name not in SKEWED], 30), "skewed": (SKEWED, 70)}
@@ -30,7 +30,14 @@ def test_splitting_covers(show):
 
 
 def test_plain_draws_cover_a_skato_p_that_is_about_to_jump(show):
-    """One likely outcome is all but tied with the observed least p-value. With it, p would be 0.21."""
+    """One likely outcome is all but tied with the observed least p-value. With it, p would be 0.21.
+
+    The error allows for that jump while it is in doubt, so on this one input the intervals are wider than the scatter.
+    """
     cases = association_cases(25, 32, ["covariate"], ["skato"], (0.93, 0.94))
     case = next(case for case in cases if case.log10_p == pytest.approx(-0.93183, abs=1e-5))
-    check_coverage(show, "mc, skato at a jump", 400 * [case], "mc")
+    found = estimates(400 * [case], "mc", max_draws=10**5)
+    covered, largest = sum(map(case.is_covered_by, found)) / 400, max(abs(case.errors_off(each)) for each in found)
+    show(f"mc, skato at a jump: {covered:.1%} of 400 covered; largest error {largest:.1f} se")
+    assert covered >= 0.92
+    assert largest < 4

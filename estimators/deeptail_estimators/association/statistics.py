@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 # Values that differ by less than this share of their usual size are equal but for rounding.
 TOLERANCE = 1e-9
 _RESAMPLES = 48
+# All the draws of one outcome enter p together, so p can jump. A jump that is within the first number of
+# standard errors of happening is at most the second number of standard errors of p, which leaves room for the scatter.
+_NEAR, _LARGEST_JUMP = 3.3, 2.9
 
 
 class Sample(NamedTuple):
@@ -122,7 +125,7 @@ class Statistics:
         `values` may stand for the statistics of the draws, with -inf for those under a cut. `whole` then marks the
         statistics whose hits are all above it.
         """
-        from deeptail_estimators.association.kernels.least import least_chances
+        from deeptail_estimators.association.kernels.least import distances_from_edge, least_chances
 
         values = self.values(sample.sums) if values is None else values
         hits = values >= self.targets[:, None]
@@ -132,7 +135,7 @@ class Statistics:
                 -math.inf, math.inf, 0.0, log_own - math.log(sample.group_count), hits[log_own.argmin()], 0.0
             )
         weights = np.exp(np.minimum(sample.log_weights - unit, 200))
-        variance = jumps = 0.0
+        variance = jumps = nearby = 0.0
         if len(self) == 1:
             union, inside = np.ones(1), hits[0]
             if rng is not None:
@@ -152,13 +155,27 @@ class Statistics:
                 variance = float(np.mean((union[1:] / union[0] - 1) ** 2))
                 ratios = union[least > 0] / least[least > 0]
                 jumps = float(ratios.var() / ratios.mean() ** 2)
+                ranked = values, order, reach, self.margins, weights, sample.groups
+                nearby = _largest_move(distances_from_edge(*ranked, sample.group_count, _NEAR), weights)
         effective = float(union[0] ** 2 / (weights[inside] @ weights[inside]))
         # Twice what the draws' own scatter can do to the ratio of p to the least p-value.
         jumps = min(max(jumps - 2 * (union[0] - 1) / effective, 0.0), variance)
+        # Resampling seldom crosses a jump that is two errors away, though the truth does in one sample of forty.
+        missed = max((nearby / _LARGEST_JUMP) ** 2 - variance, 0.0)
+        variance, jumps = variance + missed, jumps + missed
         log_unit = unit - math.log(sample.group_count)
         return SampleEstimate(
             log_unit + math.log(union[0]), variance, jumps, log_own - unit + log_unit, inside, effective
         )
+
+
+def _largest_move(distances: np.ndarray, weights: np.ndarray) -> float:
+    """Return how far ln p moves if the draws near its edge all enter it, or all leave it.
+
+    The weights are in units of the least p-value, which p is never under.
+    """
+    fewest, found, most = (max(weights @ (distances <= edge), 1.0) for edge in (-_NEAR, 0, _NEAR))
+    return math.log(max(most / found, found / fewest))
 
 
 def _log_sums(sample: Sample, hits: np.ndarray) -> np.ndarray:

@@ -28,6 +28,9 @@ _ENOUGH = 5.5
 _DEFENSIVE = 0.3
 # -ln p exceeds the relative entropy of the best tilt by about this.
 _PREFACTOR = 2.5
+# As scores shrink by some share, the ln of their weight rises by that share of about this times -ln p. What this share
+# of the tail would weigh on the edge raises the draws of a replicate, up to this many.
+_STEEPNESS, _EDGE_SHARE, _GAP_DRAWS = 1.5, 0.1, 1024
 # The groups of draws from which the error is judged.
 _GROUPS = 128
 
@@ -50,6 +53,7 @@ class MixtureSampler:
 
     def __init__(self, layout: Layout, forms: Statistics) -> None:
         self.proposal, self.forms = Proposal(layout, forms), forms
+        self._is_two_valued = layout.trait.two_valued
         self.rng, self.spent = stream(0, "tilts"), 0
         self.replicate_draws: int | None = None
         self.log_floor = -math.inf  # ln p is hardly under this, even if the proposal is poor
@@ -67,10 +71,11 @@ class MixtureSampler:
             # The first pilot only sets the shares, since the check must be of the final proposal.
             peaks: list[Peak] = []
             if attempt and found.effective:
-                high_weight, peaks = self._check(sample, found, states)
+                high_weight, edge_weight, peaks = self._check(sample, found, states)
                 needed = _EFFECTIVE_PER_REPLICATE * max(draws / found.effective, high_weight / _OUTLIER_DRAWS)
                 if found.effective >= _LEAST_EFFECTIVE and needed <= _MOST_DRAWS[attempt]:
                     if not is_patched or not CarrierSplitting(layout, forms).exceeds(found.log_p, 1 / found.effective):
+                        needed = max(needed, min(_EFFECTIVE_PER_REPLICATE * edge_weight / _OUTLIER_DRAWS, _GAP_DRAWS))
                         self.replicate_draws = 8 * math.ceil(needed / 8)
                     return
             if found.effective:
@@ -117,10 +122,11 @@ class MixtureSampler:
         self.spent += draws
         return Sample.concatenate([(sums, log_weights - math.log(draws))]), parts, states
 
-    def _check(self, sample: Sample, found: SampleEstimate, states: np.ndarray) -> tuple[float, list[Peak]]:
+    def _check(self, sample: Sample, found: SampleEstimate, states: np.ndarray) -> tuple[float, float, list[Peak]]:
         """Move states within the tail, and weigh them as if they had been drawn.
 
-        Return the weight, in units of p, that only a few of them exceed, and new peaks that cover the heavy ones.
+        Return the weight, in units of p, that only a few of them exceed, the same for a state on the edge of the
+        tail, and new peaks that cover the heavy ones.
         """
         forms, c, rng = self.forms, self.proposal.carriers, self.rng
         chains = np.tile(self.proposal.observed, (_CHAINS, 1))
@@ -129,25 +135,42 @@ class MixtureSampler:
         best = found.log_own.argmin()
         levels = np.maximum(forms.levels(sample, found.log_own[best]), forms.targets)
         levels[best] = forms.targets[best]
-        goal, workspace, sums = forms.goal(levels), carriers.make_workspace(c), np.empty(sample.sums.shape[1])
-        is_inside = np.empty(_CHAINS, bool)
+        goal, workspace = forms.goal(levels), carriers.make_workspace(c)
+        sums, is_inside = np.empty((_CHAINS, sample.sums.shape[1])), np.empty(_CHAINS, bool)
         for chain, places in enumerate(chains):
             steps = 400 + 3 * int((places >= 0).sum())
-            is_inside[chain] = carriers.walk(c, workspace, goal, places, sums, -0.5, 0.0, steps, seed_from(rng))[0] >= 0
+            score = carriers.walk(c, workspace, goal, places, sums[chain], -0.5, 0.0, steps, seed_from(rng))[0]
+            is_inside[chain] = score >= 0
         # With corrected scores the unshuffled data may be outside the tail, where no weight says anything.
         if (forms.unshuffled < forms.targets).any() and is_inside.any():
-            chains[~is_inside] = chains[rng.choice(np.flatnonzero(is_inside), (~is_inside).sum())]
+            others = rng.choice(np.flatnonzero(is_inside), (~is_inside).sum())
+            chains[~is_inside], sums[~is_inside] = chains[others], sums[others]
         self.spent += _CHAINS
         weights = np.exp(np.minimum(self._weigh(chains, True, _CHAINS, rng)[1] - found.log_p, 100))
         order = np.argsort(-weights)
         high_weight = float(weights[order[_MOST_OUTLIERS]])
+        edge_weight = self._edge_weight(weights, sums, levels)
         if (
             high_weight < _OUTLIER_DRAWS * _MOST_DRAWS[1] / _EFFECTIVE_PER_REPLICATE
             and found.effective >= _LEAST_EFFECTIVE / 3
         ):
-            return high_weight, []
+            return high_weight, edge_weight, []
         peaks = (self.proposal.peak_over(chains[i], levels, self.depth) for i in order[: _CHAINS // 2 : 3])
-        return high_weight, [peak for peak in peaks if peak is not None]
+        return high_weight, edge_weight, [peak for peak in peaks if peak is not None]
+
+    def _edge_weight(self, weights: np.ndarray, sums: np.ndarray, levels: np.ndarray) -> float:
+        """Return roughly the weight that these states would have if their scores shrank to the edge of the tail.
+
+        The edge may lie between the sums of k and of k + 1 outlying values. Then k of them and many ordinary values
+        reach it too. No tilt draws that often and no Metropolis step leads there, so only more draws find it.
+        """
+        if self._is_two_valued:
+            return 0.0
+        values = self.forms.values(sums).T
+        shares = np.divide(levels, values, out=np.ones_like(values), where=(values > levels) & (levels > 0)).min(axis=1)
+        gaps = 1 - (shares if self.forms.terms[0, 2] else np.sqrt(shares))
+        rises = np.minimum(_STEEPNESS * (self.depth + _PREFACTOR) * gaps, 100)
+        return float(np.quantile(weights * np.exp(rises), 1 - _EDGE_SHARE))
 
     def sample(self, replicates: int, rng: np.random.Generator) -> Sample:
         assert self.replicate_draws is not None

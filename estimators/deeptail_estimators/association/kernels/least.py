@@ -50,3 +50,60 @@ def least_chances(
                     marks[draw] = answer
                 start = stop
     return least, union, marks == 0
+
+
+@kernel
+def distances_from_edge(
+    statistics: np.ndarray,
+    order: np.ndarray,
+    reach: np.ndarray,
+    margins: np.ndarray,
+    weights: np.ndarray,
+    groups: np.ndarray,
+    group_count: int,
+    furthest: float,
+) -> np.ndarray:
+    """Return by how many standard errors each draw's least p-value exceeds the observed one, or inf beyond `furthest`.
+
+    The arguments are those of `least_chances`. Two tails share most of their draws, so the error is that of the
+    difference between them. A draw that ties with no other makes no jump, and is infinitely far on its side.
+    """
+    count, size = order.shape
+    observed, distances = np.zeros((count, group_count)), np.full(size, math.inf)
+    for k in range(count):
+        for rank in range(reach[k]):
+            observed[k, groups[order[k, rank]]] += weights[order[k, rank]]
+    gaps, totals, squares = np.empty((count, group_count)), np.empty(count), np.empty(count)
+    for k in range(count):
+        for j in range(count):
+            totals[j] = squares[j] = 0.0
+            for group in range(group_count):
+                gaps[j, group] = -observed[j, group]
+                totals[j], squares[j] = totals[j] + gaps[j, group], squares[j] + gaps[j, group] ** 2
+        start, tail = 0, 0.0
+        while start < size and statistics[k, order[k, start]] > -math.inf:
+            stop, edge = start, statistics[k, order[k, start]] - margins[k]
+            while stop < size and statistics[k, order[k, stop]] >= edge:
+                weight, group = weights[order[k, stop]], groups[order[k, stop]]
+                for j in range(count):
+                    squares[j] += weight * (2 * gaps[j, group] + weight)
+                    gaps[j, group] += weight
+                    totals[j] += weight
+                stop, tail = stop + 1, tail + weight
+                if stop == reach[k]:
+                    break
+            # What is beyond a statistic's own observed value is so for certain.
+            square = math.inf if 0 <= reach[k] < stop else -math.inf
+            for j in range(count):
+                if j != k and reach[j] >= 0 and abs(totals[j]) > 1e-9 * tail:
+                    scatter = max(squares[j] - totals[j] ** 2 / group_count, 1e-18 * tail**2 + 1e-300)
+                    square = max(square, totals[j] * abs(totals[j]) / scatter)
+            distance = math.copysign(math.sqrt(abs(square) * (1 - 1 / group_count)), square)
+            if distance > furthest:
+                break
+            if stop == start + 1:
+                distance = math.inf if distance > 0 else -math.inf
+            for rank in range(start, stop):
+                distances[order[k, rank]] = min(distances[order[k, rank]], distance)
+            start = stop
+    return distances
