@@ -4,6 +4,7 @@ from deeptail_estimators.tallies.base import Summary, Tally
 from deeptail_estimators.tallies.least import LeastCounts, LeastKnown, WeightedReplicates
 from deeptail_estimators.tallies.published import FittedWeights, ImpWeights, MedianRuns
 from deeptail_estimators.tallies.replicates import Replicates
+from deeptail_estimators.tallies.shuffled_spu import PowerCounts, PowerKnown, PowerReplicates
 from deeptail_estimators.tallies.simple import CappedWeights, Counts, Known, Weights
 from deeptail_estimators.tallies.spu import SpuCounts, SpuWeights
 
@@ -26,5 +27,8 @@ TALLIES: dict[str, type[Tally]] = {
         LeastKnown,
         WeightedReplicates,
         CappedWeights,
+        PowerCounts,
+        PowerKnown,
+        PowerReplicates,
     )
 }
