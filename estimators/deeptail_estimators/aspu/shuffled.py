@@ -123,4 +123,8 @@ class ShuffledPowers(ShuffledScores):
         if len(parts) < 2:
             return PowerReplicates.of(draws=draws)
         given = Sample.concatenate(parts), len(parts), draws, rng, True
-        return self._with_powers(PowerReplicates, self._splitting.forms, ShuffledScores._tally, *given)  # noqa: SLF001
+        tally = self._with_powers(PowerReplicates, self._splitting.forms, ShuffledScores._tally, *given)  # noqa: SLF001
+        # Few replicates may agree by chance, so their variance is at least that of one run whose particles mix well.
+        least = math.log(self._splitting.least_variance(particles) / len(parts))
+        tally["log_variance"][:] = np.maximum(tally["log_variance"], 2 * tally["log_sum"] + least)
+        return tally

@@ -159,13 +159,20 @@ class PowerSplitting:
             ]
         return plan
 
+    def _population(self, particles: int) -> int:
+        """Enough particles to keep the variance of a run's logarithm near 1, so that the error can be judged."""
+        return round(particles * max(0.5, -self._surveys_and_log_p[1] / 128))
+
+    def least_variance(self, particles: int) -> float:
+        """The variance of a run's logarithm under perfect mixing, to which each halving adds 1 / particles."""
+        return (1 - self._surveys_and_log_p[1] / math.log(2)) / self._population(particles)
+
     def replicates(
         self, count: int, particles: int, effort: float, limit: float, rng: np.random.Generator
     ) -> tuple[list[Part], int]:
         """Run `count` replicates, or as many as `limit` draws allow. Return them and the number of draws."""
         (surveys, log_p), forms = self._surveys_and_log_p, self.forms
-        # The variance of a run's logarithm stays near 1, so that the replicates' mean has an error that can be judged.
-        particles, floor = round(particles * max(0.5, -log_p / 128)), 1.03 * log_p - _NEGLIGIBLE
+        particles, floor = self._population(particles), 1.03 * log_p - _NEGLIGIBLE
         cuts = np.array([survey.edge(0.97 * log_p + _NEGLIGIBLE) for survey in surveys]) - forms.margins
         parts: list[Part] = []
         spent, turns = 0, rng.random(len(self._plan))
