@@ -19,6 +19,7 @@ from benchmarks import (
     exome_scan,
     gene_scan,
     large_sets,
+    one_null,
     scaling,
     start_up,
 )
@@ -38,6 +39,7 @@ PARTS = {
     "large": large_sets.rows,
     "cores": scaling.cores,
     "exome": exome_scan.rows,
+    "one-null": one_null.rows,
     "formats": biobank.formats,
     "traits": biobank.traits,
     "start-up": start_up.lines,

@@ -1,11 +1,11 @@
-"""How far ``--pred`` restores calibration among relatives.
+"""How far the default mixed model, and ``--pred``, restore calibration among relatives.
 
     python -m benchmarks.families
 
 4,000 people on 12 chromosomes, of which the last four have no effect on any trait. Those are scanned, in sets of five
 common or ten rare variants. Each of ten traits has a heritability of 0.5, and as a disease it has 10% cases. The
 predictions are made as in REGENIE's step 1, though not by it: ridge regression on the other chromosomes' common
-variants, out of five folds, and for a disease a logistic fit to that.
+variants, out of five folds, and for a disease a logistic fit to that. The mixed model has the same variants.
 """
 
 import tempfile
@@ -67,8 +67,8 @@ def write_study(folder, family, shared, rng):
         kernel = (gram - common[number] @ common[number].T) / whole.shape[1]
         for name, own in zip(names, out_of_fold(kernel, stats.zscore(table.to_numpy()), folds).T, strict=True):
             predicted[name][number + 1] = rescale(own, table[name].to_numpy())
-    on = np.repeat(np.arange(CAUSAL, CHROMOSOMES) + 1, len(is_common))
-    ids = write_panel(folder / "g", np.hstack(dosages[CAUSAL:]), chromosome=on.astype(str))["id"].to_numpy()
+    on = np.repeat(np.arange(CHROMOSOMES) + 1, len(is_common))
+    ids = write_panel(folder / "g", np.hstack(dosages), chromosome=on.astype(str))["id"].to_numpy()[on > CAUSAL]
     kinds = {
         "common": (np.tile(is_common, CHROMOSOMES - CAUSAL), 5),
         "rare": (~np.tile(is_common, CHROMOSOMES - CAUSAL), 10),
@@ -98,11 +98,13 @@ def main():
         "Sibships of five": (people // 5, 0),
         "The same, with 20% of the variance from a shared home": (people // 5, 0.2),
     }
-    print("| People | Quantitative | With `--pred` | Disease | With `--pred` |\n|---|--:|--:|--:|--:|")
+    columns = [f"{kind}, {way}" for kind in ("Quantitative", "Disease") for way in ("ignored", "default", "`--pred`")]
+    print(f"| People | {' | '.join(columns)} |\n|---|{'--:|' * len(columns)}")
     for name, (family, shared) in designs.items():
         with tempfile.TemporaryDirectory() as scratch:
             options, pred = write_study(Path(scratch), family, shared, rng)
-            rates = np.column_stack([false_rates(options), false_rates(options | {"pred": pred})]).ravel()
+            ways = {"kinship": "none"}, {}, {"pred": pred}
+            rates = np.column_stack([false_rates(options | way) for way in ways]).ravel()
         print(f"| {name} | {' | '.join(f'{rate:.1%}' for rate in rates)} |", flush=True)
 
 

@@ -4,7 +4,7 @@
 
 DIR holds mouse/ (Valdar et al. 2006), golub/ (Golub et al. 1999) and th1/ (the example of fgsea), each with its table
 of expected p-values. A row agrees if it is within 3 combined standard errors of that table, plus 0.003 in log10 for
-rounding. A settled decision is wrong if the expected p-values give the other one.
+rounding. A settled decision is wrong if the expected p-values give the other one. `regions` gets the null of its table.
 """
 
 import argparse
@@ -40,13 +40,13 @@ class Case(NamedTuple):
 
 
 _REGIONS = {"bfile": "mice", "pheno": "phenotypes.tsv", "sets": "groups.setid"}
+# The expected table is of the plain score test, which ignores that the mice are related.
+_HDL = {"trait": "HDL", "covariates": "sex,weight", "null": "normal", "kinship": "none", "variance": "equal"}
 _GENES = {"sumstats": "hdl.glm.linear.gz", "ld_ref": "mice", "genes": "windows.gene.loc"}
 _GOLUB = {"expression": "expression.tsv", "groups": "groups.tsv"}
 _TH1 = {"ranks": "naive.vs.th1.rnk", "sets": "mouse.reactome.gmt"}
 CASES = {
-    "regions": Case(
-        "Regions", "mouse", _REGIONS, {"trait": "HDL", "covariates": "sex,weight"}, "expected-regions.tsv", "log10_p"
-    ),
+    "regions": Case("Regions", "mouse", _REGIONS, _HDL, "expected-regions.tsv", "log10_p"),
     "genes-aspu": Case("Genes", "mouse", _GENES, {"maf": 0}, "expected-genes.tsv", "log10_p_aspu"),
     "genes-sumsq": Case("Genes", "mouse", _GENES, {"maf": 0, "test": "sumsq"}, "expected-genes.tsv", "log10_p_sumsq"),
     "compare-ks": Case("Compare", "golub", _GOLUB, {"case": "AML", "test": "ks"}, "expected.tsv", "log10_p_ks"),

@@ -43,6 +43,15 @@ def cohort(folder, people=600, chromosomes=("1", "2", "6", "X"), genes=3, seed=0
     )
 
 
+def fully_called(study):
+    """The same study with each missing call set to 0, for comparing with formulas that have none."""
+    dosages, prefix, variants = np.nan_to_num(study.dosages), study.folder / "called", study.variants
+    write_panel(
+        prefix, dosages, chromosome=variants["chromosome"], bp_position=variants["position"], sex=study.table["sex"]
+    )
+    return SimpleNamespace(**vars(study) | {"bfile": prefix, "dosages": dosages})
+
+
 def program(*command):
     if shutil.which(str(command[0])) is None:
         pytest.skip(f"{command[0]} is not installed")

@@ -1,4 +1,4 @@
-"""Genes and traits for which the forecast of the normal null's error is set beside the permutation null."""
+"""Genes and traits for which the forecast of the normal law's error is set beside the permutation null."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,8 @@ from scipy import signal, sparse, special
 
 import deeptail as dt
 from deeptail_estimators.gaussian.normal_scores import normal_scores
-from deeptail_estimators.regression.null_choice import NullChoice
+from deeptail_estimators.regression.fitting import NullFit
+from deeptail_estimators.regression.normal_error import NormalError
 
 TRAITS = {
     "normal": lambda rng, n: rng.standard_normal(n),
@@ -51,17 +52,25 @@ class Study(NamedTuple):
         return self.y - self.means, roots[:, 0] ** 2, roots * np.linalg.qr(roots * design)[0]
 
     def arguments(self):
-        """Of `NullChoice.allows`."""
+        """Of `NormalError.of_variants`."""
         _, variances, basis = self.model()
         counts = np.column_stack([(self.x == copies).sum(axis=0) for copies in range(3)])
         covariance = (self.x.T * variances) @ self.x - (self.x.T @ basis) @ (basis.T @ self.x)
         return counts, covariance, self.weights[None], self.test
 
-    def choice(self):
-        return NullChoice(*self.model(), self.level, self.strata)
+    def normal_error(self):
+        fit = NullFit(*self.model(), self.y, 1.0, self.strata, False, None, None)
+        return NormalError(fit, binary=self.means is not None)
 
-    def true_error(self, rng, precision=0.05):
-        """ln of the permutation p-value over the normal one, with the trait arranged so that the latter is `level`."""
+    def forecast(self):
+        """At a statistic whose normal p-value is `level`."""
+        return self.normal_error().of_variants(*self.arguments(), None, self.level)
+
+    def errors(self, rng, precision=0.05):
+        """Arrange the trait so that the normal p-value is near `level`, or give None if it cannot be.
+
+        Gives the forecast at those scores, ln of the permutation p-value over the normal one, and its standard error.
+        """
         covariance = self.arguments()[1]
         mix = rng.standard_normal(len(self.weights)) * (self.test != "linear") + (self.test != "quadratic")
         pull = self.x @ (self.weights * mix)
@@ -76,10 +85,12 @@ class Study(NamedTuple):
                 break
             low, high = ((low + high) / 2, high) if gap > 0 else (low, (low + high) / 2)
         if abs(gap) > 0.7:
-            return math.nan
+            return None
         x, means = sparse.csr_array(self.x * self.weights), self.means if self.name == "covariate" else None
         found = dt.estimate(dt.Association(x, y, test=self.test, strata=self.strata, means=means), precision=precision)
-        return (found.log10_p - normal.log10_p) * math.log(10)
+        forecast = self._replace(y=y).normal_error().of_variants(*self.arguments(), scores)
+        se = math.hypot(found.log10_p_se, normal.log10_p_se)
+        return forecast, (found.log10_p - normal.log10_p) * math.log(10), se * math.log(10)
 
 
 def studies(seed, most_people=10_000):

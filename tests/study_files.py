@@ -17,6 +17,9 @@ from scipy import special
 import deeptail as dt
 from deeptail_storage.fingerprint import array_fingerprint
 
+# The options of `regions` for the plain score test, as other programs do it.
+NORMAL_NULL = {"null": "normal", "kinship": "none", "variance": "equal"}
+
 
 def write_panel(prefix, dosages, **properties):
     """Dosages are people by variants, and count the first allele. Gives the variants as a DataFrame."""

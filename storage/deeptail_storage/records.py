@@ -29,6 +29,8 @@ _FIELDS: dict[type, list[_Field]] = {}
 
 
 def _fields(record: type) -> list[_Field]:
+    if not dataclasses.is_dataclass(record):  # a dict of arrays
+        return []
     if record in _FIELDS:
         return _FIELDS[record]
     hints, found = get_type_hints(record, localns={"Json": object}, include_extras=True), []

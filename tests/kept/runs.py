@@ -19,8 +19,8 @@ SCANS = {
     "compare": "compare --expression expression.tsv --groups groups.tsv --case high --test ks",
     "gsea": "gsea --ranks ranks.rnk --sets sets.gmt --min-size 3",
 }
-# Their runs in the archives are of release 0.1.0, whose null has since been corrected.
-OUTDATED = ["regions", "sets"]
+# Their nulls have been corrected since the runs in the archives, and the refusal says why.
+OUTDATED = {"regions": "its null did not allow for relatives", "sets": "it took the normal null"}
 RESUMABLE = [scan for scan in SCANS if scan not in OUTDATED]
 # What each was extended to.
 PRECISIONS = {"genes": 0.02, "regions": 0.005, "sets": 0.005, "compare": 0.02, "gsea": 0.02}

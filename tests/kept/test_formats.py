@@ -93,8 +93,14 @@ def test_a_kept_mapping_resumes_to_the_known_p_values(kept, estimator, client, t
     assert (error < np.minimum(4.5 * after.log10_p_se + 1e-6, 0.25)).all(), error
 
 
-@pytest.mark.parametrize("scan", RESUMABLE)
+def before_the_one_null(kept):
+    return zarr.open_group(kept / "regions/inputs.zarr", mode="r").attrs["format"] < 3
+
+
+@pytest.mark.parametrize("scan", [*RESUMABLE, *OUTDATED])
 def test_a_kept_scan_resumes_to_the_p_values_of_a_fresh_one(kept, scan, client, tmp_path, monkeypatch):
+    if scan in OUTDATED and before_the_one_null(kept):
+        pytest.skip("its null has been corrected")
     monkeypatch.chdir(shutil.copytree(kept, tmp_path / "moved", ignore=shutil.ignore_patterns(*set(RUNS) - {scan})))
     cluster, before = f"--scheduler {client.scheduler.address}", dt.open_results(scan)
     deeptail(f"resume {scan} {cluster}")
@@ -112,6 +118,8 @@ def test_a_kept_scan_resumes_to_the_p_values_of_a_fresh_one(kept, scan, client, 
 
 @pytest.mark.parametrize("scan", OUTDATED)
 def test_a_run_whose_null_was_corrected_opens_but_does_not_go_on(kept, scan, client, tmp_path, monkeypatch):
+    if not before_the_one_null(kept):
+        pytest.skip("it has today's null")
     monkeypatch.chdir(shutil.copytree(kept, tmp_path / "moved", ignore=shutil.ignore_patterns(*set(RUNS) - {scan})))
     stores = ("inputs.zarr", "checkpoints", "results.zarr")
     before = [snapshot(f"{scan}/{store}") for store in stores]
@@ -122,6 +130,6 @@ def test_a_run_whose_null_was_corrected_opens_but_does_not_go_on(kept, scan, cli
     for command in (f"resume {scan}", f"{SCANS[scan]} --out {scan}", "resume decided", f"merge {scan} decided --out m"):
         refused = CliRunner().invoke(main, f"{command} --scheduler {client.scheduler.address}", catch_exceptions=False)
         assert refused.exit_code == 2
-        assert "cannot go on, because release 0.1.0" in refused.stderr
+        assert f"cannot go on, because {OUTDATED[scan]}" in refused.stderr
         assert "with another output folder" in refused.stderr
     assert [snapshot(f"{scan}/{store}") for store in stores] == before

@@ -1,4 +1,4 @@
-"""The runs of release 0.2.0 go on where today's reading of their inputs is the same."""
+"""The runs of release 0.2.0 go on where today's reading of their inputs is the same, and the others open."""
 
 import shutil
 import tarfile
@@ -6,18 +6,23 @@ import tarfile
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import deeptail as dt
 from deeptail.api import engine_hooks
+from deeptail.cli import main
 from deeptail.engine.driver.continuity import compare_studies
 from deeptail.engine.driver.header import read_study
 from deeptail.engine.study import Differences
 from deeptail_storage.runs.folders import folder_at
 from deeptail_storage.runs.old_studies import study_from_format_1, study_from_format_2
 from tests.kept.release_runs import ARCHIVE, scans
+from tests.kept.runs import OUTDATED
 from tests.kept.test_formats import deeptail
+from tests.orchestrator.engine.driver.support import snapshot
 
-SAME = ["masks", "traits", "pairs", "chr1", "vcf", "genes", "sets", "compare", "cells"]
+SAME = ["genes", "compare", "cells"]
+CORRECTED = ["masks", "traits", "pairs", "chr1", "vcf", "failed", "merged", "sets"]
 
 
 @pytest.fixture(scope="session")
@@ -51,36 +56,37 @@ def test_a_stored_study_gets_the_settings_and_arrays_that_its_command_gives_toda
     assert compare_studies(header.scan, stored, today) == Differences()
 
 
-@pytest.mark.parametrize("run", ["masks", "traits", "genes", "failed", "merged"])
-def test_resuming_writes_the_same_results_and_variants(project, run, client):
-    before = {name: table(f"{run}/{name}") for name in ("results.tsv", "variants.tsv")}
-    deeptail(f"resume {run} --scheduler {client.scheduler.address}")
+def test_resuming_writes_the_same_results_and_variants(project, client):
+    before = {name: table(f"genes/{name}") for name in ("results.tsv", "variants.tsv")}
+    deeptail(f"resume genes --scheduler {client.scheduler.address}")
     for name, expected in before.items():
-        assert_same_table(expected, table(f"{run}/{name}"))
+        assert_same_table(expected, table(f"genes/{name}"))
 
 
 def test_a_repeated_command_draws_more_for_the_stored_hypotheses(project, client):
-    before = table("pairs/results.tsv")
-    after = dt.run(scans()["pairs"], out="pairs", client=client, precision=0.02).sel(hypothesis=before.index.values)
-    assert after.draws.sum() > before.draws.sum()
+    before = table("compare/results.tsv")
+    after = dt.run(scans()["compare"], out="compare", client=client, precision=0.02)
+    after = after.sel(hypothesis=before.index.values)
+    assert (after.draws.values >= before.draws).all()
+    assert (after.log10_p_se <= 0.02 / np.log(10)).all()
     assert (abs(after.log10_p.values - before.log10_p) <= 4.5 * before.log10_p_se + 1e-5).all()
 
 
-def test_a_run_that_tested_failed_records_goes_on_only_with_them(project, client):
-    scan = scans()["failed"]
-    with pytest.raises(ValueError, match=r"filters was all and is now PASS,\..*`deeptail resume failed` goes on"):
-        dt.run(scan, out="failed", client=client)
-    scan.filters = "all"
-    assert dt.run(scan, out="failed", client=client)["size"].values.tolist() == [6] * 4
+@pytest.mark.parametrize("run", CORRECTED)
+def test_a_run_whose_null_was_corrected_gives_its_results_but_does_not_go_on(project, run, client):
+    before, stored = table(f"{run}/results.tsv"), snapshot(run)
+    refused = CliRunner().invoke(main, f"resume {run} --scheduler {client.scheduler.address}", catch_exceptions=False)
+    assert refused.exit_code == 2
+    assert f"cannot go on, because {OUTDATED.get(run, OUTDATED['regions'])}" in refused.stderr
+    assert stored.items() <= snapshot(run).items()
+    deeptail(f"decide {run} --out decided")
+    assert_same_table(before, table("decided/results.tsv"))
 
 
-def test_an_old_part_merges_with_a_new_one(project, client):
+def test_an_old_part_does_not_merge_with_a_new_one(project, client):
     dt.run(scans()["chr2"], out="new", client=client)
-    dt.merge(["chr1", "new"], out="whole", client=client)
-    old, new = table("merged/results.tsv"), table("whole/results.tsv")
-    columns = ["lead_variant", "carriers", "rejected_bh"]
-    assert_same_table(old[columns], new[columns])
-    assert (abs(new.log10_p - old.log10_p) <= 4 * np.hypot(old.log10_p_se, new.log10_p_se) + 1e-5).all()
+    with pytest.raises(ValueError, match=OUTDATED["regions"]):
+        dt.merge(["chr1", "new"], out="whole", client=client)
 
 
 def old_study(*log):

@@ -1,11 +1,10 @@
-"""The normal null of SKAT-O has honest errors, and a row takes a normal null only where that is close to the truth."""
+"""The normal law of SKAT-O has honest errors, and where a row takes that law, its stated error holds the true p."""
 
 import itertools
-import math
 
 import numpy as np
+from scipy import stats
 
-from deeptail_estimators.regression.null_choice import LIMIT
 from tests.forecast_cases import studies
 from tests.normal_answers import least_form_cases
 from tests.verification.test_coverage import check_coverage
@@ -15,19 +14,23 @@ def test_intervals_of_the_least_p_value_cover(show):
     check_coverage(show, "normal SKAT-O and omnibus", list(least_form_cases(500, 0, (2, 100))), "tilt")
 
 
-def test_rows_that_take_the_normal_null_are_within_a_factor_of_one_and_a_half(show):
+def test_the_stated_error_of_the_normal_law_holds_the_permutation_p_value(show):
     """Only rows near the line are tried, on both sides of it. The true tails have an error of 5%."""
     rng = np.random.default_rng(0)
-    pairs = ((study, max(study.choice().errors(*study.arguments()))) for study in studies(7) if study.x.sum() < 3000)
-    near = itertools.islice((pair for pair in pairs if LIMIT / 2 < pair[1] < 2 * LIMIT), 120)
-    found = np.array([(forecast, abs(study.true_error(rng))) for study, forecast in near])
-    forecasts, errors = found[np.isfinite(found[:, 1])].T
-    taken, refused = np.exp(errors[forecasts <= LIMIT]), np.exp(errors[forecasts > LIMIT])
+    near = (study for study in studies(7) if study.x.sum() < 3000 and 0.05 < study.forecast().size < 0.4)
+    found = list(filter(None, (study.errors(rng) for study in itertools.islice(near, 120))))
+    taken, sizes, errors, ses = np.array([(own.is_within_precision, own.size, abs(e), se) for own, e, se in found]).T
+    # The results state three quarters of the forecast as a standard error.
+    taken, covered = taken == 1, errors <= 1.96 * np.hypot(0.75 * sizes, ses)
+    factors = np.exp(errors[taken])
     show(
-        f"{len(taken)} rows just inside the line: the true factor has median {np.median(taken):.2f} and the largest "
-        f"{taken.max():.2f}, and {(taken > 1.5).sum()} are over 1.5; {len(refused)} just outside: the median is "
-        f"{np.median(refused):.2f}, and {(refused > 1.5).sum()} are over 1.5"
+        f"{taken.sum()} rows just inside the line: {covered[taken].mean():.0%} covered, and the true factor has median "
+        f"{np.median(factors):.2f} and the largest {factors.max():.2f}; {(~taken).sum()} just outside: "
+        f"{covered[~taken].mean():.0%} covered, and the median is {np.exp(np.median(errors[~taken])):.2f}"
     )
-    assert (taken <= 1.5).mean() >= 0.95
-    assert taken.max() < 2
-    assert np.median(refused) > math.sqrt(1.5)
+    assert taken.sum() >= 20
+    for rows in (covered[taken], covered):
+        assert rows.sum() >= stats.binom(len(rows), 0.95).ppf(0.01)
+    assert (factors <= 1.5).mean() >= 0.95
+    assert factors.max() < 2
+    assert np.median(errors[~taken]) > np.median(errors[taken])

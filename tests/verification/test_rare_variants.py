@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import deeptail as dt
-from tests.study_files import exact_log10_p, loaded
+from tests.study_files import NORMAL_NULL, exact_log10_p, loaded
 
 PEOPLE, REGIONS, SIZE, SCANS = 100_000, 500, 20, 20
 TRAITS = {
@@ -30,11 +30,11 @@ def cohort(tmp_path_factory):
 
 
 @pytest.mark.parametrize("trait", TRAITS)
-def test_bonferroni_holds_among_the_rows_that_are_not_marked(cohort, show, trait):
+def test_under_the_normal_null_bonferroni_holds_among_the_rows_that_are_not_marked(cohort, show, trait):
     rows = []
     for seed in range(SCANS):
         y = TRAITS[trait](np.random.default_rng(seed))
-        rows += loaded(dt.scans.Regions(bfile=cohort, pheno=y, trait="y", window_snps=SIZE, null="normal")).values()
+        rows += loaded(dt.scans.Regions(bfile=cohort, pheno=y, trait="y", window_snps=SIZE, **NORMAL_NULL)).values()
     rejected = np.array([exact_log10_p(row) for row in rows]) <= np.log10(0.05 / REGIONS)
     marked = np.array([row.unreliable for row in rows])
     show(
@@ -43,3 +43,14 @@ def test_bonferroni_holds_among_the_rows_that_are_not_marked(cohort, show, trait
     )
     assert (rejected & ~marked).sum() <= stats.poisson(0.05 * SCANS).ppf(0.99) < (rejected & marked).sum()
     assert 0.2 < marked.mean() < 0.95
+
+
+@pytest.mark.parametrize("trait", TRAITS)
+def test_by_default_no_row_is_marked_and_bonferroni_holds(cohort, client, show, trait):
+    y = TRAITS[trait](np.random.default_rng(0))
+    found = dt.run(dt.scans.Regions(bfile=cohort, pheno=y, trait="y", window_snps=SIZE), client=client)
+    false, low = int(found["rejected"].sel(procedure="bonferroni").sum()), int((found["p"] <= 0.05).sum())
+    show(f"{trait}, by default: {false} of {REGIONS} rows past Bonferroni, and {low} under 0.05")
+    assert (found["status"] == "ok").all()
+    assert false <= stats.poisson(0.05).ppf(0.99)
+    assert stats.binom(REGIONS, 0.05).ppf(0.001) <= low <= stats.binom(REGIONS, 0.05).ppf(0.999)

@@ -23,7 +23,7 @@ class Correction(NamedTuple):
     scores: np.ndarray
     step: float
 
-    def counted(self, raw: np.ndarray, adjusted: np.ndarray) -> np.ndarray:
+    def count_of(self, raw: np.ndarray, adjusted: np.ndarray) -> np.ndarray:
         """Return the values that count, from those at the unshuffled data and those at the corrected scores."""
         return np.where(adjusted <= raw, adjusted, np.maximum(raw, np.maximum(np.sqrt(adjusted) - self.step, 0) ** 2))
 
@@ -35,7 +35,7 @@ def correct_statistics(forms: Statistics, layout: Layout, correction: Correction
     never under that of the unshuffled data.
     """
     sums = forms.sums_of(correction.scores)
-    wanted, reached = correction.counted(forms.unshuffled, forms.values(sums[None])[:, 0]), forms.unshuffled
+    wanted, reached = correction.count_of(forms.unshuffled, forms.values(sums[None])[:, 0]), forms.unshuffled
     for form in range(len(forms)):
         if reached[form] < wanted[form] and len(layout.people):
             for values in _climb(forms, layout, form, correction.scores):
@@ -83,7 +83,7 @@ def _furthest_scores(layout: Layout, direction: np.ndarray) -> np.ndarray:
 def correct_sum(null: SubsetSum, division: Division, unit: float, correction: Correction) -> SubsetSum:
     """Return the two-sided null of a subset's sum at its corrected value. The score is `unit` times the centred sum."""
     raw, score = np.square(null.statistic), correction.scores.sum()
-    distance = math.sqrt(counted := correction.counted(raw, score**2))
+    distance = math.sqrt(counted := correction.count_of(raw, score**2))
     people, sizes = division.people, division.sizes
     totals, squares = (np.bincount(division.strata, division.values**power, len(people)) for power in (1, 2))
     variance = (squares - totals**2 / people) @ (sizes * (people - sizes) / people / np.maximum(people - 1, 1))

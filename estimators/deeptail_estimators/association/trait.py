@@ -46,6 +46,7 @@ class Trait:
             self.residuals = centred - (np.bincount(self.strata, centred) / self.people)[self.strata]
         else:
             self.residuals = y - means
+        self._y = y if means is None or self.has_odds else self.residuals
         self.totals = np.bincount(self.strata, self.residuals) * (means is not None)  # which no shuffle changes
         shuffled = y if self.has_odds else self.residuals
         order = np.lexsort((shuffled, self.strata))
@@ -74,6 +75,21 @@ class Trait:
         """Shift the logits so that their probabilities sum to each stratum's cases, which leaves the null as it is."""
         cases = np.clip(self.pool_size, 0.25, self.people - 0.25)
         return shift_to_totals(np.clip(logits, -LARGEST_LOGIT, LARGEST_LOGIT), self.strata, cases)
+
+    def among(self, kept: np.ndarray) -> "Trait":
+        """The same trait shuffled among the marked people alone."""
+        strata = np.unique(self.strata[kept], return_inverse=True)[1]
+        if not self.has_odds:
+            return Trait(self._y[kept], strata)
+        y, people = self._y[kept], np.bincount(strata)
+        logits = shift_to_totals(self.logits[kept], strata, np.clip(np.bincount(strata, y), 0.25, people - 0.25))
+        return Trait(y, strata, special.expit(logits), logits)
+
+    @cached_property
+    def extreme_sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """By k − 1, the sums of the k least and of the k greatest residuals."""
+        ordered = np.sort(self.residuals)
+        return np.cumsum(ordered), np.cumsum(ordered[::-1])
 
     @cached_property
     def steps(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from deeptail_estimators.regression.fitting import NullFit
+from deeptail_estimators.regression.fitting import NullFit, weighted_basis
 from deeptail_estimators.regression.newton import Expansion, logistic_loss, minimise
 
 # People whose fitted chance is closer to 0 or 1 are predicted by the covariates, and say nothing of the burden.
@@ -29,15 +29,18 @@ class Burden(NamedTuple):
 
 
 class LinearEffects:
-    """Effects of burdens on a quantitative trait, by least squares and in the trait's units."""
+    """Effects of burdens on a quantitative trait, by weighted least squares and in the trait's units."""
 
     def __init__(self, fit: NullFit) -> None:
-        self._residual, self._basis, self._scale = fit.residual, fit.basis, fit.scale
+        self._residual, self._scale = fit.residual, fit.scale
+        self._weights = np.ones(len(fit.residual)) if fit.weights is None else fit.weights
+        is_plain = np.array_equal(self._weights, fit.variances)
+        self._basis = fit.basis if is_plain else weighted_basis(fit.covariates, self._weights)
 
     def of(self, burden: Burden) -> tuple[float, float]:
         """The effect and its standard error."""
         people, values = burden[:2]
-        explained, whole = values @ self._basis.take(people, axis=0), values @ values
+        explained, whole = values @ self._basis.take(people, axis=0), values**2 @ self._weights[people]
         if (variance := whole - explained @ explained) <= 1e-9 * whole:
             return _NONE
         score, freedom = values @ self._residual[people], len(self._basis) - self._basis.shape[1]

@@ -3,25 +3,54 @@
 It is the first term of Edgeworth's series, averaged over the normal draws that reach the threshold. Those draws tilt
 the residuals along some combination of the variants, whose cumulants follow from each variant's own, by regression on
 that variant. That is exact for variants that are independent or in perfect LD, and has a fitted correction in between.
-Nothing here sees an observed score.
 """
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from deeptail_estimators.core.factors import axes_of
 from deeptail_estimators.regression.dosages import DosageCounts
 
-_TILTS = 1 - np.geomspace(0.995, 0.005, 48)
+_TILTS = 1 - np.geomspace(0.995, 1e-5, 96)
 _FREEDOMS = np.geomspace(1, 1000, 25)
 # Fitted to the exact skew and kurtosis of burdens of simulated haplotypes.
 _UNEVEN = 1.25
 # The axes of dense data that are searched for skew.
 _STEEPEST = 16
+
+
+@dataclass(frozen=True)
+class TraitShape:
+    people: int
+    skew: float
+    kurtosis: float
+    outliers: np.ndarray  # typical squares of the standardised residuals that no normal sample would hold
+    outlier_counts: np.ndarray
+
+    @classmethod
+    def of(cls, residual: np.ndarray) -> "TraitShape":
+        """What a normal sample could show by chance is taken as 0, so a normal trait is never marked."""
+        people = len(residual)
+        r = (residual - residual.mean()) / residual.std()
+        skew, kurtosis = float(np.mean(r**3)), float(np.mean(r**4)) - 3
+        squares = np.sort(r[np.abs(r) > -special.ndtri(1e-4 / people)] ** 2)
+        bins = np.floor(4 * np.log2(squares))
+        _, starts, counts = np.unique(bins, return_index=True, return_counts=True)
+        return cls(
+            people,
+            skew if abs(skew) > 4.5 * math.sqrt(6 / people) else 0.0,
+            kurtosis if kurtosis > 7 * math.sqrt(24 / people) else 0.0,
+            squares[starts + counts // 2],
+            counts,
+        )
+
+    @property
+    def is_normal(self) -> bool:
+        return not (self.skew or self.kurtosis or self.outliers.size)
 
 
 class Cumulants(NamedTuple):
@@ -89,11 +118,8 @@ class Threshold(NamedTuple):
         return cls(level, gains, gains, gains @ gains / gains**2, gains, None)
 
     @classmethod
-    def of_squares(cls, covariance: np.ndarray, level: float) -> "Threshold":
-        """Of Q, from the covariance of the weighted scores, which is overwritten."""
-        variances = covariance.diagonal().copy()
-        eigenvalues, links = axes_of(covariance)
-        eigenvalues = np.maximum(eigenvalues, 0, dtype=float)
+    def of_squares(cls, variances: np.ndarray, eigenvalues: np.ndarray, links: np.ndarray, level: float) -> "Threshold":
+        """Of Q, from the weighted scores' variances and their covariance's eigenvectors, which are overwritten."""
         axes = 1 / (1 - tilt_to(eigenvalues, level) * eigenvalues) - 1
         parts, added, steep = np.einsum("ji,ji,ki->kj", links, links, [axes, axes * eigenvalues, axes**2 * eigenvalues])
         added = np.maximum(added, 1e-150)
@@ -134,10 +160,11 @@ class Threshold(NamedTuple):
         if y.max(initial=0) < 0.01:
             return 0.0
         # The mean of cosh over a sphere, less its terms up to the fourth power. No tail is likelier than 1.
-        y = np.minimum(y, math.log(self.level) ** 2)
-        beyond = special.hyp0f1(freedoms / 2, freedoms * y / 2) - 1 - y - y**2 * freedoms / (2 * freedoms + 4)
+        y = np.minimum(y, min(math.log(self.level) ** 2, 1000))
+        quartic = y**2 * freedoms / (2 * freedoms + 4)
+        beyond = np.minimum(special.hyp0f1(freedoms / 2, freedoms * y / 2) - 1 - y, 1 / self.level) - quartic
         shares = np.clip(self.parts / np.maximum(self.gains, 1e-150), 0, 1)
-        return float((shares * own.carriers) @ np.clip(beyond, 0, 1 / self.level) @ counts)
+        return float((shares * own.carriers) @ np.maximum(beyond, 0) @ counts)
 
     def small_sample(self, freedom: float) -> float:
         """What the tail loses because the residuals, with so many degrees of freedom, have a fixed sum of squares."""
@@ -147,11 +174,22 @@ class Threshold(NamedTuple):
 
 def tilt_to(eigenvalues: np.ndarray, level: float) -> float:
     """2θ, for the θ at which the saddlepoint approximation puts the tail at `level`. The eigenvalues ascend."""
+    return float(np.interp(-special.ndtri(level), _saddlepoints(eigenvalues)[1], _TILTS) / eigenvalues[-1])
+
+
+def log_tail_at(eigenvalues: np.ndarray, observed: float) -> float:
+    """Roughly ln P(Q ≥ observed), by the saddlepoint approximation. The eigenvalues ascend."""
+    values, deviates = _saddlepoints(eigenvalues)
+    return float(special.log_ndtr(-math.sqrt(np.interp(observed, values, np.maximum(deviates, 0) ** 2))))
+
+
+def _saddlepoints(eigenvalues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `_TILTS`: the mean of Q, and the normal deviate of its tail there."""
     scaled = eigenvalues / eigenvalues[-1]
     tilted = scaled / (1 - np.outer(_TILTS, scaled))
     root = np.sqrt(_TILTS * tilted.sum(axis=1) + np.log1p(-np.outer(_TILTS, scaled)).sum(axis=1))
     deviates = root + np.log(_TILTS * np.sqrt((tilted**2).sum(axis=1) / 2) / root) / root
-    return float(np.interp(-special.ndtri(level), deviates, _TILTS) / eigenvalues[-1])
+    return tilted.sum(axis=1) * eigenvalues[-1], deviates
 
 
 def _shrinkage(freedoms: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -11,8 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from deeptail_estimators.regression.dosages import DosageCounts
-from deeptail_estimators.regression.forecast import cumulants
-from deeptail_estimators.regression.reliability import TraitShape
+from deeptail_estimators.regression.forecast import TraitShape, cumulants
 
 _LEAST_Z, _LEAST_CORRECTION = 1.5, 0.05
 # People are classed by their dosage and their log odds in steps of these sizes.

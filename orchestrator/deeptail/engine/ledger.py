@@ -31,7 +31,15 @@ FACTS = np.dtype([(str(place), "f8") for place in range(FACT_COUNT)])
 
 # What a worker learns of a hypothesis by loading it. With no escalation, ``escalated["smallest"]`` is 0.
 PROFILE = np.dtype(
-    [("statistic", "f8"), ("size", "i8"), ("patience", "i4"), ("first", COST), ("escalated", COST), ("facts", FACTS)]
+    [
+        ("statistic", "f8"),
+        ("size", "i8"),
+        ("patience", "i4"),
+        ("first", COST),
+        ("escalated", COST),
+        ("facts", FACTS),
+        ("approximation", "f8"),
+    ]
 )
 
 # One finished batch. `kind` indexes `Outcome.kinds` and is -1 where there is no tally (SKIPPED or FAILED).

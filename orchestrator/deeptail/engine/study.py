@@ -98,6 +98,13 @@ class Provenance:
     outdated: str | None = None
 
 
+class Approximation(NamedTuple):
+    """Says that a row's hypothesis only approximates its null."""
+
+    error: float  # a forecast of how far that may move ln p, which becomes part of the stated error
+    exact: Callable[[], "Loaded"] | None  # loads the row without it, for a run that asks for a smaller error
+
+
 class Loaded(NamedTuple):
     """One row of a study, as a worker gets it."""
 
@@ -107,6 +114,16 @@ class Loaded(NamedTuple):
     # Computes up to `ledger.FACT_COUNT` numbers about the row, which `Study.result_columns` gets back in the same
     # order. It is called once in a run, with the row's first batch.
     facts: Callable[[], tuple[float, ...]] | None = None
+    approximation: Approximation | None = None
+
+    def within(self, precision: float | None) -> "Loaded":
+        """The row without its approximation if that is coarser than the `precision`, and else with only its error."""
+        if self.approximation is None:
+            return self
+        error, exact = self.approximation
+        if exact is not None and precision is not None and error > precision:
+            return exact()
+        return self._replace(approximation=Approximation(error, None))
 
 
 @dataclass

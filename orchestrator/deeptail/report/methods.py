@@ -210,16 +210,27 @@ def _nulls(found: Findings, settings: Mapping[str, Any]) -> Iterator[str]:
     if "null" not in found:
         return
     normal, permuted = (int((found.estimated & (found["null"] == name)).sum()) for name in ("normal", "permutation"))
+    log = found.attributes["log"]
     within = f" within the strata of {_user_name(settings['strata'])}" if settings.get("strata") else ""
+    if any("of people with like covariates" in line for line in log):
+        within = f" within clusters of like covariates{within.replace(' within', ' in')}"
+    if any(line.startswith("Variance: ") for line in log):
+        yield "People were weighted by the inverse of a variance that was fitted on the covariates."
+    models = [line for line in log if line.startswith("Kinship") and "heritability" in line]
+    yield from (f"{line.replace(' gives ', ' gave ').replace('leaves', 'left')}." for line in models[:1])
     shuffle = f"the trait was permuted{within}"
-    if any(map(settings.get, ("covariates", "condition", "pred"))):
+    if models or any(map(settings.get, ("covariates", "condition", "pred"))):
         drawn = f"cases were drawn with the chances of the logistic model, given their number{within}"
         shuffle = _by_type(settings, drawn, f"the residuals were permuted{within}")
+    if settings.get("null") == "normal":
+        yield "The scores were taken as normal under the null."
+        return
+    yield f"The null was that in which {shuffle}, and ties counted as extreme."
     if normal:
-        reason = ", as their tail was forecast to be near enough to normal" * (settings.get("null") == "auto")
-        yield f"In {count_of(normal, 'test')} the scores were taken as normal under the null{reason}."
-    if permuted:
-        yield f"In {count_of(permuted, 'test')} the null was that in which {shuffle}, and ties counted as extreme."
+        yield (
+            f"In {normal:,} of {count_of(normal + permuted, 'test')} it was approximated by the normal law, whose "
+            "forecast error was within the precision and is part of the stated error."
+        )
 
 
 def _by_type(settings: Mapping[str, Any], binary: str, quantitative: str) -> str:

@@ -13,7 +13,7 @@ from deeptail.scans.assembled import Assembled, Picked, assemble
 from deeptail.scans.genome.variant_sets import ABSENT, LACKING
 from deeptail.scans.keywords import flag
 from deeptail.scans.study import WHO_IS_ANALYSED, BaseStudy, ScanProvenance
-from deeptail_estimators.regression.null_choice import level_for
+from deeptail_estimators.regression.normal_error import level_for
 from deeptail_storage.errors import InputError
 from deeptail_storage.messages import Caution, Say, count_of, examples
 

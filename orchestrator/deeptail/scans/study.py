@@ -15,7 +15,7 @@ from deeptail_storage.records import Arrays, from_arrays, from_json, to_arrays
 
 WHO_IS_ANALYSED = "--keep and --remove decide that, and who has the trait and the covariates"
 TOO_FEW_CARRIERS = "too few carriers ever to reach the Bonferroni threshold"
-NULL_COLUMN = Column("normal or permutation: the null that the p-value is under")
+NULL_COLUMN = Column("normal or permutation: the law from which the p-value was worked out")
 
 Data = TypeVar("Data")
 Settings = TypeVar("Settings")

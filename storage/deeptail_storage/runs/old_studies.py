@@ -24,12 +24,6 @@ _LATER_SETTINGS = {
 _LAYOUT = ("bed_sizes", "is_male", "split_rows", "site_row", "site_address", "contigs")
 _NEW_NAMES = {
     "members": "member_index",
-    "member_label": "mask_member_label",
-    "member_domain": "mask_domain_of_member",
-    "domain_names": "mask_domain_names",
-    "variant_explained": "condition_explained",
-    "offsets": "offset_values",
-    "design": "offset_design",
     **{f"variant_{name}": f"condition_tested_{name}" for name in ("sizes", "info", "place", "chromosome")},
     **{name: f"layout_{name}" for name in _LAYOUT},
 }
@@ -78,13 +72,12 @@ def study_from_format_2(study: dict[str, Any], scan: str, arrays: Arrays) -> Non
 
 
 def _corrected_since(study: dict[str, Any], scan: str) -> str | None:
-    if scan in ("regions", "sets"):
-        parts = study.get("parts", ())
-        if "marks" not in study or any("response" not in part["arrays"] for part in parts):
-            return (
-                "release 0.1.0 gave every row the normal null, even where its p-values are far too small, and did "
-                "not store the trait, which the corrected null needs"
-            )
+    if scan == "regions":
+        return "its null did not allow for relatives, missing calls or a variance that goes with the covariates"
+    # Release 0.1.0, which kept no marks, did not store the trait.
+    is_from_0_1 = "marks" not in study or any("response" not in part["arrays"] for part in study.get("parts", ()))
+    if scan == "sets" and (is_from_0_1 or study["settings"]["null"] != "normal"):
+        return "it took the normal null for p-values at which that can be far off"
     if scan == "gsea" and any(map(_TIES_SORTED_BY_NAME.search, study["log"])):
         return "release 0.1.0 sorted genes with equal scores by name, which can make p-values far too small"
     return None
@@ -96,6 +89,9 @@ def _complete_settings(settings: dict[str, Any], scan: str, has_filter: bool) ->
         settings.setdefault(name, None)
     if scan in ("regions", "sets"):
         settings.setdefault("null", "normal")
+        settings.setdefault("variance", "equal")
+    if scan == "regions":
+        settings.setdefault("kinship", "none")
     if scan in ("genes", "regions"):
         # The FILTER field of genotypes was ignored. Where they have none, that is what the default does.
         settings.setdefault("filters", "all" if has_filter else "PASS,.")

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from deeptail_estimators.core import factors
-from deeptail_estimators.regression import reliability
 
 
 @pytest.mark.parametrize("people", [40, 400])
@@ -18,6 +17,3 @@ def test_a_large_matrix_has_the_axes_that_numpy_finds(monkeypatch, people, order
     assert factors.eigenvalues_of(covariance) == pytest.approx(expected, abs=1e-11 * expected[-1])
     values, vectors = factors.axes_of(before.copy())
     assert vectors * values @ vectors.T == pytest.approx(before, abs=1e-11 * expected[-1])
-    tilt = 0.9 / expected[-1]
-    tilted = np.linalg.solve(np.eye(300) - tilt * before, before)
-    assert reliability._gains(before, tilt) == pytest.approx(tilted.diagonal() / before.diagonal() - 1)

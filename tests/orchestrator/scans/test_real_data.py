@@ -13,6 +13,7 @@ import deeptail as dt
 from benchmarks.real_scans import CASES, agreement
 from tests.study_files import (
     LAYOUTS,
+    NORMAL_NULL,
     exact_log10_p,
     linked_dosages,
     loaded,
@@ -96,7 +97,7 @@ def test_the_mouse_panel_recoded_and_the_real_plink1_file_have_the_same_z(mouse,
 
 
 def test_mouse_regions_have_the_exact_p_and_are_all_reliable(mouse):
-    options = {"pheno": mouse / "phenotypes.tsv", "trait": "HDL", "covariates": "sex,weight", "null": "normal"}
+    options = {"pheno": mouse / "phenotypes.tsv", "trait": "HDL", "covariates": "sex,weight", **NORMAL_NULL}
     rows = loaded(dt.scans.Regions(bfile=mouse / "mice", sets=mouse / "groups.setid", **options))
     found = {name: exact_log10_p(row) for name, row in rows.items()}
     assert found == pytest.approx(expected(mouse / "expected-regions.tsv")["log10_p"].to_dict(), abs=1e-4)
@@ -113,7 +114,7 @@ def test_golub_has_the_exact_p(shared, test):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "gsea"])
-def test_each_scan_with_default_settings_agrees_with_the_expected_table(shared, client, name):
+def test_each_scan_agrees_with_the_expected_table(shared, client, name):
     case, data = CASES[name], shared / "data"
     found = agreement(case, data, dt.run(getattr(dt.scans, case.scan)(**case.keywords(data)), client=client))
     assert min(found.share, found.deep_share) >= 0.97

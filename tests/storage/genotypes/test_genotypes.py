@@ -6,6 +6,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from deeptail.scans.genome.linkage import correlations
+from deeptail_estimators.regression.fitting import fit_null
 from deeptail_estimators.regression.scores import Scorer
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import bed
@@ -88,13 +89,15 @@ def test_fractional_dosages_need_only_blocks_to_be_scored_and_correlated(rare):
     found = correlations(source, variants, source.moments(variants, np.arange(3000)))
     np.testing.assert_allclose(found, np.corrcoef(filled(minor)), atol=1e-5)
     y, ones = rng.standard_normal(len(people)), np.ones(len(people))
-    scorer = Scorer(chosen, y - y.mean(), ones, ones[:, None] / np.sqrt(len(people)))
+    scorer = Scorer(chosen, fit_null(y, ones[:, None] / np.sqrt(len(people)), np.zeros(len(y), int), binary=False))
     means = source.moments(variants, people).mean
     if rare:
-        scores, covariance = scorer.of_carriers(source.carriers(variants, people), means)
+        sums = scorer.of_carriers(carriers := source.carriers(variants, people), means)
+        covariance = scorer.covariance(carriers, means, sums)
     else:
-        scores, covariance = scorer.of_blocks(source.blocks(variants, people, 700), means)
-    np.testing.assert_allclose(scores, filled(minor[:, people]) @ (y - y.mean()), atol=1e-9)
+        sums, covariance = scorer.of_blocks(source.blocks(variants, people, 700), means)
+    scores = filled(minor[:, people]) @ (y - y.mean()) / y.std(ddof=1)
+    np.testing.assert_allclose(sums.products[:, 0], scores, atol=1e-9)
     np.testing.assert_allclose(covariance, len(people) * np.cov(filled(minor[:, people]), bias=True), atol=1e-9)
 
 

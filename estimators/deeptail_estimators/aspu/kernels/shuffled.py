@@ -15,6 +15,7 @@ from deeptail_estimators.association.kernels.carriers import (
     _propose_index,
     add_row,
     index_below,
+    load_state,
     make_workspace,
 )
 from deeptail_estimators.jit.compile import allocation_free, inlined, kernel
@@ -125,16 +126,7 @@ def _walk(
     A step adds an event, removes one, hands one to another carrier, or gives one another value. Half the steps take a
     carrier of the leading column, and are reversible because they may not change which column that is.
     """
-    copy(c.resting, w.scores)
-    for s in range(len(w.counts)):
-        w.counts[s] = 0
-    for i in range(len(places)):
-        if places[i] >= 0:
-            s = w.stratum[i]
-            w.holder[places[i]], w.position[i] = i, c.first[s] + w.counts[s]
-            w.listed[w.position[i]] = i
-            w.counts[s] += 1
-            add_row(c, w.scores, i, c.pool[places[i]])
+    load_state(c, w, places)
     (total, top, lead), taken, grid = _clipped_sum(t, w.scores), 0, _GRID / max(t.power, 1)
     low = t.scale * math.exp(level / grid) if level > _LOWEST else -math.inf
     high = t.scale * math.exp((level + 1) / grid) if level > _LOWEST else 1e-9 ** max(t.power, 1)

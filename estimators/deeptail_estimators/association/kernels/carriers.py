@@ -234,6 +234,21 @@ def _propose_index(index: int, first: int, size: int, bits: np.uint64) -> int:
     return index if first <= index < first + size else -1
 
 
+@inlined
+def load_state(c: Carriers, w: Workspace, places: np.ndarray) -> None:
+    """Set the scores and the lists of events to those of a state."""
+    copy(c.resting, w.scores)
+    for s in range(len(w.counts)):
+        w.counts[s] = 0
+    for i in range(len(places)):
+        if places[i] >= 0:
+            s = w.stratum[i]
+            w.holder[places[i]], w.position[i] = i, c.first[s] + w.counts[s]
+            w.listed[w.position[i]] = i
+            w.counts[s] += 1
+            add_row(c, w.scores, i, c.pool[places[i]])
+
+
 @allocation_free
 def walk(
     c: Carriers,
@@ -250,16 +265,7 @@ def walk(
 
     A step adds an event, removes one, hands one to another carrier, or gives one another value.
     """
-    copy(c.resting, w.scores)
-    for s in range(len(w.counts)):
-        w.counts[s] = 0
-    for i in range(len(places)):
-        if places[i] >= 0:
-            s = w.stratum[i]
-            w.holder[places[i]], w.position[i] = i, c.first[s] + w.counts[s]
-            w.listed[w.position[i]] = i
-            w.counts[s] += 1
-            add_row(c, w.scores, i, c.pool[places[i]])
+    load_state(c, w, places)
     add_up(c, w.scores, sums)
     score, taken = _score(goal, sums), 0
     for _ in range(steps):

@@ -293,6 +293,8 @@ def _continue_run(run: _Run, settings: Settings, session: Session) -> xr.Dataset
     state.settings, state.folder = settings, absolute(run.folder.path)
     if extended:
         state.finished = False
+        if settings.precision is not None:
+            state.restart_approximations(settings.precision)
         # Twice, so that falling back by one checkpoint cannot undo the extension.
         state.save(run.folder)
         state.save(run.folder)
@@ -336,7 +338,14 @@ class _TaskMaker:
         self._method, self._study = run.method, run.study
         folder, files = absolute(run.folder.path), run.state.genotypes
         self._supply = Supply(
-            uuid.uuid4().hex, folder, run.state.identity, run.study.restorer, files, run.stamps, run.study.code
+            uuid.uuid4().hex,
+            folder,
+            run.state.identity,
+            run.study.restorer,
+            files,
+            run.stamps,
+            run.study.code,
+            precision=run.state.settings.precision,
         )
 
     def __call__(self, orders: np.ndarray, seconds: float) -> bytes:

@@ -160,6 +160,14 @@ class State:
         self.revisions |= now
         return lines
 
+    def restart_approximations(self, precision: float) -> None:
+        """Restart the rows whose hypotheses are approximations with a larger error than `precision`."""
+        rows = np.flatnonzero(self.ledger.profile["approximation"] > precision)
+        if self.round is not None:
+            rows = np.union1d(rows, self.round.orders["index"][self.round.profile["approximation"] > precision])
+            self.round.withdraw(rows)
+        self.ledger.restart(rows)
+
     def remember(self, warning: str) -> None:
         """Keep a warning for the results, once."""
         if warning not in self.warnings and len(self.warnings) < _MOST_WARNINGS:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,7 @@ from deeptail.engine.ledger import FAILED, KINDS, SKIPPED, UNRELIABLE, WAITING, 
 from deeptail.engine.results.variables import TALLY_DETAILS, variables_in_order
 from deeptail.engine.settings import Settings
 from deeptail.engine.study import Study
-from deeptail_estimators.tallies import TALLIES
+from deeptail_estimators.tallies import TALLIES, Summary
 from deeptail_estimators.tallies.base import SMALLEST_P
 
 _LN10 = math.log(10)
@@ -22,7 +23,7 @@ def build_dataset(
     study: Study, ledger: Ledger, decisions: Decisions, settings: Settings, attributes: Mapping[str, object]
 ) -> xr.Dataset:
     """Assemble the results: the variables that every run has, and those that the study adds."""
-    summary = ledger.summary()
+    summary = _with_approximation(ledger.summary(), ledger.profile["approximation"])
     tallied = ledger.kind >= 0
     estimated = tallied & ~np.isin(ledger.state, (WAITING, SKIPPED, FAILED))
 
@@ -78,6 +79,15 @@ def join_notes(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
         rows = np.flatnonzero(more != "")
         notes[rows] = [f"{old}; {new}" if old else new for old, new in zip(notes[rows], more[rows], strict=True)]
     return notes
+
+
+def _with_approximation(summary: Summary, forecasts: np.ndarray) -> Summary:
+    """Add the error of approximating a null. Its forecast is a rough bound, and so more than one standard error."""
+    se, log_p = 0.75 * forecasts, summary.log_p
+    with np.errstate(invalid="ignore"):
+        low = np.where(se > 0, log_p - np.hypot(log_p - summary.low, 1.96 * se), summary.low)
+        high = np.where(se > 0, np.minimum(log_p + np.hypot(summary.high - log_p, 1.96 * se), 0), summary.high)
+    return replace(summary, se=np.where(se > 0, np.hypot(summary.se, se), summary.se), low=low, high=high)
 
 
 def _p(log_p: np.ndarray) -> np.ndarray:

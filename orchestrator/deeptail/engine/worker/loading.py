@@ -45,6 +45,7 @@ class Supply:
     checked: dict[str, Stamp]  # the stamps under which the driver found their content right
     code: Callable[..., object] | None = None  # the user's function that the study needs
     carried: dict[int, tuple[str, Carried]] = field(default_factory=dict)
+    precision: float | None = None  # the run's, if the user has set it
 
     def rows(self, indices: list[int]) -> Iterator[Row]:
         """Build the hypotheses at `indices`. An error takes the place of the row that raised it."""
@@ -57,8 +58,9 @@ class Supply:
         while done < len(indices):
             try:
                 for loaded in study.load(np.array(indices[done:])):
+                    row = loaded.within(self.precision)
                     done += 1
-                    yield names[indices[done - 1]], loaded
+                    yield names[indices[done - 1]], row
             except Exception:
                 # A study may load many rows at once, so only a row that fails alone is at fault.
                 done += 1
@@ -66,7 +68,7 @@ class Supply:
 
     def _load_alone(self, study: Study, index: int) -> Loaded | Exception:
         try:
-            return next(iter(study.load(np.array([index]))))
+            return next(iter(study.load(np.array([index])))).within(self.precision)
         except OSError as error:
             raise WorkerError(f"cannot read its inputs ({error}); give it the driver's files") from None
         except Exception as error:

@@ -186,6 +186,7 @@ def _simulate(method: Method, name: str, loaded: Loaded, orders: list[tuple], co
     steps = [(each, each.cost(hypothesis)) for each in (first, escalated) if each]
     facts = loaded.facts() if loaded.facts and orders[0][1] == 0 else ()
     fact_values = (*facts, *[math.nan] * (FACT_COUNT - len(facts)))
+    error = loaded.approximation.error if loaded.approximation else 0.0
     state = UNRELIABLE if loaded.unreliable else ACTIVE
     for order in orders:
         _, number, is_escalated, samples, limit = order
@@ -194,7 +195,7 @@ def _simulate(method: Method, name: str, loaded: Loaded, orders: list[tuple], co
         if (estimator := after_pilot(hypothesis, steps[step][0])) is not steps[step][0]:
             steps[step] = estimator, estimator.cost(hypothesis)
         cost, costs = steps[step][1], [*((*modelled, each.plain) for each, modelled in steps), _NO_COST]
-        profile = float(hypothesis.statistic), int(hypothesis.size), patience, *costs[:2], fact_values
+        profile = float(hypothesis.statistic), int(hypothesis.size), patience, *costs[:2], fact_values, error
         if not estimator.plain:
             samples = cost.smallest if number == 0 else max(samples, cost.smallest)
         tally = _run_batch(estimator, cost, hypothesis, samples, stream(method.seed, name, number), limit)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated
 
 import numpy as np
@@ -15,14 +15,14 @@ from deeptail.scans.gene_sets.options import SetsOptions
 from deeptail.scans.options import document_options
 from deeptail.scans.study import NULL_COLUMN, Facts, ScanStudy
 from deeptail.scans.traits.labellings import two_groups, warn_of_few_labellings
+from deeptail.scans.traits.normal_law import approximate, judge_normal_null
 from deeptail.scans.traits.null_model import TraitScan, TraitSettings
 from deeptail_estimators.association.hypothesis import association_in
 from deeptail_estimators.association.layout import Entries
 from deeptail_estimators.association.trait import Trait
 from deeptail_estimators.gaussian.quadratic_form import QuadraticForm
 from deeptail_estimators.regression.fitting import NullFit
-from deeptail_estimators.regression.null_choice import LIMIT, NullChoice, level_for
-from deeptail_estimators.regression.reliability import TOLERATED
+from deeptail_estimators.regression.normal_error import MILDEST, NormalError, level_for
 from deeptail_estimators.regression.shuffling import centred_within
 from deeptail_estimators.regression.spectra import spectrum
 from deeptail_storage.errors import InputError
@@ -31,9 +31,6 @@ from deeptail_storage.messages import count_of
 
 _COLUMNS = {"null": NULL_COLUMN}
 _MOST_DENSE = 2e8
-_FAILS = "the normal null fails for these samples, this trait and these genes; start a new run with --null auto"
-_CAUTIOUS = "with so few samples the normal null gives too large a p-value in the tail"
-_DILUTED = "the covariates explain most of this set's variance, which makes a permutation p-value too large"
 
 
 @document_options
@@ -58,7 +55,7 @@ class Sets(SetsOptions, TraitScan, GeneSetScan):
             table.values = table.values.toarray().astype(float)
         order = np.argsort(table.samples.ids, kind="stable")
         columns = self._read_columns(table.samples, log, order)
-        model = self._fit(columns.traits[0], columns, log, labels_as_strata=self.null == "auto")
+        model = self._fit(columns.traits[0], columns, log, labels_as_strata=True)
         values = table.values[:, order[model.chosen]]
         varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
         if not varies.any():
@@ -118,36 +115,32 @@ class SetsStudy(ScanStudy[SetsData, SetsSettings]):
             yield Loaded(None, note) if note else self._load_set(self.data.expression[self.data.members.of(index)])
 
     def _load_set(self, values: np.ndarray) -> Loaded:
-        """Build the hypothesis of a set from its genes' `values`. The choice of its null never sees the scores."""
+        """Build the hypothesis of a set from its genes' `values`."""
         fit, null = self.data.fit, self.settings.model.null
         if fit.only_shuffled:
-            return self._load_permutation_test(values)
-        weighted = values * np.sqrt(fit.variances)
-        factor = weighted - (weighted @ self._basis) @ self._basis.T
-        if np.sum(factor**2) <= 1e-18 * np.sum(weighted**2):
+            return self._permute(values)
+        left = values - (values @ fit.basis) @ fit.covariates.T
+        factor = left * np.sqrt(fit.variances)
+        if np.sum(factor**2) <= 1e-18 * np.sum(values**2 * fit.variances):
             return Loaded(None, "the covariates explain every gene")
-        scores = values @ fit.residual
-        left = min(np.sum(factor**2) / max(self._shuffled_squares(values), 1e-300), 1)
+        permute = partial(self._permute, left, projected=True) if fit.has_covariates else partial(self._permute, values)
         if null == "permutation":
-            return self._load_permutation_test(values, _DILUTED * int(left < 0.5))
-        lengths, directions = _axes(factor)
-        heavier, lighter = self._choice.errors_of_dense(lengths**2, directions)
-        # Shuffling leaves the covariates in the genes, which may cost more than a cautious normal null does.
-        loss = (1 - left) * self._choice.half_gain(lengths**2)
-        if null == "auto" and (heavier > LIMIT or lighter > max(LIMIT, loss)):
-            return self._load_permutation_test(values, _DILUTED * int(left < 0.5))
-        unreliable = heavier > math.log(TOLERATED)
-        note = _FAILS if unreliable else _CAUTIOUS * int(lighter > math.log(TOLERATED))
-        return Loaded(QuadraticForm(spectrum(factor), scores @ scores), note, unreliable, lambda: Facts(permuted=0.0))
+            return permute()
+        observed, (lengths, directions) = float(np.sum((values @ fit.residual) ** 2)), _axes(factor)
+        forecast = partial(self._normal_error.of_samples, lengths**2, directions)
 
-    def _shuffled_squares(self, values: np.ndarray) -> float:
-        """About the mean of Q under the permutation null."""
-        variances = self.data.fit.variances
-        return float(variances @ np.sum(centred_within(values.T, self.data.fit.strata, variances) ** 2, axis=1))
+        def normal() -> Loaded:
+            return Loaded(QuadraticForm(spectrum(factor), observed), facts=lambda: Facts(permuted=0.0))
 
-    def _load_permutation_test(self, values: np.ndarray, note: str = "") -> Loaded:
+        if null == "auto":
+            return approximate(forecast(observed, MILDEST), normal, permute)
+        level = level_for(int(np.sum(self.rows.skip == "")))
+        return judge_normal_null(forecast(0.0, level), forecast(observed, MILDEST), normal)
+
+    def _permute(self, values: np.ndarray, *, projected: bool = False) -> Loaded:
         """The set under the permutation null. Its genes are rotated, which keeps Q and leaves no more than samples."""
-        trait = self._trait
+        fit, trait = self.data.fit, self._trait
+        values = values if fit.fold is None else values * fit.fold
         within = centred_within(values.T, trait.strata) * trait.varies[trait.strata, None]
         if np.sum(within**2) <= 1e-18 * np.sum(values**2):
             return Loaded(None, "no gene varies within a stratum in which the trait does")
@@ -155,20 +148,17 @@ class SetsStudy(ScanStudy[SetsData, SetsSettings]):
         x = (directions * lengths)[:, ::-1]
         people, columns = np.nonzero(x * trait.varies[trait.strata, None])
         entries = Entries(people, columns, x[people, columns], np.array([0, len(lengths)]))
-        test, statistic = "quadratic" if len(lengths) > 1 else "linear", float(np.sum((trait.residuals @ x) ** 2))
-        return Loaded(
-            association_in(trait, entries, test, statistic=statistic), note, facts=lambda: Facts(permuted=1.0)
-        )
+        scores, corrected = trait.residuals @ x, None
+        if projected:
+            variances = (fit.variances if fit.fold is None else fit.variances / fit.fold**2) @ x**2
+            corrected = scores * fit.shrinkage(float(np.max(scores**2 / np.maximum(variances, 1e-300))))
+        test = "quadratic" if len(lengths) > 1 else "linear"
+        hypothesis = association_in(trait, entries, test, statistic=float(scores @ scores), scores=corrected)
+        return Loaded(hypothesis, facts=lambda: Facts(permuted=1.0))
 
     @cached_property
-    def _basis(self) -> np.ndarray:
-        basis, roots = self.data.fit.basis, np.sqrt(self.data.fit.variances)[:, None]
-        return np.divide(basis, roots, out=np.zeros_like(basis), where=roots > 0)
-
-    @cached_property
-    def _choice(self) -> NullChoice:
-        fit, level = self.data.fit, level_for(int(np.sum(self.rows.skip == "")))
-        return NullChoice(fit.residual, fit.variances, fit.basis, level, fit.strata)
+    def _normal_error(self) -> NormalError:
+        return NormalError(self.data.fit, binary=self.settings.model.binary)
 
     @cached_property
     def _trait(self) -> Trait:

@@ -9,7 +9,6 @@ from scipy import linalg
 from deeptail.scans.common import Reading
 from deeptail.scans.genome.linkage import ALL_EXPLAINED, MOST_EXPLAINED, REACH, near
 from deeptail.scans.genome.selection import Selection, as_stored
-from deeptail.scans.regions.records import Conditioning
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.genotypes.source import centred, pieces
 from deeptail_storage.messages import Caution, count_of
@@ -123,8 +122,8 @@ def _means(dosages: np.ndarray) -> np.ndarray:
     return np.nansum(dosages, axis=1, keepdims=True, dtype=float) / called
 
 
-def drop_explained(selection: Selection, panel: Panel, given: Given, chosen: np.ndarray, log: Reading) -> Conditioning:
-    """Drop the variants that the `given` ones all but explain, and return what they explain of each.
+def drop_explained(selection: Selection, panel: Panel, given: Given, chosen: np.ndarray, log: Reading) -> None:
+    """Drop the variants that the `given` ones all but explain.
 
     What is left of a close proxy rests on a few people, so it is far from normal, and shuffling it drowns the others.
     """
@@ -140,7 +139,6 @@ def drop_explained(selection: Selection, panel: Panel, given: Given, chosen: np.
     explained[np.isin(selection.variants.row, given.unchecked)] = 1
     selection.keep(explained[selection.members.index[selection.entries()[1]]] <= MOST_EXPLAINED)
     selection.skip(selection.members.sizes == 0, ALL_EXPLAINED)
-    return Conditioning(explained.round(6), basis)
 
 
 def _explained_shares(panel: Panel, rows: np.ndarray, people: np.ndarray, basis: np.ndarray) -> np.ndarray:

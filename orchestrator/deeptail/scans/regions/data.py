@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,49 +14,57 @@ from deeptail.scans.regions.records import RegionsData, RegionsSettings
 from deeptail.scans.study import Facts
 from deeptail_estimators.association.layout import Entries
 from deeptail_estimators.association.trait import Trait
-from deeptail_estimators.regression import reliability
 from deeptail_estimators.regression.effects import Burden, FirthEffects, LinearEffects
-from deeptail_estimators.regression.null_choice import NullChoice
-from deeptail_estimators.regression.scores import Scorer, dense_step, fill_missing, is_sparse, scores_within_strata
+from deeptail_estimators.regression.forecast import TraitShape
+from deeptail_estimators.regression.normal_error import NormalError
+from deeptail_estimators.regression.scores import (
+    Scorer,
+    Singles,
+    Sums,
+    dense_step,
+    fill_missing,
+    fill_within_strata,
+    fills_of,
+    is_sparse,
+    missing_of,
+    ratios_within_strata,
+    scores_within_strata,
+)
 from deeptail_estimators.regression.single_variants import Residuals
-from deeptail_storage.genotypes.source import GenotypeSource, Moments, Variants, centred
+from deeptail_storage.genotypes.source import GenotypeSource, Moments, Variants, centred, pieces
 from deeptail_storage.tables.keys import distinct
 
 # The least dosage of a carrier.
 CARRIES = 0.5
 _FEW_CARRIERS = 40
-_EXOME_WIDE = 2.5e-6
 
 
 class Cohort:
     """What the genes of a study share: the analysed people, the trait's null model and the settings."""
 
-    def __init__(self, data: RegionsData, settings: RegionsSettings, one_row_a_gene: bool) -> None:
-        self.settings, self.one_row_a_gene = settings, one_row_a_gene
-        self.fit, self.level, self.conditioning = data.fit, data.level, data.conditioning
+    def __init__(
+        self,
+        data: RegionsData,
+        settings: RegionsSettings,
+        one_row_a_gene: bool,
+        variance_ratios: Callable[[np.ndarray | sparse.csr_array], np.ndarray] | None = None,
+    ) -> None:
+        """`variance_ratios` gives, from dosages, the share of each score's variance that relatives leave."""
+        self.settings, self.one_row_a_gene, self.variance_ratios = settings, one_row_a_gene, variance_ratios
+        self.fit, self.level = data.fit, data.level
         self.chosen, self.people = data.chosen, np.flatnonzero(data.chosen)
         self.binary, self._has_offset = settings.model.binary, data.offsets is not None
         self.null = "permutation" if self.fit.only_shuffled else settings.model.null
         has_effect = any(TESTS["regions"][name].effect for name in settings.tests)
         self.shows_effects = has_effect and not self.fit.only_shuffled
-        self.shape = reliability.TraitShape.of(self.fit.residual)
-        self.overfits = self.binary and reliability.overfits(self.fit.variances, self.fit.basis, self.level)
 
     @cached_property
     def scorer(self) -> Scorer:
-        return Scorer(self.chosen, self.fit.residual, self.fit.variances, self.fit.basis)
+        return Scorer(self.chosen, self.fit)
 
     @cached_property
-    def choice(self) -> NullChoice:
-        return self._choice_at(self.level)
-
-    @cached_property
-    def rare_choice(self) -> NullChoice:
-        """The choice for rare variants, which shuffle cheaply, at a level no laxer than the exome-wide threshold."""
-        return self._choice_at(min(self.level, _EXOME_WIDE))
-
-    def _choice_at(self, level: float) -> NullChoice:
-        return NullChoice(self.fit.residual, self.fit.variances, self.fit.basis, level, self.fit.strata)
+    def normal_error(self) -> NormalError:
+        return NormalError(self.fit, binary=self.binary)
 
     @cached_property
     def trait_to_shuffle(self) -> Trait:
@@ -68,9 +76,10 @@ class Cohort:
 
     @cached_property
     def residuals(self) -> Residuals:
-        found = self.trait_to_shuffle.residuals if self.fit.only_shuffled else self.fit.residual
-        shape = reliability.TraitShape.of(found) if self.fit.only_shuffled else self.shape
-        return Residuals(found, self.fit.response if self.binary else None, shape)
+        fit = self.fit
+        found = fit.residual if self.binary else fit.residual / np.sqrt(fit.variances)
+        found = self.trait_to_shuffle.residuals if fit.only_shuffled else found
+        return Residuals(found, fit.response if self.binary else None, TraitShape.of(found))
 
     def log_least_p(self, carriers: np.ndarray) -> float:
         """Roughly ln of the chance of the rarest assignment of the trait to these people. NaN if they are many."""
@@ -98,7 +107,6 @@ class Scores(NamedTuple):
     covariance: np.ndarray
     moments: Moments
     weights: np.ndarray  # blocks by variants
-    left: np.ndarray  # the share of each variant that --condition does not explain
 
 
 class Gene:
@@ -111,18 +119,17 @@ class Gene:
         variants: tuple[Variants, Moments],
         subsets: np.ndarray,
         weights: np.ndarray | None,
-        explained: np.ndarray | None = None,
     ) -> None:
         """Each of the `subsets` marks the variants of one mask and cut-off. `weights` are those of a file, if any."""
         self.cohort, self._genotypes, (self.variants, self.moments), self.subsets = cohort, genotypes, variants, subsets
         self.means = self.moments.mean
-        self.left = np.ones(len(self.means)) if explained is None else 1 - explained
+        self.fills = fills_of(self.means)
         self.weights = np.where(subsets, self._usual_weights() if weights is None else weights, 0)
         # Common variants are never all in memory, unless a row shuffles them.
         self.is_sparse = cohort.null == "permutation" or is_sparse(self.moments.counts, len(cohort.people))
         self._entries: dict[int, Entries] = {}
-        self._scored: tuple[np.ndarray, np.ndarray] | None = None
-        self._alone: tuple[np.ndarray, np.ndarray] | None = None  # of common variants: the scores and their variances
+        self._sums: Sums | None = None
+        self._covariance: np.ndarray | None = None
         self._carried = self._burdens = np.zeros((0, 0))  # of common variants: subsets by people
 
     def _usual_weights(self) -> np.ndarray:
@@ -132,69 +139,109 @@ class Gene:
         return 25 * (1 - self.means / 2) ** 24 if kind == "beta" else np.ones_like(self.means)
 
     @cached_property
-    def _carriers(self) -> sparse.csr_array:
+    def calls(self) -> sparse.csr_array:
+        """The dosages that are not 0, with NaN for a missing call, variants by people."""
         return self._genotypes.carriers(self.variants, self.cohort.people)
 
     @cached_property
-    def _calls(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """For each call that is not 0: the person, the variant, the dosage or its mean, and whether it is carried."""
-        calls = self._carriers
-        variants, called = np.arange(len(self.means)).repeat(np.diff(calls.indptr)), ~np.isnan(calls.data)
-        return (
-            calls.indices.astype(np.int64),
-            variants,
-            np.where(called, calls.data, self.means[variants]),
-            calls.data >= CARRIES,
-        )
+    def filled(self) -> sparse.csr_array:
+        """The dosages that are not 0 once the missing calls are filled in, variants by people."""
+        if self.cohort.fit.only_shuffled:
+            return fill_within_strata(self.calls, self.cohort.fit.strata)
+        return fill_missing(self.calls, self.fills)
+
+    @cached_property
+    def missing(self) -> sparse.csr_array:
+        """Marks the missing calls, variants by people."""
+        return missing_of(self.calls)
+
+    def uncalled(self, variant: int) -> np.ndarray:
+        people, dosages = self._calls_of(variant)
+        return people[np.isnan(dosages)]
+
+    @cached_property
+    def called_ratios(self) -> np.ndarray:
+        """For each variant, the trait's variance among the called over that in everybody."""
+        if not self.cohort.fit.only_shuffled:
+            scorer = self.cohort.scorer
+            return scorer.ratios_among(scorer.of_everybody - self.sums.lost[:, :4])
+        return ratios_within_strata(self.filled, self.missing, self.cohort.trait_to_shuffle)
 
     def entries(self, subset: int) -> Entries:
         """The weighted dosages of one subset of the variants, listed where they are not 0."""
         if subset not in self._entries:
-            (people, variants, dosages, _), held = self._calls, self.subsets[subset]
-            kept = slice(None) if held.all() else held[variants]
-            variants, edges = variants[kept], np.array([0, np.count_nonzero(held)])
-            values = dosages[kept] * self.weights[subset, variants]
-            self._entries[subset] = Entries(people[kept], np.cumsum(held)[variants] - 1, values, edges)
+            held = self.subsets[subset]
+            calls = self.filled if held.all() else self.filled[np.flatnonzero(held)]
+            columns = np.arange(calls.shape[0]).repeat(np.diff(calls.indptr))
+            values = calls.data * self.weights[subset, held][columns]
+            self._entries[subset] = Entries(calls.indices.astype(np.int64), columns, values, np.array([0, held.sum()]))
         return self._entries[subset]
 
-    def score(self) -> tuple[np.ndarray, np.ndarray]:
-        """The scores and their covariance. They are kept only if another row may want them."""
-        if self._scored is not None:
-            return self._scored
-        if self.is_sparse:
-            scored = self.cohort.scorer.of_carriers(self._carriers, self.means)
-        else:
-            scored = self.cohort.scorer.of_blocks(self._blocks(), self.means)
-            self._alone = scored[0].copy(), scored[1].diagonal().copy()
-        self._scored = None if self.cohort.one_row_a_gene else scored
-        return scored
+    @property
+    def sums(self) -> Sums:
+        if self._sums is None:
+            if self.is_sparse:
+                self._sums = self.cohort.scorer.of_carriers(self.calls, self.fills)
+            else:
+                self._sums, self._covariance = self.cohort.scorer.of_blocks(self._blocks(), self.fills)
+        return self._sums
 
-    def accept_scores(self, scored: tuple[np.ndarray, np.ndarray], carried: np.ndarray, burdens: np.ndarray) -> None:
-        """Accept the scores, carriers and burdens from a pass over the genotypes that several traits shared."""
-        self._scored, self._carried, self._burdens = scored, carried, burdens
-        self._alone = scored[0].copy(), scored[1].diagonal().copy()
+    @cached_property
+    def singles(self) -> Singles:
+        """Each variant's score, corrected for its missing calls and for relatives."""
+        cohort, found = self.cohort, self.cohort.scorer.singles(self.sums, self.fills, self.uncalled)
+        if cohort.variance_ratios is None:
+            return found
+        if self.is_sparse:
+            ratios = cohort.variance_ratios(self.filled)
+        else:
+            parts = (self.variants[part] for part in pieces(len(self.means), len(cohort.people)))
+            ratios = np.hstack([cohort.variance_ratios(self._genotypes.dense(part, cohort.people)) for part in parts])
+        return found._replace(ratios=found.ratios * ratios)
+
+    def missing_distortion(self, subsets: list[int]) -> float:
+        """Roughly the share of ln p by which missing calls may move the normal law's answer for these subsets.
+
+        Their fills add variance, and where the called differ in the trait's variance they differ in its shape too.
+        """
+        if not self.sums.lost.any():
+            return 0.0
+        singles = self.singles
+        shares = singles.from_fills + (self.called_ratios - 1) ** 2 / 2
+        variances = self.weights[subsets] ** 2 * singles.variances
+        return float(np.max(variances @ shares / np.maximum(variances.sum(axis=1), 1e-300)))
+
+    def covariance(self) -> np.ndarray:
+        """That of the scores. It is kept only if another row may want it, and otherwise the caller may overwrite it."""
+        sums, found = self.sums, self._covariance
+        if found is None:
+            scorer = self.cohort.scorer
+            dense = None if self.is_sparse else scorer.of_blocks(self._blocks(), self.fills)[1]
+            found = scorer.covariance(self.calls, self.fills, sums) if dense is None else dense
+        self._covariance = None if self.cohort.one_row_a_gene else found
+        return found
+
+    def accept_sums(self, sums: Sums, covariance: np.ndarray, carried: np.ndarray, burdens: np.ndarray) -> None:
+        """Accept what a pass over the genotypes gave that several traits shared."""
+        self._sums, self._covariance, self._carried, self._burdens = sums, covariance, carried, burdens
 
     @cached_property
     def single_variant_tests(self) -> tuple[np.ndarray, np.ndarray]:
         """Each variant's own z and ln p."""
         cohort = self.cohort
         if cohort.fit.only_shuffled:
-            alone = scores_within_strata(fill_missing(self._carriers, self.means), cohort.trait_to_shuffle)
-        elif self.is_sparse:
-            alone = cohort.scorer.scores_and_variances(self._carriers, self.means)
+            scores, variances = scores_within_strata(self.filled, cohort.trait_to_shuffle)
+            alone = scores / np.sqrt(self.called_ratios), variances
         else:
-            if self._alone is None:
-                self.score()
-            assert self._alone is not None
-            alone = self._alone
+            alone = self.singles.corrected, self.singles.variances
         return cohort.residuals.log_p(*alone, self.moments.counts, self._calls_of)
 
     def _calls_of(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
-        if not self.is_sparse:
+        if not self.is_sparse and "calls" not in vars(self):
             found = self._genotypes.carriers(self.variants[[variant]], self.cohort.people)
             return found.indices, found.data
-        own = slice(*self._carriers.indptr[variant : variant + 2])
-        return self._carriers.indices[own], self._carriers.data[own]
+        own = slice(*self.calls.indptr[variant : variant + 2])
+        return self.calls.indices[own], self.calls.data[own]
 
     def _blocks(self) -> Iterator[np.ndarray]:
         """Yield the dosages in dense blocks, and record the carriers and the burdens on the way."""
@@ -203,7 +250,7 @@ class Gene:
             carries = dosages >= CARRIES
             carried.append([carries[subset].any(axis=0) for subset in self.subsets])
             if self.cohort.shows_effects:
-                burdens.append(self.weights @ centred(dosages, self.means[:, None]))
+                burdens.append(self.weights @ centred(dosages, self.fills[:, None]))
             yield dosages
         self._carried, self._burdens = np.hstack(carried), np.hstack(burdens or [[]])
 
@@ -211,8 +258,8 @@ class Gene:
         """The people who are called with a minor allele."""
         if self._carried.size:
             return np.flatnonzero(self._carried[subsets].any(axis=0))
-        people, variants, _, carried = self._calls
-        return distinct(people[carried & np.logical_or.reduce(self.subsets[subsets])[variants]])
+        calls, held = self.calls, np.logical_or.reduce(self.subsets[subsets])
+        return distinct(calls.indices[(calls.data >= CARRIES) & held.repeat(np.diff(calls.indptr))].astype(np.int64))
 
     def burden(self, subset: int, carriers: np.ndarray) -> Burden:
         if self.is_sparse:
@@ -223,7 +270,7 @@ class Gene:
                 deque(self._blocks(), 0)
             people, values = (
                 np.arange(len(self.cohort.people)),
-                self._burdens[subset] + self.weights[subset] @ self.means,
+                self._burdens[subset] + self.weights[subset] @ self.fills,
             )
         return Burden(people, values, people.searchsorted(carriers))
 
@@ -239,41 +286,15 @@ class Region(NamedTuple):
         """Marks the row's variants among the gene's."""
         return np.logical_or.reduce(self.gene.subsets[self.subsets])
 
-    def entries(self) -> Entries:
-        """The weighted dosages, with a block of columns for each subset."""
-        parts = [self.gene.entries(subset) for subset in self.subsets]
-        if len(parts) == 1:
-            return parts[0]
-        edges = np.cumsum([0, *(part.blocks[-1] for part in parts)])
-        shifted = ((part.people, part.columns + edge, part.values) for part, edge in zip(parts, edges, strict=False))
-        people, columns, values = map(np.concatenate, zip(*shifted, strict=True))
-        return Entries(people, columns, values, edges)
-
     def score(self) -> Scores:
         """The row's scores and their covariance, which the caller may overwrite."""
-        gene, (scores, covariance) = self.gene, self.gene.score()
+        gene, covariance = self.gene, self.gene.covariance()
         kept = self.held & (covariance.diagonal() > 0)
         if not (kept.all() and gene.cohort.one_row_a_gene):
             covariance = covariance[np.ix_(kept, kept)]
         weights = gene.weights[self.subsets][:, kept]
         moments = Moments(gene.moments.counts[kept])
-        return Scores(scores[kept], covariance, moments, weights[weights.any(axis=1)], gene.left[kept])
-
-    def explained_share(self, *, summed: bool) -> float:
-        """The share of the variants' variance that ``--condition`` explains, or of their sum's if that is more.
-
-        Rare variants on the lead's haplotype have little in common with it, but their sum has much.
-        """
-        if (conditioning := self.gene.cohort.conditioning) is None:
-            return 0.0
-        gene, basis = self.gene, conditioning.basis
-        variances = (gene.weights[self.subsets] ** 2).max(axis=0) * gene.moments.scatter
-        shares = [variances @ (1 - gene.left) / variances.sum()]
-        for subset in self.subsets if summed else ():
-            people, _, values = gene.entries(subset).sum_columns()[:3]
-            if (scatter := values @ values - values.sum() ** 2 / len(basis)) > 0:
-                shares.append(np.sum((values @ basis[people]) ** 2) / scatter)
-        return float(max(shares))
+        return Scores(gene.singles.corrected[kept], covariance, moments, weights[weights.any(axis=1)])
 
     def _lead(self) -> int | None:
         """The variant with the smallest p-value. Among those in perfect LD it is the first, whatever the rounding."""
@@ -282,7 +303,7 @@ class Region(NamedTuple):
 
     def single_variants(self) -> tuple[Variants, dict[str, np.ndarray]]:
         """The row's variants, with their columns of ``variants.tsv``."""
-        gene, held, covariance = self.gene, self.held, self.gene.score()[1]
+        gene, held, covariance = self.gene, self.held, self.gene.covariance()
         lead, variances = self._lead() or 0, np.where(covariance.diagonal() > 0, covariance.diagonal(), np.nan)
         columns = {
             "maf": gene.means / 2,

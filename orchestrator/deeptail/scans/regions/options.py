@@ -91,6 +91,17 @@ class _Analysis(Options):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class _People(Options):
+    kinship: Annotated[
+        Literal["auto", "none"] | Path,
+        file(
+            "How relatives are allowed for: auto estimates kinship from the genotypes, none ignores it, and a file is "
+            "that of GEMMA, GCTA or KING.",
+            metavar="auto|none|FILE",
+        ),
+    ] = "auto"
+    kinship_genotypes: Annotated[
+        Path | None, file("Genotypes to estimate kinship from, such as an exome study's array.", metavar="PREFIX")
+    ] = None
     pred: Annotated[
         Path | None, file("REGENIE's list of leave-one-chromosome-out predictions, for related people.")
     ] = None
@@ -116,6 +127,12 @@ class RegionsOptions(
     def _check(self) -> None:
         super()._check()
         self._check_masks()
+        ways = {"--kinship": self.kinship != "auto", "--kinship-genotypes": self.kinship_genotypes, "--pred": self.pred}
+        if len(given := [name for name, value in ways.items() if value]) > 1 and (self.kinship, given[1]) != (
+            "none",
+            "--pred",
+        ):
+            raise InputError(f"{given[0]} and {given[1]} each say how relatives are allowed for; give one of them")
         self._require_one("the variants need one grouping", "genes", "sets", "window_snps", "set_list")
         limits = sorted(set(check_numbers("--max-maf", self.max_maf, self.maf, 0.5)))
         self.max_maf = limits if len(limits) > 1 else limits[0]

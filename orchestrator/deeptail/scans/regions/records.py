@@ -8,6 +8,7 @@ import numpy as np
 from deeptail.scans.genome.study import GenomeSettings, GenotypeData
 from deeptail.scans.traits.null_model import TraitSettings
 from deeptail_estimators.regression.fitting import NullFit
+from deeptail_storage.records import Arrays
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +23,7 @@ class RegionsSettings:
     mac: float
     max_variants: int
     pred: bool | None  # True with ``--pred``
+    kinship: str  # auto, none, file or genotypes
     genome: Annotated[GenomeSettings, ""]
 
     @property
@@ -71,29 +73,21 @@ class Masks:
 
 
 @dataclass(frozen=True, eq=False)
-class Conditioning:
-    """What the variants of ``--condition`` explain."""
-
-    explained: np.ndarray  # the share of each variant's variance
-    basis: np.ndarray  # orthonormal columns that span their centred dosages, in the analysed people
-
-
-@dataclass(frozen=True, eq=False)
 class Offsets:
-    """The predictions of ``--pred``."""
+    """The trait as other chromosomes predict it, by ``--pred`` or by a mixed model."""
 
     values: np.ndarray  # chromosomes by analysed people
     row: np.ndarray  # for each of the study's rows, the row of `values` that leaves out its chromosome
-    design: np.ndarray | None  # of the null model of a binary trait. That of a quantitative one is the fit's basis
+    design: np.ndarray  # of the null model
+    calibration: Annotated[Arrays, "calibration_"]  # the arrays of a mixed model's `Calibration`; none for ``--pred``
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RegionsData(GenotypeData):
     chosen: np.ndarray  # marks the analysed people among those of the genotypes
     fit: Annotated[NullFit, ""]
-    level: float  # the tail probability at which a row's null must hold, which is that of the whole scan
+    level: float  # the tail probability at which ``--null normal`` is judged, which is that of the whole scan
     masks: Annotated[Masks | None, "mask_"]
     member_weight: np.ndarray | None  # from a file, for each entry of `Members.index`; NaN if it gives none
-    conditioning: Annotated[Conditioning | None, "condition_"]
     offsets: Annotated[Offsets | None, "offset_"]
     anybody: np.ndarray | None  # in a scan of several traits, the people who are analysed for any

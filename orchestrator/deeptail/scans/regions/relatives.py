@@ -1,9 +1,10 @@
-"""``--pred``: each chromosome's model takes as an offset the trait that the other chromosomes predict."""
+"""Relatives: each chromosome's model takes as an offset the trait that the other chromosomes predict."""
 
 import numpy as np
 
 from deeptail.scans.common import Reading
 from deeptail.scans.genome.selection import Selection
+from deeptail.scans.regions.kinship import KinshipFit
 from deeptail.scans.regions.records import Offsets
 from deeptail.scans.traits.null_model import NullModel
 from deeptail_storage.errors import InputError
@@ -36,8 +37,16 @@ def choose_offsets(
     values = predictions.values[:, model.chosen]
     log.source("pred", predictions.source, predictions.chromosomes, values)
     _check_fit(values.mean(axis=0, dtype=float), model, predictions.source, log)
-    design = model.design if model.settings.binary else None
-    return Offsets(values[predictions.chromosomes.searchsorted(needed)], needed.searchsorted(own) * tested, design)
+    rows = needed.searchsorted(own) * tested
+    return Offsets(values[predictions.chromosomes.searchsorted(needed)], rows, model.design, {})
+
+
+def kinship_offsets(fitted: KinshipFit, model: NullModel, selection: Selection, panel: Panel) -> Offsets:
+    """Give each group the mixed model without its chromosome, or if it spans several that of its middle variant."""
+    members = selection.members
+    codes = panel.chromosomes[selection.variants.row][members.index]
+    rows = fitted.rows_of(codes.take((members.start + members.stop) // 2, mode="clip"))
+    return Offsets(fitted.offsets, rows, model.design, {} if model.fit.only_shuffled else fitted.calibration._asdict())
 
 
 def _check_fit(predicted: np.ndarray, model: NullModel, source: str, log: Reading) -> None:

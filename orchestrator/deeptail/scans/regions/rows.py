@@ -11,7 +11,7 @@ from deeptail.scans.common import spectrum_cost, unique_names
 from deeptail.scans.genome.selection import Selection
 from deeptail.scans.regions.masks import NO_WEIGHT
 from deeptail.scans.regions.records import Masks, RegionsData, RegionsSettings
-from deeptail_estimators.regression.null_choice import level_for
+from deeptail_estimators.regression.normal_error import level_for
 from deeptail_estimators.regression.scores import SPARSE_BELOW
 from deeptail_storage.genotypes.source import Moments
 from deeptail_storage.records import take

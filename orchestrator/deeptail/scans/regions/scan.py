@@ -18,20 +18,24 @@ from deeptail.scans.genome.study import StoredPanel
 from deeptail.scans.genome.variant_sets import ByGene, BySet, ByWindow, Grouping
 from deeptail.scans.options import document_options, split_names
 from deeptail.scans.regions.conditional_dosages import drop_explained, read_as_covariates
+from deeptail.scans.regions.kinship import KinshipFit, Relatives
 from deeptail.scans.regions.masks import ByMask, MaskScan, weigh_members
 from deeptail.scans.regions.records import RegionsData, RegionsSettings
-from deeptail.scans.regions.relatives import choose_offsets
+from deeptail.scans.regions.relatives import choose_offsets, kinship_offsets
 from deeptail.scans.regions.rows import make_rows, null_level
 from deeptail.scans.regions.sex import skip_unless_adjusted_for_sex
 from deeptail.scans.regions.study import RegionsStudy
 from deeptail.scans.study import BaseStudy
 from deeptail.scans.traits.null_model import NullModel, TraitScan
+from deeptail.scans.traits.strata import fit_in_a_model, with_strata
+from deeptail_estimators.regression.mixed_model import Trait
 from deeptail_storage.errors import InputError
 from deeptail_storage.fingerprint import array_fingerprint
-from deeptail_storage.genotypes.formats import FORMATS
+from deeptail_storage.genotypes.formats import FORMATS, read_panel
 from deeptail_storage.genotypes.panel import Panel
 from deeptail_storage.messages import Caution, count_of
 from deeptail_storage.records import to_json
+from deeptail_storage.samples.kinship import read_kinship
 from deeptail_storage.samples.people import Samples
 from deeptail_storage.samples.predictions import PredictionList, Predictions
 from deeptail_storage.samples.table import Column, read_listed
@@ -42,6 +46,7 @@ _GENOTYPES = [kind.keyword for kind in FORMATS.values()]
 class _Trait(NamedTuple):
     model: NullModel
     predictions: Predictions | None
+    kinship: KinshipFit | None
     log: Reading
 
 
@@ -76,8 +81,6 @@ class Regions(MaskScan, TraitScan, GenomeScan):
         return any(option in test.options for test in self._tests)
 
     def _read(self, log: Reading) -> BaseStudy:
-        if self.null == "permutation" and "aspu" in split_names(self.test):
-            raise InputError("--null permutation: aSPU has only the normal null; use --null auto, or leave aspu out")
         weights = self.weights if self._takes("weights") else "standardised"
         if weights != self.weights:
             log(Caution(f"--weights has no effect, because {self._tests[0].title} standardises every score"))
@@ -95,16 +98,18 @@ class Regions(MaskScan, TraitScan, GenomeScan):
             self._mark("the weights", from_file.rows, from_file.values, panel, log)
         anybody = np.flatnonzero(np.logical_or.reduce(people)) if len(traits) > 1 else None
         parts, used = [], []
-        for number, (model, predictions, own) in enumerate(traits):
+        for number, (model, predictions, kinship, own) in enumerate(traits):
             if len(traits) > 1:
                 log(f"For {model.trait}:")
             settings = self._settings(model, weights, panel)
             filters = Filters(self.maf, max(settings.cut_offs), self.mac)
             selection = candidates.select(number, filters, self.max_variants, log)
-            explained = drop_explained(selection, panel, leads, model.chosen, log) if leads.columns else None
+            if leads.columns:
+                drop_explained(selection, panel, leads, model.chosen, log)
             member_weight = None if from_file is None else weigh_members(from_file, selection, panel, log)
             skip_unless_adjusted_for_sex(selection, panel, model, log)
             offsets = None if predictions is None else choose_offsets(predictions, model, selection, panel, own)
+            offsets = offsets if kinship is None else kinship_offsets(kinship, model, selection, panel)
             selection.report("region", grouping, log)
             own.source(self._genotypes, panel.source, panel.places[selection.variants.row], selection.variants.counts)
             masks = grouping.masks(selection) if isinstance(grouping, ByMask) else None
@@ -120,7 +125,6 @@ class Regions(MaskScan, TraitScan, GenomeScan):
                 level=null_level(grouping.count, masks, settings),
                 masks=masks,
                 member_weight=member_weight,
-                conditioning=explained,
                 offsets=offsets and replace(offsets, row=offsets.row[groups]),
                 anybody=anybody,
             )
@@ -142,6 +146,7 @@ class Regions(MaskScan, TraitScan, GenomeScan):
             mac=self.mac,
             max_variants=self.max_variants,
             pred=None if self.pred is None else True,
+            kinship=self._kinship_kind,
             genome=self._genome_settings(panel),
         )
 
@@ -159,18 +164,53 @@ class Regions(MaskScan, TraitScan, GenomeScan):
     ) -> list[_Trait]:
         columns = self._read_columns(samples, log)
         files = None if self.pred is None else PredictionList(self.pred, log.limits)
-        traits = []
+        relatives, traits = self._read_relatives(panel, samples, log), []
         for column in columns.traits:
             own, fit = log.for_trait(), {"by --keep or --remove": allowed}
             predictions = None if files is None else files.read(column.name, samples, panel.numbering, log)
             if predictions is not None:
                 fit["without a prediction"] = predictions.present
                 _check_predicted(predictions, allowed & column.present, log)
-            model = self._fit(
-                column, columns, own, allowed=fit, dosages=dosages, needs_normal="aspu" in split_names(self.test)
-            )
-            traits.append(_Trait(model, predictions, own))
+            if relatives is not None:
+                fit["without kinship"] = relatives.known(allowed & column.present, log)
+            model, kinship = self._fit(column, columns, own, allowed=fit, dosages=dosages), None
+            if relatives is not None:
+                kinship = self._fit_kinship(relatives, model, log)
+            found = "none" if kinship is None else f"{kinship.variants} {kinship.heritability:.3f}"
+            log.marks[f"the mixed model of {model.settings.trait}"] = found
+            traits.append(_Trait(model, predictions, kinship, own))
         return traits
+
+    def _fit_kinship(self, relatives: Relatives, model: NullModel, log: Reading) -> KinshipFit | None:
+        fit, design = model.fit, model.design
+        if fit.only_shuffled and fit_in_a_model(fit.strata):
+            design = with_strata(design, fit.strata)
+        elif fit.only_shuffled and self._kinship_kind == "auto":
+            log(
+                "Relatives were not looked for, since the strata are too many; unless they are families, give "
+                "--kinship-genotypes, --kinship FILE or --pred"
+            )
+            return None
+        variances = None if fit.weights is None else 1 / fit.weights
+        return relatives.fit(model.chosen, Trait(fit.response, design, model.settings.binary, variances), log)
+
+    @property
+    def _kinship_kind(self) -> str:
+        if self.kinship_genotypes is not None:
+            return "genotypes"
+        return "none" if self.pred is not None else str(self.kinship) if self.kinship in ("auto", "none") else "file"
+
+    def _read_relatives(self, panel: Panel, samples: Samples, log: Reading) -> Relatives | None:
+        if self.kinship_genotypes is not None:
+            other = read_panel(self.kinship_genotypes, "kinship_genotypes", log.limits, self.chr_set)
+            log(f"Genotypes for kinship {other.source}: {other.describe()}")
+            log.source("kinship_genotypes", other.source, other.places)
+            return Relatives(panel, other)
+        if self._kinship_kind == "file":
+            given = read_kinship(self.kinship, samples, log.limits, log)
+            log.source("kinship", self.kinship, given.places >= 0, given.among(given.places >= 0).sum(axis=1))
+            return Relatives(panel, given)
+        return Relatives(panel) if self._kinship_kind == "auto" else None
 
     def _read_grouping(self, panel: Panel, log: Reading) -> Grouping:
         if self._has_masks:

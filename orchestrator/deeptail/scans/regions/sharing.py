@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from deeptail.scans.regions.data import CARRIES, Gene
-from deeptail_estimators.regression.scores import adjust_for_covariates
+from deeptail_estimators.regression.scores import Sums, adjust_for_covariates
 from deeptail_storage.genotypes.source import GenotypeSource, Variants, centred
 
 _BLOCK_CELLS = 1 << 19
@@ -50,6 +50,10 @@ class _Block:
         self.gap_rows, self._gap_columns = np.divmod(self.gaps, len(people))
 
     @cached_property
+    def missing(self) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(len(self.gaps)), (self.gap_rows, self._gap_columns)), self.values.shape)
+
+    @cached_property
     def carrier_bits(self) -> np.ndarray:
         """A bit for each person who has the first allele, and for each who has the second."""
         return np.packbits([self.dosages >= CARRIES, self.dosages <= 2 - CARRIES], axis=2)
@@ -65,8 +69,7 @@ class _Block:
         if not self.gaps.size:
             return (values @ values.T)[None]
         if isinstance(columns, slice) and len(self.gaps) < values.size / 20:
-            marks = sparse.csr_array((np.ones(len(self.gaps)), (self.gap_rows, self._gap_columns)), values.shape)
-            return np.array([values @ values.T, marks @ values.T, (marks @ marks.T).toarray()])
+            return np.array([values @ values.T, self.missing @ values.T, (self.missing @ self.missing.T).toarray()])
         marks = np.isnan(self.dosages[:, columns]).astype(float)
         return np.array([values @ values.T, marks @ values.T, marks @ marks.T])
 
@@ -78,12 +81,13 @@ class _Sums:
         self._gene, self._own, flipped = gene, rows.searchsorted(gene.variants.rows), gene.variants.flipped
         self._signs = np.where(flipped, -1.0, 1.0)
         self._shifts, self._weights = np.zeros(len(rows)), np.zeros((len(gene.subsets), len(rows)))
-        self._shifts[self._own] = np.where(flipped, 2 - gene.means, gene.means) - centres[self._own]
+        self._shifts[self._own] = np.where(flipped, 2 - gene.fills, gene.fills) - centres[self._own]
         self._weights[:, self._own] = gene.weights * self._signs
         self._products = np.zeros((len(rows), gene.cohort.scorer.targets.shape[1]))
         self._gram, self._done = np.zeros((len(rows), len(rows))), 0
         self._carried: list[np.ndarray] = []
         self._burdens: list[np.ndarray] = []
+        self._lost = np.zeros((len(self._own), self._products.shape[1] + 3))
 
     def add(self, block: _Block) -> None:
         gene, scorer, shifts = self._gene, self._gene.cohort.scorer, self._shifts
@@ -106,6 +110,8 @@ class _Sums:
             roots[chosen] = 1 if scorer.roots is None else scorer.roots[ranks]
             weighted = block.values * roots
             self._gram += weighted @ weighted.T
+        if block.gaps.size:
+            self._lost += block.missing[self._own][:, np.flatnonzero(chosen)] @ scorer.of_people[ranks]
         bits = block.carrier_bits[gene.variants.flipped.astype(int), self._own]
         carried = [np.bitwise_or.reduce(bits[subset], axis=0) for subset in gene.subsets]
         self._carried.append(np.unpackbits(carried, axis=1, count=len(chosen)).view(bool).compress(chosen, axis=1))
@@ -117,8 +123,11 @@ class _Sums:
     def finish(self) -> None:
         """Give the gene its scores, counted by its minor alleles."""
         gram = self._gram[np.ix_(self._own, self._own)] * np.outer(self._signs, self._signs)
-        scored = adjust_for_covariates(self._products[self._own] * self._signs[:, None], gram)
-        self._gene.accept_scores(scored, np.hstack(self._carried), np.hstack(self._burdens or [np.zeros(0)]))
+        products, totals = self._products[self._own] * self._signs[:, None], self._gene.cohort.scorer.totals
+        covariance = adjust_for_covariates(products, gram)
+        products -= np.outer(self._shifts[self._own] * self._signs, totals)
+        sums = Sums(products, covariance.diagonal().copy(), self._lost)
+        self._gene.accept_sums(sums, covariance, np.hstack(self._carried), np.hstack(self._burdens or [np.zeros(0)]))
 
 
 def score_together(

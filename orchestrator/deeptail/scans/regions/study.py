@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Self
 
@@ -17,6 +17,7 @@ from deeptail.scans.regions.rows import Subsets
 from deeptail.scans.regions.sharing import SharedCarriers, score_together
 from deeptail.scans.study import NULL_COLUMN, facts_by_name
 from deeptail_estimators.regression.fitting import refit_with_offset
+from deeptail_estimators.regression.score_variance import Calibration, variance_ratios
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes.source import GenotypeSource, Variants
 from deeptail_storage.records import Arrays
@@ -76,8 +77,8 @@ class RegionsStudy(GenotypeStudy[RegionsData, RegionsSettings]):
         return [self.data.chosen]
 
     @property
-    def null_level(self) -> float:
-        return self.data.level
+    def null_level(self) -> float | None:
+        return self.data.level if self.settings.model.null == "normal" else None
 
     def defining_arrays(self) -> Arrays:
         # The trait's name may be spelt in another letter case.
@@ -117,9 +118,8 @@ class RegionsStudy(GenotypeStudy[RegionsData, RegionsSettings]):
         data, members = self.data, self.data.members.of(index)
         subsets = Subsets(self.rows, data, self.settings, index)
         weights = None if data.member_weight is None else data.member_weight[data.members.span(index)]
-        explained = None if data.conditioning is None else data.conditioning.explained[members]
         variants = data.variants.select(members)
-        return Gene(self._cohort_of(index), genotypes, variants, subsets.held, weights, explained), subsets
+        return Gene(self._cohort_of(index), genotypes, variants, subsets.held, weights), subsets
 
     def load_rows(self, rows: list[int], gene: tuple[Gene, Subsets] | None) -> Iterator[Loaded]:
         """Build the hypotheses of some rows from what `load_gene` gave for them."""
@@ -139,15 +139,19 @@ class RegionsStudy(GenotypeStudy[RegionsData, RegionsSettings]):
         data, offsets = self.data, self.data.offsets
         row = -1 if offsets is None else int(offsets.row[index])
         if self._cohort is None or self._cohort[0] != row:
+            ratios = None
             if offsets is not None:
-                design = data.fit.basis if offsets.design is None else offsets.design
-                fit = refit_with_offset(data.fit, design, offsets.values[row], binary=self.settings.model.binary)
+                if offsets.calibration:
+                    ratios = partial(variance_ratios, Calibration.among(offsets.calibration), row)
+                fit = refit_with_offset(
+                    data.fit, offsets.design, offsets.values[row], binary=self.settings.model.binary
+                )
                 if fit is None:
                     raise InputError(
                         "the covariates and --pred predict the trait exactly; give the predictions of REGENIE's step 1"
                     )
                 data = replace(data, fit=fit)
-            self._cohort = row, Cohort(data, self.settings, self._has_one_row_a_gene)
+            self._cohort = row, Cohort(data, self.settings, self._has_one_row_a_gene, ratios)
         return self._cohort[1]
 
 

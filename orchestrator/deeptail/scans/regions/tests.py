@@ -1,4 +1,4 @@
-"""The tests of ``regions``. Each makes a row of a `Region`, under the null that the scan asks for."""
+"""The tests of ``regions``. Each makes a row of a `Region`, by the normal law if that is accurate or by shuffling."""
 
 import math
 from functools import partial
@@ -7,127 +7,106 @@ import numpy as np
 
 from deeptail.engine.study import Loaded
 from deeptail.scans.regions.data import Cohort, Region, Scores
+from deeptail.scans.regions.shuffling import shuffled_row
 from deeptail.scans.study import Facts
+from deeptail.scans.traits.normal_law import approximate, judge_normal_null
 from deeptail_estimators.aspu.hypothesis import unchecked_spu
+from deeptail_estimators.aspu.shuffled import shuffled_spu
 from deeptail_estimators.association.hypothesis import association_in
 from deeptail_estimators.core.capabilities import Null, find_capability
 from deeptail_estimators.core.factors import eigenvalues_of
+from deeptail_estimators.core.hypothesis import Hypothesis
 from deeptail_estimators.gaussian.normal_scores import normal_scores
 from deeptail_estimators.gaussian.quadratic_form import QuadraticForm
-from deeptail_estimators.regression import reliability
+from deeptail_estimators.regression.normal_error import COMMON
+from deeptail_estimators.regression.scores import scores_within_strata
 from deeptail_estimators.regression.spectra import without_rounding
 
 _EXPLAINED = Loaded(None, "the covariates explain every variant")
-_DILUTED = "over a fifth of these variants is explained by --condition, which makes a permutation p-value too large"
+# A row with more calls than this to shuffle would not fit in memory, so it keeps the normal law and its error.
+_MOST_SHUFFLED = 2e7
 
 
 def burden(region: Region) -> Loaded:
-    row, permuted = _under_its_null(region, "linear")
-    if row.hypothesis is None:
-        return row
-    square = row.hypothesis.statistic ** (2 if permuted else 1)
-    return _with_facts(region, row, permuted, effect=True, statistic=square)
+    return _row(region, "linear")
 
 
 def skat(region: Region) -> Loaded:
-    return _with_facts(region, *_under_its_null(region, "quadratic"))
+    return _row(region, "quadratic")
 
 
 def skato(region: Region) -> Loaded:
-    return _with_facts(region, *_under_its_null(region, "skato"))
+    return _row(region, "skato")
 
 
 def aspu(region: Region) -> Loaded:
-    cohort, scored = region.gene.cohort, region.score()
+    return _row(region, "aspu")
+
+
+def _row(region: Region, test: str) -> Loaded:
+    gene, cohort, held = region.gene, region.gene.cohort, region.held
+    counts, permute = gene.moments.counts[held], partial(_permuted, region, test)
+    if cohort.null == "permutation":
+        return permute()
+    if cohort.null == "auto" and cohort.normal_error.rules_out(counts, gene.weights[region.subsets][:, held], test):
+        return permute()
+    scored = region.score()
     if not scored.scores.size:
         return _EXPLAINED
-    scores, covariance = _apply_weights(scored, scored.covariance.diagonal() ** -0.5)
-    verdict = "", False
-    if cohort.overfits:
-        verdict = reliability.OVERFITTED.format("--test skato --null auto"), True
-    elif not cohort.shape.is_normal:
-        found = reliability.inflation(
-            cohort.shape,
-            scored.moments.counts,
-            scores,
-            covariance,
-            _eigenvalues(covariance),
-            cohort.level,
-            largest=True,
-            left=scored.left,
-        )
-        verdict = _verdict(cohort, found, "--test skato --null auto")
-    hypothesis = unchecked_spu(scores, covariance, tuple(map(float, cohort.settings.powers)))
-    return Loaded(hypothesis, *verdict, partial(region.facts, permuted=False))
-
-
-def _with_facts(
-    region: Region, row: Loaded, permuted: bool, *, effect: bool = False, statistic: float = math.nan
-) -> Loaded:
-    """Add to a row the function that computes its facts for the results."""
-
-    def facts() -> Facts:
-        tied = find_capability(row.hypothesis, Null).tied_share() if permuted else math.nan
-        return region.facts(permuted=permuted, effect=effect)._replace(statistic=statistic, tied=tied)
-
-    return row._replace(facts=facts)
-
-
-def _under_its_null(region: Region, test: str) -> tuple[Loaded, bool]:
-    """The row, and whether it has the permutation null. The choice sees no score."""
-    gene, cohort, held = region.gene, region.gene.cohort, region.held
-    null = cohort.null
-    if null == "normal" or (
-        null == "auto"
-        and not cohort.rare_choice.rules_out(gene.moments.counts[held], gene.weights[region.subsets][:, held], test)
-    ):
-        scored = region.score()
-        if not scored.scores.size:
-            return _EXPLAINED, False
-        if null == "normal" or cohort.choice.allows(scored.moments.counts, scored.covariance, scored.weights, test):
-            return _normal(cohort, scored, test, judged=null == "normal" and not cohort.shape.is_normal), False
-    note = _DILUTED if region.explained_share(summed=test != "quadratic") > 0.2 else ""
-    return Loaded(association_in(cohort.trait_to_shuffle, region.entries(), test), note), True
-
-
-def _normal(cohort: Cohort, scored: Scores, test: str, *, judged: bool) -> Loaded:
-    scores, covariance, moments, weights, left = scored
-    if test == "quadratic":
-        # In place, which spares a large set a second matrix.
-        scores, covariance = _apply_weights(scored, weights[0])
-        eigenvalues = _eigenvalues(covariance, overwrite=not judged)
-        row = Loaded(QuadraticForm(eigenvalues, scores @ scores))
-        inflation = partial(reliability.inflation, eigenvalues=eigenvalues, largest=False)
-    elif test == "linear" and weights[0] @ covariance @ weights[0] <= 1e-9 * weights[0] ** 2 @ covariance.diagonal():
+    if test == "aspu":
+        scored = scored._replace(weights=scored.covariance.diagonal()[None] ** -0.5)
+    scores, covariance, moments, weights = scored
+    if test == "linear" and weights[0] @ covariance @ weights[0] <= 1e-9 * weights[0] ** 2 @ covariance.diagonal():
         return Loaded(None, "the covariates explain the burden")
+    forecast = partial(cohort.normal_error.of_variants, moments.counts, covariance, weights, test)
+
+    def normal() -> Loaded:
+        hypothesis = _normal(cohort, scored, test)
+        return Loaded(hypothesis, facts=partial(_facts, region, hypothesis, test, permuted=False))
+
+    if cohort.null == "auto":
+        error = forecast(scores).with_variance_off_by(gene.missing_distortion(region.subsets))
+        return approximate(error, normal, permute if counts[:, 1:].sum() < _MOST_SHUFFLED else None)
+    if cohort.normal_error.shape.is_normal and not cohort.binary:
+        return normal()
+    # Common variants make the tail a little heavier too, but that does not call for giving up their rows.
+    return judge_normal_null(forecast(None, cohort.level, moments.mean < 2 * COMMON), forecast(scores), normal)
+
+
+def _normal(cohort: Cohort, scored: Scores, test: str) -> Hypothesis:
+    """The hypothesis that the scores are normal. Their covariance is weighted in place, to spare a second matrix."""
+    scores, covariance, _, weights = scored
+    if test in ("linear", "skato"):
+        return normal_scores(scores, covariance, weights, test)
+    scores = scores * weights[0]
+    covariance *= weights[0]
+    covariance *= weights[0][:, None]
+    if test == "aspu":
+        return unchecked_spu(scores, covariance, _powers(cohort))
+    return QuadraticForm(without_rounding(eigenvalues_of(covariance)), scores @ scores)
+
+
+def _permuted(region: Region, test: str) -> Loaded:
+    gene, cohort, weights = region.gene, region.gene.cohort, None
+    if test == "aspu":
+        within = cohort.fit.only_shuffled
+        variances = scores_within_strata(gene.filled, cohort.trait_to_shuffle)[1] if within else gene.singles.variances
+        weights = np.divide(1, np.sqrt(variances), out=np.zeros(len(variances)), where=variances > 0)
+    if (row := shuffled_row(region, test, weights)) is None:
+        return _EXPLAINED
+    if test == "aspu":
+        hypothesis = shuffled_spu(row.trait, row.entries, _powers(cohort), row.scores, row.step)
     else:
-        row = Loaded(normal_scores(scores, covariance, weights, test))
-        inflation = partial(reliability.inflation_of, weights=weights, test=test)
-    if cohort.overfits and cohort.null == "normal":
-        return Loaded(row.hypothesis, reliability.OVERFITTED.format("--null auto"), True)
-    if not judged:
-        return row
-    found = inflation(cohort.shape, moments.counts, scores, covariance, level=cohort.level, left=left)
-    return Loaded(row.hypothesis, *_verdict(cohort, found, "--null auto"))
+        hypothesis = association_in(row.trait, row.entries, test, scores=row.scores, step=row.step)
+    return Loaded(hypothesis, facts=partial(_facts, region, hypothesis, test, permuted=True))
 
 
-def _verdict(cohort: Cohort, found: reliability.Inflation, flags: str) -> tuple[str, bool]:
-    """A note on the normal null, and whether the row is unreliable."""
-    cause = "so few cases" if cohort.binary else "so skewed or heavy-tailed a trait"
-    if found.rare > math.log(reliability.TOLERATED):
-        remedy = f"start a new run with {flags}, or " + ("raise --mac or --maf" if cohort.binary else "use --rint")
-        return f"the normal null fails for rare variants with {cause}; {remedy}", True
-    if found.total > math.log(reliability.TOLERATED) and found.reached:
-        return f"with {cause}, a p-value this small may be too small by a factor of 2 or more", False
-    return "", False
+def _powers(cohort: Cohort) -> tuple[float, ...]:
+    return tuple(map(float, cohort.settings.powers))
 
 
-def _apply_weights(scored: Scores, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    covariance = scored.covariance
-    covariance *= weights
-    covariance *= weights[:, None]
-    return scored.scores * weights, covariance
-
-
-def _eigenvalues(covariance: np.ndarray, *, overwrite: bool = False) -> np.ndarray:
-    return without_rounding(eigenvalues_of(covariance if overwrite else covariance.copy()))
+def _facts(region: Region, hypothesis: Hypothesis, test: str, *, permuted: bool) -> Facts:
+    facts = region.facts(permuted=permuted, effect=test == "linear")
+    statistic = hypothesis.statistic ** (2 if permuted else 1) if test == "linear" else math.nan
+    tied = find_capability(hypothesis, Null).tied_share() if permuted else math.nan
+    return facts._replace(statistic=statistic, tied=tied)

@@ -13,14 +13,17 @@ from deeptail.scans.options import split_names
 from deeptail.scans.traits.options import NullModelOptions, TraitOptions
 from deeptail.scans.traits.strata import (
     are_too_many_to_model,
+    cluster_people,
     cross_covariates,
     matched_sets,
     most_levels,
     number_strata,
+    with_strata,
 )
 from deeptail_estimators.regression.fitting import NullFit, fit_null
+from deeptail_estimators.regression.variance import precision_weights
 from deeptail_storage.errors import InputError
-from deeptail_storage.messages import Caution, Line, count_of, examples, quoted, reasons
+from deeptail_storage.messages import Caution, Line, Say, count_of, examples, quoted, reasons
 from deeptail_storage.samples.people import Samples
 from deeptail_storage.samples.table import Column, SampleTable
 from deeptail_storage.tables.column_ranges import expand_numbers, expand_ranges
@@ -52,6 +55,7 @@ class TraitSettings:
     covariates: list[str]
     strata: str | None
     null: str
+    variance: str
 
     @property
     def binary(self) -> bool:
@@ -110,14 +114,13 @@ class TraitScan(FileScan, NullModelOptions, TraitOptions):
         *,
         allowed: Mapping[str, np.ndarray] | None = None,
         dosages: Sequence[Column] = (),
-        needs_normal: bool = False,
         labels_as_strata: bool = False,
     ) -> NullModel:
         """Fit the null model on the samples that have complete data and that every mask in `allowed` marks.
 
         `dosages` are further covariates, which every sample that is allowed has.
         """
-        may_shuffle = self.null != "normal" and not needs_normal
+        may_shuffle = self.null != "normal"
         _, covariates, groups = columns
         terms = [*covariates, *filter(None, [groups])]
         chosen, dropped = np.ones(len(trait.values), bool), {}
@@ -148,14 +151,26 @@ class TraitScan(FileScan, NullModelOptions, TraitOptions):
         if groups is not None:
             numbers = number_strata(groups, chosen, y, dropped[f"without {groups.name}"], binary, log)
             only_shuffled = are_too_many_to_model(groups, numbers, others, chosen, binary, may_shuffle, log)
-        strata_name, is_crossed = None if groups is None else groups.name, groups is None and labels_as_strata
-        if is_crossed:
-            numbers, strata_name = cross_covariates(covariates, chosen, log)
+        strata_name = None if groups is None else groups.name
         design = _design(others if only_shuffled else [*terms, *dosages], chosen, log)
         if len(y) < design.shape[1] + 2:
             raise InputError(f"{trait.source}: {len(y)} samples are too few for these covariates; use fewer covariates")
-        apart = only_shuffled or is_crossed
-        if (fit := fit_null(y, design, numbers, binary=binary, only_shuffled=only_shuffled, unmodelled=apart)) is None:
+        is_free = self.variance == "auto" and not only_shuffled
+        if is_free and may_shuffle and covariates:
+            if groups is None and labels_as_strata:
+                numbers, strata_name = cross_covariates(covariates, chosen, log)
+            unconditioned = _design(terms, chosen, lambda line: None) if dosages else design
+            numbers = cluster_people(unconditioned, numbers, y if binary else None, log)
+            design = with_strata(design, numbers)
+        weights = None
+        if is_free and not binary and design.shape[1] > numbers.max() + 1:
+            weights = _weigh_people(y, design, numbers, log)
+        # Shuffling within strata keeps their variances, and the normal law must then have those too.
+        equal = self.variance == "equal" and not may_shuffle
+        fit = fit_null(
+            y, design, numbers, binary=binary, only_shuffled=only_shuffled, equal_variances=equal, weights=weights
+        )
+        if fit is None:
             raise InputError(f"{trait.source}: the covariates predict {trait.name} exactly; leave out those that do")
         if binary and (certain := int((np.abs(fit.residual[y == 1]) < 1e-6).sum())):
             log(
@@ -176,6 +191,7 @@ class TraitScan(FileScan, NullModelOptions, TraitOptions):
             covariates=[column.name.casefold() for column in covariates],
             strata=strata_name and strata_name.casefold(),
             null=self.null,
+            variance=self.variance,
         )
         values = {column.name: column.values[chosen] for column in terms}
         return NullModel(trait.name, settings, chosen, fit, design, values)
@@ -259,6 +275,16 @@ class TraitScan(FileScan, NullModelOptions, TraitOptions):
         return (values == case).astype(float)
 
 
+def _weigh_people(y: np.ndarray, design: np.ndarray, strata: np.ndarray, log: Say) -> np.ndarray | None:
+    """The inverse variances of a quantitative trait, if they go with the covariates."""
+    if (plain := fit_null(y, design, strata, binary=False)) is None:
+        return None
+    if (weights := precision_weights(plain.residual, design, strata)) is not None:
+        low, high = np.quantile(weights, [0.05, 0.95])
+        log(f"Variance: it goes with the covariates, by a factor of {high / low:.1f}, so people are weighted")
+    return weights
+
+
 def _hints(source: object, names: list[str]) -> list[str]:
     """Column names by which to recognise a file's header. An array without names takes the first as its own."""
     return [column for name in names for column in expand_numbers(name)] if is_path(source) else names
@@ -271,7 +297,7 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
     return special.ndtri((ranks - 3 / 8) / (len(values) + 1 / 4))
 
 
-def _design(covariates: list[Column], chosen: np.ndarray, log: Reading) -> np.ndarray:
+def _design(covariates: list[Column], chosen: np.ndarray, log: Say) -> np.ndarray:
     """An orthonormal basis of the intercept and the covariates."""
     count = int(chosen.sum())
     terms: list[tuple[str, str, np.ndarray]] = []  # with its column, and its label if it is an indicator

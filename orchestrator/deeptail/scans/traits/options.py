@@ -7,6 +7,7 @@ from deeptail.scans.options import Names, Options, Values, choice, column, file,
 
 _TraitType = Literal["auto", "quantitative", "binary"]
 _Null = Literal["auto", "normal", "permutation"]
+_Variance = Literal["auto", "equal"]
 _IN_MEMORY = "It may also be a DataFrame with an ID column or index, a Series, or an array in the order of the samples."
 
 
@@ -32,7 +33,10 @@ class NullModelOptions(Options):
 
     trait_type: Annotated[_TraitType, choice("Auto: binary if the trait has two values.", _TraitType)] = "auto"
     rint: Annotated[bool, switch("Replace the trait by the normal scores of its ranks.")] = False
-    null: Annotated[_Null, choice("Auto: normal for the rows where its tail is accurate.", _Null)] = "auto"
+    null: Annotated[_Null, choice("Auto: permutation, by the normal law where that is accurate.", _Null)] = "auto"
+    variance: Annotated[
+        _Variance, choice("Auto: the trait's variance and shape may go with the covariates.", _Variance)
+    ] = "auto"
     strata: Annotated[
         str | None, column("A column of --covar or --pheno within whose labels the trait is shuffled.")
     ] = None

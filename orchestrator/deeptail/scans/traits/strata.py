@@ -1,5 +1,7 @@
 """The strata within which a trait is shuffled."""
 
+import warnings
+
 import numpy as np
 
 from deeptail.scans.common import Reading
@@ -13,6 +15,11 @@ _MANY = 100
 _FEW_EACH = 10
 # The least mean size of the strata that are made of covariates.
 _FEWEST_CROSSED = 4
+# Strata are built from the covariates with so many people, or cases, for each, up to a number. None is under the last.
+_PEOPLE_EACH, _CASES_EACH, _MOST_CLUSTERS, _SMALLEST_CLUSTER = 300, 40, 16, 80
+# A quantitative trait's strata may be smaller, since they need no cases.
+_SMALLEST_QUANTITATIVE = 30
+_CLUSTERED_PEOPLE = 20_000
 
 
 def most_levels(samples: int) -> float:
@@ -71,8 +78,53 @@ def cross_covariates(covariates: list[Column], chosen: np.ndarray, log: Reading)
         if (column.is_text or len(levels) == 2) and numbers.max() < finer.max() < len(numbers) / _FEWEST_CROSSED:
             numbers, names = finer.astype(np.int32), [*names, column.name]
     if names:
-        log(f"Strata: the {numbers.max() + 1:,} of {' × '.join(names)}, wherever the trait is shuffled")
+        log(f"Strata: the {numbers.max() + 1:,} of {' × '.join(names)}")
     return numbers, " × ".join(names) or None
+
+
+def cluster_people(design: np.ndarray, strata: np.ndarray, cases: np.ndarray | None, log: Reading) -> np.ndarray:
+    """Split the `strata` into clusters of people with like covariates, by k-means on the orthonormal `design`.
+
+    A trait's variance and skew, and allele frequencies, may then go with the covariates. The clusters depend on no seed
+    of the user's, and on the trait only through its number of `cases`.
+    """
+    from scipy.cluster import vq
+
+    numbers, count = np.zeros(len(strata), np.int32), 0
+    smallest = _SMALLEST_QUANTITATIVE if cases is None else _SMALLEST_CLUSTER
+    for people in np.split(np.argsort(strata, kind="stable"), np.cumsum(np.bincount(strata))[:-1]):
+        rarer = np.inf if cases is None else min(cases[people].sum(), len(people) - cases[people].sum())
+        wanted = int(min(len(people) / _PEOPLE_EACH, rarer / _CASES_EACH, _MOST_CLUSTERS * len(people) / len(strata)))
+        labels = np.zeros(len(people), np.int32)
+        if wanted > 1:
+            points = np.round(design[people] * np.sqrt(len(strata)), 6)
+            sample = points[:: -(-len(people) // _CLUSTERED_PEOPLE)]
+            if len(centres := np.unique(sample, axis=0)) > wanted:
+                with warnings.catch_warnings(action="ignore"):  # of a cluster that runs empty
+                    centres = vq.kmeans2(sample, wanted, 25, minit="++", seed=0)[0]
+            labels = vq.vq(points, centres)[0]
+            if (is_large := np.bincount(labels, minlength=len(centres)) >= smallest).any():
+                labels = vq.vq(points, centres[is_large])[0]
+        numbers[people] = count + np.unique(labels, return_inverse=True)[1]
+        count = int(numbers[people].max()) + 1
+    if count > strata.max() + 1:
+        log(f"Strata: {count:,} of people with like covariates, within which the trait is shuffled")
+    return numbers
+
+
+def fit_in_a_model(strata: np.ndarray) -> bool:
+    """Whether the strata are few and large enough for a coefficient each, even if the null model gives them none."""
+    return strata.max() < min(most_levels(len(strata)), len(strata) / _FEW_EACH)
+
+
+def with_strata(design: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    """Extend an orthonormal `design` so that it spans the strata."""
+    indicators = (strata[:, None] == np.arange(strata.max() + 1)) / np.sqrt(np.bincount(strata))
+    for _ in range(2):  # the second pass removes what rounding left of the first
+        indicators -= design @ (design.T @ indicators)
+    lengths, axes = np.linalg.eigh(indicators.T @ indicators)
+    kept = lengths > 1e-10
+    return np.hstack([design, indicators @ (axes[:, kept] / np.sqrt(lengths[kept]))])
 
 
 def are_too_many_to_model(
@@ -95,6 +147,6 @@ def are_too_many_to_model(
     if too_many:
         raise InputError(
             f"{column.source}: {column.name} has {len(first):,} strata among {len(numbers):,} samples, too many for a "
-            "model of the trait; merge them, or use --null auto without aspu"
+            "model of the trait; merge them, or use --null auto"
         )
     return False

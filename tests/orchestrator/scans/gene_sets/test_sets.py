@@ -138,5 +138,5 @@ def test_covariates_that_explain_much_of_a_set_do_not_hide_its_signal():
     for name in ("batch", "quality"):
         values = rng.normal(size=(20, 60)) + 0.6 * ill + np.outer(np.linspace(-6, 6, 20), pheno[name])
         options = {"expression": values, "pheno": pheno, "trait": "ill", "covariates": name, "sets": {"a": range(20)}}
-        assert dt.estimate(loaded(scan(**options))["a"].hypothesis).log10_p < -5
-        assert "the covariates explain most" in loaded(scan(**options, null="permutation"))["a"].note
+        for null in ("auto", "permutation"):
+            assert dt.estimate(loaded(scan(**options, null=null))["a"].hypothesis).log10_p < -5

@@ -8,7 +8,7 @@ import deeptail as dt
 from deeptail_storage.errors import InputError
 from deeptail_storage.genotypes import genome
 from tests.orchestrator.scans.plain import assert_quadratic_form, score_test
-from tests.study_files import joined, linked_dosages, loaded, read, write_panel
+from tests.study_files import NORMAL_NULL, joined, linked_dosages, loaded, read, write_panel
 
 PEOPLE, EACH = 200, 6
 SEX = np.random.default_rng(0).integers(1, 3, PEOPLE)
@@ -58,7 +58,7 @@ def labels(study):
 )
 def test_each_chromosome_of_another_species_is_tested_on_its_own_genotypes(tmp_path, chromosomes, chr_set):
     dosages = cohort(tmp_path, chromosomes, haploid=["X"])
-    study = scan(tmp_path, genes=whole(chromosomes), chr_set=chr_set)
+    study = scan(tmp_path, genes=whole(chromosomes), chr_set=chr_set, **NORMAL_NULL)
     assert labels(study) == set(dosages)
     for name, row in loaded(study).items():
         assert_quadratic_form(row.hypothesis, *score_test(dosages[name[2:]], Y, [SEX]))

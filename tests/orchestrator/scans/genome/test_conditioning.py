@@ -11,7 +11,7 @@ from tests import biobank
 from tests.orchestrator.scans.genome.test_following_up import covariates_of
 from tests.orchestrator.scans.genome.test_parts import genes, regions
 from tests.orchestrator.scans.plain import assert_quadratic_form, score_test
-from tests.study_files import exact_log10_p, loaded, read, write_panel
+from tests.study_files import NORMAL_NULL, exact_log10_p, loaded, read, write_panel
 
 
 def proxies_of(rng, haplotypes, frequency, errors):
@@ -27,16 +27,13 @@ def given_first(folder, dosages, y, sets=None, **options):
 
 
 @pytest.mark.parametrize("trait", ["height", "disease"])
-def test_conditioning_on_genotypes_is_the_score_test_with_them_as_covariates(cohort, trait):
-    options = {"trait": trait, "condition": "rs4,rs40", "weights": "unit", "null": "normal"}
-    called = ~np.isnan(cohort.dosages[:, [4, 40]]).any(axis=1)
+def test_conditioning_on_genotypes_is_the_score_test_with_them_as_covariates(cohort, fully_called, trait):
+    options, values = {"trait": trait, "condition": "rs4,rs40", "weights": "unit", **NORMAL_NULL}, fully_called.dosages
+    assert np.isnan(cohort.dosages[:, [4, 40]]).any()
     assert read(regions(cohort, **options)).arrays["chosen"].all()
-    assert not called.all()
-    values = biobank.filled(cohort.dosages[called])
-    given = [*(column[called] for column in covariates_of(cohort)), values[:, 4], values[:, 40]]
-    expected = score_test(np.delete(values[:, :12], 4, axis=1), cohort.table[trait][called], given)
-    row = loaded(regions(cohort, keep=cohort.table["IID"][called].tolist(), **options))["G0"]
-    assert_quadratic_form(row.hypothesis, *expected)
+    given = [*covariates_of(cohort), values[:, 4], values[:, 40]]
+    expected = score_test(np.delete(values[:, :12], 4, axis=1), cohort.table[trait], given)
+    assert_quadratic_form(loaded(regions(fully_called, **options))["G0"].hypothesis, *expected)
 
 
 @pytest.mark.parametrize("missing", [0.02, 0.1])
@@ -73,16 +70,15 @@ def test_a_loose_proxy_is_as_unreliable_as_the_few_people_on_whom_it_rests(tmp_p
     assert (rows["proxy"].unreliable, rows["other"].unreliable) == (True, False)
 
 
-def test_close_proxies_do_not_drown_a_second_signal_under_shuffling_and_looser_ones_are_noted(tmp_path):
+def test_close_proxies_do_not_drown_a_second_signal_under_shuffling(tmp_path):
     rng = np.random.default_rng(4)
     haplotypes, second = rng.random((20_000, 2)) < 0.01, rng.binomial(2, 0.004, (20_000, 3))
     proxies = proxies_of(rng, haplotypes, 0, [0.03, 0.03, 0.03, 0.4])
     dosages = np.column_stack([haplotypes.sum(axis=1), second, *proxies]) * 1.0
     y = 1 * (rng.random(20_000) < special.expit(-3.6 + 2 * dosages[:, 0] + 1.8 * second.sum(axis=1)))
     ids = [f"rs{j}" for j in range(8)]
-    rows = given_first(tmp_path, dosages, y, {"close": ids[:7], "none": ids[1:4], "loose": ids[6:]}, test="burden")
+    rows = given_first(tmp_path, dosages, y, {"close": ids[:7], "none": ids[1:4]}, test="burden")
     assert dt.estimate(rows["close"].hypothesis).log10_p == dt.estimate(rows["none"].hypothesis).log10_p < -6
-    assert (rows["close"].note, rows["loose"].note[-9:]) == ("", "too large")
 
 
 def test_windows_stay_where_they_are(cohort):

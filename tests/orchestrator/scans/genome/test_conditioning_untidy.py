@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import special, stats
 
 import deeptail as dt
@@ -39,14 +40,17 @@ def test_a_proxy_that_is_called_only_where_the_lead_is_not_is_left_out_with_a_wa
     assert loaded(study)["G"].facts().lead == 2
 
 
-@pytest.mark.parametrize(("test", "noted"), [("burden", True), ("skato", True), ("skat", False)])
-def test_a_shuffled_burden_that_the_lead_explains_is_noted_though_no_variant_is_a_proxy(tmp_path, test, noted):
+def test_a_shuffled_burden_that_the_lead_explains_keeps_its_power_though_no_variant_is_a_proxy(tmp_path):
     rng = np.random.default_rng(1)
     lead, which = rng.random((PEOPLE, 2)) < 0.03, rng.integers(43, size=(PEOPLE, 2))
     dosages = np.column_stack([lead.sum(axis=1), *((lead & (which == k)).sum(axis=1) for k in range(30))]) * 1.0
     assert np.corrcoef(dosages.T)[0, 1:].max() ** 2 < 0.05
-    row = given_first(tmp_path, dosages, 1 * (rng.random(PEOPLE) < 0.03), test=test, null="permutation")["G"]
-    assert row.note.endswith("too large") == noted
+    burden = dosages[:, 1:].sum(axis=1)
+    y = 0.5 * dosages[:, 0] + 0.3 * burden + rng.standard_normal(PEOPLE)
+    expected = np.log10(sm.OLS(y, np.column_stack([np.ones(PEOPLE), dosages[:, 0], burden])).fit().pvalues[-1])
+    row = given_first(tmp_path, dosages, y, test="burden", weights="unit", null="permutation")["G"]
+    assert expected < -3
+    assert dt.estimate(row.hypothesis).log10_p == pytest.approx(expected, abs=np.log10(2))
 
 
 def scanned(folder, report, leads=(0,), people=5000, draw=common_lead, **options):

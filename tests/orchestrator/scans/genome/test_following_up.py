@@ -10,10 +10,9 @@ from scipy import special, stats
 
 import deeptail as dt
 from deeptail.cli import main
-from tests import biobank
 from tests.orchestrator.scans.genome.test_parts import genes, regions
 from tests.orchestrator.scans.plain import score_test
-from tests.study_files import loaded, read, write_panel
+from tests.study_files import NORMAL_NULL, loaded, read, write_panel
 
 
 def covariates_of(cohort):
@@ -21,10 +20,11 @@ def covariates_of(cohort):
 
 
 @pytest.mark.parametrize("scan", [regions, genes])
-def test_a_discovery_has_its_lead_its_variants_and_a_plot(cohort, client, tmp_path, scan):
-    options = {"trait": "height"} if scan is regions else {"test": "sumsq"}
+def test_a_discovery_has_its_lead_its_variants_and_a_plot(fully_called, client, tmp_path, scan):
+    cohort = fully_called
+    options = {"trait": "height", **NORMAL_NULL} if scan is regions else {"test": "sumsq"}
     results = dt.run(scan(cohort, **options), out=tmp_path, client=client)
-    values = biobank.filled(cohort.dosages[:, :12])
+    values = cohort.dosages[:, :12]
     is_flipped = values.mean(axis=0) > 1
     values = np.where(is_flipped, 2 - values, values)
     scores, covariance = score_test(values, cohort.table["height"], covariates_of(cohort) * (scan is regions))

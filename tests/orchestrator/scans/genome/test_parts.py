@@ -166,7 +166,9 @@ def test_parts_merge_into_the_whole_scans_decisions(runs, client, tmp_path):
 def test_a_merger_draws_more_where_its_threshold_asks(runs, client, tmp_path):
     parts = [runs / "1", runs / "2"]
     second = dt.open_results(parts[1])
-    row = second.isel(hypothesis=int(np.nanargmin(np.where(second["rejected"].any("procedure"), np.nan, second["p"]))))
+    # The least precise, since a precise row is left at the threshold without more draws.
+    errors = np.where(second["rejected"].any("procedure"), np.nan, second["log10_p_se"])
+    row = second.isel(hypothesis=int(np.nanargmax(errors)))
     tests = sum(dt.open_results(part).attrs["number_of_tests"] for part in parts)
     # BH's threshold for this row's rank falls on its estimate.
     every = np.concatenate([dt.open_results(part)["p"].values for part in parts])

@@ -47,6 +47,12 @@ def cohort(tmp_path_factory):
     return SimpleNamespace(prefix=folder / "g", dosages=dosages, pheno=pheno)
 
 
+@pytest.fixture(scope="module")
+def fully_called(cohort):
+    write_panel(prefix := cohort.prefix.with_name("called"), dosages := np.nan_to_num(cohort.dosages))
+    return SimpleNamespace(prefix=prefix, dosages=dosages, pheno=cohort.pheno)
+
+
 def scan(cohort, **options):
     usual = {"bfile": cohort.prefix, "pheno": cohort.pheno, "trait": "ill", "sets": SETS, "weights": "beta"}
     return dt.scans.Regions(**usual | options)
@@ -56,7 +62,8 @@ def weighted(cohort, name, max_maf=0.5):
     values = cohort.dosages[:, COLUMNS[name]]
     means = np.nanmean(values, axis=0)
     kept = (means > 0) & (means / 2 <= max_maf)
-    return (np.where(np.isnan(values), means, values) * stats.beta(1, 25).pdf(means / 2))[:, kept]
+    fills = np.where(means < 0.1, 0, means)  # a missing call of a rare variant is no carrier
+    return (np.where(np.isnan(values), fills, values) * stats.beta(1, 25).pdf(means / 2))[:, kept]
 
 
 @pytest.fixture(scope="module")
@@ -136,14 +143,15 @@ def test_rare_variants_are_read_once_for_all_rows(cohort, null):
 @pytest.mark.parametrize(
     ("covariates", "strata"), [(None, None), (None, "site"), ("height", "site"), ("age", None), ("age", "site")]
 )
-def test_each_design_has_its_null(cohort, trait, covariates, strata):
+def test_each_design_has_its_null(fully_called, trait, covariates, strata):
     """With equal streams, equal nulls give equal estimates."""
+    cohort = fully_called
     y, labels = cohort.pheno[trait].to_numpy(float), cohort.pheno["site"].to_numpy() * bool(strata)
     design, means = np.column_stack([labels[:, None] == np.unique(labels), cohort.pheno["age"]]), None
     if covariates == "age":
         means = sm.GLM(y, design, sm.families.Binomial() if trait == "ill" else None).fit(tol=1e-13).fittedvalues
     options = {"trait": trait, "covariates": covariates, "strata": strata, "sets": {"a": SETS["mixed"]}}
-    rows = loaded(scan(cohort, null="permutation", test="burden,skat", **options))
+    rows = loaded(scan(cohort, null="permutation", variance="equal", test="burden,skat", **options))
     for name, test in {"a/burden": "linear", "a/skat": "quadratic"}.items():
         plain = dt.Association(weighted(cohort, "mixed"), y, test=test, strata=labels, means=means)
         found, expected = (dt.estimate(each, estimator="mc").log10_p for each in (rows[name].hypothesis, plain))
@@ -167,7 +175,7 @@ def test_the_omnibus_is_the_least_p_value_under_the_joint_null(cohort):
 def test_effects_agree_with_a_fit_of_all_people(cohort, trait, null):
     y, site = cohort.pheno[trait].to_numpy(float), cohort.pheno["site"]
     for name, row in loaded(
-        scan(cohort, trait=trait, covariates="age", strata="site", test="burden", null=null)
+        scan(cohort, trait=trait, covariates="age", strata="site", test="burden", null=null, variance="equal")
     ).items():
         x = np.column_stack([site == 0, site == 1, site == 2, cohort.pheno["age"] - 50, weighted(cohort, name).sum(1)])
         x[:, -1] /= (unit := x[:, -1].max())
@@ -201,10 +209,11 @@ def test_matched_pairs_give_the_sign_test(cohort):
     assert 10 ** dt.estimate(row.hypothesis, precision=0.01).log10_p == pytest.approx(expected, rel=0.04)
 
 
-def test_the_remedy_for_aspu_works(cohort):
-    note = loaded(scan(cohort, test="aspu"))["ill"].note
-    assert "--test skato --null auto" in note
-    assert not any(row.unreliable for row in loaded(scan(cohort, test="skato", null="auto")).values())
+def test_the_remedy_for_the_normal_null_works(cohort):
+    row = loaded(scan(cohort, test="aspu", null="normal"))["ill"]
+    assert row.unreliable
+    assert "--null auto" in row.note
+    assert not any(row.unreliable for row in loaded(scan(cohort, test="aspu,skato", null="auto")).values())
 
 
 def test_a_stopped_scan_resumes_to_the_same_bytes(cohort, run, client, tmp_path):
@@ -273,7 +282,6 @@ def test_samples_that_count_in_no_test_are_warned_of(cohort, change, options, wa
         ({"pair": lambda t: t.index // 2}, {"strata": "pair", "null": "normal"}, "1,500 strata .* use --null auto"),
         ({}, {"test": "skat,acat"}, "^test: 'acat' is unknown"),
         ({}, {"test": ""}, "^test: '' is unknown"),
-        ({}, {"test": "skat,aspu", "null": "permutation"}, "aSPU has only the normal null"),
         ({}, {"null": "exact"}, "^null: 'exact' is unknown"),
         ({}, {"max_maf": "0.01,1%"}, "^max_maf: '1%' cannot be used"),
         ({}, {"max_maf": [0.01, 0.7]}, "^max_maf: 0.7 cannot be used"),

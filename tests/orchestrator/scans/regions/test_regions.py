@@ -10,7 +10,7 @@ import deeptail as dt
 from deeptail_estimators.regression import scores as scores_module
 from deeptail_storage.errors import InputError
 from tests.orchestrator.scans.plain import assert_quadratic_form, score_test
-from tests.study_files import content, linked_dosages, loaded, read, write_panel
+from tests.study_files import NORMAL_NULL, content, linked_dosages, loaded, read, write_panel
 
 PEOPLE = 1203
 SETS = {"common": [f"rs{j}" for j in range(10)], "rare": [f"rs{j}" for j in range(10, 20)]}
@@ -21,6 +21,7 @@ def cohort(tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("cohort"), np.random.default_rng(0)
     rare = np.resize([0.004, 0.996], 10)
     dosages = linked_dosages(rng, PEOPLE, 20, np.append(rng.uniform(0.1, 0.9, 10), rare))
+    write_panel(folder / "called", called := dosages.copy())
     dosages[rng.random(dosages.shape) < 0.004] = np.nan
     write_panel(folder / "g", dosages)
     age, site = rng.normal(50, 10, PEOPLE), rng.choice(["north", "south", "west"], PEOPLE)
@@ -36,20 +37,24 @@ def cohort(tmp_path_factory):
     )
     for column in ("y", "ill", "age"):
         pheno.loc[rng.random(PEOPLE) < 0.03, column] = np.nan
-    return SimpleNamespace(prefix=folder / "g", dosages=dosages, pheno=pheno)
+    return SimpleNamespace(prefix=folder / "g", dosages=dosages, pheno=pheno, called=called)
 
 
 def scan(cohort, **options):
     groups = {} if {"genes", "window_snps"} & options.keys() else {"sets": SETS}
-    usual = {"bfile": cohort.prefix, "pheno": cohort.pheno, "trait": "y", "covariates": "age,site", "null": "normal"}
+    usual = {"bfile": cohort.prefix, "pheno": cohort.pheno, "trait": "y", "covariates": "age,site", **NORMAL_NULL}
     return dt.scans.Regions(**usual | groups | options)
+
+
+def plain_scan(cohort, **options):
+    """Of the genotypes without missing calls, which `plain` has."""
+    return scan(cohort, bfile=cohort.prefix.with_name("called"), **options)
 
 
 def plain(cohort, trait, name, transform=np.asarray):
     """Scores, their covariance and the dosages of the minor alleles, for the complete samples."""
     complete = cohort.pheno[[trait, "age"]].notna().all(axis=1).to_numpy()
-    pheno, values = cohort.pheno[complete], cohort.dosages[complete][:, [int(v[2:]) for v in SETS[name]]]
-    values = np.where(np.isnan(values), np.nanmean(values, axis=0), values)
+    pheno, values = cohort.pheno[complete], cohort.called[complete][:, [int(v[2:]) for v in SETS[name]]]
     values = np.where(values.mean(axis=0) > 1, 2 - values, values)
     covariates = [pheno["age"], pheno["site"] == "north", pheno["site"] == "west"]
     return *score_test(values, transform(pheno[trait]), covariates), values
@@ -58,7 +63,7 @@ def plain(cohort, trait, name, transform=np.asarray):
 @pytest.mark.parametrize("trait", ["y", "ill"])
 @pytest.mark.parametrize("weights", ["standardised", "unit", "beta"])
 def test_skat_agrees_with_the_plain_implementation(cohort, trait, weights):
-    for name, row in loaded(scan(cohort, trait=trait, weights=weights)).items():
+    for name, row in loaded(plain_scan(cohort, trait=trait, weights=weights)).items():
         scores, covariance, values = plain(cohort, trait, name)
         w = {
             "standardised": 1 / values.std(axis=0),
@@ -73,7 +78,7 @@ def test_skat_agrees_with_the_plain_implementation(cohort, trait, weights):
 def test_aspu_agrees_with_it_in_small_blocks_of_people_by_either_path(cohort, monkeypatch, trait, sparse_below):
     for name, value in {"SPARSE_BELOW": sparse_below, "_SPARSE_CELLS": 2800, "_DENSE_CELLS": 1}.items():
         monkeypatch.setattr(scores_module, name, value)
-    for name, row in loaded(scan(cohort, trait=trait, test="aspu")).items():
+    for name, row in loaded(plain_scan(cohort, trait=trait, test="aspu")).items():
         scores, covariance, _ = plain(cohort, trait, name)
         sds = np.sqrt(covariance.diagonal())
         assert row.hypothesis.z == pytest.approx(scores / sds, abs=1e-7)
@@ -90,9 +95,8 @@ def test_rint_tests_the_normal_scores_of_the_ranks(cohort):
     def blom(y):
         return stats.norm.ppf((stats.rankdata(y) - 0.375) / (len(y) + 0.25))
 
-    row = loaded(scan(cohort, pheno=cohort.pheno.assign(y=np.exp(cohort.pheno["y"])), weights="unit", rint=True))[
-        "rare"
-    ]
+    pheno = cohort.pheno.assign(y=np.exp(cohort.pheno["y"]))
+    row = loaded(plain_scan(cohort, pheno=pheno, weights="unit", rint=True))["rare"]
     assert_quadratic_form(row.hypothesis, *plain(cohort, "y", "rare", blom)[:2])
 
 
@@ -188,10 +192,19 @@ def test_x_counts_males_as_0_or_2_and_needs_sex_while_unplaced_variants_count_on
     assert [rows[name].note for name in sets] == ["X needs sex as a covariate", "Y and MT are not tested", ""]
     assert rows["one"].hypothesis.size == 2
     assert list(read(dt.scans.Regions(**options, window_snps=9)).arrays["name"]) == ["1:10-10", "X:10-20"]
-    called = (sex == 2) | (dosages[:, 0] != 1)
-    dosages[~called, 0] = dosages[called, 0].mean()
-    row = loaded(dt.scans.Regions(**options, sets=sets, covariates="c", weights="unit", null="normal"))["x"]
-    assert_quadratic_form(row.hypothesis, *score_test(dosages[:, :2], y, [sex]))
+
+    def hypothesis_of(name, values, labels):
+        write_panel(tmp_path / name, values, chromosome=labels, bp_position=positions, sex=sex)
+        own = options | {"bfile": tmp_path / name, "sets": sets, "covariates": "c", "weights": "unit"}
+        return loaded(dt.scans.Regions(**own, **NORMAL_NULL))["x"].hypothesis
+
+    # A male's heterozygous call is a missing one.
+    is_wrong = np.outer((sex == 1) & (dosages[:, 0] == 1), np.arange(5) == 0)
+    found = hypothesis_of("wrong", dosages, chromosomes)
+    missing = hypothesis_of("missing", np.where(is_wrong, np.nan, dosages), ["1", "1", *chromosomes[2:]])
+    assert (found.observed, *found.eigenvalues) == pytest.approx((missing.observed, *missing.eigenvalues), rel=1e-7)
+    dosages[is_wrong] = 2
+    assert_quadratic_form(hypothesis_of("right", dosages, chromosomes), *score_test(dosages[:, :2], y, [sex]))
 
 
 def test_memory_does_not_grow_with_people_times_variants(tmp_path):

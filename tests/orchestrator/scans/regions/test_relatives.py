@@ -43,10 +43,11 @@ def model_of(cohort, trait, offset):
 
 @pytest.mark.parametrize("trait", ["height", "disease"])
 @pytest.mark.parametrize("null", ["normal", "permutation"])
-def test_each_chromosome_has_its_own_offset(cohort, related, trait, null):
-    rows = loaded(dt.scans.Regions(**related[0], trait="height,disease", null=null))
+def test_each_chromosome_has_its_own_offset(cohort, fully_called, related, trait, null):
+    options = related[0] | {"bfile": fully_called.bfile, "variance": "equal"}
+    rows = loaded(dt.scans.Regions(**options, trait="height,disease", null=null))
     for gene, chromosome in ((0, 1), (4, 2), (8, 6), (10, 23)):
-        values = biobank.filled(cohort.dosages[:, 12 * gene : 12 * gene + 12])
+        values = fully_called.dosages[:, 12 * gene : 12 * gene + 12]
         x, residual, variances = model_of(cohort, trait, related[1][trait][chromosome].astype(np.float32))
         hypothesis, scores = rows[f"G{gene}/{trait}"].hypothesis, values.T @ residual
         assert hypothesis.statistic == pytest.approx(scores @ scores, rel=1e-6)

@@ -1,4 +1,4 @@
-"""Null scans, in which every rejection is false."""
+"""Null scans under ``--null normal``, in which every rejection is false."""
 
 import numpy as np
 import pytest
@@ -48,11 +48,11 @@ def test_bonferroni_holds_once_unreliable_rows_are_set_aside(panels, trait):
 
 
 @pytest.mark.parametrize("test", ["skat", "aspu"])
-@pytest.mark.parametrize(("trait", "remedy"), [("1% cases", "raise --mac"), ("log-normal", "use --rint")])
-def test_rare_variants_with_a_rare_or_skewed_trait_are_unreliable_with_the_remedy(panels, test, trait, remedy):
+@pytest.mark.parametrize("trait", ["1% cases", "log-normal"])
+def test_rare_variants_with_a_rare_or_skewed_trait_are_unreliable_with_the_remedy(panels, test, trait):
     found = [row for row in rows(panels, "rare", trait, test=test, max_maf=0.005) if row.hypothesis]
     assert len(found) > 40
-    assert all(row.unreliable and remedy in row.note for row in found)
+    assert all(row.unreliable and "--null auto" in row.note for row in found)
 
 
 @pytest.mark.parametrize("test", ["skat", "aspu"])

@@ -76,11 +76,14 @@ def test_a_rows_bits_do_not_depend_on_what_is_loaded_with_it(study, seed):
 def test_a_gene_is_read_once_for_all_traits(gappy, monkeypatch):
     study, requests, fill = read(dt.scans.Regions(**gappy, trait=TRAITS, null="normal")), [], bed.Genotypes._fill
     monkeypatch.setattr(
-        bed.Genotypes, "_fill", lambda self, out, rows, *rest: (requests.extend(rows), fill(self, out, rows, *rest))
+        bed.Genotypes, "_fill", lambda self, out, rows, *rest: (requests.append(rows), fill(self, out, rows, *rest))
     )
     assert all(row.hypothesis for row in study.load(np.argsort(study.arrays["locality"])))
     # A gene that is rare enough to be listed for one trait, and not for another, is read in both ways.
-    assert len(set(requests)) == 144 <= len(requests) <= 144 + 12
+    genes = np.concatenate([rows for rows in requests if len(rows) > 1])
+    assert len(set(genes)) == 144 <= len(genes) <= 144 + 12
+    # So is a variant whose missing calls go with a trait.
+    assert sum(len(rows) == 1 for rows in requests) <= 144 / 10
 
 
 def test_a_run_has_one_correction_and_its_report_a_line_for_each_of_50_traits(cohort, client, tmp_path):
