@@ -140,6 +140,7 @@ def test_apptainer_runs_the_same_image(engine, undisturbed, tmp_path):
         "apptainer",
         "run",
         "--userns",
+        "--cleanenv",  # as podman does, or the host's settings of BLAS would change the rounding
         "--no-home",
         "--bind",
         tmp_path,
