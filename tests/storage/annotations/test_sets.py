@@ -169,7 +169,9 @@ def test_what_cannot_be_told_is_refused_with_the_line(file, text, message):
 def test_files_of_regenie_and_saige_give_the_scan_of_the_plain_list(shared, case, name):
     folder = shared / "cases" / case
     given, plain = (
-        read(dt.scans.Regions(bfile=folder / "co", pheno=folder / "ph.tsv", trait="y", sets=folder / sets))
+        read(
+            dt.scans.Regions(bfile=folder / "co", pheno=folder / "ph.tsv", trait="y", sets=folder / sets, null="normal")
+        )
         for sets in (name, "clean.setid")
     )
     assert content(given) == content(plain)

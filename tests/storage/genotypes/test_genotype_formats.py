@@ -93,13 +93,13 @@ def test_fractional_dosages_are_scored_as_a_plain_calculation_does(imputed, name
     panel = panel_of(*imputed.formats[name].values())
     held = dosages_of(panel).T.astype(float)
     np.testing.assert_allclose(np.where(panel.first == ord("A"), held, 2 - held), imputed.dosages, atol=1e-4)
-    held = np.where(np.isnan(held), np.nanmean(held, axis=0), held)
-    rows = loaded(
-        dt.scans.Regions(**imputed.formats[name], **imputed.files, trait=trait, weights="unit", null="normal")
-    )
-    covariates = [imputed.table[column] for column in imputed.files["covariates"].split(",")]
-    for gene, values in enumerate(np.split(held, len(rows), axis=1)):
-        scores, covariance = score_test(values, imputed.table[trait].to_numpy(), covariates)
+    called = ~np.isnan(held).any(axis=1)
+    table = imputed.table[called]
+    options = {"trait": trait, "weights": "unit", "null": "normal", "variance": "equal", "keep": list(table["IID"])}
+    rows = loaded(dt.scans.Regions(**imputed.formats[name], **imputed.files, **options))
+    covariates = [table[column] for column in imputed.files["covariates"].split(",")]
+    for gene, values in enumerate(np.split(held[called], len(rows), axis=1)):
+        scores, covariance = score_test(values, table[trait].to_numpy(), covariates)
         np.testing.assert_allclose(rows[f"G{gene}"].hypothesis.observed, scores @ scores, rtol=1e-5)
         expected = np.linalg.eigvalsh(covariance)
         np.testing.assert_allclose(rows[f"G{gene}"].hypothesis.eigenvalues, expected, atol=1e-6 * expected[-1])
