@@ -109,6 +109,13 @@ class Scores(NamedTuple):
     weights: np.ndarray  # blocks by variants
 
 
+def weighted_entries(dosages: sparse.csr_array, weights: np.ndarray) -> Entries:
+    """One block of columns, from dosages that are variants by people."""
+    columns = np.arange(len(weights)).repeat(np.diff(dosages.indptr))
+    values = dosages.data * weights[columns]
+    return Entries(dosages.indices.astype(np.int64), columns, values, np.array([0, len(weights)]))
+
+
 class Gene:
     """The variants of all rows of a gene, counted by their minor alleles."""
 
@@ -172,9 +179,7 @@ class Gene:
         if subset not in self._entries:
             held = self.subsets[subset]
             calls = self.filled if held.all() else self.filled[np.flatnonzero(held)]
-            columns = np.arange(calls.shape[0]).repeat(np.diff(calls.indptr))
-            values = calls.data * self.weights[subset, held][columns]
-            self._entries[subset] = Entries(calls.indices.astype(np.int64), columns, values, np.array([0, held.sum()]))
+            self._entries[subset] = weighted_entries(calls, self.weights[subset, held])
         return self._entries[subset]
 
     @property

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from deeptail.scans.regions.data import Gene, Region
+from deeptail.scans.regions.data import Gene, Region, weighted_entries
 from deeptail_estimators.association.layout import Entries
 from deeptail_estimators.association.trait import Trait
 from deeptail_estimators.regression.fitting import NullFit
@@ -61,7 +61,7 @@ def shuffled_row(region: Region, test: str, weights: np.ndarray | None = None) -
     `weights`, one for each of the gene's variants, replace the row's own.
     """
     gene, cohort, blocks = region.gene, region.gene.cohort, []
-    trait = everybody = cohort.trait_to_shuffle
+    trait = cohort.trait_to_shuffle
     for subset in region.subsets:
         held = np.flatnonzero(gene.subsets[subset])
         own = gene.weights[subset, held] if weights is None else weights[held]
@@ -85,7 +85,7 @@ def shuffled_row(region: Region, test: str, weights: np.ndarray | None = None) -
     is_corrected = any(block.projected.any() or (block.scores != block.raw).any() for block in blocks)
     if not is_corrected and (kept is None or cohort.fit.only_shuffled):
         return Shuffled(trait, entries, None, 0.0)
-    found = [_within_reach(gene, trait, block, 0.5 if trait is everybody else 1.0) for block in blocks]
+    found = [_within_reach(gene, trait, block, 0.5 if kept is None else 1.0) for block in blocks]
     scores = np.hstack([each.sum() for each in found] if test == "linear" else found)
     # Ties matter only while few people make up a score. Among many, the step would only cost power.
     is_smooth = cohort.variance_ratios is not None and gene.moments.total[region.held].min() > 100
@@ -112,10 +112,7 @@ def _block(gene: Gene, held: np.ndarray, weights: np.ndarray, entries: Entries, 
 def _block_within_strata(calls: sparse.csr_array, held: np.ndarray, weights: np.ndarray, trait: Trait) -> _Block:
     """For strata that are too many for a model."""
     filled = fill_within_strata(calls, trait.strata)
-    columns = np.arange(len(held)).repeat(np.diff(filled.indptr))
-    entries = Entries(
-        filled.indices.astype(np.int64), columns, filled.data * weights[columns], np.array([0, len(held)])
-    )
+    entries = weighted_entries(filled, weights)
     raw, variances = entries.scores(trait.residuals), weights**2 * scores_within_strata(filled, trait)[1]
     scores = raw / np.sqrt(ratios_within_strata(filled, missing_of(calls), trait))
     return _Block(entries, held, weights, scores, raw, variances, np.zeros(len(held), bool))
