@@ -17,7 +17,8 @@ from tests.orchestrator.engine.driver.support import stopping_after_one_batch, t
 from tests.sibships import exact_p, polygenic, sibships
 from tests.study_files import loaded, read, write_panel
 
-TWOFOLD = math.log10(2)
+# Half of a factor of two, so that a p-value which passes would fail if it were doubled or halved.
+TOLERANCE = math.log10(2) / 2
 
 
 def scan(folder, dosages, y, covariates=None, size=None, **options):
@@ -35,10 +36,10 @@ def log10_p(found, **options):
     return np.array([dt.estimate(row.hypothesis, **options).log10_p for row in loaded(found).values()])
 
 
-def assert_within_twofold(found, expected):
+def assert_near(found, expected):
     (row,) = loaded(found).values()
     estimate = dt.estimate(row.hypothesis, precision=0.05)
-    assert estimate.log10_p == pytest.approx(expected, abs=TWOFOLD)
+    assert estimate.log10_p == pytest.approx(expected, abs=TOLERANCE)
 
 
 def z_of(log10_p):
@@ -103,7 +104,7 @@ def test_a_variant_with_such_calls_has_the_p_value_of_those_who_are_called(tmp_p
     called = rng.random(4000) > np.where(y, 0.1, 0.01)
     expected = log10_p_of_shuffles(x[called], y[called])
     assert expected < -3
-    assert_within_twofold(scan(tmp_path, np.where(called, x, np.nan)[:, None], y), expected)
+    assert_near(scan(tmp_path, np.where(called, x, np.nan)[:, None], y), expected)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +122,7 @@ def test_a_common_variant_that_everybody_has_does_not_hide_one_that_cases_lack(t
     y, x = 1.0 * (np.arange(2000) < 1000), np.zeros((2000, 2))
     x[:8, 0], x[100:1000, 0], x[::8, 1] = 1, np.nan, 1
     alone = math.log10(stats.hypergeom.sf(7, 1100, 100, 8))
-    assert_within_twofold(scan(tmp_path, x, y, test="skat", weights="standardised"), alone)
+    assert_near(scan(tmp_path, x, y, test="skat", weights="standardised"), alone)
 
 
 def test_matched_sets_whose_case_is_uncalled_count_for_nothing(tmp_path):
@@ -148,7 +149,7 @@ def test_missing_calls_cost_no_power_where_a_covariate_explains_the_variant(tmp_
     expected = log10_p_of_t(y[called], lead[called], x[called])
     assert expected < -6
     found = scan(tmp_path, np.where(called, x, np.nan)[:, None], y, {"lead": lead}, variance="equal")
-    assert_within_twofold(found, expected)
+    assert_near(found, expected)
 
 
 def test_a_small_group_is_shuffled_on_its_own(tmp_path):
@@ -206,7 +207,7 @@ def test_carriers_of_one_ancestry_are_tested_as_with_strata(tmp_path, trait):
     # The two designs have other clusters, which moves each gene by chance, so six genes are averaged.
     expected = log10_p(told).mean()
     assert expected < -4
-    assert log10_p(scan(tmp_path, x, traits[trait], components, 8)).mean() == pytest.approx(expected, abs=TWOFOLD)
+    assert log10_p(scan(tmp_path, x, traits[trait], components, 8)).mean() == pytest.approx(expected, abs=TOLERANCE)
 
 
 def common_variant(people, cases, z):
@@ -250,7 +251,7 @@ def test_a_set_beside_a_numeric_covariate_has_the_p_value_of_normal_theory(null)
     pheno, expected = pd.DataFrame({"y": y, "age": age}).rename(str), log10_p_of_t(y, age, gene)
     options = {"trait": "y", "covariates": "age", "sets": {"a": range(15)}, "null": null}
     assert expected < -10
-    assert_within_twofold(dt.scans.Sets(expression=np.outer(np.arange(1, 16), gene), pheno=pheno, **options), expected)
+    assert_near(dt.scans.Sets(expression=np.outer(np.arange(1, 16), gene), pheno=pheno, **options), expected)
 
 
 @pytest.mark.parametrize("test", ["burden", "skat"])
@@ -263,7 +264,7 @@ def test_a_proxy_of_a_conditioned_variant_keeps_its_power_when_shuffled(tmp_path
     expected = log10_p_of_t(y, lead, proxy)
     assert expected < -5
     found = scan(tmp_path, np.column_stack([lead, proxy]), y, condition="rs0", null="permutation", test=test)
-    assert_within_twofold(found, expected)
+    assert_near(found, expected)
 
 
 def test_aspu_of_rare_variants_is_that_of_plain_shuffles(tmp_path, client):
